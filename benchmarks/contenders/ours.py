@@ -1,0 +1,32 @@
+import numpy as np
+from harness import half_deviance, main, penalty
+
+import linkfit as lf
+
+
+def linkfit(task, frame):
+    def fit():
+        return getattr(lf, task.algorithm)(**task.params, threads=2, device="auto").train(task.x, "y", frame)
+
+    def objective(model):
+        if task.algorithm == "ANOVAGLM":
+            return float(model.result()["ss"].sum())
+        if task.algorithm == "HGLM":
+            return -model.loglikelihood()
+        if "nfolds" in task.params:
+            return model.mean_residual_deviance(xval=True) / 2
+        predicted = model.predict(frame).to_numpy()
+        loss = half_deviance(
+            task,
+            frame["y"],
+            predicted[:, 1:].astype(float) if task.family == "multinomial" else predicted[:, -1].astype(float),
+        )
+        coefficients = model.coef_norm() if task.params.get("standardize", True) else model.coef()
+        sets = coefficients.values() if task.family == "multinomial" else [coefficients]
+        return loss + penalty(task, np.array([list(one.values())[1:] for one in sets]))
+
+    return fit, objective
+
+
+if __name__ == "__main__":
+    main({"linkfit": linkfit})

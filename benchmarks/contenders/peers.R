@@ -1,0 +1,69 @@
+# The R peers. Like harness.py, this prints the time from a frame in memory, the extra peak memory and the objective.
+arguments <- commandArgs(trailingOnly = TRUE)
+task <- jsonlite::fromJSON(arguments[1])
+frame <- as.data.frame(data.table::fread(task$csv, stringsAsFactors = TRUE))
+params <- task$params
+formula_of <- function(terms) as.formula(paste("y ~", paste(terms, collapse = " + ")))
+
+fit_glmnet <- function() {
+  is_factor <- sapply(frame[task$x], is.factor)
+  x <- as.matrix(frame[task$x[!is_factor]])
+  if (!identical(params$standardize, FALSE)) x <- scale(x)
+  for (name in task$x[is_factor]) x <- cbind(x, Matrix::t(Matrix::fac2sparse(frame[[name]])))
+  options <- list(x = x, y = frame$y, family = task$family, alpha = params$alpha, lambda = task$lambdas, standardize = FALSE)
+  if (!is.null(params$offset_column)) options$offset <- frame[[params$offset_column]]
+  if (is.null(params$nfolds)) return(do.call(glmnet::glmnet, options))
+  do.call(glmnet::cv.glmnet, c(options, list(foldid = (seq_len(nrow(x)) - 1) %% params$nfolds + 1)))
+}
+
+objective_glmnet <- function(model) {
+  if (!is.null(params$nfolds)) return(min(model$cvm) / 2)
+  last <- length(model$lambda)
+  b <- if (is.list(model$beta)) unlist(lapply(model$beta, function(one) one[, last])) else model$beta[, last]
+  net <- params$alpha * sum(abs(b)) + (1 - params$alpha) / 2 * sum(b^2)
+  deviance(model)[last] / (2 * nrow(frame)) + model$lambda[last] * net
+}
+
+contenders <- list(
+  glmnet = list(package = "glmnet", fit = fit_glmnet, objective = objective_glmnet),
+  mgcv = list(
+    package = "mgcv",
+    fit = function() {
+      terms <- c(task$x, sprintf("s(%s, bs = 'cr', k = %d)", params$gam_columns, params$num_knots))
+      mgcv::bam(formula_of(terms), family = binomial, data = frame, discrete = TRUE, nthreads = 2)
+    },
+    # Its own deviance is of the rounded columns.
+    objective = function(model) {
+      p <- predict(model, frame, type = "response", discrete = FALSE)
+      -mean(log(ifelse(frame$y == 1, p, 1 - p)))
+    }
+  ),
+  car = list(
+    package = "car",
+    fit = function() {
+      options(contrasts = c("contr.sum", "contr.poly"))
+      frame$v0 <- frame$v0 - mean(frame$v0)
+      car::Anova(lm(formula_of(sprintf("(%s)^2", paste(task$x, collapse = " + "))), frame), type = 3)
+    },
+    objective = function(table) sum(table[-1, "Sum Sq"])
+  ),
+  lme4 = list(
+    package = "lme4",
+    fit = function() {
+      random <- sprintf("(%s | %s)", paste(params$random_columns, collapse = " + "), params$group_column)
+      lme4::lmer(formula_of(c(task$x, random)), frame, REML = FALSE, control = lme4::lmerControl(calc.derivs = FALSE))
+    },
+    objective = function(model) -as.numeric(logLik(model))
+  )
+)
+
+megabytes <- function(field) as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE))) / 1000
+contender <- contenders[[arguments[2]]]
+suppressMessages(library(contender$package, character.only = TRUE))
+invisible(gc())
+cat("5", file = "/proc/self/clear_refs")
+before <- megabytes("VmRSS")
+seconds <- system.time(model <- contender$fit())[["elapsed"]]
+peak <- megabytes("VmHWM") - before
+if (seconds < 12) seconds <- min(seconds, system.time(contender$fit())[["elapsed"]])
+cat(jsonlite::toJSON(list(seconds = seconds, megabytes = peak, objective = contender$objective(model)), auto_unbox = TRUE, digits = 15))

@@ -1,0 +1,80 @@
+"""Seeded data sets of the shapes that users fit. Predictors are correlated, and levels are of uneven size."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Workload:
+    algorithm: str
+    rows: int
+    numerics: int
+    factors: dict[str, int]
+    params: dict
+    effect: float = 0.2  # the spread of the true coefficients
+    baseline: float = -1.0
+    active_every: int = 1  # only one numeric column in so many matters
+    smooths: list[str] = field(default_factory=list)
+
+    @property
+    def x(self):
+        return [*(f"v{j}" for j in range(self.numerics)), *(name for name in self.factors if name != "group")]
+
+    def frame(self, scale=1.0, seed=1):
+        """The same seed gives the same true model at any size."""
+        n, truth, noise = int(self.rows * scale), np.random.default_rng(0), np.random.default_rng(seed)
+        family = self.params.get("family", "gaussian")
+        eta = np.full((7 if family == "multinomial" else 1, n), self.baseline)
+        columns, last = {}, noise.normal(size=n)
+        for j in range(self.numerics):
+            columns[f"v{j}"] = last = (last + np.sqrt(3) * noise.normal(size=n)) / 2
+            if j % self.active_every == 0:
+                eta += truth.normal(0, self.effect, (len(eta), 1)) * last
+        for name, size in self.factors.items():
+            edges = np.cumsum(np.arange(1.0, size + 1) ** -0.7)
+            codes = np.searchsorted(edges, noise.uniform(0, edges[-1], n))
+            columns[name] = pd.Categorical.from_codes(codes, [f"{name}-{k:05}" for k in range(size)])
+            eta += truth.normal(0, 1.0 if name == "group" else self.effect, size)[codes]
+            for slope, spread in zip(self.params.get("random_columns", ()), (0.5, 0.3), strict=False):
+                eta += truth.normal(0, spread, size)[codes] * columns[slope]
+        for k, name in enumerate(self.smooths):
+            columns[name] = noise.uniform(size=n)
+            eta += np.sin((2 + 4 * k) * columns[name]) / (1 + k / 2)
+        if "offset_column" in self.params:
+            columns["log_years"] = np.log(noise.uniform(0.1, 1.0, n))
+            eta += columns["log_years"]
+        return pd.DataFrame(columns | {"y": _response(family, eta, noise)})
+
+
+def _response(family, eta, noise):
+    if family == "multinomial":
+        return pd.Categorical.from_codes((eta + noise.gumbel(size=eta.shape)).argmax(axis=0), list("ABCDEFG"))
+    if family == "binomial":
+        return (eta[0] > noise.logistic(size=eta.shape[1])).astype(np.int64)
+    return noise.poisson(np.exp(eta[0])) if family == "poisson" else noise.normal(eta[0])
+
+
+_RATING = {f"f{size}": size for size in (5, 11, 12, 22, 50, 100, 300)}
+_COUNTS = {"family": "poisson", "offset_column": "log_years"}
+_RIDGE = {"alpha": 0, "lambda_": 1e-5, "standardize": False}
+_SEARCH = {"alpha": 0.5, "lambda_search": True, "nlambdas": 100, "lambda_min_ratio": 1e-4, "early_stopping": False}
+_SMOOTHS = ["u0", "u1", "u2", "u3"]
+_SPLINES = {"family": "binomial", "gam_columns": _SMOOTHS, "num_knots": [20] * 4}
+_FOLDS = {"nfolds": 5, "fold_assignment": "Modulo", "keep_cross_validation_models": False}
+_GROUPS = {"group_column": "group", "random_columns": ["v0", "v1"]}
+
+WORKLOADS = {
+    "insurance": Workload("GLM", 2_000_000, 8, _RATING, _COUNTS | {"lambda_": 0}, 0.15, -1.5),
+    "dense": Workload("GLM", 1_000_000, 100, {}, {"family": "binomial", "lambda_": 0}),
+    "path": Workload("GLM", 200_000, 200, {}, {"family": "binomial"} | _SEARCH, 0.4, 0.0, active_every=8),
+    "many_levels": Workload("GLM", 1_000_000, 10, {"f20": 20, "zip": 20_000}, {"family": "binomial"} | _RIDGE, 0.3),
+    "multinomial": Workload("GLM", 300_000, 50, {}, {"family": "multinomial"} | _RIDGE),
+    "gam": Workload("GAM", 1_000_000, 0, {"f12": 12}, _SPLINES, 0.3, smooths=_SMOOTHS),
+    "anova": Workload("ANOVAGLM", 1_000_000, 1, {"f4": 4, "f6": 6, "f8": 8}, {"family": "gaussian"}, 0.1),
+    "hglm": Workload("HGLM", 1_000_000, 10, {"group": 10_000}, _GROUPS, 0.5),
+    "insurance_path": Workload("GLM", 2_000_000, 8, _RATING, _COUNTS | _SEARCH, 0.15, -1.5),
+    "insurance_cv": Workload("GLM", 2_000_000, 8, _RATING, _COUNTS | _SEARCH | _FOLDS, 0.15, -1.5),
+    "small": Workload("GLM", 1000, 10, {}, {"family": "binomial", "lambda_": 0}),
+}

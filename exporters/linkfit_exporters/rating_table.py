@@ -1,0 +1,65 @@
+"""The rating table of a log-link model: prediction = base rate * one relativity per row of the table that applies."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from linkfit_exporters.spreadsheet import as_text
+from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.model.columns import Categorical, Numeric
+from linkfit_scorer.model.links import LARGEST_EXPONENT
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Multinomial
+from linkfit_scorer.model.terms import Piecewise, Product, Term
+
+_CURVE_POINTS = 101
+_SURFACE_POINTS = 2500
+
+_Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
+
+
+def render(model: Model, offset: bool = True) -> bytes:
+    if isinstance(model.response, Multinomial) or model.response.link.name != "log":
+        raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
+    rows: list[_Row] = [("Base rate", "base", "", float(model.intercept[0]))]
+    for term in model.terms:
+        rows += _product_rows(term, model) if isinstance(term, Product) else _curve_rows(term)
+    if offset and model.offset_column:
+        rows.append((model.offset_column, "per unit", "", 1.0))
+    for column in model.columns:
+        if isinstance(column, Numeric) and not math.isnan(column.fill):
+            rows.append((column.name, "if missing, use", repr(column.fill), None))
+        elif isinstance(column, Categorical) and column.fill is not None:
+            rows.append((column.name, "if missing or unseen, use", column.levels[column.fill], None))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["term", "kind", "level", "relativity", "coefficient"])
+    for name, kind, level, coefficient in rows:
+        relativity = None if coefficient is None else math.exp(min(coefficient, LARGEST_EXPONENT))
+        writer.writerow([as_text(name), kind, as_text(level), relativity, coefficient])
+    content = text.getvalue()
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
+
+
+def _product_rows(term: Product, model: Model) -> Iterator[_Row]:
+    levels = {column.name: column.levels for column in model.columns if isinstance(column, Categorical)}
+    shifted = [f"({name} - {c!r})" if c else name for name, c in zip(term.numerics, term.centers, strict=True)]
+    name, kind = ":".join([*term.factors, *shifted]), "per unit" if term.numerics else "level"
+    cells = product(*(levels[factor] for factor in term.factors))
+    for cell, coefficient in zip(cells, term.table.ravel().tolist(), strict=True):
+        yield name, kind, ":".join(cell), coefficient
+
+
+def _curve_rows(term: Term) -> Iterator[_Row]:
+    """A smooth, tabulated over the range of its knots."""
+    assert not isinstance(term, Product)
+    knots = term.breaks[:, None] if isinstance(term, Piecewise) else term.knots * term.scales + term.shifts
+    count = min(_CURVE_POINTS, round(_SURFACE_POINTS ** (1 / len(term.columns))))
+    grid = np.array(list(product(*np.linspace(knots.min(axis=0), knots.max(axis=0), count).T)))
+    values = term.evaluate(dict(zip(term.columns, grid.T, strict=True)))[0]
+    for point, value in zip(grid.tolist(), values.tolist(), strict=True):
+        yield ":".join(term.columns), "at value", ":".join(map(repr, point)), value

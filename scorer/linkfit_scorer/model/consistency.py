@@ -1,0 +1,87 @@
+"""Checks that a model's parts fit together, so that a file which loads also scores."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
+from linkfit_scorer.model.terms import Piecewise, Product, Term
+
+_HIGHEST_POWER = 16  # of a thin plate spline's polynomial
+_MOST_FACTORS = 12  # in one term; each at most doubles the padded table
+
+
+def check(model: Model) -> None:
+    """Raises ValueError with the first inconsistency."""
+    columns = {column.name: column for column in model.inputs()}
+    _require(len(columns) == len(model.inputs()), "two columns share a name")
+    for column in model.columns:
+        if isinstance(column, Categorical):
+            _require(len(set(column.levels)) == len(column.levels) > 0, "a column has repeated levels, or none")
+            _require(column.fill is None or column.fill < len(column.levels), "a fill level is out of range")
+        else:
+            _require(not math.isinf(column.fill), "a fill value is infinite")
+    columns.pop(model.offset_column or "", None)
+    predictors = _check_response(model.response)
+    _check_array(model.intercept, (predictors,))
+    for term in model.terms:
+        _check_term(term, columns, predictors)
+
+
+def _check_response(response: Response) -> int:
+    """Returns the number of linear predictors."""
+    if isinstance(response, Regression):
+        _require(math.isfinite(response.link.power) and response.link.power != 0, "the link's power is not valid")
+        return 1
+    classes = len(response.classes)
+    _require(len(set(response.classes)) == classes >= 2, "the classes are too few, or repeat")
+    if isinstance(response, Multinomial):
+        return classes
+    _require(response.link.gives_probabilities, "the link does not give probabilities")
+    if isinstance(response, Binary):
+        _require(classes == 2 and math.isfinite(response.threshold), "a binary response is malformed")
+    if isinstance(response, Ordinal):
+        _check_array(np.array(response.thresholds), (classes - 1,))
+    return 1
+
+
+def _check_term(term: Term, columns: Mapping[str, Column], predictors: int) -> None:
+    factors = term.factors if isinstance(term, Product) else ()
+    _require(len(term.columns) > 0 and len(factors) <= _MOST_FACTORS, "a term has no columns, or too many")
+    numerics = term.columns[len(factors) :]
+    _require(all(isinstance(columns.get(name), Numeric) for name in numerics), "a term names no numeric column")
+    if isinstance(term, Product):
+        sizes = [len(column.levels) for name in factors if isinstance(column := columns.get(name), Categorical)]
+        _require(len(sizes) == len(factors), "a term names no categorical column")
+        _check_array(term.table, (*sizes, predictors))
+        _require(len(term.centers) == len(numerics) and all(map(math.isfinite, term.centers)), "a center is wrong")
+    elif isinstance(term, Piecewise):
+        pieces, powers = len(term.breaks) + 1, term.coefficients.shape[1:2]
+        _check_array(term.breaks, (pieces - 1,))
+        _check_array(term.origins, (pieces,))
+        _check_array(term.widths, (pieces,))
+        _check_array(term.coefficients, (pieces, max(*powers, 1, 1), predictors))
+        _require(bool((term.widths > 0).all() and (term.breaks[1:] > term.breaks[:-1]).all()), "pieces overlap")
+    else:
+        knots, monomials = (max(*array.shape[:1], 1, 1) for array in (term.knots, term.powers))
+        _check_array(term.shifts, (len(numerics),))
+        _check_array(term.scales, (len(numerics),))
+        _check_array(term.knots, (knots, len(numerics)))
+        _check_array(term.weights, (knots, predictors))
+        _check_array(term.polynomial, (monomials, predictors))
+        _require(term.powers.dtype.kind == "i" and term.powers.shape == (monomials, len(numerics)), "bad powers")
+        _require(bool((term.scales > 0).all()), "a scale is not positive")
+        _require(term.powers.min() >= 0 and term.powers.max() <= _HIGHEST_POWER, "a power is out of range")
+
+
+def _check_array(array: Array, shape: Sequence[int]) -> None:
+    _require(array.dtype.kind == "f" and array.shape == tuple(shape), "a table has the wrong shape")
+    _require(bool(np.isfinite(array).all()), "a table holds a value that is not finite")
+
+
+def _require(condition: bool, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)

@@ -1,0 +1,180 @@
+"""The NumPy scorer. Python's `predict`, the command line and the scoring service all end here."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric, Values
+from linkfit_scorer.model.responses import Response
+from linkfit_scorer.model.terms import Term
+from linkfit_scorer.names import distinct, find_column, quote
+
+_BLOCK_ROWS = 16_384  # temporaries of this length stay in cache
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows as terms read them: imputed numbers and level codes."""
+
+    count: int
+    data: dict[str, Array]
+    offset: Array | None = None
+    skipped: Array | None = None
+    missing: Counter[str] = field(default_factory=Counter)
+    unseen: Counter[str] = field(default_factory=Counter)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Predictions for some rows. A missing prediction is NaN, and a missing label is None."""
+
+    predict: Array  # means, or labels as objects
+    classes: tuple[str, ...] = ()
+    probabilities: Array | None = None  # (rows, classes)
+    contributions: dict[str, Array] = field(default_factory=dict)  # each (rows, predictors)
+    missing: Mapping[str, int] = field(default_factory=dict)
+    unseen: Mapping[str, int] = field(default_factory=dict)
+    version: int | None = None  # in the registry, when a service did the scoring
+
+    def columns(self) -> dict[str, Array]:
+        probabilities = () if self.probabilities is None else self.probabilities.T
+        return dict(zip(output_names(self.classes), [self.predict, *probabilities], strict=True))
+
+
+def output_names(classes: tuple[str, ...]) -> list[str]:
+    return distinct(["predict", *(f"p{name}" for name in classes)])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """prediction = response(intercept + sum of terms + offset)"""
+
+    columns: tuple[Column, ...]
+    intercept: Array  # (predictors,)
+    terms: tuple[Term, ...]
+    response: Response
+    offset_column: str | None = None
+    algorithm: str = "glm"
+    model_id: str = ""
+
+    def inputs(self, offset: bool = True) -> tuple[Column, ...]:
+        """The columns that scoring reads."""
+        return (*self.columns, Numeric(self.offset_column)) if offset and self.offset_column else self.columns
+
+    def score(
+        self,
+        data: Mapping[str, Values],
+        *,
+        offset: bool = True,
+        contributions: bool = False,
+        reject_unseen: bool = False,
+        count: int | None = None,
+        first_row: int = 0,
+    ) -> Scores:
+        """Score `{column: values}`. Columns match by name, and others are ignored."""
+        rows = self.encode(data, offset=offset, reject_unseen=reject_unseen, count=count, first_row=first_row)
+        predict, probabilities = self.respond(self.linear_predictor(rows))
+        shares = self.contributions(rows) if contributions else {}
+        return Scores(predict, self.response.classes, probabilities, shares, rows.missing, rows.unseen)
+
+    def encode(
+        self,
+        data: Mapping[str, Values],
+        *,
+        offset: bool = True,
+        reject_unseen: bool = False,
+        count: int | None = None,
+        first_row: int = 0,
+    ) -> Rows:
+        """`count` is needed only if `data` has no columns; `first_row` shifts the row numbers in errors."""
+        values, skipped = {}, None
+        missing, unseen = Counter[str](), Counter[str]()
+        for column in self.inputs(offset):
+            given = data[self._find(column.name, data)]
+            if count is None:
+                count = len(given)
+            if len(given) != count:
+                raise DataError(f"Column {quote(column.name)} has {len(given)} values, but there are {count} rows.")
+            if isinstance(column, Categorical):
+                encoded = column.encode(given, first_row, reject_unseen)
+            else:
+                encoded = column.encode(given, first_row)
+            values[column.name] = encoded.values
+            if encoded.missing:
+                missing[column.name] = encoded.missing
+            if encoded.unseen:
+                unseen[column.name] = encoded.unseen
+            if encoded.skipped is not None:
+                skipped = encoded.skipped if skipped is None else skipped | encoded.skipped
+        if count is None:
+            count = len(next(iter(data.values()), ()))
+        offsets = values.pop(self.offset_column) if offset and self.offset_column else None
+        return Rows(count, values, offsets, skipped, missing, unseen)
+
+    def linear_predictor(self, rows: Rows) -> Array:
+        """(predictors, rows), with NaN where the prediction is missing."""
+        eta = np.empty((len(self.intercept), rows.count))
+        eta[:] = self.intercept[:, None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in range(0, rows.count, _BLOCK_ROWS):
+                block, data = eta[:, start : start + _BLOCK_ROWS], rows.data
+                if rows.count > _BLOCK_ROWS:
+                    data = {name: values[start : start + _BLOCK_ROWS] for name, values in data.items()}
+                for term in self.terms:
+                    block += term.evaluate(data)
+            if rows.offset is not None:
+                eta += rows.offset
+        if rows.skipped is not None:
+            eta[:, rows.skipped] = math.nan
+        return eta
+
+    def respond(self, eta: Array) -> tuple[Array, Array | None]:
+        """Means; or labels and (rows, classes) probabilities."""
+        with np.errstate(invalid="ignore"):
+            value, probabilities = self.response.predict(list(eta), np)
+        if not probabilities:
+            return value, None
+        table = np.array(probabilities).T
+        return self._labels[np.where(np.isnan(table[:, 0]), -1, value).astype(np.intp)], table
+
+    def contributions(self, rows: Rows) -> dict[str, Array]:
+        """Additive shares of the linear predictor. A term of several columns is split equally among them."""
+        shape = (rows.count, len(self.intercept))
+        shares = {column.name: np.zeros(shape) for column in self.columns}
+        for term in self.terms:
+            share = term.evaluate(rows.data).T / len(term.columns)
+            for name in term.columns:
+                shares[name] += share
+        if rows.offset is not None and self.offset_column:
+            shares[self.offset_column] = rows.offset[:, None] + np.zeros(shape)
+        shares = {distinct(["Intercept"], taken=shares)[0]: self.intercept + np.zeros(shape), **shares}
+        if rows.skipped is not None:
+            for share in shares.values():
+                share[rows.skipped] = math.nan
+        return shares
+
+    def _find(self, name: str, data: Mapping[str, Values]) -> str:
+        return name if name in data else self.find_input(name, list(data))
+
+    def find_input(self, name: str, available: list[str]) -> str:
+        """The available column that stands for the input `name`. One input never stands in for another."""
+        others = self._input_names - {name}
+        try:
+            return find_column(name, [candidate for candidate in available if candidate not in others])
+        except DataError as error:
+            if name != self.offset_column:
+                raise
+            raise DataError(f"{error} It is the model's offset; you can also predict without it.") from None
+
+    @cached_property
+    def _input_names(self) -> frozenset[str]:
+        return frozenset(column.name for column in self.inputs())
+
+    @cached_property
+    def _labels(self) -> Array:
+        return np.array([*self.response.classes, None], object)

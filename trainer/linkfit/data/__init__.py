@@ -1,0 +1,1 @@
+"""Files and frames in, chunks of typed columns out."""

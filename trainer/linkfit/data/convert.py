@@ -1,0 +1,111 @@
+"""From cells as read to numbers, dates and levels."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from linkfit.data.chunk import Cells, Chunk, Text, small_codes
+from linkfit.data.evidence import Reading
+from linkfit.data.spelling import Form, date_of, form_of, number_of
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
+from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.names import listing, quote
+
+
+def convert(chunk: Chunk, readings: Mapping[str, Reading]) -> Chunk:
+    columns = {name: _convert(name, cells, readings[name], chunk) for name, cells in chunk.columns.items()}
+    return replace(chunk, columns=columns)
+
+
+def _convert(name: str, cells: Cells, reading: Reading, chunk: Chunk) -> Cells:
+    if reading.kind == "verbatim":
+        return cells
+    if reading.kind == "categorical":
+        return _closed(name, _levels(cells, reading), reading, chunk)
+    if not isinstance(cells, Coded):
+        is_empty_dates = reading.kind == "date" and cells.dtype.kind != "M"
+        return np.full(len(cells), np.datetime64("NaT", "us")) if is_empty_dates else cells
+    texts = [None if text.strip() in reading.missing else text for text in map(str, cells.levels)]
+    if reading.kind == "date":
+        dates = [date_of(text, reading.date_order) if text else None for text in texts]
+        return cells.mapped(np.array(dates, "datetime64[us]"), "NaT")
+    return cells.mapped(np.array([_number(text, reading.decimal) for text in texts], float), math.nan)
+
+
+def _number(text: str | None, decimal: str) -> float:
+    if text and text.isascii() and text.isdigit():
+        return float(text)
+    return number_of(text, decimal) if text and Form.WHOLE <= form_of(text) < Form.DATE else math.nan
+
+
+def _levels(cells: Cells, reading: Reading) -> Coded:
+    if not isinstance(cells, Coded):
+        values, codes = _distinct(cells)
+        cells = Coded(codes, values)
+    missing = reading.missing
+    if isinstance(cells, Text) and not cells.is_declared:
+        missing |= MISSING_SPELLINGS
+    is_long_text = len(cells.levels) > 200 and isinstance(cells.levels[0], str)
+    names = _shared_names(tuple(cells.levels)) if is_long_text else list(map(level_name, cells.levels))
+    if reading.decimal == ",":
+        names = [level_name(number_of(name, ",")) if form_of(name) == Form.COMMA else name for name in names]
+    kept = dict.fromkeys(names)
+    for name in {"", *(missing - reading.real)}:
+        kept.pop(name, None)
+    if len(kept) == len(names):
+        return Coded(cells.codes, names)
+    position = {name: code for code, name in enumerate(kept)}
+    recoded = small_codes(np.array([position.get(name, -1) for name in names], int), names)
+    return Coded(cells.mapped(recoded, -1), list(kept))
+
+
+@lru_cache(maxsize=2)
+def _shared_names(levels: tuple[object, ...]) -> list[str]:
+    """The chunks of a frame share one list of levels, which need be normalized only once."""
+    return list(map(level_name, levels))
+
+
+def _distinct(values: np.ndarray) -> tuple[list[object], np.ndarray]:
+    """The distinct values, with None for missing, and each row's index among them."""
+    if values.dtype.kind in "iub" and len(values) and values.min() >= 0 and (top := int(values.max())) < 1 << 16:
+        small = values.astype(np.intp, copy=False)
+        used = np.bincount(small, minlength=top + 1) > 0 if top > 1 else np.array([not small.all(), top == 1])
+        distinct, codes = np.flatnonzero(used).astype(values.dtype), (np.cumsum(used) - 1).astype(np.int32)[small]
+    else:
+        distinct, codes = np.unique(values, return_inverse=True)
+    if values.dtype.kind == "M":
+        shown = np.datetime_as_string(distinct, unit="auto").tolist()
+        return [None if text == "NaT" else text for text in shown], small_codes(codes, shown)
+    # str() of a float32 gives the short decimal that the user sees, such as 0.1.
+    levels: list[object] = [None if value != value else str(value) for value in distinct]
+    return levels, small_codes(codes, levels)
+
+
+def _closed(name: str, cells: Coded, reading: Reading, chunk: Chunk) -> Coded:
+    if reading.is_closed:
+        allowed = set(map(level_name, reading.order))
+        outside = cells.mapped(np.array([level not in allowed for level in cells.levels], bool), False)
+        if outside.any():
+            row = int(outside.argmax())
+            raise DataError(
+                f"Column {quote(name)} has {quote(cells.levels[cells.codes[row]])} in row {chunk.number_of(row)}, "
+                f"but its `levels` are {listing(reading.order)}. Add it to them."
+            )
+    return cells
+
+
+def in_level_order(levels: Iterable[str], order: Sequence[object] = ()) -> list[str]:
+    """In the given order; or by value if all are numbers; or else by code point."""
+    levels = sorted(levels)
+    if order:
+        position = {name: index for index, name in enumerate(map(level_name, order))}
+        return sorted(levels, key=lambda level: position.get(level, len(position)))
+    try:
+        values = {level: float(level) for level in levels}
+    except ValueError:
+        return levels
+    return sorted(levels, key=values.__getitem__) if all(map(math.isfinite, values.values())) else levels

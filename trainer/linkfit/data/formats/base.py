@@ -1,0 +1,21 @@
+"""What every stored table provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from linkfit.data.chunk import Reader, Role
+
+
+class Table(ABC):
+    names: list[str]
+    label: str = "the frame"  # how messages name it
+    values: int  # a rough count of its cells
+    in_memory = False
+    sparse_names: tuple[str, ...] = ()  # among `names`; chunks hold these in `sparse`
+    row_names: str | None = None  # a column that only labels the rows
+    decimal_mark: str | None = None  # if its cells show one
+    factors: Mapping[str, list[str]] = {}  # columns that the format declares categorical
+
+    @abstractmethod
+    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        """Readers of just these columns, in row order."""

@@ -1,0 +1,180 @@
+"""CSV and its relatives. The file is cut into blocks of whole rows, which are parsed side by side.
+
+PyArrow parses a clean block. One that it refuses or might misread goes to the slower, more tolerant csv module,
+which also finds the line to blame.
+"""
+
+import csv
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from linkfit.data.chunk import Cells, Chunk, Reader, Role, Text, small_codes
+from linkfit.data.formats.arrow import cells_of
+from linkfit.data.formats.base import Table
+from linkfit.data.formats.dialect import Dialect, lines_of, records, sniff
+from linkfit.data.options import ReadOptions
+from linkfit.data.unpack import Plain, line_at
+from linkfit.limits import MAX_LINE_BYTES
+from linkfit_scorer.errors import DataError, LimitError
+from linkfit_scorer.model.cells import MISSING_SPELLINGS
+
+_BLOCK_BYTES = 16 << 20
+_HEAD_BYTES = 128 << 10
+_NEWLINE = re.compile(rb"\r\n|\r|\n")
+_MANY_VALUES = 1000
+
+
+class DelimitedTable(Table):
+    def __init__(self, file: Plain, options: ReadOptions, expected: Collection[str]) -> None:
+        self._file, self.label, self._options = file, file.label, options
+        size, head = file.size, file.head(_HEAD_BYTES)
+        while len(head) < size and max(head.count(b"\n"), head.count(b"\r")) < 8 + (options.skip_rows or 0):
+            _check_line(max(map(len, _NEWLINE.split(head))), file)
+            head = file.head(4 * len(head))
+        _check_line(max(map(len, _NEWLINE.split(head))) if len(head) > MAX_LINE_BYTES else 0, file)
+        self._dialect = dialect = sniff(head, len(head) == size, options, expected, file.label)
+        self.names, self.row_names, self.decimal_mark = dialect.names, dialect.row_names, dialect.decimal_mark
+        self.values = int(size / dialect.bytes_per_row * len(self.names))
+
+    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        is_plain = self._options.decimal != "," and not self._options.missing
+        numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
+        whole = _Block(self._file, 0, 0, self._dialect, tuple(roles), numeric)
+        blocks = [replace(whole, start=start, stop=stop) for start, stop in _cuts(self._file, self._dialect.start)]
+        return [partial(list, [block]) for block in blocks]
+
+
+def _check_line(length: int, file: Plain) -> None:
+    if length > MAX_LINE_BYTES:
+        raise LimitError(f"{file.label} has a line longer than the limit of {MAX_LINE_BYTES >> 20} MiB.")
+
+
+def _cuts(file: Plain, start: int) -> Iterator[tuple[int, int]]:
+    """Blocks of about equal size that end at a line break outside quotes."""
+    size = file.size
+    length = (size - start) // -(-max(size - start, 1) // _BLOCK_BYTES) + 1
+    while start + length < size:
+        data = file.read(start, start + length + (1 << 16))
+        stop = _row_end(data, length)
+        if stop is None:
+            data = file.read(start, start + length + MAX_LINE_BYTES)
+            stop = _row_end(data, length)
+        if stop is None and start + len(data) == size:
+            break
+        if stop is None:  # a lone quote, as in 5" pipe, encloses nothing
+            newline = _NEWLINE.search(data, length)
+            _check_line(0 if newline else MAX_LINE_BYTES + 1, file)
+            stop = newline.end() if newline else len(data)
+        yield start, start + stop
+        start += stop
+    yield start, size
+
+
+def _row_end(data: bytes, least: int) -> int | None:
+    quotes, counted = 0, 0
+    for newline in _NEWLINE.finditer(data, least):
+        if data.find(b'"', counted, newline.start()) >= 0:
+            quotes += data.count(b'"', counted, newline.start())
+        counted = newline.start()
+        if quotes % 2 == 0:
+            return newline.end()
+    return None
+
+
+@dataclass(frozen=True)
+class _Block:
+    file: Plain
+    start: int
+    stop: int
+    dialect: Dialect
+    wanted: tuple[str, ...]
+    numeric: frozenset[str]  # columns that may be parsed as numbers at once
+
+    def __call__(self) -> Chunk:
+        data, sep = self.file.read(self.start, self.stop), self.dialect.sep.encode()
+        is_quoted = b'"' in data
+        is_tidy = sep != b" " and len(self.dialect.names) > 1
+        if is_tidy and not (is_quoted and (data.count(b'"') % 2 or sep + b' "' in data)):
+            for floats in dict.fromkeys([self.numeric & self.dialect.decimals, frozenset()]):
+                try:
+                    chunk = self._fast(data, floats, is_quoted)
+                except pa.ArrowInvalid:
+                    continue
+                if not _may_have_blank_row(chunk) or not re.search(
+                    rb"(?m)(^|\r)[ \t\"%b]+\r?($|\r)" % re.escape(sep), data
+                ):
+                    return chunk
+        return self._tolerant(data)
+
+    def _fast(self, data: bytes, floats: frozenset[str], is_quoted: bool) -> Chunk:
+        types = {name: pa.float64() if name in floats else pa.string() for name in self.wanted}
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(use_threads=False, column_names=self.dialect.names, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=self.dialect.sep, newlines_in_values=is_quoted),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=self.wanted, null_values=sorted(MISSING_SPELLINGS), check_utf8=False
+            ),
+        )
+        return Chunk({name: self._cells(name, table.column(name)) for name in self.wanted}, table.num_rows)
+
+    def _cells(self, name: str, column: pa.ChunkedArray) -> Cells:
+        cells = cells_of(name, column, is_declared=False)
+        if isinstance(cells, Text) and name in self.numeric and len(cells.levels) > _MANY_VALUES:
+            # Many plain whole numbers need no closer look.
+            whole = [text for text in cells.levels if text not in MISSING_SPELLINGS]
+            if re.fullmatch(r"(?:(?:0|-?[1-9][0-9]{0,14})\n)*+", "\n".join(whole) + "\n") and "\n" not in "".join(
+                whole
+            ):
+                numbers = [np.nan if text in MISSING_SPELLINGS else float(text) for text in cells.levels]
+                return cells.mapped(np.array(numbers), np.nan)
+        return cells
+
+    def _tolerant(self, data: bytes) -> Chunk:
+        width, rows, line = len(self.dialect.names), [], 0
+        # An unclosed quote would swallow the rest of the block; it shows by swallowing this mark too.
+        lines = [*lines_of(data.decode()), "\n", "\0end\n"]
+        try:
+            for end, fields in records(lines, self.dialect.sep):
+                if fields == ["\0end"]:
+                    break
+                if fields[-1].endswith("\0end\n"):
+                    raise self._fault(lines, line, "has a quote that is never closed")
+                if len(fields) < width or any(field.strip() for field in fields[width:]):
+                    raise self._fault(lines, line, f"has {len(fields)} field(s), but the table has {width} columns")
+                rows.append(fields)
+                line = end
+        except csv.Error as error:
+            raise self._fault(lines, line, f"cannot be read ({error})") from None
+        position = {name: j for j, name in enumerate(self.dialect.names)}
+        return Chunk({name: _text([row[position[name]] for row in rows]) for name in self.wanted}, len(rows))
+
+    def _fault(self, lines: list[str], line: int, what: str) -> DataError:
+        while not lines[line].strip():
+            line += 1
+        number = line_at(self.file, self.start) + line
+        return DataError(f"Line {number} of {self.file.label} {what}. Correct it, or check `sep` and `skip_rows`.")
+
+
+def _text(cells: list[str]) -> Text:
+    position: dict[str, int] = {}
+    codes = np.array([position.setdefault(cell, len(position)) for cell in cells], int)
+    return Text(small_codes(codes, list(position)), list(position))
+
+
+def _may_have_blank_row(chunk: Chunk) -> bool:
+    blank = np.ones(chunk.count, bool)
+    for cells in chunk.columns.values():
+        if isinstance(cells, Text):
+            blank &= cells.mapped(np.array([not level.strip() for level in cells.levels], bool), True)
+        else:
+            blank &= np.isnan(cells)  # type: ignore[arg-type]
+        if not blank.any():
+            return False
+    return True

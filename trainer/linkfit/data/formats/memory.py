@@ -1,0 +1,138 @@
+"""Tables in the caller's memory: pandas frames, dicts of columns, and dense or sparse matrices."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from linkfit.data.chunk import Cells, Chunk, Factor, Reader, Role, Text, spans
+from linkfit.data.formats.base import Table
+from linkfit.engine.shard import SparseRows
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.names import distinct, quote
+
+
+class ColumnTable(Table):
+    """Named one-dimensional columns, and perhaps a SciPy sparse matrix of more."""
+
+    in_memory = True
+
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        rows: int | None = None,
+        matrix: Any = None,
+        sparse_names: tuple[str, ...] = (),
+    ) -> None:
+        self.columns, self.matrix, self.sparse_names = dict(columns), matrix, sparse_names
+        self.names = [*self.columns, *sparse_names]
+        for name, column in self.columns.items():
+            if isinstance(column, str) or not hasattr(column, "__len__"):
+                self.columns[name] = column = [column]
+            rows = len(column) if rows is None else rows
+            if len(column) != rows:
+                raise DataError(f"Column {quote(name)} has {len(column)} values, but there are {rows} rows.")
+        self.rows = rows or 0
+        self.values = self.rows * len(self.columns)
+
+    @staticmethod
+    def of_pandas(frame: Any) -> "ColumnTable":
+        columns = dict(zip(distinct(map(str, frame.columns)), (column for _, column in frame.items()), strict=True))
+        sparse = tuple(name for name, column in columns.items() if getattr(column.dtype, "fill_value", None) == 0)
+        if len(sparse) < 100:  # so few are as well off dense, where they can take part in any term
+            return ColumnTable(columns, len(frame))
+        matrix = frame.set_axis(list(columns), axis=1)[list(sparse)].sparse.to_coo().tocsr()
+        return ColumnTable({name: columns[name] for name in columns.keys() - set(sparse)}, len(frame), matrix, sparse)
+
+    @staticmethod
+    def of_matrix(matrix: Any) -> "ColumnTable":
+        """Its columns are named C1, C2... as in H2O."""
+        if len(matrix.shape) != 2:
+            raise DataError(f"A matrix of rows needs two dimensions, but this one has shape {matrix.shape}.")
+        names = tuple(f"C{j + 1}" for j in range(matrix.shape[1]))
+        if hasattr(matrix, "tocsr"):
+            return ColumnTable({}, matrix.shape[0], matrix.tocsr(), names)
+        return ColumnTable(dict(zip(names, np.asarray(matrix).T, strict=True)), matrix.shape[0])
+
+    def having(self, columns: Mapping[str, Any]) -> "ColumnTable":
+        return ColumnTable(self.columns | dict(columns), self.rows, self.matrix, self.sparse_names)
+
+    def densified(self, names: list[str]) -> "ColumnTable":
+        """With these of the sparse columns held dense."""
+        position = {name: j for j, name in enumerate(self.sparse_names)}
+        dense = {name: self.matrix[:, [position.pop(name)]].toarray().ravel() for name in names if name in position}
+        if not dense:
+            return self
+        return ColumnTable(self.columns | dense, self.rows, self.matrix[:, list(position.values())], tuple(position))
+
+    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
+        chosen = [j for j, name in enumerate(self.sparse_names) if name in roles]
+        matrix = self.matrix[:, chosen].astype(np.float64) if chosen else None
+        if matrix is not None:
+            matrix.sum_duplicates()
+        parts = [
+            Chunk(
+                {name: _part(cells, rows) for name, cells in columns.items()},
+                rows.stop - rows.start,
+                _rows(matrix, rows),
+            )
+            for rows in spans(self.rows, len(self.columns))
+        ]
+        return [partial(list, [partial(replace, part)]) for part in parts]
+
+
+def _part(cells: Cells, rows: slice) -> Cells:
+    return replace(cells, codes=cells.codes[rows]) if isinstance(cells, Coded) else cells[rows]
+
+
+def _rows(matrix: Any, rows: slice) -> SparseRows:
+    if matrix is None:
+        return SparseRows()
+    part = matrix[rows]
+    return SparseRows(part.indptr.astype(np.int64), part.indices.astype(np.uint32), part.data)
+
+
+def _cells(name: str, column: Any) -> Cells:
+    if isinstance(column, Coded):
+        return column
+    dtype = getattr(column, "dtype", None)
+    if hasattr(dtype, "categories"):
+        values = getattr(column, "array", column)
+        return Factor(values.codes, values.categories.tolist(), bool(values.ordered))
+    if hasattr(dtype, "fill_value"):
+        column = np.asarray(column)
+    elif dtype is not None and not isinstance(dtype, np.dtype):  # nullable, Arrow-backed or with a time zone
+        import pyarrow as pa
+
+        from linkfit.data.formats.arrow import cells_of
+
+        return cells_of(name, pa.array(column))
+    values = np.asarray(column, None if dtype is not None else object)
+    if values.ndim != 1 or values.dtype.kind == "c":
+        raise DataError(f"Column {quote(name)} must hold single values, such as text or real numbers.")
+    if values.dtype.kind == "b":
+        return Factor(values.view(np.int8), ["False", "True"])
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "D")
+    return values if values.dtype.kind in "fiuM" else _objects(name, values)
+
+
+def _objects(name: str, values: np.ndarray) -> Cells:
+    import pandas as pd
+
+    try:
+        codes, distinct_values = pd.factorize(values)
+    except TypeError:
+        raise DataError(f"Column {quote(name)} must hold single values, such as text or numbers.") from None
+    levels = distinct_values.tolist()
+    if all(isinstance(level, numbers.Number) and not isinstance(level, bool | complex) for level in levels):
+        is_ids = any(isinstance(level, int) and abs(level) > 2**53 for level in levels)
+        return Factor(codes, levels) if is_ids else Coded(codes, levels).mapped(np.array(levels, float), np.nan)
+    return Text(
+        codes, [level.decode(errors="replace") if isinstance(level, bytes) else str(level) for level in levels], True
+    )

@@ -1,0 +1,173 @@
+"""A design: effects side by side. It turns chunks into shards, and coefficients into a model that scores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, get_args
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.data.chunk import Chunk
+from linkfit.design.effects import Cells, Effect, Storage
+from linkfit.design.inputs import Inputs
+from linkfit.design.rows import FOLD, Roles, response_of
+from linkfit.design.smooths.effects import Smooth
+from linkfit.engine.basis import Entries
+from linkfit.engine.cpu.backend import CPU
+from linkfit.engine.passes import linear_predictors
+from linkfit.engine.shard import Layout, Shard
+from linkfit_scorer.model.columns import Column
+from linkfit_scorer.model.terms import Term
+from linkfit_scorer.names import distinct
+
+INTERCEPT = "Intercept"
+_PIVOT_LEVELS = 400  # from here on a factor's block of the Gram matrix is kept as a diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Its columns are the intercept, whether or not the model has one, and then each effect's."""
+
+    roles: Roles
+    classes: tuple[str, ...]
+    columns: tuple[Column, ...]
+    effects: tuple[Effect, ...]
+    has_intercept: bool
+    allows_pivot: bool
+
+    @cached_property
+    def names(self) -> list[str]:
+        return distinct([INTERCEPT, *(name for effect in self.effects for name in effect.names)])
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Each effect's columns."""
+        ends = list(accumulate([1, *(len(effect.names) for effect in self.effects)]))
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    def smooths(self) -> Iterator[tuple[Smooth, slice]]:
+        return ((one, span) for one, span in zip(self.effects, self.spans, strict=True) if isinstance(one, Smooth))
+
+    @cached_property
+    def scales(self) -> Vector:
+        return np.concatenate([[1.0], *(effect.scales for effect in self.effects)])
+
+    @cached_property
+    def centers(self) -> Vector:
+        return np.concatenate([[0.0], *(effect.centers for effect in self.effects)])
+
+    @cached_property
+    def mean_squares(self) -> Vector:
+        return np.concatenate([[1.0], *(effect.mean_squares for effect in self.effects)])
+
+    def original(self, theta: Array) -> Array:
+        """From theta (columns, ...) to the coefficients on the user's scale."""
+        coefficients = theta / self.scales[:, None]
+        coefficients[0] -= self.centers @ coefficients
+        return coefficients
+
+    def internal(self, coefficients: Array) -> Array:
+        """The inverse of `original`."""
+        theta = coefficients * self.scales[:, None]
+        theta[0] += self.centers @ coefficients
+        return theta
+
+    def standardized(self, theta: Array) -> Array:
+        means = np.concatenate([[0.0], *(effect.means for effect in self.effects)])
+        coefficients = theta.copy()
+        coefficients[0] += (means - self.centers) / self.scales @ theta
+        return coefficients
+
+    def terms(self, theta: Array) -> tuple[tuple[Term, ...], Vector]:
+        """The scorer's terms and intercepts, from theta (columns, predictors)."""
+        terms, intercepts = [], theta[0].copy()
+        for effect, span in zip(self.effects, self.spans, strict=True):
+            own, constant = effect.terms(theta[span])
+            terms += own
+            intercepts += constant
+        return tuple(terms), intercepts
+
+    @cached_property
+    def layout(self) -> Layout:
+        stored: Any = self._stored_as("stored")
+        return Layout(
+            sparse_width=self._starts[None],
+            pivot_width=self._pivot.width if self._pivot else 0,
+            bands=[effect.band for effect in self._stored_as("band")],
+            centers=[effect.center for effect in stored],
+            scales=[effect.scale for effect in stored],
+            computed=[(effect.width, effect.compute) for effect in self._stored_as("computed")],
+        )
+
+    @cached_property
+    def entries(self) -> Entries:
+        """The map from the design's columns to the raw ones."""
+        parts = [(np.array([self._starts[None]]), np.array([0]), np.ones(1))]
+        for effect, span in zip(self.effects, self.spans, strict=True):
+            rows, columns, values = effect.entries
+            parts.append((rows + self._starts[effect], columns + span.start, values))
+        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def shard(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
+        """`complete` names numeric columns that are known to have no missing value."""
+        return replace(
+            self.predictors(chunk, complete),
+            y=response_of(chunk, self.roles.y, self.classes),
+            weights=self.roles.weights_of(chunk),
+            offset=self.roles.offset_of(chunk),
+            folds=chunk.columns.get(FOLD),  # type: ignore[arg-type]
+        )
+
+    def times(self, chunk: Chunk, theta: Array) -> Iterator[Array]:
+        """The model matrix times theta (columns, vectors), as blocks (vectors, rows)."""
+        raw = self.entries.matrix((self.layout.width, len(self.names))) @ theta
+        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), raw.T[:, None]))
+
+    def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
+        """A shard of just the predictors."""
+        values = Inputs(self.inputs, complete).of(chunk)
+        coded, bands = self._stored_as("factor") + self._stored_as("band"), len(self._stored_as("band"))
+        codes, positions = np.empty((len(coded), chunk.count), np.uint32), np.empty((bands, chunk.count))
+        for slot, effect in enumerate(coded):
+            if effect.storage == "band":
+                codes[slot], positions[slot - len(coded)] = effect.encode(values)
+            else:
+                codes[slot] = effect.encode(values)
+            codes[slot] += np.uint32(self._starts[effect])
+        stored = tuple(effect.encode(values) for effect in self._stored_as("stored"))
+        inputs = tuple(effect.encode(values) for effect in self._stored_as("computed"))
+        shard = Shard(
+            self.layout, CPU, np.zeros(chunk.count), stored=stored, inputs=inputs, codes=codes, positions=positions
+        )
+        for effect in self._stored_as("sparse"):
+            columns = chunk.sparse.columns + np.uint32(self._starts[effect])
+            shard = replace(shard, sparse=chunk.sparse._replace(columns=columns))
+        return shard
+
+    @cached_property
+    def inputs(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
+
+    @cached_property
+    def _pivot(self) -> Effect | None:
+        factors = [
+            one for one in self.effects if isinstance(one, Cells) and one.width > _PIVOT_LEVELS and one.is_diagonal
+        ]
+        return max(factors, key=lambda factor: factor.width) if factors and self.allows_pivot else None
+
+    def _stored_as(self, storage: Storage) -> list[Any]:
+        return self._by_storage[storage]
+
+    @cached_property
+    def _by_storage(self) -> dict[Storage, list[Any]]:
+        ordered = sorted(self.effects, key=lambda effect: effect is not self._pivot)
+        return {storage: [effect for effect in ordered if effect.storage == storage] for storage in get_args(Storage)}
+
+    @cached_property
+    def _starts(self) -> dict[Effect | None, int]:
+        """The first raw column of each effect, and under None that of the intercept."""
+        factor, band, sparse, stored, computed = self._by_storage.values()
+        ordered = [*factor, *band, *sparse, None, *stored, *computed]
+        return dict(zip(ordered, accumulate([0, *(one.width if one else 1 for one in ordered)]), strict=False))

@@ -1,0 +1,1 @@
+"""Smooth effects: their knots, bases, penalties and constraints."""

@@ -1,0 +1,165 @@
+"""From the description of a smooth to its effect."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.data.chunk import Chunk
+from linkfit.design.inputs import Inputs
+from linkfit.design.parametric import TrainingRows
+from linkfit.design.smooths import bases
+from linkfit.design.smooths.effects import Smooth, Spline, ThinPlate, cardinal_values, locate
+from linkfit.design.smooths.knots import quantile_knots, spread_knots
+from linkfit.progress import warn
+from linkfit_scorer.errors import DataError, ParameterError
+from linkfit_scorer.model.terms import Radial, horner
+from linkfit_scorer.names import listing
+
+CUBIC, THIN_PLATE, I_SPLINE, M_SPLINE = range(4)
+_SUFFIXES = ("cr", "tp", "is", "ms")
+_DEFAULT_KNOTS = 10
+_BLOCK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class SmoothSpec:
+    columns: tuple[str, ...]
+    kind: int = CUBIC
+    count: int | None = None
+    knots: Array | None = None
+    order: int = 3
+    is_rising: bool = True
+    scale: float | None = None  # of the penalty; None to have it chosen
+    standardize: bool = False
+    normalize_penalty: bool = False
+    seed: int = 0
+
+    @property
+    def fewest_knots(self) -> int:
+        return {CUBIC: 3, THIN_PLATE: len(_powers(len(self.columns))) + 1}.get(self.kind, 3 if self.order == 1 else 2)
+
+
+def smooth(rows: TrainingRows, spec: SmoothSpec) -> Smooth | None:
+    """None if the column has too few values for a curve."""
+    knots = _knots(rows, spec)
+    if len(knots) < spec.fewest_knots:
+        if spec.knots is not None or len(spec.columns) > 1:
+            raise DataError(f"The smooth of {listing(spec.columns)} needs at least {spec.fewest_knots} distinct knots.")
+        return None
+    return (_thin_plate if spec.kind == THIN_PLATE else _spline)(rows, spec, knots)
+
+
+def _knots(rows: TrainingRows, spec: SmoothSpec) -> Array:
+    what = f"The smooth of {listing(spec.columns)}"
+    if spec.knots is not None:
+        knots = np.unique(spec.knots, axis=0)
+        if len(knots) < len(spec.knots):
+            warn(f"{what} was given duplicate knots. Each is used once.")
+        return knots if spec.kind == THIN_PLATE else knots.ravel()
+    count = spec.count or max(_DEFAULT_KNOTS, 2 * spec.fewest_knots)
+    if count < spec.fewest_knots:
+        raise ParameterError(f"{what} has num_knots={count}, but needs at least {spec.fewest_knots}.")
+    if spec.kind == THIN_PLATE:
+        knots = spread_knots(rows.chunks, spec.columns, rows.profile.rows, count, spec.seed)
+    else:
+        knots = quantile_knots(rows.chunks, spec.columns[0], rows.profile.numeric[spec.columns[0]].count, count)
+    if spec.fewest_knots <= len(knots) < count:
+        warn(f"{what} has {len(knots)} knots, not {count}, since there are no more distinct values.")
+    return knots
+
+
+def _spline(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
+    if spec.kind == CUBIC:
+        pieces = bases.cubic(knots)
+    else:
+        pieces = (bases.i_splines if spec.kind == I_SPLINE else bases.m_splines)(knots, spec.order)
+    # No function changes sign within a piece, so the sum of their sizes is a polynomial too.
+    inside = np.array([-1.0, *np.zeros(len(knots) - 1), 1.0])[:, None]
+    sizes = np.einsum("pkj,pj->kp", pieces, np.sign(horner(list(pieces.swapaxes(0, 1)), inside)))
+    surveys = list(rows.chunks.each(partial(_survey_spline, rows.inputs, spec.columns[0], knots, sizes)))
+    pieces = pieces / max(largest for _, largest in surveys)
+    means = np.einsum("kp,pkj->j", sum(sums for sums, _ in surveys), pieces) / rows.profile.rows
+    penalty = bases.roughness(pieces, knots)
+    penalty /= abs(penalty).sum(axis=1).max() or 1.0
+    if spec.kind == I_SPLINE:  # centred one by one, since mixing them would turn the bounds into general constraints
+        pieces[:, 0] -= means
+        transform, sign = pieces.reshape(-1, len(means)), 1 if spec.is_rising else -1
+    else:
+        rotation, penalty = _constrained(means, penalty)
+        transform, sign = pieces.reshape(-1, len(means)) @ rotation, 0
+    return Spline(spec.columns, _names(spec, len(penalty)), knots, transform, penalty, sign)
+
+
+def _survey_spline(inputs: Inputs, name: str, knots: Array, sizes: Array, chunk: Chunk) -> tuple[Array, float]:
+    """The sums of the raw columns, and the largest sum of a row's absolute basis values."""
+    piece, t = locate(inputs.of(chunk)[name], knots)
+    sums, power = [], np.ones(len(t))
+    for _ in sizes:
+        sums.append(np.bincount(piece, power, len(knots) + 1))
+        power *= t
+    return np.array(sums), float(horner([row.take(piece) for row in sizes], t).max(initial=0.0))
+
+
+def _constrained(means: Array, penalty: Array) -> tuple[Array, Array]:
+    """Directions that sum to zero over the rows and make the penalty diagonal, smoothest first; and that penalty."""
+    free = np.linalg.qr(means[:, None], mode="complete")[0][:, 1:]
+    values, vectors = np.linalg.eigh(free.T @ penalty @ free)
+    rotation = free @ vectors
+    rotation *= np.where(np.cos(np.arange(len(means))) @ rotation < 0, -1.0, 1.0)  # any fixed rule settles the signs
+    return rotation, np.diag(np.where(values > 1e-14 * values[-1], values, 0.0))
+
+
+def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
+    """Wood, Generalized Additive Models, section 5.5."""
+    count, d = knots.shape
+    m, powers = (d + 1) // 2 + 1, _powers(d)
+    spreads = np.array([rows.profile.numeric[name].sd or 1.0 for name in spec.columns])
+    shifts, scales = knots.mean(axis=0), spreads if spec.standardize else np.full(d, spreads.max())
+    radial = Radial(spec.columns, shifts, scales, (knots - shifts) / scales, np.zeros(0), powers, np.zeros(0))
+    at_knots = np.stack(list(radial.basis(list(knots.T), np)))
+    if np.linalg.matrix_rank(at_knots[count:]) < len(powers):
+        raise DataError(
+            f"The knots of the smooth of {listing(spec.columns)} lie on a line or a like figure. Spread them."
+        )
+    system = np.block([[at_knots.T], [at_knots[count:], np.zeros((len(powers), len(powers)))]])
+    solution = np.linalg.solve(system, np.eye(len(system), count))
+    cardinal = replace(radial, weights=solution[:count], polynomial=solution[count:])
+    surveys = list(rows.chunks.each(partial(_survey_thin_plate, rows.inputs, cardinal)))
+    penalty = (cardinal.weights + cardinal.weights.T) / (2 * _green_constant(d, m))
+    if spec.normalize_penalty:
+        penalty *= max(largest for _, largest in surveys) ** 2 / abs(penalty).sum(axis=1).max()
+    elif not spec.standardize:
+        penalty *= scales[0] ** (d - 2 * m)  # back in the columns' own units
+    rotation, penalty = _constrained(np.sum([sums for sums, _ in surveys], axis=0) / rows.profile.rows, penalty)
+    penalty[: len(powers) - 1] = 0.0
+    return ThinPlate(spec.columns, _names(spec, count - 1), knots, rotation, penalty, 0, cardinal)
+
+
+def _survey_thin_plate(inputs: Inputs, cardinal: Radial, chunk: Chunk) -> tuple[Array, float]:
+    x = np.stack([inputs.of(chunk)[name] for name in cardinal.columns])
+    sums, largest = np.zeros(len(cardinal.knots)), 0.0
+    for start in range(0, chunk.count, _BLOCK_ROWS):
+        block = cardinal_values(cardinal, x[:, start : start + _BLOCK_ROWS])
+        sums, largest = sums + block.sum(axis=1), max(largest, abs(block).sum(axis=0).max())
+    return sums, largest
+
+
+def _green_constant(d: int, m: int) -> float:
+    common = math.pi ** (d / 2) * math.factorial(m - 1)
+    if d % 2:
+        return math.gamma(d / 2 - m) / (4**m * common)
+    return (-1) ** (m + 1 + d // 2) / (2 ** (2 * m - 1) * common * math.factorial(m - d // 2))
+
+
+def _powers(d: int) -> Array:
+    """Of the monomials that the penalty does not touch."""
+    m = (d + 1) // 2 + 1
+    return np.array([powers for powers in product(range(m), repeat=d) if sum(powers) < m])
+
+
+def _names(spec: SmoothSpec, count: int) -> list[str]:
+    return [f"{'_'.join(spec.columns)}_{_SUFFIXES[spec.kind]}_{j}" for j in range(count)]

@@ -1,0 +1,1 @@
+"""The CPU back end: Numba loops and BLAS, over blocks of rows that fit in cache."""

@@ -1,0 +1,241 @@
+"""The loops over rows. They release the GIL, and are compiled on first use and cached.
+
+Dense columns are passed as addresses, so that a kernel reads the caller's own columns without a copy, and
+is compiled once however many there are. The caller keeps the columns alive.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from linkfit.arrays import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_TILE = 64  # rows that are transposed at once
+
+
+def kernel(function: F) -> F:
+    # Reassociation lets sums use SIMD. NaN and infinity keep their meaning.
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write the cache, as on a read-only file system
+        return numba.njit(**options)(function)
+
+
+def _as_pointer(context: Any, address: Any) -> Any:
+    pointer = numba.types.CPointer(numba.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address), generate
+
+
+def _exact_difference(context: Any, x: Any, center: Any) -> Any:
+    """x - center, marked so that reassociation cannot spread a product over it and lose a timestamp's digits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fsub(*arguments, flags=("nsz",))  # Numba adds its own flags only where there are none
+
+    return numba.float64(numba.float64, numba.float64), generate
+
+
+_pointer, _gap = intrinsic(_as_pointer), intrinsic(_exact_difference)
+
+
+@kernel
+def moments(addresses: Array, weights: Array, out: Array) -> None:
+    """Per column: its first value s, sum(w (x - s)) and sum(w (x - s)^2). The shift keeps the digits of the spread."""
+    for j in range(len(addresses)):
+        x = _pointer(addresses[j])
+        shift, first, second = x[0], 0.0, 0.0
+        for i in range(len(weights)):
+            gap = _gap(x[i], shift)
+            first += weights[i] * gap
+            second += weights[i] * gap * gap
+        out[j, 0], out[j, 1], out[j, 2] = shift, first, second
+
+
+@kernel
+def dense_times(addresses: Array, centers: Array, coefficients: Array, eta: Array) -> None:
+    """eta += sum_j coefficients[j] * (column j - centers[j]). Four columns at a time keep the memory bus busy."""
+    whole = len(addresses) // 4 * 4
+    for j in range(0, whole, 4):
+        x0, x1 = _pointer(addresses[j]), _pointer(addresses[j + 1])
+        x2, x3 = _pointer(addresses[j + 2]), _pointer(addresses[j + 3])
+        c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
+        b0, b1, b2, b3 = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
+        for i in range(len(eta)):
+            eta[i] += b0 * _gap(x0[i], c0) + b1 * _gap(x1[i], c1) + b2 * _gap(x2[i], c2) + b3 * _gap(x3[i], c3)
+    for j in range(whole, len(addresses)):
+        x0, c0, b0 = _pointer(addresses[j]), centers[j], coefficients[j]
+        for i in range(len(eta)):
+            eta[i] += b0 * _gap(x0[i], c0)
+
+
+@kernel
+def dense_transposed(addresses: Array, centers: Array, inverse_scales: Array, values: Array, total: Array) -> None:
+    """total[j] += sum_i values[i] * (column j - centers[j]) * inverse_scales[j]."""
+    for j in range(len(addresses)):
+        x, center, dot = _pointer(addresses[j]), centers[j], 0.0
+        for i in range(len(values)):
+            dot += values[i] * _gap(x[i], center)
+        total[j] += dot * inverse_scales[j]
+
+
+@kernel
+def pack(addresses: Array, centers: Array, inverse_scales: Array, row_scales: Array, out: Array) -> None:
+    """The dense columns as one (columns, rows) matrix for BLAS, the intercept first, with each row scaled."""
+    for i in range(len(row_scales)):
+        out[0, i] = row_scales[i]
+    for j in range(len(addresses)):
+        x, center, scale, column = _pointer(addresses[j]), centers[j], inverse_scales[j], out[j + 1]
+        for i in range(len(row_scales)):
+            column[i] = _gap(x[i], center) * scale * row_scales[i]
+
+
+@kernel
+def sparse_times(
+    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
+    first: int, coefficients: Array, eta: Array,
+) -> None:  # fmt: skip
+    """eta (vectors, rows) += the sparse columns of the rows from `first` on, times each vector of coefficients."""
+    factors, rows = len(codes) - len(bands), eta.shape[1]
+    for vector in range(len(eta)):
+        b, out = coefficients[vector], eta[vector]
+        for slot in range(factors):
+            code = codes[slot, first:]
+            for i in range(rows):
+                out[i] += b[code[i]]
+        for band in range(len(bands)):
+            code, t = codes[factors + band, first:], positions[band, first:]
+            lowest, width = bands[band, 0], np.uint64(bands[band, 1])
+            for i in range(rows):
+                share, power = 0.0, t[i] if lowest else 1.0
+                for k in range(width):
+                    share += b[code[i] + k] * power
+                    power *= t[i]
+                out[i] += share
+        for i in range(rows if len(starts) else 0):
+            for entry in range(starts[first + i], starts[first + i + 1]):
+                out[i] += b[columns[entry]] * values[entry]
+
+
+@kernel
+def sparse_transposed(
+    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
+    first: int, residuals: Array, total: Array,
+) -> None:  # fmt: skip
+    """total (vectors, columns) += residuals (vectors, rows) times the sparse columns."""
+    factors, rows = len(codes) - len(bands), residuals.shape[1]
+    for vector in range(len(residuals)):
+        r, out = residuals[vector], total[vector]
+        for slot in range(factors):
+            code = codes[slot, first:]
+            for i in range(rows):
+                out[code[i]] += r[i]
+        for band in range(len(bands)):
+            code, t = codes[factors + band, first:], positions[band, first:]
+            lowest, width = bands[band, 0], np.uint64(bands[band, 1])
+            for i in range(rows):
+                share = r[i] * t[i] if lowest else r[i]
+                for k in range(width):
+                    out[code[i] + k] += share
+                    share *= t[i]
+        for i in range(rows if len(starts) else 0):
+            for entry in range(starts[first + i], starts[first + i + 1]):
+                out[columns[entry]] += r[i] * values[entry]
+
+
+@kernel
+def row_entries(
+    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
+    first: int, out_starts: Array, out_columns: Array, out_values: Array,
+) -> None:  # fmt: skip
+    """The entries of the bands and the sparse input, row by row. Factors, whose entries are all 1, are left out."""
+    factors, count = len(codes) - len(bands), 0
+    for i in range(len(out_starts) - 1):
+        out_starts[i], row = count, first + i
+        for band in range(len(bands)):
+            t = positions[band, row]
+            power = t if bands[band, 0] else 1.0
+            for k in range(bands[band, 1]):
+                out_columns[count], out_values[count] = codes[factors + band, row] + k, power
+                count, power = count + 1, power * t
+        if len(starts):
+            for entry in range(starts[row], starts[row + 1]):
+                out_columns[count], out_values[count] = columns[entry], values[entry]
+                count += 1
+    out_starts[-1] = count
+
+
+@kernel
+def factor_gram(
+    codes: Array, first: int, weights: Array, roots: Array, packed: Array, pivot: Array, cross: Array
+) -> None:
+    """The factors' rows of Z'WZ, against each other and the dense columns. `packed` holds sqrt(W) times those."""
+    rows, dense, skip = len(weights), len(packed), np.uint64(len(pivot))
+    for a in range(len(codes)):
+        left = codes[a, first:]
+        if a == 0 and skip:
+            for i in range(rows):
+                pivot[left[i]] += weights[i]
+        for b in range(max(a, 1 if skip else 0), len(codes)):
+            right = codes[b, first:]
+            for i in range(rows):
+                cross[left[i], right[i] - skip] += weights[i]
+    tile, start = np.empty((_TILE, dense)), np.uint64(cross.shape[1] - dense)
+    for top in range(0, rows, _TILE):
+        height = min(_TILE, rows - top)
+        for j in range(dense):
+            column, root = packed[j, top:], roots[top:]
+            for i in range(height):
+                tile[i, j] = column[i] * root[i]
+        for a in range(len(codes)):
+            left = codes[a, first + top :]
+            for i in range(height):
+                level = left[i]
+                for j in range(np.uint64(dense)):
+                    cross[level, start + j] += tile[i, j]
+
+
+@kernel
+def entry_gram(
+    codes: Array, first: int, starts: Array, columns: Array, values: Array,
+    weights: Array, roots: Array, packed: Array, skip: int, cross: Array,
+) -> None:  # fmt: skip
+    """The part of Z'WZ that involves the entries from `row_entries`."""
+    start, shift = np.uint64(cross.shape[1] - len(packed)), np.uint64(skip)
+    for i in range(len(weights)):
+        end = np.uint64(starts[i + 1])
+        for a in range(np.uint64(starts[i]), end):
+            column, weighted = columns[a], weights[i] * values[a]
+            for slot in range(len(codes)):
+                cross[codes[slot, first + i], column - shift] += weighted
+            for b in range(a, end):
+                cross[column, columns[b] - shift] += weighted * values[b]
+            for j in range(np.uint64(len(packed))):
+                cross[column, start + j] += roots[i] * values[a] * packed[j, i]
+
+
+@kernel
+def grouped(
+    codes: Array, first: int, starts: Array, columns: Array, values: Array,
+    residuals: Array, groups: Array, packed: Array, total: Array,
+) -> None:  # fmt: skip
+    """total[group, vector] += residuals[vector] times the row of Z."""
+    start = total.shape[2] - len(packed)
+    for i in range(len(groups)):
+        for vector in range(len(residuals)):
+            r, out = residuals[vector, i], total[groups[i], vector]
+            for slot in range(len(codes)):
+                out[codes[slot, first + i]] += r
+            for entry in range(starts[i], starts[i + 1]):
+                out[columns[entry]] += r * values[entry]
+            for j in range(len(packed)):
+                out[start + j] += r * packed[j, i]

@@ -1,0 +1,2 @@
+def place(shards, asked, values):
+    return shards, "cpu"

@@ -1,0 +1,95 @@
+"""Shards on Dask workers.
+
+A partition is the list of shards that one reader gave. Every partition is the result of a task, never
+scattered data, so that Dask can compute it again when a worker dies.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
+from typing import Any
+
+from linkfit.engine.executors.base import Shards, T, U, combine
+from linkfit.engine.executors.threads import single_threaded_blas
+
+_FAN_IN = 8
+
+
+class _Opaque:
+    """Hides a value from Dask, which would otherwise search it for keys and walk its lists."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _read(reader: _Opaque, prepare: _Opaque, *inputs: Any) -> list[Any]:
+    return [prepare.value(piece) for piece in reader.value(*inputs)]
+
+
+def _map(partition: list[Any], function: _Opaque, arguments: _Opaque) -> list[Any]:
+    return list(map(function.value, partition, arguments.value))
+
+
+def _each(partition: list[Any], function: _Opaque) -> list[Any]:
+    return list(map(function.value, partition))
+
+
+def _sum(partition: list[Any], function: _Opaque) -> Any:
+    with single_threaded_blas():
+        return reduce(combine, map(function.value, partition), None)
+
+
+def _total(*sums: Any) -> Any:
+    return reduce(combine, sums)
+
+
+class DaskShards(Shards[T]):
+    def __init__(self, client: Any, partitions: list[Any], sizes: list[int]) -> None:
+        self._client, self._partitions, self._sizes = client, partitions, sizes
+
+    def __len__(self) -> int:
+        return sum(self._sizes)
+
+    def each(self, function: Callable[[T], U]) -> Iterator[U]:
+        futures = self._client.map(_each, self._partitions, function=_Opaque(function), pure=False)
+        return (result for future in futures for result in future.result())
+
+    def map_with(self, function: Callable[[T, Any], U], arguments: Sequence[Any]) -> Shards[U]:
+        remaining = iter(arguments)
+        partitions = [
+            self._client.submit(_map, partition, _Opaque(function), _Opaque(list(islice(remaining, size))), pure=False)
+            for partition, size in zip(self._partitions, self._sizes, strict=True)
+        ]
+        return DaskShards(self._client, partitions, self._sizes)
+
+    def sum(self, function: Callable[[T], U]) -> U:
+        """Added up as a tree on the workers, so that one sum reaches the caller."""
+        sums = self._client.map(_sum, self._partitions, function=_Opaque(function), pure=False)
+        while len(sums) > 1:
+            groups = (sums[start : start + _FAN_IN] for start in range(0, len(sums), _FAN_IN))
+            sums = [self._client.submit(_total, *group, pure=False) for group in groups]
+        return sums[0].result()
+
+
+@dataclass(frozen=True)
+class DaskExecutor:
+    client: Any
+
+    @property
+    def threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def hold(self, readers: Sequence[Callable[[], Iterable[T]]], prepare: Callable[[T], U]) -> Shards[U]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # an in-memory frame travels with its tasks
+            return self._held([self.client.submit(_read, _Opaque(r), _Opaque(prepare), pure=False) for r in readers])
+
+    def hold_frame(self, frame: Any, split: Callable[[Any], Iterable[T]], prepare: Callable[[T], U]) -> Shards[U]:
+        """The partitions of a Dask DataFrame, each split into shards on the worker that computes it."""
+        parts = self.client.compute(frame.to_delayed())
+        return self._held([self.client.submit(_read, _Opaque(split), _Opaque(prepare), p, pure=False) for p in parts])
+
+    def _held(self, partitions: list[Any]) -> Shards[Any]:
+        return DaskShards(self.client, partitions, self.client.gather(self.client.map(len, partitions, pure=False)))

@@ -1,0 +1,178 @@
+"""Symmetric matrices with one large diagonal block, which is eliminated by a Schur complement.
+
+The rows of one factor never overlap, so its block of X'WX is diagonal. A factor of 100,000 levels then costs
+100,000 times the number of other coefficients, not 100,000 squared. With no such block, this is a dense matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from linkfit.arrays import Array, Vector
+
+# A column is collinear when the earlier ones explain all but this share of its sum of squares.
+# Rounding in a float64 Gram matrix leaves about 1e-14.
+COLLINEAR = 1e-12
+_MOST_DENSE = 3000  # coefficients for which a dense copy is cheap
+_SECANT_SIZE = 1000  # beyond this, factoring an updated matrix costs more than the update saves
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    pivot: Array  # positions of the diagonal block's coefficients
+    rest: Array  # positions of the others
+    pivot_diagonal: Array
+    cross: Array  # (pivot, rest)
+    core: Array  # (rest, rest)
+
+    @staticmethod
+    def of(matrix: Array) -> "Gram":
+        size = len(matrix)
+        return Gram(np.zeros(0, np.intp), np.arange(size), np.zeros(0), np.zeros((0, size)), matrix)
+
+    @property
+    def size(self) -> int:
+        return len(self.pivot) + len(self.rest)
+
+    def __matmul__(self, v: Array) -> Array:
+        if not len(self.pivot):
+            return self.core @ v
+        out, on_pivot, on_rest = np.empty(v.shape), v[self.pivot], v[self.rest]
+        out[self.pivot] = (self.pivot_diagonal * on_pivot.T).T + self.cross @ on_rest
+        out[self.rest] = self.cross.T @ on_pivot + self.core @ on_rest
+        return out
+
+    def __add__(self, other: "Gram") -> "Gram":
+        parts = self.pivot_diagonal + other.pivot_diagonal, self.cross + other.cross, self.core + other.core
+        return Gram(self.pivot, self.rest, *parts)
+
+    def __mul__(self, factor: float) -> "Gram":
+        return Gram(self.pivot, self.rest, self.pivot_diagonal * factor, self.cross * factor, self.core * factor)
+
+    def diagonal(self) -> Vector:
+        out = np.empty(self.size)
+        out[self.pivot], out[self.rest] = self.pivot_diagonal, self.core.diagonal()
+        return out
+
+    def plus(self, diagonal: Vector, blocks: tuple[tuple[Array, Array], ...] = ()) -> "Gram":
+        """This matrix plus a diagonal, and plus square blocks at positions outside the pivot."""
+        core = self.core.copy()
+        core.flat[:: len(core) + 1] += diagonal[self.rest]
+        for positions, block in blocks:
+            inside = np.searchsorted(self.rest, positions)
+            core[np.ix_(inside, inside)] += block
+        return replace(self, pivot_diagonal=self.pivot_diagonal + diagonal[self.pivot], core=core)
+
+    def subset(self, keep: Array) -> "Gram":
+        """The rows and columns where the mask `keep` is set."""
+        if keep.all():
+            return self
+        positions, a, b = np.cumsum(keep) - 1, keep[self.pivot], keep[self.rest]
+        parts = self.pivot_diagonal[a], self.cross[a][:, b], self.core[b][:, b]
+        return Gram(positions[self.pivot[a]], positions[self.rest[b]], *parts)
+
+    def dense(self) -> Array:
+        if not len(self.pivot):
+            return self.core
+        out = np.zeros((self.size, self.size))
+        out[self.pivot, self.pivot] = self.pivot_diagonal
+        out[np.ix_(self.pivot, self.rest)], out[np.ix_(self.rest, self.pivot)] = self.cross, self.cross.T
+        out[np.ix_(self.rest, self.rest)] = self.core
+        return out
+
+    def secant(self, step: Vector, change: Vector) -> "Gram":
+        """The BFGS update for a step that changed the gradient by `change`, where that is cheap and credible."""
+        if len(self.pivot) or self.size > _SECANT_SIZE:
+            return self
+        image = self.core @ step
+        predicted, observed = step @ image, step @ change
+        if not 0.2 * predicted < observed < 5 * predicted:
+            return self
+        both = np.stack([change / np.sqrt(observed), image / np.sqrt(predicted)])
+        return replace(self, core=self.core + (both.T * [1, -1]) @ both)
+
+    def solver(self, keep: Array) -> Callable[[Array], Array]:
+        """Solves systems in the subset `keep`."""
+        return Cholesky(self.subset(keep)).solve
+
+    def collinear(self) -> Array:
+        """A mask of the columns that earlier ones explain."""
+        factor = Cholesky(self)
+        if factor.weakest > 100 * COLLINEAR:
+            return np.zeros(self.size, bool)
+        if self.size <= _MOST_DENSE:
+            return _dependent(self.dense(), self.diagonal())
+        mask = np.zeros(self.size, bool)  # the pivot factor then counts as coming first
+        mask[self.pivot] = self.pivot_diagonal <= 0
+        mask[self.rest] = _dependent(factor.schur, self.core.diagonal())
+        return mask
+
+
+class Cholesky:
+    """A factorization that always exists: a singular matrix gets the least ridge that makes it definite."""
+
+    def __init__(self, gram: Gram) -> None:
+        self._gram = gram
+        self._inverse_pivot = 1 / np.where(gram.pivot_diagonal > 0, gram.pivot_diagonal, np.inf)
+        self.schur = gram.core
+        if len(gram.pivot):
+            scaled = gram.cross * np.sqrt(self._inverse_pivot)[:, None]
+            self.schur = gram.core - scaled.T @ scaled
+        diagonal = gram.core.diagonal()
+        self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+        unit = np.nan_to_num(self.schur * self._scale * self._scale[:, None], copy=False)
+        self._factor, self.weakest = unit, 1.0  # weakest: the least share of a column that earlier ones leave over
+        if len(unit):
+            self._factor, failed = lapack.dpotrf(unit, lower=True)
+            self.weakest = 0.0 if failed else float(self._factor.diagonal().min()) ** 2
+            ridge = COLLINEAR / 10
+            while failed or (self.weakest < ridge and ridge < COLLINEAR):
+                ridge *= 100
+                self._factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=True)
+        if not self._inverse_pivot.all():
+            self.weakest = 0.0
+
+    def solve(self, right: Array) -> Array:
+        """For one right-hand side, or one per column."""
+        gram = self._gram
+        if not len(gram.pivot):
+            return self._solve_schur(right)
+        out, eliminated = np.empty(right.shape), (self._inverse_pivot * right[gram.pivot].T).T
+        out[gram.rest] = on_rest = self._solve_schur(right[gram.rest] - gram.cross.T @ eliminated)
+        out[gram.pivot] = eliminated - (self._inverse_pivot * (gram.cross @ on_rest).T).T
+        return out
+
+    def inverse(self) -> Array:
+        return self.solve(np.eye(self._gram.size))
+
+    def log_determinant(self) -> float:
+        logs = np.log(self._factor.diagonal() / np.where(self._scale > 0, self._scale, np.inf) + 1e-300)
+        return float(2 * logs.sum() + np.log(self._gram.pivot_diagonal).sum())
+
+    def inverse_diagonal(self) -> Vector:
+        """Without forming the inverse, which is dense."""
+        gram, out = self._gram, np.empty(self._gram.size)
+        inverse, through = self._solve_schur(np.eye(len(gram.rest))), gram.cross * self._inverse_pivot[:, None]
+        out[gram.rest] = inverse.diagonal()
+        out[gram.pivot] = self._inverse_pivot + ((through @ inverse) * through).sum(axis=1)
+        return out
+
+    def _solve_schur(self, right: Array) -> Array:
+        if not right.size:
+            return right
+        solution, _ = lapack.dpotrs(self._factor, (self._scale * right.T).T, lower=True)
+        return (self._scale * solution.T).T
+
+
+def _dependent(matrix: Array, diagonal: Array) -> Array:
+    """Cholesky in the given order, passing over each column of which almost nothing is left."""
+    size = len(matrix)
+    factor, mask = np.zeros((size, size)), np.zeros(size, bool)
+    for j in range(size):
+        left = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        mask[j] = left[0] <= COLLINEAR * diagonal[j]
+        if not mask[j]:
+            factor[j:, j] = left / np.sqrt(left[0])
+    return mask

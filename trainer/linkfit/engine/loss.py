@@ -1,0 +1,144 @@
+"""The smooth part of an objective, as solvers see it: values, gradients and Hessians, but never rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine import passes
+from linkfit.engine.basis import Basis
+from linkfit.engine.executors.base import Shards
+from linkfit.engine.gram import Cholesky, Gram
+from linkfit.engine.shard import Shard
+
+T = TypeVar("T")
+
+_SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
+_SINGLE_WEAKEST = 1e-3  # float32 leaves errors near 1e-6, which must be small beside the weakest direction
+_RUN = 64  # a sample takes runs of rows, since single rows would each cost a whole cache line
+
+
+class Point(NamedTuple):
+    coefficients: Vector
+    value: float
+    gradient: Vector
+
+
+class Grade(IntEnum):
+    """How well a Hessian is computed. It only steers: the float64 gradient alone decides the answer."""
+
+    SAMPLED = 0
+    SINGLE = 1
+    EXACT = 2
+
+
+class Hessian(NamedTuple):
+    matrix: Any  # a Gram, or something that multiplies and solves like one
+    grade: Grade
+    at: Vector
+
+
+class Loss(Protocol):
+    """In both methods, coefficients outside the mask `wanted` must be 0, and what is said of them is not reliable."""
+
+    def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
+        """All in one pass over the rows."""
+
+    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+        """Of at least that grade."""
+
+
+@dataclass(frozen=True, eq=False)
+class ShardedLoss:
+    """factor * sum(weight * row loss)"""
+
+    shards: Shards[Shard]
+    basis: Basis
+    row_loss: passes.RowLoss
+    factor: float
+    sample: "ShardedLoss | None" = None  # the same loss on some of the rows
+
+    def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
+        stored, columns = self.basis.columns_of(wanted)
+        raw = self.basis.raw(np.array(coefficients))
+        task = partial(passes.loss_and_gradient, loss=self.row_loss, raw=raw[..., columns], stored=stored)
+        values, sums = self.shards.sum(task)
+        gradients = np.zeros(raw.shape)
+        gradients[..., columns] = np.where(np.isfinite(sums), sums, 0.0)
+        values = np.where(np.isfinite(values + sums.sum(axis=(1, 2))), self.factor * values, np.inf)
+        return list(map(Point, coefficients, values.tolist(), self.factor * self.basis.gradient(gradients)))
+
+    def values(self, coefficients: Sequence[Vector]) -> Array:
+        """Like `at`, without the gradients."""
+        matrix = np.array(coefficients)
+        stored, columns = self.basis.columns_of(matrix.any(axis=0))
+        task = partial(passes.loss_only, loss=self.row_loss, raw=self.basis.raw(matrix)[..., columns], stored=stored)
+        return self.factor * np.nan_to_num(self.shards.sum(task), nan=np.inf, posinf=np.inf)
+
+    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+        if grade == Grade.SAMPLED and self.sample and not self.basis.layout.sparse_width:  # rare levels need all rows
+            return self.sample.hessian(coefficients, Grade.SINGLE, wanted)._replace(grade=Grade.SAMPLED)
+        layout = self.basis.layout
+        if grade < Grade.EXACT and not layout.sparse_width and layout.dense_width >= _SINGLE_WIDTH:
+            gram = self._gram(coefficients, wanted, expected=False, single=True)
+            # Judged on one linear predictor's block: a multinomial's whole matrix may be singular by design.
+            first = abs(self.basis.matrix[: layout.width]).sum(axis=0) * gram.diagonal() > 0
+            if Cholesky(gram.subset(first)).weakest > _SINGLE_WEAKEST:
+                return Hessian(gram, Grade.SINGLE, coefficients)
+        return Hessian(self._gram(coefficients, wanted, expected=False, single=False), Grade.EXACT, coefficients)
+
+    def information(self, coefficients: Vector) -> Gram:
+        """The expected Hessian, in float64."""
+        return self._gram(coefficients, None, expected=True, single=False)
+
+    def observe(
+        self, coefficients: Vector, function: Callable[[Array, Array | None, Array], T], held_out: int | None = None
+    ) -> T:
+        """The sum over shards of function(y, weights, eta), without the rows of the fold `held_out`."""
+        return self.shards.sum(
+            partial(passes.observe, raw=self.raw(coefficients), function=function, held_out=held_out)
+        )
+
+    def raw(self, coefficients: Vector) -> Array:
+        return self.basis.raw(coefficients[None])[0]
+
+    def thinned(self, stride: int) -> "ShardedLoss":
+        """The same loss, estimated from about one row in `stride`, evenly spread so that sorted data is no worse."""
+        shards = self.shards.map(partial(_thin, stride=stride))
+        return replace(self, shards=shards, factor=self.factor * self.shards.sum(len) / shards.sum(len), sample=None)
+
+    def _gram(self, coefficients: Vector, wanted: Array | None, expected: bool, single: bool) -> Gram:
+        stored, columns = self.basis.columns_of(wanted)
+        raw = self.raw(coefficients)[:, columns]
+        task = partial(passes.gram, loss=self.row_loss, raw=raw, stored=stored, expected=expected, single=single)
+        return self.basis.gram(self.shards.sum(task), columns) * self.factor
+
+
+def _thin(shard: Shard, stride: int) -> Shard:
+    rows = (np.arange(0, len(shard), _RUN * stride)[:, None] + np.arange(_RUN)).ravel()
+    return shard.take(rows[rows < len(shard)])
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticLoss:
+    """A loss that one point and one Gram matrix describe exactly, as least squares. It needs no more passes."""
+
+    anchor: Point
+    gram: Gram
+
+    def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
+        return [along(self.anchor, self.gram, vector) for vector in coefficients]
+
+    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+        return Hessian(self.gram, Grade.EXACT, coefficients)
+
+
+def along(point: Point, hessian: Any, coefficients: Vector) -> Point:
+    """The loss at `coefficients`, according to its quadratic model at `point`."""
+    step = coefficients - point.coefficients
+    change = hessian @ step
+    return Point(coefficients, point.value + float(step @ (point.gradient + change / 2)), point.gradient + change)

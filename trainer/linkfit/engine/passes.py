@@ -1,0 +1,120 @@
+"""What one shard contributes to each kind of pass. Coefficients here are raw: one per column of Z."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.engine.shard import Block, GramSums, Shard
+
+Pair = tuple[int, int]
+
+
+class RowLoss(Protocol):
+    """The loss of a row as a function of its linear predictors."""
+
+    @property
+    def predictors(self) -> int: ...
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """From eta (fits, predictors, rows): the loss (fits, rows), and its derivative, shaped like eta."""
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[Pair, Array]]:
+        """From eta (predictors, rows): the size of each second derivative (k, l) that is not zero, for k <= l.
+
+        Those with k < l are negative.
+        """
+
+
+def linear_predictors(shard: Shard, raw: Array, stored: Array | None = None) -> Iterator[tuple[Block, Array]]:
+    """Each block with its eta (fits, predictors, rows), from raw coefficients (fits, predictors, columns)."""
+    stored = np.arange(len(shard.layout.centers)) if stored is None else stored
+    vectors = shard.backend.to_device(np.ascontiguousarray(raw.reshape(-1, raw.shape[-1])))
+    for block in shard.backend.blocks(shard, stored, len(vectors)):
+        eta = block.times(vectors).reshape(*raw.shape[:2], -1)
+        if shard.offset is not None:
+            eta += shard.offset[block.rows]
+        yield block, eta
+
+
+def weighted(values: Array, shard: Shard, block: Block) -> Array:
+    return values if shard.weights is None else values * shard.weights[block.rows]
+
+
+@np.errstate(all="ignore")  # a trial step may leave the family's range; its loss is then not finite
+def loss_and_gradient(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> tuple[Array, Array]:
+    values, gradients = shard.backend.zeros(raw.shape[:1]), shard.backend.zeros(raw.shape)
+    for block, eta in linear_predictors(shard, raw, stored):
+        losses, scores = loss.loss_and_score(shard.y[block.rows], eta)
+        values += weighted(losses, shard, block).sum(axis=-1)
+        scores = weighted(scores, shard, block)
+        block.add_transposed(scores.reshape(-1, eta.shape[-1]), gradients.reshape(-1, raw.shape[-1]))
+    return values, gradients
+
+
+@np.errstate(all="ignore")
+def loss_only(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> Array:
+    values = shard.backend.zeros(raw.shape[:1])
+    for block, eta in linear_predictors(shard, raw, stored):
+        values += weighted(loss.loss_and_score(shard.y[block.rows], eta)[0], shard, block).sum(axis=-1)
+    return values
+
+
+@np.errstate(all="ignore")
+def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool, single: bool) -> dict[Pair, GramSums]:
+    sums: dict[Pair, GramSums] = {}
+    for block, eta in linear_predictors(shard, raw[None], stored):
+        for pair, weights in loss.curvature(shard.y[block.rows], eta[0], expected):
+            if pair not in sums:
+                sums[pair] = empty_gram(shard, raw.shape[-1])
+            block.add_gram(weighted(weights, shard, block), sums[pair], single)
+    return sums
+
+
+def empty_gram(shard: Shard, width: int) -> GramSums:
+    zeros, sparse, pivot = shard.backend.zeros, shard.layout.sparse_width, shard.layout.pivot_width
+    return GramSums(zeros((pivot,)), zeros((sparse, width - pivot)), zeros((width - sparse, width - sparse)))
+
+
+@np.errstate(all="ignore")
+def grouped_scores(shard: Shard, loss: RowLoss, raw: Array, groups: int) -> Array:
+    """The gradient of each group of rows, (groups, predictors, columns)."""
+    assert shard.groups is not None
+    total = shard.backend.zeros((groups, *raw.shape))
+    for block, eta in linear_predictors(shard, raw[None]):
+        scores = weighted(loss.loss_and_score(shard.y[block.rows], eta)[1][0], shard, block)
+        block.add_grouped(scores, shard.groups[block.rows], total)
+    return total
+
+
+@np.errstate(all="ignore")
+def score_products(shard: Shard, loss: RowLoss, raw: Array) -> dict[Pair, GramSums]:
+    """The sum over rows of each row's gradient times its transpose, as `gram` lays it out."""
+    sums: dict[Pair, GramSums] = {}
+    for block, eta in linear_predictors(shard, raw[None]):
+        scores = weighted(loss.loss_and_score(shard.y[block.rows], eta)[1][0], shard, block)
+        for second in range(len(scores)):
+            for first in range(second + 1):
+                total = sums.setdefault((first, second), empty_gram(shard, raw.shape[-1]))
+                product = scores[first] * scores[second]
+                block.add_gram(np.maximum(product if first == second else -product, 0.0), total, False)
+                if first != second:  # add_gram takes no negative weights, so the other sign is added apart
+                    opposite = empty_gram(shard, raw.shape[-1])
+                    block.add_gram(np.maximum(product, 0.0), opposite, False)
+                    for part, correction in zip(total, opposite, strict=True):
+                        part -= correction
+    return sums
+
+
+@np.errstate(all="ignore")
+def observe(shard: Shard, raw: Array, function: Any, held_out: int | None) -> Any:
+    """function(y, weights, eta) for the whole shard, where eta is (predictors, rows)."""
+    if not len(shard):
+        return None
+    eta = np.concatenate([eta[0] for _, eta in linear_predictors(shard, raw[None])], axis=-1)
+    if held_out is None:
+        return function(shard.y, shard.weights, eta)
+    rows = np.flatnonzero(shard.folds != held_out)
+    weights = None if shard.weights is None else shard.weights.take(rows)
+    return function(shard.y.take(rows), weights, eta.take(rows, axis=-1)) if len(rows) else None

@@ -1,0 +1,143 @@
+"""Encoded rows, and the raw model matrix that they stand for.
+
+The raw matrix Z is never built. Its columns are, in order:
+
+    sparse   one per level of each factor; one per power of each piece of a band; those of sparse input
+    dense    the intercept; stored columns, centred and scaled as they are read; computed columns
+
+A factor is a code per row. A band is a code and a position t, and has t^lowest, t^(lowest + 1)... in the columns
+from that code on: one shape for a spline's polynomial pieces and for a factor times a number.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from linkfit.arrays import Array
+
+
+class Layout:
+    """What all the shards of a design have in common."""
+
+    def __init__(
+        self,
+        *,
+        sparse_width: int = 0,
+        pivot_width: int = 0,
+        bands: Sequence[tuple[int, int]] = (),
+        centers: Sequence[float] = (),
+        scales: Sequence[float] = (),
+        computed: Sequence[tuple[int, Callable[[Array], Array]]] = (),
+    ) -> None:
+        self.sparse_width = sparse_width
+        self.pivot_width = pivot_width  # of the first factor, if its diagonal block of the Gram matrix is kept apart
+        self.bands = np.array(bands, np.int64).reshape(-1, 2)  # lowest power, number of powers
+        self.centers = np.array(centers, float)
+        self.scales = np.array(scales, float)
+        self.computed = tuple(computed)  # width, and the function from (inputs, rows) to (width, rows)
+        self.dense_width = 1 + len(self.centers) + sum(width for width, _ in self.computed)
+        self.width = sparse_width + self.dense_width
+
+
+class SparseRows(NamedTuple):
+    """Compressed rows. `starts` is empty if there are no such columns."""
+
+    starts: Array = np.zeros(0, np.int64)
+    columns: Array = np.zeros(0, np.uint32)
+    values: Array = np.zeros(0)
+
+    def take(self, rows: Array) -> "SparseRows":
+        if not len(self.starts):
+            return self
+        lengths = np.diff(self.starts)[rows]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        entries = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
+        return SparseRows(starts, self.columns[entries], self.values[entries])
+
+
+class GramSums(NamedTuple):
+    """Z'WZ as the kernels add it up. Each pair of sparse columns is counted on one side of the diagonal only."""
+
+    pivot: Array  # the pivot factor's diagonal
+    cross: Array  # (sparse columns, sparse columns after the pivot + dense columns)
+    dense: Array
+
+
+class Block(Protocol):
+    """A run of a shard's rows, with the four products that a back end supplies.
+
+    `stored` in `Backend.blocks` picks the stored columns to work with; Z here has only those.
+    """
+
+    rows: slice
+
+    def times(self, coefficients: Array) -> Array:
+        """(vectors, columns) to (vectors, rows): B Z'."""
+
+    def add_transposed(self, values: Array, total: Array) -> None:
+        """total (vectors, columns) += values (vectors, rows) Z."""
+
+    def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
+        """total += Z' diag(weights) Z, for weights >= 0. `single` allows float32 products."""
+
+    def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
+        """total[g, v] += the sum over group g's rows of values[v] * Z."""
+
+
+class Backend(Protocol):
+    def blocks(self, shard: "Shard", stored: Array, vectors: int) -> Iterator[Block]: ...
+    def to_device(self, array: Array) -> Array: ...
+    def zeros(self, shape: tuple[int, ...]) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    layout: Layout
+    backend: Backend
+    y: Array  # classes are numbered from 0
+    weights: Array | None = None
+    offset: Array | None = None
+    stored: Any = ()  # a sequence of contiguous float64 columns
+    inputs: tuple[Array, ...] = ()  # of each set of computed columns
+    codes: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint32))  # (factors + bands, rows): raw columns
+    positions: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (bands, rows)
+    sparse: SparseRows = SparseRows()  # noqa: RUF009
+    groups: Array | None = None  # clusters, or the groups of a hierarchical model
+    folds: Array | None = None
+    slopes: Array | None = None  # (random effects, rows)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Array) -> "Shard":
+        def pick(array: Any) -> Any:
+            return array if array is None or not array.size else array.take(rows, axis=-1)
+
+        per_row = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes")
+        return replace(
+            self,
+            stored=tuple(map(pick, self.stored)),
+            inputs=tuple(map(pick, self.inputs)),
+            sparse=self.sparse.take(rows),
+            **{name: pick(getattr(self, name)) for name in per_row},
+        )
+
+    def without_columns(self) -> "Shard":
+        """The rows of the null model: only the intercept."""
+        return Shard(Layout(), self.backend, self.y, self.weights, self.offset)
+
+    def computed(self, rows: slice) -> list[Array]:
+        """The computed columns of some rows, as (columns, rows) arrays."""
+        return [compute(x[:, rows]) for (_, compute), x in zip(self.layout.computed, self.inputs, strict=True)]
+
+    @cached_property
+    def scratch(self) -> dict[str, Any]:
+        """For a back end to keep what it derives from this shard."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Scratch values such as addresses mean nothing in another process.
+        return {name: value for name, value in vars(self).items() if name != "scratch"}

@@ -1,0 +1,157 @@
+"""`linkfit.GridSearch`"""
+
+import math
+import random
+import secrets
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from linkfit.data.options import ReadOptions
+from linkfit.data.source import Source
+from linkfit.estimators.base import Estimator
+from linkfit.evaluation.metrics import HIGHER_IS_BETTER, Metrics, data_frame, has_stalled
+from linkfit.options import Options, plain
+from linkfit.progress import listening, relaying, warn
+from linkfit.report.terminal import showing_progress
+from linkfit_scorer.errors import LimitError, LinkfitError, ParameterError, StateError
+
+_MOST_MODELS = 100_000
+
+
+class SearchCriteria(Options):
+    strategy: Literal["Cartesian", "RandomDiscrete"] = Field(
+        "Cartesian", description="Every combination in order, or in a random order."
+    )
+    max_models: int = Field(0, ge=0, description="Stop after this many models. 0 is no limit.")
+    max_runtime_secs: float = Field(0, ge=0, description="Start no model after this long. 0 is no limit.")
+    seed: int = Field(-1, description="Fixes the random order.")
+    stopping_rounds: int = Field(0, ge=0, description="Stop when the best score has stalled for this many models.")
+    stopping_metric: str = Field("AUTO", description="That score. AUTO is the deviance.")
+    stopping_tolerance: float = Field(0.001, ge=0, description="The relative gain that counts as progress.")
+
+
+class GridSearch:
+    """A model for each combination of `hyper_params`. Its key "subspaces" lists dicts of values that go together."""
+
+    def __init__(
+        self, model: Estimator | type[Estimator], hyper_params: Mapping[str, Any], grid_id: str | None = None,
+        search_criteria: Mapping[str, Any] | None = None,
+    ) -> None:  # fmt: skip
+        self.estimator = model() if isinstance(model, type) else model
+        self.grid_id = grid_id or f"grid_{secrets.token_hex(4)}"
+        self.criteria = SearchCriteria.of(search_criteria or {})
+        common = plain(hyper_params)
+        subspaces = common.pop("subspaces", None) or [{}]
+        if not isinstance(subspaces, list) or not all(isinstance(space, dict) for space in subspaces):
+            raise ParameterError("subspaces must be a list of dicts of parameters.")
+        self._spaces = [self._space(common | space) for space in subspaces]
+        self.models: list[Estimator] = []
+        self.failures: list[tuple[dict[str, Any], str]] = []
+        self._settings: dict[int, dict[str, Any]] = {}
+
+    def _space(self, given: dict[str, Any]) -> dict[str, list[Any]]:
+        space = {
+            self.estimator.params.known(name): values if isinstance(values, list) else [values]
+            for name, values in given.items()
+        }
+        if not space or not all(space.values()):
+            raise ParameterError("hyper_params needs at least one parameter, and at least one value for each.")
+        return space
+
+    def combinations(self) -> Iterator[dict[str, Any]]:
+        sizes = [math.prod(map(len, space.values())) for space in self._spaces]
+        total, criteria = sum(sizes), self.criteria
+        count = min(total, criteria.max_models or total)
+        if count > _MOST_MODELS or total > 2**62:
+            raise LimitError(f"The grid has {total:,} models, but the limit is {_MOST_MODELS:,}. Set max_models.")
+        generator = random.Random(None if criteria.seed == -1 else criteria.seed)
+        for number in generator.sample(range(total), count) if criteria.strategy == "RandomDiscrete" else range(count):
+            for space, size in zip(self._spaces, sizes, strict=True):  # noqa: B007
+                if number < size:
+                    break
+                number -= size
+            setting = {}
+            for name, values in space.items():
+                number, choice = divmod(number, len(values))
+                setting[name] = values[choice]
+            yield setting
+
+    def train(
+        self, x: Any = None, y: Any = None, training_frame: Any = None, *, validation_frame: Any = None, **options: Any
+    ) -> Self:
+        """Takes what an estimator's `train` takes. Files are parsed once, and all models share their folds."""
+        reading = ReadOptions.of({name: options.pop(name) for name in ReadOptions.model_fields if name in options})
+        if isinstance(y, str | int | None) and training_frame is not None:
+            training_frame = Source.of(training_frame, reading, [y] if isinstance(y, str) else [])
+            validation_frame = None if validation_frame is None else Source.of(validation_frame, reading)
+        else:
+            options |= reading.given()
+        base, criteria, settings = self.estimator.params.given(), self.criteria, list(self.combinations())
+        base["seed"] = secrets.randbelow(2**31) if base.get("seed") is None else base["seed"]
+        self.models, self.failures, self._settings = [], [], {}
+        deadline, best = time.monotonic() + (criteria.max_runtime_secs or math.inf), list[float]()
+        metric = "deviance" if criteria.stopping_metric == "AUTO" else criteria.stopping_metric.lower()
+        with showing_progress():
+            for k, setting in enumerate(settings):
+                try:
+                    model = type(self.estimator)(**base | {"model_id": f"{self.grid_id}_model_{k + 1}"} | setting)
+                    with listening(relaying(f"Model {k + 1} of {len(settings)}", k / len(settings))):
+                        model.train(x, y, training_frame, validation_frame=validation_frame, **options)
+                except LinkfitError as error:
+                    self.failures.append((setting, str(error)))
+                    failure = error
+                    continue
+                self.models.append(model)
+                self._settings[id(model)] = setting
+                best.append(_held_out(self.get_grid(metric).models[0])[metric])
+                if time.monotonic() > deadline or has_stalled(
+                    best, metric, criteria.stopping_rounds, criteria.stopping_tolerance
+                ):
+                    break
+        if not self.models:
+            raise failure
+        if self.failures:
+            warn(
+                f"{len(self.failures)} model(s) of the grid failed; `failures` has them all. The first: {self.failures[0][1]}"
+            )
+        self.models = self.get_grid().models
+        return self
+
+    def get_grid(self, sort_by: str = "deviance", decreasing: bool | None = None) -> Self:
+        """The grid with its models best first: by cross-validation, else by validation, else by training."""
+        if not self.models:
+            raise StateError("The grid has not been trained. Call train first.")
+        sign = -1 if (sort_by.lower() in HIGHER_IS_BETTER if decreasing is None else decreasing) else 1
+        scores = {id(model): sign * _held_out(model)[sort_by] for model in self.models}
+        grid = object.__new__(type(self))
+        vars(grid).update(
+            vars(self), models=sorted(self.models, key=lambda m: (math.isnan(scores[id(m)]), scores[id(m)]))
+        )
+        return grid
+
+    @property
+    def model_ids(self) -> list[str | None]:
+        return [model.model_id for model in self.models]
+
+    def summary(self, metric: str = "deviance") -> Any:
+        rows = [{"model_id": m.model_id, **self._settings[id(m)], metric: _held_out(m)[metric]} for m in self.models]
+        return data_frame(
+            {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
+        )
+
+    def __getitem__(self, position: int) -> Estimator:
+        return self.models[position]
+
+    def __len__(self) -> int:
+        return len(self.models)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+
+def _held_out(model: Estimator) -> Metrics:
+    metrics = model.record.metrics
+    return metrics.get("xval") or metrics.get("valid") or metrics["train"]

@@ -1,0 +1,91 @@
+"""`linkfit.HGLM`"""
+
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.estimators.base import Estimator
+from linkfit.evaluation.metrics import data_frame
+from linkfit.models import hglm
+from linkfit.models.record import RandomEffects
+from linkfit_scorer.errors import StateError
+
+
+class HGLM(Estimator):
+    """A GLM whose intercept and slopes vary by group. An unseen group gets the population's prediction."""
+
+    algorithm = "hglm"
+    _fit = staticmethod(hglm.train)
+
+    def matrix_T(self) -> Any:
+        """The covariance of the random effects."""
+        random = self._random
+        return data_frame(dict(zip(random.names, random.covariance, strict=True)), random.names)
+
+    def residual_variance(self) -> float:
+        """1 for the binomial and Poisson families."""
+        return self._random.residual_variance
+
+    def icc(self) -> dict[str, float]:
+        """Each random effect's share of the variance. A logit's residual variance counts as pi^2 / 3."""
+        random = self._random
+        residual = np.pi**2 / 3 if self.classes else random.residual_variance
+        shares = random.covariance.diagonal() / (random.covariance.trace() + residual)
+        return dict(zip(random.names, shares.tolist(), strict=True))
+
+    def is_singular(self) -> bool:
+        return self._fact("is_singular")
+
+    def coefs_random(self) -> dict[str, dict[str, float]]:
+        return self._by_group(self._random.effects)
+
+    def coefs_random_norm(self) -> dict[str, dict[str, float]]:
+        """For standardized columns."""
+        random = self._random
+        effects = random.effects * random.scales
+        effects[:, 0] += random.effects @ random.centers
+        return self._by_group(effects)
+
+    def coefs_random_variance(self) -> dict[str, dict[str, float]]:
+        """The variance of each group's effects, given its rows."""
+        return self._by_group(self._random.variances.diagonal(axis1=1, axis2=2))
+
+    def coefs_random_names(self) -> list[str]:
+        return list(self._random.names)
+
+    def coefs_random_names_norm(self) -> list[str]:
+        return self.coefs_random_names()
+
+    def mean_residual_fixed(self, train: bool = True) -> float:
+        """The mean squared error without the groups' effects, on the training or else the validation rows."""
+        errors = self._fact("mse_fixed")
+        if not train and "valid" not in errors:
+            raise StateError("The model has no valid metrics. They come from a validation_frame.")
+        return float(errors["train" if train else "valid"])
+
+    def simulate(self, frame: Any, seed: int | None = None) -> Any:
+        """A random response for each row, given its group's effects."""
+        generator = np.random.default_rng(self.params.seed if seed is None else seed)
+        mean = self.predict(frame).iloc[:, -1].rename(self.record.design.roles.y)
+        if self.classes:
+            return (
+                (mean > generator.random(len(mean)))
+                .map(dict(zip((False, True), self.classes, strict=True)))
+                .where(mean.notna())
+            )
+        if self.record.family.name == "poisson":
+            return mean * 0 + generator.poisson(mean.fillna(0))
+        return mean + generator.normal(0, np.sqrt(self.residual_variance()), len(mean))
+
+    @property
+    def _random(self) -> RandomEffects:
+        assert self.record.random is not None
+        return self.record.random
+
+    def _by_group(self, values: Array) -> dict[str, dict[str, float]]:
+        random = self._random
+        return {
+            group: dict(zip(random.names, row, strict=True))
+            for group, row in zip(random.group.levels, values.tolist(), strict=True)
+        }

@@ -1,0 +1,69 @@
+"""The arguments of `train`, resolved into parameters and a request."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from linkfit.data.formats.detect import tables_of
+from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.options import ReadOptions
+from linkfit.data.source import Source
+from linkfit.models.fitting.training import Request
+from linkfit.models.parameters import Column, Params
+from linkfit.options import plain
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import distinct
+
+_NAMING = ("weights_column", "offset_column", "fold_column", "group_column", "cluster_column")
+
+
+def make_request(
+    params: Params,
+    x: Sequence[Column] | None,
+    y: Any,
+    frame: Any,
+    validation: Any,
+    formula: str | None,
+    client: Any,
+    options: dict[str, Any],
+) -> tuple[Params, Request]:
+    reading = ReadOptions.of({name: value for name, value in options.items() if name in ReadOptions.model_fields})
+    changes = {
+        name: value for name, value in options.items() if name not in ReadOptions.model_fields and value is not None
+    }
+    params, terms = params.changed(**changes) if changes else params, None
+    if frame is None or (y is None and formula is None) or (formula is not None and not (x is None and y is None)):
+        raise ParameterError("train needs a training_frame, and either y (with x) or a formula.")
+    if formula is not None:
+        from linkfit.models.formula import parse
+
+        parsed = parse(formula)
+        params, y, terms = parsed.applied_to(params), parsed.y, parsed.terms
+        reading = reading.changed(categorical=[*reading.categorical, *parsed.categorical])
+        frame, validation = (
+            one.declaring(parsed.categorical) if isinstance(one, Source) else one for one in (frame, validation)
+        )
+    elif not isinstance(y, str | int | np.integer):
+        frame, y = _with_response(frame, y)
+        validation = _with_response(*validation, name=y)[0] if isinstance(validation, tuple) else validation
+    columns = None if x is None else [x] if isinstance(x, str | int) else plain(x)
+    named = [
+        y,
+        *(columns or ()),
+        *(name for term in terms or () for name in term),
+        *(getattr(params, name, None) for name in _NAMING),
+    ]
+    expected = [name for name in named if isinstance(name, str)]
+    source = Source.of(frame, reading, expected)
+    held = None if validation is None else Source.of(validation, reading.changed(levels={}), expected)
+    return params, Request(source, plain(y), columns, held, terms, client)
+
+
+def _with_response(frame: Any, y: Any, name: str | None = None) -> tuple[ColumnTable, str]:
+    """For a matrix, whose response comes apart from it."""
+    table = tables_of(frame, ReadOptions(), ())[0]
+    if not isinstance(table, ColumnTable):
+        raise ParameterError("y must be the name of a column, unless training_frame is a matrix or a pandas frame.")
+    name = name or distinct(["y"], table.names)[0]
+    return table.having({name: y}), name

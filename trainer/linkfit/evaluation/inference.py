@@ -1,0 +1,87 @@
+"""Standard errors: from the expected information, or as sandwiches that hold when the variance is misspecified."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.design import Design
+from linkfit.design.slots import Slots
+from linkfit.engine import passes
+from linkfit.engine.gram import Cholesky, Gram
+from linkfit.engine.loss import ShardedLoss
+from linkfit.limits import check_memory
+
+MOST_STORED = 1500  # coefficients whose whole covariance matrix goes into the model file
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    std_errors: Array  # (columns, predictors), on the user's scale; NaN where nothing was estimated
+    degrees_of_freedom: float | None  # of t statistics; None for z
+    covariance: Array | None  # of the solver's vector
+    inflation: Vector | None = None  # the variance inflation factor of each column
+
+
+def model_based(information: Gram, dispersion: float, design: Design, slots: Slots, df: float | None) -> Inference:
+    factor = Cholesky(information)
+    variances = factor.inverse_diagonal()
+    intercepts = _intercepts(design, slots)
+    covariance = dispersion * factor.inverse() if slots.size <= MOST_STORED else None
+    errors = _errors(
+        dispersion * variances, dispersion * (intercepts * factor.solve(intercepts)).sum(axis=0), design, slots
+    )
+    return Inference(errors, df, covariance, _inflation(information, variances, design, slots))
+
+
+def from_covariance(
+    covariance: Array, design: Design, slots: Slots, df: float | None, inflation: Vector | None = None
+) -> Inference:
+    intercepts = _intercepts(design, slots)
+    errors = _errors(covariance.diagonal(), (intercepts * (covariance @ intercepts)).sum(axis=0), design, slots)
+    return Inference(errors, df, covariance if slots.size <= MOST_STORED else None, inflation)
+
+
+def sandwich(loss: ShardedLoss, theta: Vector, information: Gram, rows: int, clusters: int, is_hc1: bool) -> Array:
+    """As R's sandwich package. With no clusters, each row is its own."""
+    basis, raw = loss.basis, loss.raw(theta)
+    check_memory(
+        8 * 6 * max(basis.size**2, clusters * raw.size), "Robust standard errors", "Use fewer levels or clusters."
+    )
+    spare = max(rows - basis.size, 1)
+    if clusters:
+        scores = basis.gradient(
+            loss.shards.sum(partial(passes.grouped_scores, loss=loss.row_loss, raw=raw, groups=clusters))
+        )
+        meat = scores.T @ scores * clusters / (clusters - 1) * ((rows - 1) / spare if is_hc1 else 1.0)
+    else:
+        sums = loss.shards.sum(partial(passes.score_products, loss=loss.row_loss, raw=raw))
+        meat = basis.gram(sums, np.arange(basis.layout.width)).dense() * (rows / spare if is_hc1 else 1.0)
+    bread = Cholesky(information).inverse()
+    return bread @ meat @ bread
+
+
+def _intercepts(design: Design, slots: Slots) -> Array:
+    """(coefficients, predictors): each predictor's intercept on the user's scale, as a combination of theta."""
+    weights, out = -design.centers / design.scales, np.zeros((slots.size + 1, slots.index.shape[1]))
+    weights[0] = 1.0
+    for k, positions in enumerate(slots.index.T):
+        out[positions, k] = weights
+    return out[:-1]
+
+
+def _errors(variances: Vector, intercept_variances: Vector, design: Design, slots: Slots) -> Array:
+    errors = np.sqrt(np.maximum(slots.table(variances, np.nan), 0.0)) / design.scales[:, None]
+    errors[0] = np.where(slots.index[0] >= 0, np.sqrt(np.maximum(intercept_variances, 0.0)), np.nan)
+    return errors
+
+
+def _inflation(information: Gram, variances: Vector, design: Design, slots: Slots) -> Vector | None:
+    """1 / (1 - R^2) of each column on the others, with the fit's working weights."""
+    if slots.index.shape[1] > 1 or not design.has_intercept:
+        return None
+    with_intercept = information @ np.eye(1, slots.size)[0]
+    factors = variances * (information.diagonal() - with_intercept**2 / with_intercept[0])
+    factors[0] = np.nan
+    return slots.table(factors, np.nan)[:, 0]

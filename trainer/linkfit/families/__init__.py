@@ -1,0 +1,1 @@
+"""One definition per family: its variance, deviance, likelihood and valid range."""

@@ -1,0 +1,137 @@
+"""What every family provides, and the derivatives that all exponential families share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.families.links import Link, Mean
+from linkfit_scorer.model.responses import Regression, Response
+
+# Where a row's observed curvature is below this share of the expected, or negative, the floor is used instead.
+_CURVATURE_FLOOR = 0.02
+
+
+class Support(NamedTuple):
+    """The values that a response may take."""
+
+    lowest: float = -np.inf
+    highest: float = np.inf
+    is_open: bool = False  # at the lower end
+
+    def holds(self, y: Any) -> Any:
+        return ((y > self.lowest) if self.is_open else (y >= self.lowest)) & (y <= self.highest)
+
+    def __str__(self) -> str:
+        if np.isfinite(self.highest):
+            return f"values from {self.lowest:g} to {self.highest:g}"
+        return f"values {'>' if self.is_open else '>='} {self.lowest:g}"
+
+
+class Totals(NamedTuple):
+    """The sums over rows from which a log-likelihood follows."""
+
+    rows: int
+    weight: float
+    deviance: float
+    constant: float  # of `Family.likelihood_constant`
+
+
+class Family(ABC):
+    """The loss of a row is half its unit deviance."""
+
+    name: ClassVar[str]
+    links: ClassVar[Mapping[str, Link | None]]  # by the names that users give; the first is the default
+    support = Support()
+    is_classifier: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False
+    likelihood_parameters: ClassVar[int] = 0  # that AIC counts besides the coefficients
+
+    @property
+    def predictors(self) -> int:
+        return 1
+
+    @property
+    def is_least_squares(self) -> bool:
+        return False
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether the best fit may lie at infinite coefficients."""
+        return True
+
+    @abstractmethod
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """See `engine.passes.RowLoss`."""
+
+    @abstractmethod
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+        """See `engine.passes.RowLoss`."""
+
+    @abstractmethod
+    def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
+        """The scorer's counterpart. `intercepts` has one value per linear predictor."""
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        """The sum over rows of the part of the log-likelihood that depends on neither mean nor dispersion."""
+        return 0.0
+
+    def loglikelihood(self, totals: Totals) -> float:
+        return totals.constant - totals.deviance / 2
+
+
+@dataclass(frozen=True)
+class ExponentialFamily(Family):
+    link: Link
+    mean_bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
+
+    @abstractmethod
+    def variance(self, mean: Mean) -> Any: ...
+
+    @abstractmethod
+    def variance_slope(self, mean: Mean) -> Any:
+        """dV / d mu"""
+
+    @abstractmethod
+    def half_deviance(self, y: Array, mean: Mean) -> Array: ...
+
+    def residual(self, y: Array, mean: Mean) -> Array:
+        return mean.mu - y
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether d mu / d eta is the variance itself, which spares most of the arithmetic."""
+        return False
+
+    @property
+    def can_separate(self) -> bool:
+        return bool(self.support.holds(0.0)) and self.link.bounds[0] == self.support.lowest == 0
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = self.link.mean(eta)
+        loss, score = self.half_deviance(y, mean), self.residual(y, mean)
+        lowest, highest = self.mean_bounds
+        if self.link.bounds[0] < lowest or self.link.bounds[1] > highest:
+            loss = np.where((mean.mu > lowest) & (mean.mu < highest), loss, np.inf)
+        return loss[:, 0], score if self.is_canonical else score * (mean.slope / self.variance(mean))
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+        """E[l''] = mu'^2 / V, and l'' = E[l''] + l' (mu'' / mu' - V' mu' / V)."""
+        mean = self.link.mean(eta[0])
+        ratio = 1.0 if self.is_canonical else mean.slope / self.variance(mean)
+        weights = mean.slope * ratio
+        if not (expected or self.is_canonical):
+            skew = self.link.bend(eta[0], mean) - self.variance_slope(mean) * ratio
+            weights = np.maximum(weights + self.residual(y, mean) * ratio * skew, _CURVATURE_FLOOR * weights)
+        yield (0, 0), np.full_like(y, weights) if isinstance(weights, float) else weights
+
+    def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
+        return Regression(self.link.for_scoring())
+
+
+def log_ratio(y: Array, mu: Array) -> Array:
+    """log(y / mu), but finite at y = 0, where it is only ever multiplied by y."""
+    return np.log(np.maximum(y / mu, 1e-300))

@@ -1,0 +1,80 @@
+"""Families for two classes, and for proportions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from linkfit.arrays import Array
+from linkfit.families.base import ExponentialFamily, Support, Totals, log_ratio
+from linkfit.families.links import CLogLog, Link, Log, Logit, Mean, Probit
+from linkfit_scorer.model.responses import Binary, Response
+
+
+class _Proportion(ExponentialFamily):
+    links: ClassVar[dict[str, Link]] = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog(), "log": Log()}
+    support = Support(0.0, 1.0)
+    mean_bounds = (0.0, 1.0)
+
+    @property
+    def is_canonical(self) -> bool:
+        return isinstance(self.link, Logit)
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu * mean.rest
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return mean.rest - mean.mu
+
+    def residual(self, y: Array, mean: Mean) -> Array:
+        return (1 - y) * mean.mu - y * mean.rest  # mu - y, without cancellation as mu nears 1
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        return y * log_ratio(y, mean.mu) + (1 - y) * log_ratio(1 - y, mean.rest)
+
+    def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
+        return Binary(self.link.for_scoring(), classes) if classes else super().response(classes, intercepts)
+
+
+class Binomial(_Proportion):
+    name = "binomial"
+    is_classifier = True
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        return -np.log(y * mean.mu + (1 - y) * mean.rest)
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        if not self.is_canonical:
+            return super().loss_and_score(y, eta)
+        # With s = 1 - 2y the loss is log(1 + exp(s eta)), in a third of the operations and with no new arrays to speak of.
+        sign = 1 - 2 * y
+        odds = sign * eta
+        np.exp(np.minimum(odds, 700.0, out=odds), out=odds)
+        total = odds + 1
+        odds /= total
+        odds *= sign
+        return np.log(total, out=total)[:, 0], odds
+
+
+class FractionalBinomial(_Proportion):
+    """The share of successes, with the number of trials as the weight."""
+
+    name = "fractionalbinomial"
+    has_dispersion = True
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        wins, losses = weights * y, weights * (1 - y)
+        ways = special.gammaln(weights + 1) - special.gammaln(wins + 1) - special.gammaln(losses + 1)
+        return (ways + special.xlogy(wins, y) + special.xlogy(losses, 1 - y)).sum()
+
+
+class QuasiBinomial(_Proportion):
+    """Two classes or proportions, with an estimated dispersion and so no likelihood."""
+
+    name = "quasibinomial"
+    has_dispersion = True
+
+    def loglikelihood(self, totals: Totals) -> float:
+        return math.nan

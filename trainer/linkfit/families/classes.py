@@ -1,0 +1,121 @@
+"""Families for more than two classes. They have several linear predictors per row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.families.base import Family
+from linkfit.families.links import CLogLog, Link, Logit, Probit
+from linkfit_scorer.model import responses
+from linkfit_scorer.model.links import TINY
+
+
+def indicators(y: Array, classes: int) -> Array:
+    """(classes, rows): 1 at each row's class."""
+    return np.stack([y == k for k in range(classes)]).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    name = "multinomial"
+    links: ClassVar[dict[str, None]] = {"multinomial": None}
+    is_classifier = True
+    classes: int
+
+    @property
+    def predictors(self) -> int:
+        return self.classes
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        observed = indicators(y, self.classes)
+        shifted = eta - eta.max(axis=1, keepdims=True)
+        odds = np.exp(shifted)
+        total = odds.sum(axis=1, keepdims=True)
+        odds /= total
+        odds -= observed
+        shifted *= observed
+        return np.log(total[:, 0]) - shifted.sum(axis=1), odds
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+        odds = np.exp(eta - eta.max(axis=0))
+        p = odds / odds.sum(axis=0)
+        for second in range(self.classes):
+            for first in range(second):
+                yield (first, second), p[first] * p[second]
+            yield (second, second), p[second] * (1 - p[second])
+
+    def null_intercepts(self, shares: Array) -> Array:
+        return np.log(shares[1:] / shares[0])
+
+    def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> responses.Response:
+        return responses.Multinomial(classes)
+
+
+@dataclass(frozen=True)
+class Ordinal(Family):
+    """P(y <= c) = F(eta_c), where eta_c = x'b + threshold_c."""
+
+    name = "ordinal"
+    links: ClassVar[dict[str, Link]] = {"ologit": Logit(), "oprobit": Probit(), "ologlog": CLogLog()}
+    is_classifier = True
+    link: Link
+    classes: int
+
+    @property
+    def predictors(self) -> int:
+        return self.classes - 1
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        probability, scores, _ = self._observed(y, eta)
+        ordered = (eta[:, 1:, :1] > eta[:, :-1, :1]).all(axis=1)
+        return np.where(ordered, -np.log(probability[:, 0]), np.inf), scores
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+        """The observed curvature either way, as R's ordinal package uses. The three links make it definite."""
+        _, scores, bend = self._observed(y, eta[None])
+        score, own = scores[0], np.maximum(scores * (scores + bend), 0.0)[0]
+        for c in range(self.predictors):
+            if c:
+                yield (c - 1, c), -score[c - 1] * score[c]
+            yield (c, c), own[c]
+
+    def _observed(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """The probability of each row's class, the derivatives of minus its log, and F'' / F'."""
+        observed, mean = indicators(y, self.classes), self.link.mean(eta)
+        above, below = observed[:-1], observed[1:]  # whether threshold c is the class's upper or lower end
+
+        def pick(values: Array, end: Array) -> Array:
+            return (values * end).sum(axis=1, keepdims=True)
+
+        up_to, under = pick(mean.mu, above) + observed[-1], pick(mean.mu, below)
+        from_on, over = pick(mean.rest, below) + observed[0], pick(mean.rest, above)
+        probability = np.maximum(np.where(under < 0.5, up_to - under, from_on - over), TINY)
+        return probability, mean.slope * (below - above) / probability, self.link.bend(eta, mean)
+
+    def null_intercepts(self, shares: Array) -> Array:
+        return self.link(np.cumsum(shares)[:-1])
+
+    def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> responses.Response:
+        return responses.Ordinal(self.link.for_scoring(), classes, tuple(intercepts))
+
+
+@dataclass(frozen=True)
+class OrdinalHinge:
+    """The loss of GRADIENT_DESCENT_SQERR: half the squared shortfall of each eta_c from a margin of 1 on its side."""
+
+    predictors: int
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        side, shortfall = self._shortfall(y, eta)
+        return 0.5 * (shortfall * shortfall).sum(axis=1), -side * shortfall
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
+        for c, shortfall in enumerate(self._shortfall(y, eta)[1]):
+            yield (c, c), (shortfall > 0).astype(np.float64)
+
+    def _shortfall(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        side = np.stack([np.where(y <= c, 1.0, -1.0) for c in range(self.predictors)])
+        return side, np.maximum(1 - side * eta, 0.0)

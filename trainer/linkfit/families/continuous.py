@@ -1,0 +1,70 @@
+"""The Gaussian and gamma families. Their log-likelihoods are R's, with the dispersion taken from the deviance."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.families.base import ExponentialFamily, Support, Totals
+from linkfit.families.links import Identity, Inverse, Link, Log, Mean
+
+
+class Gaussian(ExponentialFamily):
+    name = "gaussian"
+    links: ClassVar[dict[str, Link]] = {"identity": Identity(), "log": Log(), "inverse": Inverse()}
+    mean_bounds = (-np.inf, np.inf)
+    has_dispersion = True
+    likelihood_parameters = 1
+
+    @property
+    def is_canonical(self) -> bool:
+        return isinstance(self.link, Identity)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.is_canonical
+
+    def variance(self, mean: Mean) -> Any:
+        return 1.0
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return 0.0
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        return 0.5 * (y - mean.mu) ** 2
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        return 0.5 * np.log(weights).sum()
+
+    def loglikelihood(self, totals: Totals) -> float:
+        if totals.deviance <= 0:
+            return math.inf
+        return totals.constant - totals.rows / 2 * (math.log(2 * math.pi * totals.deviance / totals.rows) + 1)
+
+
+class Gamma(ExponentialFamily):
+    name = "gamma"
+    links: ClassVar[dict[str, Link]] = {"inverse": Inverse(), "log": Log(), "identity": Identity()}
+    support = Support(0.0, is_open=True)
+    has_dispersion = True
+    likelihood_parameters = 1
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu * mean.mu
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return 2 * mean.mu
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        ratio = y / mean.mu
+        return ratio - 1 - np.log(ratio)
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        return -(weights * np.log(y)).sum()
+
+    def loglikelihood(self, totals: Totals) -> float:
+        if totals.deviance <= 0:
+            return math.inf
+        shape = totals.weight / totals.deviance
+        return totals.constant + totals.weight * (shape * math.log(shape) - math.lgamma(shape) - shape - 0.5)

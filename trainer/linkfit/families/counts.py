@@ -1,0 +1,71 @@
+"""The Poisson and negative binomial families."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from linkfit.arrays import Array
+from linkfit.families.base import ExponentialFamily, Support, log_ratio
+from linkfit.families.links import Identity, Link, Log, Mean
+
+
+class Poisson(ExponentialFamily):
+    name = "poisson"
+    links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
+    support = Support(0.0)
+
+    @property
+    def is_canonical(self) -> bool:
+        return isinstance(self.link, Log)
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return 1.0
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        return y * log_ratio(y, mean.mu) + (mean.mu - y)
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        y, weights = _positive(y, weights)
+        return (weights * (y * np.log(y) - y - special.gammaln(y + 1))).sum()
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(ExponentialFamily):
+    """Variance mu + theta mu^2."""
+
+    name = "negativebinomial"
+    links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
+    support = Support(0.0)
+    theta: float = 1e-10
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu * (1 + self.theta * mean.mu)
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return 1 + 2 * self.theta * mean.mu
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        size = 1 / self.theta
+        return y * log_ratio(y, mean.mu) + (y + size) * np.log1p((mean.mu - y) / (y + size))
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        y, weights = _positive(y, weights)
+        size = 1 / self.theta
+        ways = -np.log(y) - special.betaln(y, size)  # log C(y + size - 1, y)
+        return (weights * (ways - y * np.log1p(size / y) - size * np.log1p(y / size))).sum()
+
+    def size_score(self, y: Array, mu: Array) -> Array:
+        """The derivative of a row's log-likelihood with respect to 1 / theta."""
+        size = 1 / self.theta
+        return special.psi(y + size) - float(special.psi(size)) - np.log1p(mu / size) + (mu - y) / (mu + size)
+
+
+def _positive(y: Array, weights: Array) -> tuple[Array, Array]:
+    """A count of 0 has probability 1 at mu = 0, so it adds nothing to the constant."""
+    rows = np.flatnonzero(y > 0)
+    return y[rows], weights[rows]

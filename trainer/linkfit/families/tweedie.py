@@ -1,0 +1,131 @@
+"""The Tweedie family: variance mu^p, for any p outside (0, 1).
+
+Its density is f(y; mu, phi) = f(y; y, phi) exp(-d(y, mu) / 2 phi), and f(y; y, phi) = f(1; 1, xi) / y with
+xi = phi y^(p - 2) (Dunn and Smyth, 2008). So only a function of one number has to be computed the hard way.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from linkfit.arrays import Array
+from linkfit.families.base import ExponentialFamily, Support, Totals, log_ratio
+from linkfit.families.links import Identity, Link, Mean
+
+_SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
+_TERMS = 128
+_MOST_EVALUATIONS = 2048  # beyond this many distinct values, interpolate
+
+
+@dataclass(frozen=True)
+class Tweedie(ExponentialFamily):
+    name = "tweedie"
+    links: ClassVar[dict[str, None]] = {"tweedie": None}  # tweedie_link_power picks the function
+    has_dispersion = True
+    likelihood_parameters = 1
+    link: Link = Identity()  # noqa: RUF009
+    power: float = 0.0
+
+    @property
+    def support(self) -> Support:  # type: ignore[override]
+        return Support() if self.power <= 0 else Support(0.0, is_open=self.power >= 2)
+
+    @property
+    def mean_bounds(self) -> tuple[float, float]:  # type: ignore[override]
+        return (-np.inf if self.power == 0 else 0.0, np.inf)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.power == 0 and isinstance(self.link, Identity)
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu**self.power
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return self.power * mean.mu ** (self.power - 1) if self.power else 0.0
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        p, mu = self.power, mean.mu
+        if p == 0:
+            return 0.5 * (y - mu) ** 2
+        if p == 1:
+            return y * log_ratio(y, mu) + (mu - y)
+        if p == 2:
+            return y / mu - 1 - np.log(y / mu)
+        return np.maximum(y, 0.0) ** (2 - p) / ((1 - p) * (2 - p)) + mu ** (1 - p) * (mu / (2 - p) - y / (1 - p))
+
+    def loglikelihood(self, totals: Totals) -> float:
+        """`constant` must be the weighted sum of `log_saturated` at the dispersion deviance / weight."""
+        return totals.constant - totals.weight / 2
+
+    def log_saturated(self, y: Array, dispersion: Any) -> Array:
+        """log f(y; y, dispersion), on the host. It is NaN for p < 0."""
+        p, dispersion = self.power, np.broadcast_to(dispersion, y.shape)
+        if p <= 0:
+            return -0.5 * np.log(2 * np.pi * dispersion) if p == 0 else np.full(y.shape, np.nan)
+        out, positive = np.zeros(y.shape), y > 0
+        log_y = np.log(y[positive])
+        out[positive] = _at_each(np.log(dispersion[positive]) + (p - 2) * log_y, p) - log_y
+        return out
+
+
+def _at_each(log_xi: Array, p: float) -> Array:
+    distinct, where = np.unique(log_xi, return_inverse=True)
+    if len(distinct) <= _MOST_EVALUATIONS:
+        return _log_unit_density(np.exp(distinct), p)[where]
+    from scipy.interpolate import CubicSpline
+
+    grid = np.linspace(distinct[0], distinct[-1] + 1e-6, _MOST_EVALUATIONS)
+    return CubicSpline(grid, _log_unit_density(np.exp(grid), p))(log_xi)
+
+
+def _log_unit_density(xi: Array, p: float) -> Array:
+    """log f(1; 1, xi)"""
+    out = -0.5 * np.log(2 * np.pi * xi) + xi * p * (p - 3) / 24
+    wide = xi > _SADDLEPOINT_BELOW
+    if p in (1, 2):  # the gamma density; also a Poisson in units of xi, continued between the whole numbers
+        shape = 1 / xi[wide]
+        out[wide] = shape * np.log(shape) - shape - special.gammaln(shape)
+    else:
+        out[wide] = (_compound_poisson if p < 2 else _positive_stable)(xi[wide, None], p)
+    return out
+
+
+def _compound_poisson(xi: Array, p: float) -> Array:
+    """A Poisson number of gamma claims, summed over the numbers near the most likely one."""
+    rate, shape, scale = 1 / (xi * (2 - p)), (2 - p) / (p - 1), xi * (p - 1)
+    stride = np.maximum(1, np.floor(np.sqrt(rate * (p - 1)) / 3))  # a bell this wide is summed exactly by a stride
+    claims = np.maximum(1, np.round(rate) - stride * _TERMS // 2) + stride * np.arange(_TERMS)
+    poisson = claims * np.log(rate) - rate - special.gammaln(claims + 1)
+    gamma = -claims * shape * np.log(scale) - 1 / scale - special.gammaln(claims * shape)
+    return special.logsumexp(poisson + gamma + np.log(stride), axis=1)
+
+
+def _positive_stable(xi: Array, p: float) -> Array:
+    """Zolotarev's integral, which unlike the series does not alternate.
+
+    f(1; 1, xi) = (p - 2) / pi * integral over (0, pi) of h exp(h(0) - h), where h(u) = h(0) A(u) / A(0).
+    """
+    a, start = (p - 2) / (p - 1), 1 / (xi * (p - 1) * (p - 2))
+
+    def log_growth(u: Array) -> Array:
+        """log(A(u) / A(0)), with A(u) = sin((1 - a) u) sin(a u)^(p - 2) / sin(u)^(p - 1)."""
+        log_sinc = [np.log(np.sinc(share * u / np.pi)) for share in (1 - a, a, 1)]
+        return log_sinc[0] + (p - 2) * log_sinc[1] - (p - 1) * log_sinc[2]
+
+    # Integrate between the angles at which h - h(0) reaches set values, since the mass may sit in a narrow spike.
+    levels = np.log1p(np.geomspace(1e-12, 60, 24) / start)
+    low, high = np.zeros(levels.shape), np.full(levels.shape, np.pi)
+    for _ in range(45):
+        middle = (low + high) / 2
+        below = log_growth(middle) < levels
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    edges = np.pad(low, ((0, 0), (1, 0)))
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    half = np.diff(edges)[..., None] / 2
+    growth = log_growth(edges[:, :-1, None] + half * (nodes + 1))
+    integral = (half * weights * np.exp(growth - start[..., None] * np.expm1(growth))).sum(axis=(1, 2))
+    return np.log(integral * start[:, 0] * (p - 2) / math.pi)

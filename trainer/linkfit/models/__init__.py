@@ -1,0 +1,1 @@
+"""The four algorithms: parameters and rows in, a record of the fit out."""

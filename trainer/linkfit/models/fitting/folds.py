@@ -1,0 +1,229 @@
+"""Cross-validation. Each fold's imputation, scaling, levels and knots come from its own training rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from itertools import groupby
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Vector
+from linkfit.data.chunk import Chunk
+from linkfit.design.effects import Cells, Monomial
+from linkfit.design.profile import Profile
+from linkfit.design.rows import FOLD
+from linkfit.engine.executors.base import Shards, combine
+from linkfit.engine.folds import FoldLosses
+from linkfit.evaluation import folds as assignment
+from linkfit.evaluation.tally import finish
+from linkfit.models.fitting import search
+from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.results import bare_record, tally_of, training_metrics, with_metrics
+from linkfit.models.fitting.settle import settle
+from linkfit.models.fitting.training import Training, spread_over_rows
+from linkfit.models.record import Record, Table
+from linkfit.models.scoring import Scorer, held_sums
+from linkfit.progress import recorded_warnings, recording_warnings, report, warn
+from linkfit.solvers.newton import Newton
+from linkfit.solvers.path import path, refit_folds
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.stopping import Fit, Outcome
+from linkfit_scorer.errors import DataError, ParameterError
+from linkfit_scorer.names import quote
+
+_MOST_FOLDS = 1000
+_MOST_SHARED = 50  # folds; sharing passes takes a Hessian and a pass for each
+
+
+def with_folds(training: Training) -> tuple[Training, int]:
+    params, chunks, roles, count = training.params, training.chunks, training.roles, training.params.nfolds
+    if roles.fold is not None:
+        column = training.categorical(roles.fold)
+        chunks, count = assignment.by_column(chunks, column), len(column.levels)
+        if not 2 <= count <= _MOST_FOLDS:
+            raise DataError(
+                f"fold_column {quote(roles.fold)} has {count:,} value(s), but needs from 2 to {_MOST_FOLDS:,}."
+            )
+    elif not count:
+        return training, 0
+    elif count > min(training.profile.rows, _MOST_FOLDS):
+        raise ParameterError(
+            f"nfolds is {count:,}, but can be at most {min(training.profile.rows, _MOST_FOLDS):,} here."
+        )
+    elif params.fold_assignment == "Modulo":
+        chunks = assignment.by_modulo(chunks, count)
+    elif params.fold_assignment == "Stratified" and not training.classes:
+        raise ParameterError('fold_assignment="Stratified" needs a response with classes.')
+    else:
+        strata = training.classes if params.fold_assignment == "Stratified" else ()
+        chunks = assignment.at_random(chunks, count, training.seed, roles.y, strata)
+    return training.same_rows(chunks=chunks), count
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    problem: Problem  # whose coefficients `fits` holds
+    fits: list[Fit]  # one per step of the search
+    deviances: Vector  # on the held-out rows, per unit of weight
+    weight: float  # of the held-out rows
+
+
+def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:
+    training = problem.training
+    profiler = training.profiler
+    parts = [
+        training.chunks.sum(lambda chunk, fold=fold: profiler(assignment.held_out(chunk, fold)))
+        for fold in range(count)
+    ]  # type: ignore[misc]
+    if empty := [fold for fold, part in enumerate(parts) if not part.rows]:
+        raise DataError(f"Fold {empty[0] + 1} has no usable rows. Use fewer folds, or another fold_assignment.")
+    profiles = [reduce(add, parts[:fold] + parts[fold + 1 :]) for fold in range(count)] if count <= _MOST_SHARED else []
+    folds = (
+        _shared(problem, steps, parts, profiles)
+        if _can_share(problem, profiles)
+        else list(_apart(problem, steps, parts))
+    )
+    if any(fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING) for fold in folds for fit in fold.fits):
+        warn("The fits of some cross-validation folds did not converge.")
+    return folds
+
+
+def _can_share(problem: Problem, profiles: list[Profile]) -> bool:
+    """Whether every fold would encode the rows as the whole fit does, up to centring and scaling."""
+    params, known, design = problem.params, problem.training.profile, problem.design
+    is_plain = all(isinstance(effect, Monomial | Cells) and len(effect.columns) == 1 for effect in design.effects)
+    is_fixed = not (
+        params.estimate_theta or not params.fix_tweedie_variance_power or params.prior or params.beta_constraints
+    )
+    return (
+        bool(profiles) and is_plain and is_fixed and problem.uses_gram and not problem.is_small
+        and not any(known.missing(name) for name in design.inputs)
+        and all(one.numeric[name].sd > 0 for one in profiles for name in design.inputs if name in one.numeric)
+        and all(((one.categorical[name].weights > 0).sum() == (whole.weights > 0).sum()) for one in profiles for name, whole in known.categorical.items() if name != design.roles.fold)
+    )  # fmt: skip
+
+
+def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], profiles: list[Profile]) -> list[Fold]:
+    """Every fold starts from the fit to all rows, and each pass serves them all."""
+    params, design, (weights, scales) = problem.params, problem.design, problem.net
+    losses = FoldLosses.split(problem.loss, [params.obj_reg or 1 / one.weight for one in profiles])
+    rescaled = np.ones((len(profiles), len(design.names)))
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        if isinstance(effect, Monomial) and params.standardize:
+            rescaled[:, span.start] = [one.numeric[effect.columns[0]].sd / effect.scale for one in profiles]
+
+    def penalty(run: list[search.Step], fold: int, k: int) -> Penalty:
+        return problem.base_penalty.with_net(
+            weights, scales * rescaled[fold, problem.slots.columns], run[k].alpha, run[k].strength
+        )
+
+    assert isinstance(problem.solver, Newton)
+    fits: list[list[Fit]] = [[] for _ in parts]
+    stop = search.path_stopping(problem) if len(steps) > 1 else problem.stop
+    for _, group in groupby(steps, lambda step: (step.alpha, step.run)):
+        report("Cross-validating", len(fits[0]) / len(steps))
+        run = list(group)
+        for own, more in zip(
+            fits,
+            refit_folds(problem.solver, losses, [step.fit for step in run], partial(penalty, run), stop),
+            strict=True,
+        ):
+            own += [replace(fit, hessian=None) for fit in more]
+    return [
+        Fold(problem, own, 2 * held.values([fit.coefficients for fit in own]) / part.weight, part.weight)
+        for own, held, part in zip(fits, losses.parts, parts, strict=True)
+    ]
+
+
+def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> Iterator[Fold]:
+    training = whole.training
+    for fold, part in enumerate(parts):
+        report(f"Cross-validating fold {fold + 1} of {len(parts)}", fold / len(parts))
+        chunks = training.chunks.map(partial(assignment.held_in, fold=fold))
+        with recording_warnings(aloud=False) as doubts:
+            problem, start, _ = settle(
+                Problem.of(
+                    replace(training, chunks=chunks, validation=None, recipe=replace(training.recipe, is_lenient=True)),
+                    is_fold=True,
+                )
+            )
+            fits: list[Fit] = []
+            for alpha, group in groupby(steps, lambda step: step.alpha):
+                penalties = [problem.penalty(alpha, step.strength) for step in group]
+                if len(steps) == 1:
+                    fits = [problem.solve(penalties[0], start or problem.warm_start(penalties[0]))]
+                else:
+                    runs = path(
+                        problem.solver, problem.summed_loss, penalties, problem.start, search.path_stopping(problem)
+                    )
+                    fits += [replace(fit, hessian=None) for run in runs for fit in run]
+        for doubt in doubts:
+            if doubt not in recorded_warnings():
+                warn(f"In cross-validation fold {fold + 1}: {doubt}")
+        held = search.validation_loss(problem, _held_out(training, fold))
+        assert held is not None
+        yield Fold(problem, fits, held.values([fit.coefficients for fit in fits]), part.weight)
+
+
+def _held_out(training: Training, fold: int) -> Shards[Chunk]:
+    return training.chunks.map(partial(assignment.held_out, fold=fold))
+
+
+@np.errstate(invalid="ignore")
+def pooled(folds: list[Fold]) -> dict[str, Vector]:
+    """The deviance of all held-out rows at each step, and its standard error over the folds."""
+    deviances, weights = np.array([fold.deviances for fold in folds]), np.array([fold.weight for fold in folds])
+    mean = np.average(deviances, axis=0, weights=weights)
+    return {
+        "xval": mean,
+        "xval_se": np.sqrt(np.average((deviances - mean) ** 2, axis=0, weights=weights) / (len(folds) - 1)),
+    }
+
+
+def with_cross_validation(record: Record, whole: Problem, folds: list[Fold], best: int) -> Record:
+    training, params = whole.training, whole.params
+    records, total, predictions = [], None, []
+    for k, fold in enumerate(folds):
+        own, chunks = bare_record(fold.problem, fold.fits[best].coefficients), _held_out(training, k)
+        tally = tally_of(training, own)
+        sums = held_sums(own, chunks, training.roles, training.recipe.sparse_names, tally)
+        assert sums is not None
+        total, metrics = combine(total, sums), {"valid": finish(sums, tally, own.spent, params.custom_metric_func)}
+        if params.keep_cross_validation_models:
+            metrics["train"] = training_metrics(fold.problem, own, held_out=k if fold.problem is whole else None)
+        facts = {"iterations": fold.fits[best].iterations, "outcome": fold.fits[best].outcome.value}
+        records.append(with_metrics(own.adding(facts=facts, actual=record.actual | own.actual), metrics))
+        if params.keep_cross_validation_predictions:
+            scorer = Scorer(replace(own, threshold=record.threshold).model, training.recipe.sparse_names)
+            predictions += chunks.each(lambda chunk, scorer=scorer: (chunk.numbers(), scorer(chunk).columns()))  # type: ignore[misc]
+    assert total is not None
+    tables = {"folds": _summary(records)}
+    if predictions:
+        tables["holdout_predictions"] = _by_row(training, predictions, np.nan)
+    if params.keep_cross_validation_fold_assignment:
+        assigned = training.chunks.each(lambda chunk: (chunk.numbers(), {"fold_assignment": chunk.columns[FOLD]}))
+        tables["fold_assignment"] = _by_row(training, list(assigned), -1)
+    xval = finish(total, tally, record.spent, params.custom_metric_func)
+    return replace(
+        record.adding(metrics={"xval": xval}, tables=tables),
+        folds=records if params.keep_cross_validation_models else [],
+    )
+
+
+def _summary(records: list[Record]) -> Table:
+    names = list(records[0].metrics["valid"].numbers)
+    values = np.array([[record.metrics["valid"][name] for name in names] for record in records], float)
+    with np.errstate(invalid="ignore"):
+        table = {"metric": names, "mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1)}
+    return table | {f"cv_{k + 1}_valid": row for k, row in enumerate(values)}
+
+
+def _by_row(training: Training, parts: list[tuple[Any, dict[str, Any]]], blank: float) -> Table:
+    numbers = np.concatenate([numbers for numbers, _ in parts])
+    columns = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
+    return {
+        name: spread_over_rows(training, numbers, values, None if values.dtype == object else blank)
+        for name, values in columns.items()
+    }

@@ -1,0 +1,243 @@
+"""One objective over one set of rows, ready for a solver."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.design import Design
+from linkfit.design.slots import Slots
+from linkfit.engine.basis import Basis
+from linkfit.engine.cuda.placement import place
+from linkfit.engine.executors.base import Shards
+from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss, ShardedLoss
+from linkfit.engine.shard import Shard
+from linkfit.families.base import Family
+from linkfit.families.classes import Ordinal, OrdinalHinge
+from linkfit.models.fitting import solver as solvers
+from linkfit.models.fitting.constraints import constraints, penalty_scales, penalty_weights
+from linkfit.models.fitting.null import Null, Toward, fit_null
+from linkfit.models.fitting.training import Training
+from linkfit.models.parameters import GLMParams
+from linkfit.models.record import family_of
+from linkfit.progress import report
+from linkfit.solvers.newton import Newton, loosened, objective
+from linkfit.solvers.path import Solver
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.quadratic import cholesky_or_admm
+from linkfit.solvers.stopping import Fit, Stopping
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.names import quote
+
+_LONGEST_STRIDE = 16
+_ROWS_PER_COLUMN = 150  # that a sample must keep
+_FEWEST_SAMPLED = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    training: Training
+    shards: Shards[Shard]
+    device: str
+    slots: Slots
+    actual: dict[str, Any]  # the family and its shape
+    null: Null
+    smoothness: tuple[float, ...] = ()  # each smooth's `scale`
+    is_fold: bool = False
+
+    @staticmethod
+    def of(training: Training, is_fold: bool = False, extend: Callable[[Shard, Any], Shard] | None = None) -> "Problem":
+        """`extend` adds what else a shard needs from its chunk."""
+        report("Encoding")
+        design, family, known = training.design, training.family, training.profile
+        encode = partial(design.shard, complete=frozenset(name for name in known.numeric if not known.missing(name)))
+        shards = training.chunks.map((lambda chunk: extend(encode(chunk), chunk)) if extend else encode)
+        asked = (
+            "cpu"
+            if training.params.solver == solvers.NAIVE and training.params.device == "auto"
+            else training.params.device
+        )
+        shards, device = place(shards, asked, known.rows * (design.layout.dense_width + len(design.effects)))
+        slots = Slots.of(design, family.predictors, isinstance(family, Ordinal), training.params.is_penalized)
+        if not slots.size:
+            raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
+        null = _null(training, shards, family)
+        return Problem(training, shards, device, slots, training.actual, null, is_fold=is_fold)
+
+    @property
+    def params(self) -> GLMParams:
+        return self.training.params
+
+    @property
+    def design(self) -> Design:
+        return self.training.design
+
+    @property
+    def rows(self) -> int:
+        return self.training.profile.rows
+
+    @property
+    def weight(self) -> float:
+        return self.training.profile.weight
+
+    @cached_property
+    def family(self) -> Family:
+        return family_of(self.actual, len(self.design.classes))
+
+    def reshaped(self, **shape: float) -> "Problem":
+        """With another theta or variance power."""
+        changed = replace(self, actual=self.actual | shape)
+        return replace(changed, null=_null(self.training, self.shards, changed.family))
+
+    @cached_property
+    def basis(self) -> Basis:
+        return self.slots.basis(self.design)
+
+    @cached_property
+    def loss(self) -> ShardedLoss:
+        row_loss = OrdinalHinge(self.family.predictors) if self.params.solver == solvers.HINGE else self.family
+        loss = ShardedLoss(self.shards, self.basis, row_loss, self.params.obj_reg or 1 / self.weight)
+        stride = min(
+            _LONGEST_STRIDE, self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.basis.layout.dense_width)
+        )
+        if stride < 3 or self.is_small or not self.uses_gram or self.family.is_least_squares:
+            return loss
+        return replace(loss, sample=loss.thinned(stride))
+
+    @cached_property
+    def objective_loss(self) -> Loss:
+        """The loss in the form that the solver takes."""
+        if self.solver_name == solvers.NAIVE:
+            from linkfit.solvers.naive import RootLoss
+
+            return RootLoss(self.loss)
+        return self.loss
+
+    @cached_property
+    def summed_loss(self) -> Loss:
+        """For many fits. Least squares needs no more passes once it has a Gram matrix."""
+        if not (self.family.is_least_squares and self.uses_gram):
+            return self.objective_loss
+        return QuadraticLoss(self.start, self.loss.hessian(self.start.coefficients).matrix)
+
+    @property
+    def is_small(self) -> bool:
+        return solvers.is_small(self.basis, self.rows)
+
+    @cached_property
+    def solver_name(self) -> str:
+        params = self.params
+        is_smooth = self.bounds.is_smooth and not (params.is_penalized and any(self.alphas))
+        is_local = self.shards.in_memory and self.device == "cpu"
+        return solvers.choose(params.solver, self.family.name, self.basis, self.rows, is_smooth, is_local)
+
+    @property
+    def uses_gram(self) -> bool:
+        return self.solver_name in solvers.GRAM_SOLVERS
+
+    @cached_property
+    def solver(self) -> Solver:
+        curvature = self.null.curvature * self.loss.factor * self.weight
+        return solvers.make(
+            self.solver_name,
+            curvature * self.design.mean_squares[self.slots.columns],
+            self.is_small,
+            self.family.is_least_squares,
+        )
+
+    @property
+    def alphas(self) -> Sequence[float]:
+        return self.params.alpha or [0.0 if self.params.solver == "L_BFGS" else 0.5]
+
+    @cached_property
+    def stop(self) -> Stopping:
+        params = self.params
+        return Stopping(
+            unit=math.sqrt(self.null.spread * self.loss.factor * self.weight),
+            max_iterations=params.max_iterations,
+            deadline=self.training.deadline,
+            objective_epsilon=params.objective_epsilon or 0.0,
+            beta_epsilon=params.beta_epsilon or 0.0,
+            gradient_epsilon=params.gradient_epsilon or 0.0,
+            may_diverge=self.family.can_separate and params.solver != solvers.HINGE,
+        )
+
+    @cached_property
+    def bounds(self) -> Penalty:
+        """With the pull towards given coefficients."""
+        own, columns = constraints(self.design, self.params, not self.is_fold), self.slots.columns
+        return Penalty(*(values[columns] for values in (own.l1, own.l2, own.rho, own.given, own.lower, own.upper)))
+
+    @cached_property
+    def base_penalty(self) -> Penalty:
+        """All but the elastic net."""
+        penalty = self.bounds
+        for (smooth, span), scale in zip(self.design.smooths(), self.smoothness, strict=False):
+            for positions, matrix in self.penalty_blocks(smooth.penalty, span):
+                penalty = penalty.with_block(positions, 2 * scale * matrix)
+        return penalty
+
+    def penalty_blocks(self, matrix: Array, span: slice) -> list[tuple[Array, Array]]:
+        """A smooth's penalty for each of its runs of coefficients, without any that were dropped."""
+        groups = [(group, self.slots.columns[group] - span.start) for group in self.slots.groups(span)]
+        return [(group, matrix[np.ix_(own, own)]) for group, own in groups]
+
+    @cached_property
+    def net(self) -> tuple[Vector, Vector]:
+        """The elastic net's weight and scale for each coefficient."""
+        weights = penalty_weights(self.design, self.params, not self.is_fold)
+        return weights[self.slots.columns], penalty_scales(self.design, self.params)[self.slots.columns]
+
+    def penalty(self, alpha: float, strength: float) -> Penalty:
+        return self.base_penalty.with_net(*self.net, alpha, strength) if strength else self.base_penalty
+
+    @cached_property
+    def origin(self) -> Vector:
+        """The null model, as far as the bounds allow."""
+        table = np.zeros(self.slots.index.shape)
+        table[0] = self.null.intercepts
+        return self.bounds.clip(self.slots.vector(table))
+
+    @cached_property
+    def start(self) -> Point:
+        """At the origin or, if that is outside the family's range, where eta is nearest a constant within it."""
+        (point,) = self.loss.at([self.origin])
+        if not math.isfinite(point.value) and self.family.predictors == 1:
+            level = replace(self.loss, row_loss=Toward(float(self.family.link(self.null.mean))), sample=None)  # type: ignore[attr-defined]
+            fit = Newton(cholesky_or_admm, 0.1).minimize(
+                level, self.bounds, level.at([self.origin])[0], Stopping(max_iterations=2)
+            )
+            (point,) = self.loss.at([fit.coefficients])
+        if not math.isfinite(point.value):
+            raise DataError(
+                f"No starting coefficients give means in the range of {quote(self.family.name)}. Try the log link."
+            )
+        return point
+
+    def warm_start(self, penalty: Penalty) -> Point:
+        """From a fit to a sample. A slight ridge keeps that finite if the sample misses a level or an event."""
+        sample = self.loss.sample
+        if sample is None or not self.design.has_intercept:
+            return self.start
+        (first,) = sample.at([self.origin])
+        if not math.isfinite(first.value):
+            return self.start
+        ridge = replace(penalty, l2=penalty.l2 + 4 * self.null.spread * sample.factor * (self.slots.columns > 0))
+        rough = self.solver.minimize(sample, ridge, first, replace(loosened(self.stop, 0.02), max_iterations=8))
+        (point,) = self.loss.at([rough.coefficients])
+        null_objective = self.null.deviance * self.loss.factor / 2 + penalty.value(self.origin)
+        return point if objective(point, penalty) < null_objective else self.start
+
+    def solve(self, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any) -> Fit:
+        return self.solver.minimize(self.objective_loss, penalty, start, replace(self.stop, **stopping), hessian)
+
+
+def _null(training: Training, shards: Shards[Shard], family: Family) -> Null:
+    has_offset = training.roles.offset is not None
+    return fit_null(
+        shards, family, len(training.classes), training.profile.weight, training.recipe.has_intercept, has_offset
+    )

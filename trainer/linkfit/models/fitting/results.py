@@ -1,0 +1,157 @@
+"""From a problem and its coefficients to a record: metrics, dispersion and standard errors."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from linkfit.arrays import Vector
+from linkfit.engine.gram import Gram
+from linkfit.engine.loss import Grade
+from linkfit.evaluation import inference
+from linkfit.evaluation.metrics import Metrics
+from linkfit.evaluation.tally import MOST_SORTED, Complexity, Tally, deviance_of, finish, likelihood_constant
+from linkfit.families.classes import Multinomial
+from linkfit.families.tweedie import Tweedie
+from linkfit.models.fitting import shape, solver
+from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.smoothing import smooth_table, smooth_tests
+from linkfit.models.fitting.training import Training
+from linkfit.models.record import Record
+from linkfit.models.scoring import held_sums
+from linkfit.progress import report, warn
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.stopping import Fit, Outcome
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.names import listing, quote
+
+
+def bare_record(problem: Problem, theta: Vector) -> Record:
+    """Enough to score."""
+    params, table = problem.params, problem.slots.table(theta)
+    if isinstance(problem.family, Multinomial) and params.is_penalized:
+        table[0] -= problem.design.original(table)[0].mean()
+    if params.prior:
+        mean = problem.null.mean
+        table[0] += math.log(params.prior / (1 - params.prior)) - math.log(mean / (1 - mean))
+    intercepts = int((problem.slots.index[0] >= 0).sum())
+    is_counted = (theta != 0) | (problem.slots.columns == 0) | (not params.is_penalized and problem.bounds.is_smooth)
+    estimated = params.estimate_theta + (not params.fix_tweedie_variance_power)
+    spent = Complexity(int(is_counted.sum()), intercepts, estimated)
+    return Record("glm", "", {}, problem.actual, problem.design, problem.slots, table, problem.null.intercepts, spent)
+
+
+def tally_of(training: Training, record: Record) -> Tally:
+    is_sorted = training.source_rows <= MOST_SORTED / (1 if training.chunks.in_memory else 5)
+    return Tally(record.family, record.model.response, is_sorted, training.params.custom_metric_func is not None)
+
+
+def training_metrics(problem: Problem, record: Record, held_out: int | None = None) -> Metrics:
+    """On the problem's rows, or on those outside a fold."""
+    tally, slots, null_deviance = tally_of(problem.training, record), problem.slots, problem.null.deviance
+    theta = slots.vector(record.theta - record.theta[:, :1] * (slots.index[:, :1] < 0))
+    observe = partial(problem.loss.observe, held_out=held_out)
+    if held_out is not None:
+        null_deviance = float(observe(problem.origin, partial(deviance_of, record.family)))
+    sums = observe(theta, tally) | {"null_deviance": null_deviance}
+    if isinstance(record.family, Tweedie) and sums["deviance"] > 0:
+        sums["constant"] = observe(
+            theta, partial(likelihood_constant, record.family, float(sums["deviance"]) / sums["response"].weight)
+        )
+    return finish(sums, tally, record.spent, problem.params.custom_metric_func)
+
+
+def validation_metrics(training: Training, record: Record) -> dict[str, Metrics]:
+    if training.validation is None or training.validation_roles is None:
+        return {}
+    tally = tally_of(training, record)
+    try:
+        sums = held_sums(record, training.validation, training.validation_roles, training.recipe.sparse_names, tally)
+    except DataError as error:
+        raise DataError(f"In the validation frame: {error}") from None
+    assert sums is not None
+    return {"valid": finish(sums, tally, record.spent, training.params.custom_metric_func)}
+
+
+def with_metrics(record: Record, metrics: dict[str, Metrics]) -> Record:
+    threshold = (metrics.get("valid") or metrics["train"]).numbers.get("threshold", 0.5)
+    return replace(record, metrics=record.metrics | metrics, threshold=threshold)
+
+
+def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
+    report("Computing metrics")
+    theta, record, params = fit.coefficients, bare_record(problem, fit.coefficients), problem.params
+    has_smooths = bool(problem.smoothness) and (solver.fits_gram(problem.basis) or problem.uses_gram)
+    wants_errors = (params.wants_inference or has_smooths) and not problem.is_fold
+    if wants_errors or has_smooths:
+        gram = information(problem, fit)
+        penalized = penalty.added_to(gram) * (1 / problem.loss.factor)
+        gram *= 1 / problem.loss.factor
+    if has_smooths:
+        free = (theta > penalty.lower) & (theta < penalty.upper) & ((theta != 0) | (penalty.l1 == 0))
+        smooths, positions = smooth_table(problem, gram, penalized, free)
+        spent = int(free.sum()) - int(free[np.concatenate(positions)].sum()) + sum(smooths["edf"])
+        record = replace(record, spent=replace(record.spent, coefficients=spent), tables={"smooths": smooths})
+    train = training_metrics(problem, record)
+    residual_df = train["residual_degrees_of_freedom"]
+    dispersion = shape.dispersion(problem, theta, train["residual_deviance"], residual_df)
+    if wants_errors:
+        df = residual_df if problem.family.has_dispersion else None
+        if not dispersion >= 0:
+            warn("There are no residual degrees of freedom, so there are no standard errors.")
+        errors = _inference(problem, theta, penalized, dispersion, df)
+        record = replace(record, inference=errors)
+        if has_smooths and errors.covariance is not None and dispersion >= 0:
+            record = record.adding(
+                tables={"smooths": smooth_tests(smooths, positions, theta, gram, errors.covariance, df)}
+            )
+    _warn_of(problem, fit)
+    facts = {"dispersion": dispersion, "iterations": fit.iterations, "outcome": fit.outcome.value}
+    actual = {"solver": problem.solver_name, "device": problem.device, "obj_reg": problem.loss.factor}
+    record = record.adding(facts=facts, actual=actual)
+    return with_metrics(record, {"train": train} | validation_metrics(problem.training, record))
+
+
+def information(problem: Problem, fit: Fit) -> Gram:
+    solver.check_gram(problem.basis, "Standard errors", "Leave out compute_p_values.")
+    is_known = (
+        fit.hessian and fit.hessian.grade == Grade.EXACT and problem.family.is_least_squares and problem.uses_gram
+    )
+    return fit.hessian.matrix if is_known and fit.hessian else problem.loss.information(fit.coefficients)
+
+
+def _inference(problem: Problem, theta: Vector, gram: Gram, dispersion: float, df: float | None) -> inference.Inference:
+    params, design, group = problem.params, problem.design, problem.training.roles.group
+    plain = inference.model_based(gram, dispersion, design, problem.slots, df)
+    if params.cov_type == "model" and group is None:
+        return plain
+    clusters = 0 if group is None else len(problem.training.categorical(group).levels)
+    if clusters == 1:
+        raise DataError(f"cluster_column {quote(group)} has a single value, but needs at least two.")
+    covariance = inference.sandwich(problem.loss, theta, gram, problem.rows, clusters, params.cov_type == "HC1")
+    return inference.from_covariance(covariance, design, problem.slots, df, plain.inflation)
+
+
+def _warn_of(problem: Problem, fit: Fit) -> None:
+    diverging = fit.diverging if fit.outcome is Outcome.DIVERGING else _diverging(problem, fit)
+    if diverging is not None:
+        columns = np.unique(problem.slots.columns[diverging])
+        names = listing(problem.design.names[column] for column in (columns[columns > 0] if columns.any() else columns))
+        warn(
+            f"The fit did not converge: {names} separate(s) the response, so the best coefficients are infinite. "
+            "Predictions are usable, but these coefficients and their errors are not. Merge levels, or set lambda_."
+        )
+    elif fit.outcome not in (Outcome.CONVERGED, Outcome.WATCHED):
+        warn(f"The fit did not converge: it {fit.outcome.value} after {fit.iterations} iteration(s).")
+
+
+def _diverging(problem: Problem, fit: Fit) -> Vector | None:
+    """A first-order solver cannot tell, since its gradient vanishes either way. A Newton step from there is still long."""
+    is_plain = problem.stop.may_diverge and not problem.params.is_penalized and problem.base_penalty.is_smooth
+    if fit.hessian or not is_plain or fit.outcome is not Outcome.CONVERGED or not solver.fits_gram(problem.basis):
+        return None
+    penalty, theta = problem.base_penalty, fit.coefficients
+    solve = penalty.added_to(problem.loss.hessian(theta).matrix).solver(np.ones(len(theta), bool))
+    step = abs(solve(fit.point.gradient + penalty.gradient(theta)))
+    return step > 0.1 * step.max() if step.max() > 0.1 and not problem.stop.has_epsilons else None

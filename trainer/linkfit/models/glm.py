@@ -1,0 +1,144 @@
+"""The generalized linear model: which terms it has, and the order of the steps that fit it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from linkfit.data.chunk import Chunk
+from linkfit.design.recipe import Recipe
+from linkfit.engine.shard import Shard
+from linkfit.models.fitting import folds as validation
+from linkfit.models.fitting import search
+from linkfit.models.fitting.history import History
+from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.results import full_record
+from linkfit.models.fitting.settle import Settled, settle
+from linkfit.models.fitting.training import Request, Training, base_recipe, prepare
+from linkfit.models.parameters import GLMParams
+from linkfit.models.record import Record
+from linkfit.progress import warn
+from linkfit.solvers.newton import objective
+from linkfit.solvers.stopping import Outcome
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.model.columns import Categorical
+from linkfit_scorer.names import listing, quote
+
+
+def train(params: GLMParams, request: Request) -> Record:
+    return fit(prepare(params, request, recipe(params, request)))[0]
+
+
+def recipe(params: GLMParams, request: Request) -> Recipe:
+    """As R's a*b, an interaction brings its main effects with it."""
+    find, roles = request.source.find, request.roles(params, params.cluster_column)
+    pairs = [tuple(map(find, pair)) for pair in [*combinations(params.interactions, 2), *params.interaction_pairs]]
+    if barred := {name for pair in pairs for name in pair} & set(replace(roles, group=None).names):
+        raise ParameterError(f"{listing(barred)} cannot be in an interaction, since it is not a predictor.")
+    terms = [*request.predictors(params, roles), *((name,) for pair in pairs for name in pair), *pairs]
+    distinct: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for term in terms:
+        distinct.setdefault(tuple(sorted(term)), term)
+    return base_recipe(params, request, roles, list(distinct.values()))
+
+
+def fit(training: Training) -> tuple[Record, Problem]:
+    for doubt in _doubts(training):
+        warn(doubt)
+    training, fold_count = validation.with_folds(training)
+    group = training.roles.group
+    settled = settle(Problem.of(training, extend=partial(with_groups, training.categorical(group)) if group else None))
+    problem, params = settled.problem, training.params
+    history = History(problem)
+    gradient, steps = _search(settled, history)
+    folds = validation.cross_validate(problem, steps, fold_count) if fold_count else []
+    held_out = validation.pooled(folds) if folds else {}
+    best = search.best_step(steps, held_out.get("xval"))
+    step, solved = steps[best], steps[best].fit
+    penalty = problem.penalty(step.alpha, step.strength)
+    if len(steps) > 1:
+        if unfinished := sum(step.fit.outcome is not Outcome.CONVERGED for step in steps):
+            warn(f"The fits at {unfinished} of the {len(steps)} lambdas did not converge.")
+        polished = problem.solve(penalty, problem.loss.at([solved.coefficients])[0])
+        solved = replace(polished, iterations=polished.iterations + sum(step.fit.iterations for step in steps))
+        steps[best] = replace(step, fit=solved)
+    record = full_record(problem, solved, penalty)
+    active = int(np.count_nonzero(record.theta[1:]))
+    if active > (params.max_active_predictors or active):
+        warn(
+            f"{active:,} coefficients are not zero, over max_active_predictors. Raise lambda_ or alpha, or set lambda_search."
+        )
+    null_deviances = {
+        name: metrics["null_deviance"] * metrics["mean_residual_deviance"] / (metrics["residual_deviance"] or np.inf)
+        for name, metrics in record.metrics.items()
+    }
+    record = replace(record, path=search.path_of(steps, best, held_out, null_deviances)).adding(
+        actual={"alpha": step.alpha, "lambda_": step.strength, "seed": training.seed, "nfolds": fold_count},
+        facts={"lambda_max": search.lambda_max(gradient, step.alpha), "rows_given": training.source_rows},
+        tables={"history": history.table(), "data": training.summary()},
+    )
+    return validation.with_cross_validation(record, problem, folds, best) if folds else record, problem
+
+
+def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
+    return replace(shard, groups=column.codes(chunk.columns[column.name]))
+
+
+def _search(settled: Settled, history: History) -> tuple[float, list[search.Step]]:
+    """The gradient that gives lambda_max, and a fit for each alpha and lambda."""
+    problem, start, hessian = settled
+    gradient, origin = search.steepest(problem)
+    plans = {
+        alpha: search.lambdas(problem, alpha, gradient)
+        for alpha in problem.alphas[: None if problem.params.is_penalized else 1]
+    }
+    if sum(map(len, plans.values())) > 1:
+        held = search.validation_loss(problem)
+        return gradient, [
+            step for alpha, own in plans.items() for step in search.follow(problem, alpha, own, origin, history, held)
+        ]
+    ((alpha, (strength,)),) = plans.items()
+    penalty = problem.penalty(alpha, strength)
+    fit = problem.solve(penalty, start or problem.warm_start(penalty), hessian, watch=history.watch)
+    if not history.rows:
+        history.watch(fit.point, objective(fit.point, penalty))
+    return gradient, [
+        search.Step(alpha, strength, fit, 0, 2 * fit.point.value / (problem.loss.factor * problem.weight), None)
+    ]
+
+
+def _doubts(training: Training) -> Iterator[str]:
+    """Defaults that users rarely mean, and parameters that can have no effect on this fit."""
+    params, family = training.params, training.actual["family"]
+    given = {name for name, value in params.given().items() if value != type(params).model_fields[name].default}
+    if params.prior and (training.actual["link"] != "logit" or not params.intercept):
+        raise ParameterError("prior shifts the intercept of a logit, so it needs that link and an intercept.")
+    if (
+        family == "tweedie"
+        and "tweedie_link_power" not in params.model_fields_set
+        and params.tweedie_link_power == 1 <= params.tweedie_variance_power
+    ):
+        yield "tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link."
+    if family == "negativebinomial" and not ("theta" in params.model_fields_set or params.estimate_theta):
+        yield "theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta."
+    has_folds = params.nfolds or params.fold_column is not None
+    needs = {
+        'family "tweedie"': (
+            family == "tweedie",
+            "tweedie_variance_power",
+            "tweedie_link_power",
+            "fix_tweedie_variance_power",
+        ),
+        'family "negativebinomial"': (family == "negativebinomial", "theta", "estimate_theta"),
+        "a family with a dispersion": (training.family.has_dispersion, "dispersion_parameter_method"),
+        "lambda_search": (params.lambda_search, "nlambdas"),
+        "a penalty": (params.is_penalized, "penalty_factors", "lambda_min_ratio"),
+        "nfolds": (params.nfolds, "fold_assignment"),
+        "cross-validation": (has_folds, "keep_cross_validation_predictions", "keep_cross_validation_fold_assignment"),
+        "stopping_rounds": (params.stopping_rounds, "stopping_metric", "stopping_tolerance"),
+    }
+    for what, (is_met, *names) in needs.items():
+        for name in given.intersection(() if is_met else names):
+            yield f"{quote(name)} has no effect without {what}."

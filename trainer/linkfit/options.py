@@ -1,0 +1,98 @@
+"""Named options, defined once as pydantic fields. The command line and the reference pages derive from them."""
+
+import numbers
+import types
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.names import quote, suggestion
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | numbers.Number) else value
+
+
+OneOrMore = BeforeValidator(_as_list)
+Names = Annotated[list[str], OneOrMore]
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True, protected_namespaces=(), coerce_numbers_to_str=True)
+    synonyms: ClassVar[Mapping[str, str]] = {}
+    refused: ClassVar[Mapping[str, str]] = {}  # names that users may know from elsewhere, with what to do instead
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        """Validated options. None stands for the default."""
+        values = {}
+        for written, value in given.items():
+            name = cls.known(written)
+            if value is not None:
+                values[name] = _as_choice(plain(value), cls.model_fields[name].annotation)
+        try:
+            return cls(**values)
+        except ValidationError as error:
+            fault = error.errors()[-1]
+            if not fault["loc"]:
+                raise ParameterError(fault["msg"].removeprefix("Value error, ")) from None
+            name, reason = str(fault["loc"][0]), fault["msg"].removeprefix("Value error, ")
+            raise ParameterError(f"{name} cannot be {quote(values.get(name))}. {reason.rstrip('.')}.") from None
+
+    @classmethod
+    def known(cls, written: str) -> str:
+        name = cls.synonyms.get(written, written)
+        if name in cls.refused:
+            raise UnsupportedError(f"{name} is not supported. {cls.refused[name]}")
+        if name not in cls.model_fields:
+            raise ParameterError(f"There is no parameter {quote(written)}. {suggestion(name, cls.model_fields)}")
+        return name
+
+    def given(self) -> dict[str, Any]:
+        """The options that were set."""
+        return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
+
+    def changed(self, **changes: Any) -> Self:
+        return self.of(self.given() | changes)
+
+
+def plain(value: Any) -> Any:
+    """The value with arrays, frames and tuples as lists and dicts."""
+    if hasattr(value, "as_data_frame"):
+        value = value.as_data_frame()
+    if hasattr(value, "columns") and hasattr(value, "to_dict"):
+        return {str(name): plain(value[name].to_list()) for name in value.columns}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | set):
+        return [plain(item) for item in value]
+    return value
+
+
+def alternatives(annotation: Any) -> Iterator[Any]:
+    """The types that an annotation allows."""
+    if get_origin(annotation) is Annotated:
+        yield from alternatives(get_args(annotation)[0])
+    elif get_origin(annotation) in (Union, types.UnionType):
+        for part in get_args(annotation):
+            yield from alternatives(part)
+    elif annotation is not type(None):
+        yield annotation
+
+
+def choices(annotation: Any) -> list[Any]:
+    return [choice for kind in alternatives(annotation) if get_origin(kind) is Literal for choice in get_args(kind)]
+
+
+def _as_choice(value: Any, annotation: Any) -> Any:
+    """Choices match whatever their case and underscores, as in H2O."""
+    by_key = {_key(choice): choice for choice in choices(annotation)}
+    return by_key.get(_key(value), value) if by_key else value
+
+
+def _key(choice: Any) -> str:
+    return str(choice).lower().replace("_", "").removesuffix(".0")

@@ -1,0 +1,1 @@
+"""Results for people: summaries, progress, plots and the HTML report."""

@@ -1,0 +1,1 @@
+"""Optimizers. They see losses, gradients and Hessians, and never rows."""

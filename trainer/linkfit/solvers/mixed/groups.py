@@ -1,0 +1,105 @@
+"""Small linear algebra for all groups at once, and the passes that sum rows by group."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine.passes import empty_gram, linear_predictors, weighted
+from linkfit.engine.shard import GramSums, Shard
+from linkfit.families.base import ExponentialFamily
+
+
+class MixedFit(NamedTuple):
+    fixed: Vector
+    fixed_covariance: Array
+    covariance: Array  # T
+    residual_variance: float
+    effects: Array  # (random effects, groups)
+    effect_covariances: Array  # (random effects, random effects, groups)
+    deviance: float  # -2 log-likelihood, less the family's constant
+    iterations: int
+    converged: bool
+
+
+Watch = Callable[[float], bool]  # sees each iterate's deviance; True stops the fit
+
+
+def times(matrices: Array, other: Array) -> Array:
+    """Each group's matrix times its vector or matrix."""
+    return np.einsum("ijg,j...g->i...g", matrices, other)
+
+
+def shrinkage(factor: Array, products: Array) -> tuple[Array, Array]:
+    """With M = L'AL + I for each group's A = Z'WZ: K = L M^-1 L', and log det M."""
+    size = len(factor)
+    both = np.kron(factor, factor)
+    inverse = (both.T @ products.reshape(size * size, -1)).reshape(products.shape) + np.eye(size)[..., None]
+    log_determinants = np.zeros(products.shape[-1])
+    for k in range(size):  # the sweep operator, which leaves minus the inverse
+        pivot, row = inverse[k, k].copy(), inverse[k].copy()
+        log_determinants += np.log(pivot)
+        inverse -= row[:, None] * (row / pivot)
+        inverse[k] = inverse[:, k] = row / pivot
+        inverse[k, k] = -1 / pivot
+    return -(both @ inverse.reshape(size * size, -1)).reshape(products.shape), log_determinants
+
+
+def lower_triangle(values: Vector, size: int) -> Array:
+    factor = np.zeros((size, size))
+    factor[np.tril_indices(size)] = values
+    return factor
+
+
+class GroupSums(NamedTuple):
+    """With s and W the first and second derivatives of the rows' losses."""
+
+    losses: Array  # (groups,)
+    scores: Array  # Z's
+    products: Array  # Z'WZ
+    cross: Array | None = None  # Z'WX, as (groups, random effects, raw columns)
+    gradient: Array | None = None  # X'(s + a), where a = W' z'Kz / 2 is a row's pull on log det M / 2
+    pulls: Array | None = None  # Z'a
+    gram: GramSums | None = None  # X'WX
+
+
+@np.errstate(all="ignore")
+def group_sums(
+    shard: Shard, family: ExponentialFamily, raw: Array, effects: Array,
+    with_fixed: bool = False, with_gram: bool = False, shrunk: Array | None = None,
+) -> GroupSums:  # fmt: skip
+    """For a canonical link. `shrunk` is K, from `shrinkage`."""
+    assert shard.groups is not None and shard.slopes is not None
+    backend, (size, count), width = shard.backend, effects.shape, raw.shape[-1]
+    effects, shrunk = backend.to_device(effects), None if shrunk is None else backend.to_device(shrunk)
+    sums = GroupSums(backend.zeros((count,)), backend.zeros((size, count)), backend.zeros((size, size, count)))
+    cross, gradient, pulls = (
+        backend.zeros((count * with_fixed, size, width)),
+        backend.zeros((1, width)),
+        backend.zeros((size, count)),
+    )
+    gram = empty_gram(shard, width) if with_gram else None
+    for block, eta in linear_predictors(shard, raw[None]):
+        groups, z = shard.groups[block.rows], shard.slopes[:, block.rows]
+        eta += (z * effects.take(groups, axis=1)).sum(axis=0)
+        loss, score = (weighted(one, shard, block) for one in family.loss_and_score(shard.y[block.rows], eta))
+        weights = weighted(next(family.curvature(shard.y[block.rows], eta[0], True))[1], shard, block)
+        sums.losses[:] += np.bincount(groups, loss[0], count)
+        for i in range(size):
+            sums.scores[i] += np.bincount(groups, z[i] * score[0, 0], count)
+            for j in range(i + 1):
+                sums.products[i, j] += np.bincount(groups, z[i] * z[j] * weights, count)
+                sums.products[j, i] = sums.products[i, j]
+        if shrunk is not None:
+            leverage = (shrunk.take(groups, axis=2) * z[:, None] * z).sum(axis=(0, 1))
+            pull = weights * family.variance_slope(family.link.mean(eta[0, 0])) * leverage / 2
+            score = score + pull
+            for i in range(size):
+                pulls[i] += np.bincount(groups, z[i] * pull, count)
+        if with_fixed:
+            block.add_grouped(z * weights, groups, cross)
+            block.add_transposed(score[0], gradient)
+        if gram is not None:
+            block.add_gram(weights, gram, False)
+    return sums._replace(cross=cross, gradient=gradient, pulls=pulls, gram=gram) if with_fixed else sums

@@ -1,0 +1,129 @@
+"""Proximal Newton steps: iteratively reweighted least squares, with step halving.
+
+The gradient is always exact, and alone decides the answer. The Hessian only steers, so one is reused while steps
+shrink fast, and a better one is computed only when they do not.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Vector
+from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
+from linkfit.lockstep import lockstep
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.quadratic import InnerSolver, Quadratic
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
+
+_MOST_ITERATIONS = 200
+_MOST_HALVINGS = 50
+_SUFFICIENT_DECREASE = 1e-4
+_NEAR = 0.02  # a Hessian from this close that still steers badly is of too low a grade, not just stale
+_ROUNDING = 1e-6  # steps this short that fail to shrink under an exact Hessian are rounding noise
+_FLAT = 1e-4  # steps this short in the Hessian's norm, but long in the coefficients, head for infinity
+_LONG = 0.02
+
+Refresh = Callable[[Vector, Grade], Hessian]
+Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the loss there
+
+
+@dataclass(frozen=True)
+class Newton:
+    inner: InnerSolver
+    patience: float  # the ratio of successive steps that is accepted before a new Hessian is worth its cost
+    is_quadratic: bool = False  # the loss, whose Hessian then needs no updates
+
+    def minimize(
+        self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
+    ) -> Fit:
+        hessian = hessian or loss.hessian(start.coefficients, Grade.SAMPLED)
+        steps = self.steps(start, hessian, loss.hessian, penalty, stop)
+        return lockstep([steps], lambda asked: loss.at(list(asked.values())))[0]
+
+    def steps(self, point: Point, hessian: Hessian, refresh: Refresh, penalty: Penalty, stop: Stopping) -> Steps:
+        iteration, flat_steps, last_length, is_new = 0, 0, math.inf, False
+        while True:
+            problem = Quadratic.at(point, hessian.matrix, penalty)
+            target = self.inner(problem)
+            step = target - point.coefficients
+            length = _norm(step, problem.matrix) / stop.unit
+            ratio = length / last_length if 0 < last_length < math.inf else 1.0
+            is_exact = hessian.grade == Grade.EXACT and (is_new or hessian.at is point.coefficients)
+            if length * min(1.0, 3 * ratio) <= stop.tolerance:  # what is left after this step is small enough
+                return _last_step(point, hessian, target, stop, iteration)
+            if iteration and ratio > self.patience and not is_new:
+                hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
+                continue
+            flat_steps = flat_steps + 1 if is_exact and length < _FLAT and abs(step).max() > _LONG else 0
+            if stop.may_diverge and flat_steps >= 3:
+                return Fit(point, iteration, Outcome.DIVERGING, hessian, abs(step) > 0.1 * abs(step).max())
+            if is_exact and length < _ROUNDING and ratio > 0.9:
+                return Fit(point, iteration, Outcome.CONVERGED, hessian)
+            trial = yield from _backtrack(point, target, problem, stop)
+            if trial is None:
+                if is_exact:
+                    return Fit(point, iteration, Outcome.CONVERGED if length < _ROUNDING else Outcome.STALLED, hessian)
+                hessian, is_new = refresh(point.coefficients, Grade.EXACT), True
+                continue
+            iteration += 1
+            taken = trial.coefficients - point.coefficients
+            if length > _ROUNDING / 100 and not self.is_quadratic:
+                hessian = hessian._replace(matrix=hessian.matrix.secant(taken, trial.gradient - point.gradient))
+            objectives = objective(point, penalty), objective(trial, penalty)
+            point, last_length, is_new = trial, length, False
+            if outcome := stop.after(iteration, _MOST_ITERATIONS, point, objectives, taken, slope(point, penalty)):
+                return Fit(point, iteration, outcome, hessian)
+
+
+def objective(point: Point, penalty: Penalty) -> float:
+    return point.value + penalty.value(point.coefficients)
+
+
+def slope(point: Point, penalty: Penalty) -> Vector:
+    """The least subgradient of the objective, which is 0 at the optimum."""
+    b = point.coefficients
+    gradient = point.gradient + penalty.gradient(b)
+    up = np.where(b >= penalty.upper, np.inf, gradient + np.where(b >= 0, penalty.l1, -penalty.l1))
+    down = np.where(b <= penalty.lower, -np.inf, gradient + np.where(b > 0, penalty.l1, -penalty.l1))
+    return np.minimum(up, 0.0) + np.maximum(down, 0.0)
+
+
+def _norm(step: Vector, matrix: Any) -> float:
+    return math.sqrt(abs(step @ (matrix @ step)))
+
+
+def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Grade:
+    is_near = _norm(point.coefficients - hessian.at, hessian.matrix) < _NEAR * stop.unit
+    return Grade(min(hessian.grade + is_near, Grade.EXACT))
+
+
+def _last_step(point: Point, hessian: Hessian, target: Vector, stop: Stopping, iteration: int) -> Fit:
+    """So short a step needs no pass over the rows to check it."""
+    step = abs(target - point.coefficients)
+    if stop.may_diverge and step.max(initial=0.0) > 10 * _LONG and stop.tolerance < _ROUNDING:
+        return Fit(point, iteration, Outcome.DIVERGING, hessian, step > 0.1 * step.max())
+    return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
+
+
+def _backtrack(
+    point: Point, target: Vector, problem: Quadratic, stop: Stopping
+) -> Generator[Vector, Point, Point | None]:
+    start, penalty = point.coefficients, problem.penalty
+    promised = min(0.0, problem.gradient @ (target - start) + penalty.l1 @ (abs(target) - abs(start)))
+    before = objective(point, penalty)
+    for halvings in range(_MOST_HALVINGS):
+        share = 0.5**halvings
+        trial = yield start + share * (target - start) if halvings else target
+        if objective(trial, penalty) <= before + _SUFFICIENT_DECREASE * share * promised + stop.noise + 1e-14 * abs(
+            before
+        ):
+            return trial
+    return None
+
+
+def loosened(stop: Stopping, tolerance: float) -> Stopping:
+    """For a fit that only prepares another."""
+    return replace(stop, tolerance=tolerance, watch=None, max_iterations=None)

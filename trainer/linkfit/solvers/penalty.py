@@ -1,0 +1,78 @@
+"""Everything in an objective but the loss."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """sum(l1 |b|) + sum(l2 b^2) / 2 + sum(rho (b - given)^2) / 2 + the blocks' b'Sb / 2, within bounds."""
+
+    l1: Vector
+    l2: Vector
+    rho: Vector
+    given: Vector
+    lower: Vector
+    upper: Vector
+    blocks: tuple[tuple[Array, Array], ...] = ()  # positions, and S
+
+    @staticmethod
+    def none(size: int) -> "Penalty":
+        zeros = np.zeros(size)
+        return Penalty(zeros, zeros, zeros, zeros, zeros - np.inf, zeros + np.inf)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        return not (self.l1.any() or np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    def value(self, b: Vector) -> float:
+        quadratic = self.l2 @ b**2 + self.rho @ (b - self.given) ** 2
+        return float(self.l1 @ abs(b) + (quadratic + sum(b[at] @ block @ b[at] for at, block in self.blocks)) / 2)
+
+    def gradient(self, b: Vector) -> Vector:
+        """Of the quadratic part."""
+        gradient = self.l2 * b + self.rho * (b - self.given)
+        for at, block in self.blocks:
+            gradient[at] += block @ b[at]
+        return gradient
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """Of the quadratic part's Hessian."""
+        diagonal = self.l2 + self.rho
+        for at, block in self.blocks:
+            diagonal[at] += block.diagonal()
+        return diagonal
+
+    def added_to(self, hessian: Any) -> Any:
+        return hessian.plus(self.l2 + self.rho, self.blocks) if self.diagonal.any() else hessian
+
+    def shrink(self, b: Vector, step: Any) -> Vector:
+        """The proximal map of the L1 term and the bounds."""
+        return self.clip(np.sign(b) * np.maximum(abs(b) - step * self.l1, 0.0))
+
+    def clip(self, b: Vector) -> Vector:
+        return np.minimum(np.maximum(b, self.lower), self.upper)
+
+    def within(self, wanted: Array | None) -> "Penalty":
+        """With the other coefficients held at 0."""
+        if wanted is None:
+            return self
+        return replace(self, lower=np.where(wanted, self.lower, 0.0), upper=np.where(wanted, self.upper, 0.0))
+
+    def with_block(self, positions: Array, block: Array) -> "Penalty":
+        if np.count_nonzero(block) > np.count_nonzero(block.diagonal()):
+            return replace(self, blocks=(*self.blocks, (positions, block)))
+        l2 = self.l2.copy()
+        l2[positions] += block.diagonal()
+        return replace(self, l2=l2)
+
+    def with_net(self, weights: Vector, scales: Vector, alpha: float, strength: float) -> "Penalty":
+        """Plus the elastic net on b * scales, with a weight per coefficient."""
+        l1, l2 = strength * alpha * weights * scales, strength * (1 - alpha) * weights * scales**2
+        return replace(self, l1=self.l1 + l1, l2=self.l2 + l2)

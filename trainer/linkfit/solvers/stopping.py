@@ -1,0 +1,79 @@
+"""When a solver stops, and what it returns."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine.loss import Hessian, Point
+
+# Of the distance to the optimum, in the Hessian's norm and relative to the spread of the response.
+# Rounding allows about 1e-11, even when the columns are nearly collinear.
+TIGHT = 1e-9
+NOISE = 1e-13  # of an objective's value, relative to the null model's
+
+
+class Outcome(Enum):
+    CONVERGED = "converged"
+    ITERATIONS = "reached max_iterations"
+    TIME = "reached max_runtime_secs"
+    STALLED = "could not improve further"
+    DIVERGING = "has coefficients that grow without bound"
+    WATCHED = "was stopped early by stopping_rounds"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    point: Point
+    iterations: int
+    outcome: Outcome
+    hessian: Hessian | None = None  # the last one used, which is a good start for a neighbouring problem
+    diverging: Array | None = None
+
+    @property
+    def coefficients(self) -> Vector:
+        return self.point.coefficients
+
+
+@dataclass(frozen=True)
+class Stopping:
+    unit: float = 1.0  # sqrt(2 * the null model's loss): what distances are measured against
+    tolerance: float = TIGHT
+    max_iterations: int | None = None  # None leaves it to the solver
+    deadline: float = math.inf  # on the monotonic clock
+    objective_epsilon: float = 0.0
+    beta_epsilon: float = 0.0
+    gradient_epsilon: float = 0.0
+    may_diverge: bool = False
+    watch: Callable[[Point, float], bool] | None = None  # sees each iterate and its objective; True stops the fit
+
+    @property
+    def noise(self) -> float:
+        return NOISE * self.unit**2
+
+    @property
+    def has_epsilons(self) -> bool:
+        return bool(self.objective_epsilon or self.beta_epsilon or self.gradient_epsilon)
+
+    @property
+    def is_late(self) -> bool:
+        return time.monotonic() > self.deadline
+
+    def after(
+        self, iteration: int, most: int, point: Point, objectives: tuple[float, float], step: Vector, slope: Vector
+    ) -> Outcome | None:
+        """Whether to stop after a step. `most` is the solver's own limit, and `slope` the least subgradient."""
+        before, now = objectives
+        if self.watch and self.watch(point, now):
+            return Outcome.WATCHED
+        if (
+            abs(before - now) < self.objective_epsilon * abs(now)
+            or (self.beta_epsilon and abs(step).max(initial=0.0) < self.beta_epsilon)
+            or (self.gradient_epsilon and abs(slope).max(initial=0.0) < self.gradient_epsilon)
+        ):
+            return Outcome.CONVERGED
+        if iteration >= (self.max_iterations or most):
+            return Outcome.ITERATIONS
+        return Outcome.TIME if self.is_late else None
