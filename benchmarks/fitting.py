@@ -35,7 +35,7 @@ PEERS = {
     "hglm": ["lme4", "h2o"],
     "insurance_path": [],
     "insurance_cv": ["glmnet", "glum", "h2o"],
-    "small": ["glum", "statsmodels"],
+    "small": ["glum", "statsmodels", "statsmodels GLM"],
 }
 
 

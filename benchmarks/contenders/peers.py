@@ -93,11 +93,12 @@ def scikit_learn(task, frame, solver):
     return fit, objective
 
 
-def statsmodels(task, frame):
+def statsmodels(task, frame, is_general=False):
     import statsmodels.api as sm
 
     def fit():
-        return sm.Logit(frame["y"].to_numpy(), sm.add_constant(_matrix(task, frame))).fit(disp=False)
+        y, x = frame["y"].to_numpy(), sm.add_constant(_matrix(task, frame))
+        return sm.GLM(y, x, sm.families.Binomial()).fit() if is_general else sm.Logit(y, x).fit(disp=False)
 
     return fit, lambda model: half_deviance(task, frame["y"], model.predict())
 
@@ -132,6 +133,7 @@ def pygam(task, frame):
 
 def start_h2o():
     """On loopback, alone, and with usage reporting off."""
+    os.environ["DO_NOT_TRACK"] = "1"
     import h2o
 
     with socket.socket() as probe:
@@ -141,7 +143,6 @@ def start_h2o():
     (folder / "nodes").write_text(f"127.0.0.1:{port}\n")
     jar = Path(h2o.__file__).parent / "backend/bin/h2o.jar"
     options = f"-ip 127.0.0.1 -web_ip 127.0.0.1 -port {port} -nthreads 2 -flatfile {folder}/nodes -ice_root {folder}"
-    os.environ["DO_NOT_TRACK"] = "1"
     server = subprocess.Popen(["java", "-Xmx12g", "-jar", jar, *options.split()], stdout=subprocess.DEVNULL)
     atexit.register(server.kill)
     for _ in range(600):
@@ -191,6 +192,7 @@ if __name__ == "__main__":
         "scikit-learn L-BFGS": partial(scikit_learn, solver="lbfgs"),
         "scikit-learn Newton": partial(scikit_learn, solver="newton-cholesky"),
         "statsmodels": statsmodels,
+        "statsmodels GLM": partial(statsmodels, is_general=True),
         "adelie": adelie,
         "pyGAM": pygam,
         "h2o": h2o_glm,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -61,6 +61,7 @@ class ShardedLoss:
     row_loss: passes.RowLoss
     factor: float
     sample: "ShardedLoss | None" = None  # the same loss on some of the rows
+    is_quadratic: bool = False  # so that one Hessian serves everywhere
 
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         stored, columns = self.basis.columns_of(wanted)
@@ -80,6 +81,8 @@ class ShardedLoss:
         return self.factor * np.nan_to_num(self.shards.sum(task), nan=np.inf, posinf=np.inf)
 
     def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+        if self.is_quadratic:
+            return Hessian(self._constant_gram, Grade.EXACT, coefficients)
         if grade == Grade.SAMPLED and self.sample and not self.basis.layout.sparse_width:  # rare levels need all rows
             return self.sample.hessian(coefficients, Grade.SINGLE, wanted)._replace(grade=Grade.SAMPLED)
         layout = self.basis.layout
@@ -93,7 +96,11 @@ class ShardedLoss:
 
     def information(self, coefficients: Vector) -> Gram:
         """The expected Hessian, in float64."""
-        return self._gram(coefficients, None, expected=True, single=False)
+        return self._constant_gram if self.is_quadratic else self._gram(coefficients, None, expected=True, single=False)
+
+    @cached_property
+    def _constant_gram(self) -> Gram:
+        return self._gram(np.zeros(self.basis.size), None, expected=True, single=False)
 
     def observe(
         self, coefficients: Vector, function: Callable[[Array, Array | None, Array], T], held_out: int | None = None

@@ -79,7 +79,7 @@ def fit(training: Training) -> tuple[Record, Problem]:
         facts={"lambda_max": search.lambda_max(gradient, step.alpha), "rows_given": training.source_rows},
         tables={"history": history.table(), "data": training.summary()},
     )
-    return validation.with_cross_validation(record, problem, folds, best) if folds else record, problem
+    return validation.with_cross_validation(record, problem, folds, steps, best) if folds else record, problem
 
 
 def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:

@@ -181,7 +181,7 @@ def _fit(problem: Problem, plain: Fit, slopes: _Slopes, params: HGLMParams, watc
     most = params.max_iterations or _ITERATIONS[params.method]
     if not is_linear:
         return laplace(loss, fixed, linear.root(covariance), groups, most, watch)
-    gram = results.information(problem, plain) * (1 / problem.loss.factor)
+    gram = problem.loss.information(plain.coefficients) * (1 / problem.loss.factor)
     statistics = linear.Statistics.of(loss, plain.coefficients, gram, (size, groups), problem.weight)
     if params.method == "em":
         return linear.expectation_maximization(

@@ -43,13 +43,22 @@ class Newton:
         steps = self.steps(start, hessian, loss.hessian, penalty, stop)
         return lockstep([steps], lambda asked: loss.at(list(asked.values())))[0]
 
-    def steps(self, point: Point, hessian: Hessian, refresh: Refresh, penalty: Penalty, stop: Stopping) -> Steps:
-        iteration, flat_steps, last_length, is_new = 0, 0, math.inf, False
+    def steps(
+        self,
+        point: Point,
+        hessian: Hessian,
+        refresh: Refresh,
+        penalty: Penalty,
+        stop: Stopping,
+        last_length: float = math.inf,
+    ) -> Steps:
+        """`last_length` is that of the step that led to `point`, if this Hessian made it."""
+        iteration, flat_steps, is_new = 0, 0, False
         while True:
             problem = Quadratic.at(point, hessian.matrix, penalty)
             target = self.inner(problem)
             step = target - point.coefficients
-            length = _norm(step, problem.matrix) / stop.unit
+            length = norm(step, problem.matrix) / stop.unit
             ratio = length / last_length if 0 < last_length < math.inf else 1.0
             is_exact = hessian.grade == Grade.EXACT and (is_new or hessian.at is point.coefficients)
             if length * min(1.0, 3 * ratio) <= stop.tolerance:  # what is left after this step is small enough
@@ -91,12 +100,12 @@ def slope(point: Point, penalty: Penalty) -> Vector:
     return np.minimum(up, 0.0) + np.maximum(down, 0.0)
 
 
-def _norm(step: Vector, matrix: Any) -> float:
+def norm(step: Vector, matrix: Any) -> float:
     return math.sqrt(abs(step @ (matrix @ step)))
 
 
 def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Grade:
-    is_near = _norm(point.coefficients - hessian.at, hessian.matrix) < _NEAR * stop.unit
+    is_near = norm(point.coefficients - hessian.at, hessian.matrix) < _NEAR * stop.unit
     return Grade(min(hessian.grade + is_near, Grade.EXACT))
 
 

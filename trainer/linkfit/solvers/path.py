@@ -5,8 +5,9 @@ rows gives all their gradients as a matrix product. The strong rule (Tibshirani 
 of those passes, and the optimality conditions are then checked on all of them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,15 +16,16 @@ from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.first_order import LBFGS, GradientDescent
-from linkfit.solvers.newton import Newton, Refresh, objective, slope
+from linkfit.solvers.newton import Newton, Refresh, norm, objective, slope
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import Quadratic
-from linkfit.solvers.stopping import Fit, Stopping
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 Solver = Newton | LBFGS | GradientDescent
 
 _RADIUS = 0.12  # of a run, in the Hessian's norm and relative to the spread of the response
-_LONGEST_RUN = 24
+_LONGEST_RUN = 25
+_MARK_EVERY = 6
 _SCREENED_SHARE = 0.6  # with more columns than this, leaving out the rest saves less than checking them costs
 
 
@@ -46,18 +48,26 @@ def _run(
     guesses = _predictions(solver, penalties, anchor, hessian, stop)
     penalties = penalties[: len(guesses)]
     wanted = _strong_set([anchor, *guesses], penalties)
-    points = loss.at([guess.coefficients for guess in guesses], wanted)
-    # A prediction may leave the family's range, or be worse than none.
-    points = [
-        min(point, anchor, key=lambda one: objective(one, penalty))
-        for point, penalty in zip(points, penalties, strict=True)
-    ]
-    middle = points[len(points) // 2].coefficients
-    hessian = loss.hessian(middle, Grade.SAMPLED)
-    refresh = _shared(loss.hessian, stop)
+    screened, marks = [penalty.within(wanted) for penalty in penalties], _marks(len(guesses))
+    exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
+    errors = _interpolated(
+        len(guesses),
+        marks,
+        [point.gradient - along(anchor, hessian.matrix, point.coefficients).gradient for point in exact],
+    )
+    hessian, refresh = loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED), _shared(loss.hessian, stop)
+    mended = [_mended(solver, *each, hessian) for each in zip(guesses, errors, screened, strict=True)]
+    points = _safe(loss.at(mended, wanted), penalties, anchor)
     tasks = [
-        solver.steps(point, hessian, refresh, penalty.within(wanted), stop)
-        for point, penalty in zip(points, penalties, strict=True)
+        solver.steps(
+            point,
+            hessian,
+            refresh,
+            penalty,
+            stop,
+            norm(point.coefficients - guess.coefficients, hessian.matrix) / stop.unit,
+        )
+        for point, guess, penalty in zip(points, guesses, screened, strict=True)
     ]
     fits = lockstep(tasks, lambda asked: loss.at(list(asked.values()), wanted))
     if wanted is not None:
@@ -68,6 +78,28 @@ def _run(
                 solver.minimize(loss, penalty, point, stop, hessian) if is_violated else replace(fits[k], point=point)
             )
     return fits, hessian
+
+
+def _marks(count: int) -> list[int]:
+    """The error of a quadratic model changes smoothly along a run, so it is measured only at these."""
+    return sorted({0, *range(count - 1, 0, -_MARK_EVERY)})
+
+
+def _interpolated(count: int, marks: list[int], values: list[Vector]) -> Array:
+    return np.array([np.interp(np.arange(count), marks, unit) for unit in np.eye(len(marks))]).T @ np.array(values)
+
+
+def _mended(solver: Newton, point: Point, error: Vector, penalty: Penalty, hessian: Hessian) -> Vector:
+    """A Newton step from a point whose gradient is known to be off by about `error`."""
+    return solver.inner(Quadratic.at(point._replace(gradient=point.gradient + error), hessian.matrix, penalty))
+
+
+def _safe(points: list[Point], penalties: Sequence[Penalty], anchor: Point) -> list[Point]:
+    """A prediction may leave the family's range, or be worse than none."""
+    return [
+        min(point, anchor, key=partial(objective, penalty=penalty))
+        for point, penalty in zip(points, penalties, strict=True)
+    ]
 
 
 def _predictions(
@@ -117,17 +149,35 @@ def _shared(compute: Refresh, stop: Stopping) -> Refresh:
 
 
 def refit_folds(
-    solver: Newton, folds: FoldLosses, guide: Sequence[Fit], penalty_of: Callable[[int, int], Penalty], stop: Stopping
+    solver: Newton, folds: FoldLosses, guide: Sequence[Fit], penalties: Sequence[Sequence[Penalty]], stop: Stopping
 ) -> list[list[Fit]]:
-    """For each fold, a fit near each of the `guide` fits to all rows. All of them share each pass."""
-    count = len(folds.parts)
+    """For each fold, a fit near each of the `guide` fits to all rows. All of them share each pass.
+
+    The marked ones are solved. The others take one step from their exact gradient, mended by what the marks show.
+    """
+    count, marks = len(folds.parts), _marks(len(guide))
     hessians = folds.hessians(guide[len(guide) // 2].coefficients, Grade.SINGLE)
     refreshes = [_shared(folds.holding_out(fold).hessian, stop) for fold in range(count)]
-    problems = [(fold, k) for fold in range(count) for k in range(len(guide))]
-    starts = folds.at([(fold, guide[k].coefficients) for fold, k in problems])
+    everything = [(fold, k) for fold in range(count) for k in range(len(guide))]
+    starts = dict(zip(everything, folds.at([(fold, guide[k].coefficients) for fold, k in everything]), strict=True))
+    marked = [(fold, k) for fold, k in everything if k in marks]
     tasks = [
-        solver.steps(start, hessians[fold], refreshes[fold], penalty_of(fold, k), stop)
-        for start, (fold, k) in zip(starts, problems, strict=True)
+        solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop) for fold, k in marked
     ]
-    fits = lockstep(tasks, lambda asked: folds.at([(problems[task][0], b) for task, b in asked.items()]))
-    return [fits[fold * len(guide) : (fold + 1) * len(guide)] for fold in range(count)]
+    fits = dict(
+        zip(
+            marked,
+            lockstep(tasks, lambda asked: folds.at([(marked[task][0], b) for task, b in asked.items()])),
+            strict=True,
+        )
+    )
+    for fold, hessian in enumerate(hessians):
+        errors = [
+            fits[fold, k].point.gradient - along(starts[fold, k], hessian.matrix, fits[fold, k].coefficients).gradient
+            for k in marks
+        ]
+        for k, error in enumerate(_interpolated(len(guide), marks, errors)):
+            if k not in marks:
+                b = _mended(solver, starts[fold, k], error, penalties[fold][k], hessian)
+                fits[fold, k] = Fit(along(starts[fold, k], hessian.matrix, b), 1, Outcome.CONVERGED)
+    return [[fits[fold, k] for k in range(len(guide))] for fold in range(count)]

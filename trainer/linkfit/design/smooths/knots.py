@@ -16,21 +16,22 @@ _CANDIDATES = 5000  # rows among which thin plate knots are chosen
 def quantile_knots(chunks: Shards[Chunk], name: str, rows: int, count: int) -> Array:
     """R's type 7 quantiles; where those tie, of the distinct values. With too few of those, all of them."""
     position = np.linspace(0, rows - 1, count)
-    below, above = _order_statistics(chunks, name, np.minimum(position.astype(np.int64), rows - 2)).T
+    columns = chunks.map(partial(_sorted, name=name))
+    below, above = _order_statistics(columns, np.minimum(position.astype(np.int64), rows - 2)).T
     share = position - np.minimum(np.floor(position), rows - 2)
     knots = np.where(share == 1, above, below + share * (above - below))
     if (np.diff(knots) > 0).all() and len(np.unique([below, above])) >= count:
         return knots
-    distinct = np.unique(np.concatenate(list(chunks.each(lambda chunk: np.unique(_sorted(chunk, name))))))
+    distinct = np.unique(np.concatenate(list(columns.each(np.unique))))
     return distinct if len(distinct) <= count else np.quantile(distinct, np.linspace(0, 1, count))
 
 
-def _order_statistics(chunks: Shards[Chunk], name: str, ranks: Array) -> Array:
+def _order_statistics(columns: Shards[Array], ranks: Array) -> Array:
     """The values at each rank and the next. One pass brackets them, and a second fetches the brackets' insides."""
-    marks = np.sort(np.concatenate(list(chunks.each(lambda chunk: _sorted(chunk, name)[::_STRIDE].copy()))))
+    marks = np.sort(np.concatenate(list(columns.each(lambda values: values[::_STRIDE].copy()))))
     lows = marks[ranks // _STRIDE]
-    highs = np.append(marks, np.inf)[np.minimum((ranks + 1) // _STRIDE + len(chunks) + 1, len(marks))]
-    parts = list(chunks.each(partial(_between, name=name, lows=lows, highs=highs)))
+    highs = np.append(marks, np.inf)[np.minimum((ranks + 1) // _STRIDE + len(columns) + 1, len(marks))]
+    parts = list(columns.each(partial(_between, lows=lows, highs=highs)))
     found = []
     for k, rank in enumerate(ranks):
         inside = np.concatenate(
@@ -41,8 +42,7 @@ def _order_statistics(chunks: Shards[Chunk], name: str, ranks: Array) -> Array:
     return np.array(found)
 
 
-def _between(chunk: Chunk, name: str, lows: Array, highs: Array) -> tuple[Array, list[Array]]:
-    values = _sorted(chunk, name)
+def _between(values: Array, lows: Array, highs: Array) -> tuple[Array, list[Array]]:
     starts, stops = np.searchsorted(values, lows, side="right"), np.searchsorted(values, highs)
     return starts, [values[start:stop].copy() for start, stop in zip(starts, stops, strict=True)]
 

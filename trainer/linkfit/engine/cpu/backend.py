@@ -88,7 +88,9 @@ class _CpuBlock:
         total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
         if len(self._factors):
             kernels.factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
-        if self._split and len(self._entries[1]):
+        if len(self._shard.positions) and not len(self._shard.sparse.starts):
+            kernels.band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
+        elif len(self._shard.sparse.starts):
             rows = self._factors, self.rows.start, *self._entries
             kernels.entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
 

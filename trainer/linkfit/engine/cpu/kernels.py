@@ -16,6 +16,9 @@ from linkfit.arrays import Array
 F = TypeVar("F", bound=Callable[..., Any])
 
 _TILE = 64  # rows that are transposed at once
+_ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
+
+inlined: Callable[[F], F] = numba.njit(inline="always")
 
 
 def kernel(function: F) -> F:
@@ -81,11 +84,24 @@ def dense_times(addresses: Array, centers: Array, coefficients: Array, eta: Arra
 @kernel
 def dense_transposed(addresses: Array, centers: Array, inverse_scales: Array, values: Array, total: Array) -> None:
     """total[j] += sum_i values[i] * (column j - centers[j]) * inverse_scales[j]."""
-    for j in range(len(addresses)):
-        x, center, dot = _pointer(addresses[j]), centers[j], 0.0
+    whole = len(addresses) // 4 * 4
+    for j in range(0, whole, 4):
+        x0, x1 = _pointer(addresses[j]), _pointer(addresses[j + 1])
+        x2, x3 = _pointer(addresses[j + 2]), _pointer(addresses[j + 3])
+        c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
+        d0 = d1 = d2 = d3 = 0.0
         for i in range(len(values)):
-            dot += values[i] * _gap(x[i], center)
-        total[j] += dot * inverse_scales[j]
+            d0 += values[i] * _gap(x0[i], c0)
+            d1 += values[i] * _gap(x1[i], c1)
+            d2 += values[i] * _gap(x2[i], c2)
+            d3 += values[i] * _gap(x3[i], c3)
+        for k, dot in enumerate((d0, d1, d2, d3)):
+            total[j + k] += dot * inverse_scales[j + k]
+    for j in range(whole, len(addresses)):
+        x0, c0, d0 = _pointer(addresses[j]), centers[j], 0.0
+        for i in range(len(values)):
+            d0 += values[i] * _gap(x0[i], c0)
+        total[j] += d0 * inverse_scales[j]
 
 
 @kernel
@@ -99,6 +115,29 @@ def pack(addresses: Array, centers: Array, inverse_scales: Array, row_scales: Ar
             column[i] = _gap(x[i], center) * scale * row_scales[i]
 
 
+@inlined
+def _polynomial(b: Array, at: Any, width: Any, t: float) -> float:
+    if width == 4:  # cubic pieces are common, and far faster unrolled
+        return b[at] + t * (b[at + _ONE] + t * (b[at + _TWO] + t * b[at + _THREE]))
+    total, power = b[at], t
+    for k in range(_ONE, width):
+        total, power = total + b[at + k] * power, power * t
+    return total
+
+
+@inlined
+def _add_powers(out: Array, at: Any, width: Any, value: float, t: float) -> None:
+    out[at] += value
+    if width == 4:
+        out[at + _ONE] += value * t
+        out[at + _TWO] += value * t * t
+        out[at + _THREE] += value * t * t * t
+    else:
+        for k in range(_ONE, width):
+            value *= t
+            out[at + k] += value
+
+
 @kernel
 def sparse_times(
     codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
@@ -108,19 +147,19 @@ def sparse_times(
     factors, rows = len(codes) - len(bands), eta.shape[1]
     for vector in range(len(eta)):
         b, out = coefficients[vector], eta[vector]
-        for slot in range(factors):
-            code = codes[slot, first:]
+        for slot in range(0, factors - 1, 2):
+            code, other = codes[slot, first:], codes[slot + 1, first:]
+            for i in range(rows):
+                out[i] += b[code[i]] + b[other[i]]
+        if factors % 2:
+            code = codes[factors - 1, first:]
             for i in range(rows):
                 out[i] += b[code[i]]
         for band in range(len(bands)):
             code, t = codes[factors + band, first:], positions[band, first:]
             lowest, width = bands[band, 0], np.uint64(bands[band, 1])
             for i in range(rows):
-                share, power = 0.0, t[i] if lowest else 1.0
-                for k in range(width):
-                    share += b[code[i] + k] * power
-                    power *= t[i]
-                out[i] += share
+                out[i] += _polynomial(b, code[i], width, t[i]) * (t[i] if lowest else 1.0)
         for i in range(rows if len(starts) else 0):
             for entry in range(starts[first + i], starts[first + i + 1]):
                 out[i] += b[columns[entry]] * values[entry]
@@ -135,18 +174,21 @@ def sparse_transposed(
     factors, rows = len(codes) - len(bands), residuals.shape[1]
     for vector in range(len(residuals)):
         r, out = residuals[vector], total[vector]
-        for slot in range(factors):
-            code = codes[slot, first:]
+        for slot in range(0, factors - 1, 2):  # two at a time, so that one need not wait for its own last store
+            code, other = codes[slot, first:], codes[slot + 1, first:]
+            for i in range(rows):
+                share = r[i]
+                out[code[i]] += share
+                out[other[i]] += share
+        if factors % 2:
+            code = codes[factors - 1, first:]
             for i in range(rows):
                 out[code[i]] += r[i]
         for band in range(len(bands)):
             code, t = codes[factors + band, first:], positions[band, first:]
             lowest, width = bands[band, 0], np.uint64(bands[band, 1])
             for i in range(rows):
-                share = r[i] * t[i] if lowest else r[i]
-                for k in range(width):
-                    out[code[i] + k] += share
-                    share *= t[i]
+                _add_powers(out, code[i], width, r[i] * t[i] if lowest else r[i], t[i])
         for i in range(rows if len(starts) else 0):
             for entry in range(starts[first + i], starts[first + i + 1]):
                 out[columns[entry]] += r[i] * values[entry]
@@ -202,6 +244,42 @@ def factor_gram(
                 level = left[i]
                 for j in range(np.uint64(dense)):
                     cross[level, start + j] += tile[i, j]
+
+
+@kernel
+def band_gram(
+    codes: Array, positions: Array, bands: Array, first: int,
+    weights: Array, roots: Array, packed: Array, skip: int, cross: Array,
+) -> None:  # fmt: skip
+    """The bands' part of Z'WZ, one pair of slots at a time, so that the sums in use stay in cache."""
+    factors, rows, flat = len(codes) - len(bands), len(weights), cross.reshape(-1)
+    stride, shift, lead = np.uint64(cross.shape[1]), np.uint64(skip), np.empty(len(weights))
+    for a in range(len(bands)):
+        code, t, width = codes[factors + a, first:], positions[a, first:], np.uint64(bands[a, 1])
+        for i in range(rows):
+            lead[i] = weights[i] * t[i] if bands[a, 0] else weights[i]
+        for slot in range(factors):
+            level = codes[slot, first:]
+            for i in range(rows):
+                _add_powers(flat, level[i] * stride + code[i] - shift, width, lead[i], t[i])
+        for b in range(a, len(bands)):
+            other, s, other_width = codes[factors + b, first:], positions[b, first:], np.uint64(bands[b, 1])
+            for i in range(rows):
+                value, at = lead[i] * s[i] if bands[b, 0] else lead[i], code[i] * stride + other[i] - shift
+                for k in range(width):
+                    if a == b:  # only the upper triangle of a band's own block
+                        _add_powers(flat, at + k * stride + k, width - k, value, s[i])
+                        value *= s[i]
+                    else:
+                        _add_powers(flat, at + k * stride, other_width, value, s[i])
+                    value *= t[i]
+        for j in range(len(packed)):
+            column = stride - np.uint64(len(packed) - j)
+            for i in range(rows):
+                value = roots[i] * packed[j, i] * (t[i] if bands[a, 0] else 1.0)
+                for k in range(width):
+                    flat[(code[i] + k) * stride + column] += value
+                    value *= t[i]
 
 
 @kernel

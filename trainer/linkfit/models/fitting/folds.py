@@ -1,6 +1,6 @@
 """Cross-validation. Each fold's imputation, scaling, levels and knots come from its own training rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import groupby
@@ -16,6 +16,7 @@ from linkfit.design.profile import Profile
 from linkfit.design.rows import FOLD
 from linkfit.engine.executors.base import Shards, combine
 from linkfit.engine.folds import FoldLosses
+from linkfit.engine.loss import Loss
 from linkfit.evaluation import folds as assignment
 from linkfit.evaluation.tally import finish
 from linkfit.models.fitting import search
@@ -68,6 +69,17 @@ class Fold:
     fits: list[Fit]  # one per step of the search
     deviances: Vector  # on the held-out rows, per unit of weight
     weight: float  # of the held-out rows
+    loss: Loss
+    penalty: Callable[[search.Step], Penalty]
+
+    def solved(self, steps: list[search.Step], best: int) -> Fit:
+        """In full, since a path's points are solved only far enough to compare them."""
+        fit, problem = self.fits[best], self.problem
+        if len(steps) == 1:
+            return fit
+        return problem.solver.minimize(
+            self.loss, self.penalty(steps[best]), self.loss.at([fit.coefficients])[0], problem.stop
+        )
 
 
 def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:
@@ -114,9 +126,9 @@ def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], pr
         if isinstance(effect, Monomial) and params.standardize:
             rescaled[:, span.start] = [one.numeric[effect.columns[0]].sd / effect.scale for one in profiles]
 
-    def penalty(run: list[search.Step], fold: int, k: int) -> Penalty:
+    def penalty(fold: int, step: search.Step) -> Penalty:
         return problem.base_penalty.with_net(
-            weights, scales * rescaled[fold, problem.slots.columns], run[k].alpha, run[k].strength
+            weights, scales * rescaled[fold, problem.slots.columns], step.alpha, step.strength
         )
 
     assert isinstance(problem.solver, Newton)
@@ -127,13 +139,26 @@ def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], pr
         run = list(group)
         for own, more in zip(
             fits,
-            refit_folds(problem.solver, losses, [step.fit for step in run], partial(penalty, run), stop),
+            refit_folds(
+                problem.solver,
+                losses,
+                [step.fit for step in run],
+                [[penalty(fold, step) for step in run] for fold in range(len(parts))],
+                stop,
+            ),
             strict=True,
         ):
             own += [replace(fit, hessian=None) for fit in more]
     return [
-        Fold(problem, own, 2 * held.values([fit.coefficients for fit in own]) / part.weight, part.weight)
-        for own, held, part in zip(fits, losses.parts, parts, strict=True)
+        Fold(
+            problem,
+            own,
+            2 * held.values([fit.coefficients for fit in own]) / part.weight,
+            part.weight,
+            losses.holding_out(k),
+            partial(penalty, k),
+        )
+        for k, (own, held, part) in enumerate(zip(fits, losses.parts, parts, strict=True))
     ]
 
 
@@ -164,7 +189,18 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
                 warn(f"In cross-validation fold {fold + 1}: {doubt}")
         held = search.validation_loss(problem, _held_out(training, fold))
         assert held is not None
-        yield Fold(problem, fits, held.values([fit.coefficients for fit in fits]), part.weight)
+        yield Fold(
+            problem,
+            fits,
+            held.values([fit.coefficients for fit in fits]),
+            part.weight,
+            problem.objective_loss,
+            partial(_penalty_at, problem),
+        )
+
+
+def _penalty_at(problem: Problem, step: search.Step) -> Penalty:
+    return problem.penalty(step.alpha, step.strength)
 
 
 def _held_out(training: Training, fold: int) -> Shards[Chunk]:
@@ -182,18 +218,21 @@ def pooled(folds: list[Fold]) -> dict[str, Vector]:
     }
 
 
-def with_cross_validation(record: Record, whole: Problem, folds: list[Fold], best: int) -> Record:
+def with_cross_validation(
+    record: Record, whole: Problem, folds: list[Fold], steps: list[search.Step], best: int
+) -> Record:
     training, params = whole.training, whole.params
     records, total, predictions = [], None, []
     for k, fold in enumerate(folds):
-        own, chunks = bare_record(fold.problem, fold.fits[best].coefficients), _held_out(training, k)
+        fit = fold.solved(steps, best)
+        own, chunks = bare_record(fold.problem, fit.coefficients), _held_out(training, k)
         tally = tally_of(training, own)
         sums = held_sums(own, chunks, training.roles, training.recipe.sparse_names, tally)
         assert sums is not None
         total, metrics = combine(total, sums), {"valid": finish(sums, tally, own.spent, params.custom_metric_func)}
         if params.keep_cross_validation_models:
             metrics["train"] = training_metrics(fold.problem, own, held_out=k if fold.problem is whole else None)
-        facts = {"iterations": fold.fits[best].iterations, "outcome": fold.fits[best].outcome.value}
+        facts = {"iterations": fit.iterations, "outcome": fit.outcome.value}
         records.append(with_metrics(own.adding(facts=facts, actual=record.actual | own.actual), metrics))
         if params.keep_cross_validation_predictions:
             scorer = Scorer(replace(own, threshold=record.threshold).model, training.recipe.sparse_names)

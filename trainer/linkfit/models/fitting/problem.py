@@ -28,7 +28,7 @@ from linkfit.progress import report
 from linkfit.solvers.newton import Newton, loosened, objective
 from linkfit.solvers.path import Solver
 from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import cholesky_or_admm
+from linkfit.solvers.quadratic import Quadratic, cholesky_or_admm, coordinate_descent
 from linkfit.solvers.stopping import Fit, Stopping
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
@@ -100,7 +100,13 @@ class Problem:
     @cached_property
     def loss(self) -> ShardedLoss:
         row_loss = OrdinalHinge(self.family.predictors) if self.params.solver == solvers.HINGE else self.family
-        loss = ShardedLoss(self.shards, self.basis, row_loss, self.params.obj_reg or 1 / self.weight)
+        loss = ShardedLoss(
+            self.shards,
+            self.basis,
+            row_loss,
+            self.params.obj_reg or 1 / self.weight,
+            is_quadratic=self.family.is_least_squares,
+        )
         stride = min(
             _LONGEST_STRIDE, self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.basis.layout.dense_width)
         )
@@ -229,6 +235,12 @@ class Problem:
         ridge = replace(penalty, l2=penalty.l2 + 4 * self.null.spread * sample.factor * (self.slots.columns > 0))
         rough = self.solver.minimize(sample, ridge, first, replace(loosened(self.stop, 0.02), max_iterations=8))
         (point,) = self.loss.at([rough.coefficients])
+        if self.basis.layout.sparse_width and rough.hessian and math.isfinite(point.value):
+            # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.
+            step = coordinate_descent(
+                Quadratic.at(point, rough.hessian.matrix.plus(4 * (ridge.l2 - penalty.l2)), penalty)
+            )
+            point = min(point, *self.loss.at([step]), key=lambda one: objective(one, penalty))
         null_objective = self.null.deviance * self.loss.factor / 2 + penalty.value(self.origin)
         return point if objective(point, penalty) < null_objective else self.start
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from linkfit.arrays import Vector
 from linkfit.engine.gram import Gram
-from linkfit.engine.loss import Grade
 from linkfit.evaluation import inference
 from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import MOST_SORTED, Complexity, Tally, deviance_of, finish, likelihood_constant
@@ -85,7 +84,8 @@ def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
     has_smooths = bool(problem.smoothness) and (solver.fits_gram(problem.basis) or problem.uses_gram)
     wants_errors = (params.wants_inference or has_smooths) and not problem.is_fold
     if wants_errors or has_smooths:
-        gram = information(problem, fit)
+        solver.check_gram(problem.basis, "Standard errors", "Leave out compute_p_values.")
+        gram = problem.loss.information(theta)
         penalized = penalty.added_to(gram) * (1 / problem.loss.factor)
         gram *= 1 / problem.loss.factor
     if has_smooths:
@@ -111,14 +111,6 @@ def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
     actual = {"solver": problem.solver_name, "device": problem.device, "obj_reg": problem.loss.factor}
     record = record.adding(facts=facts, actual=actual)
     return with_metrics(record, {"train": train} | validation_metrics(problem.training, record))
-
-
-def information(problem: Problem, fit: Fit) -> Gram:
-    solver.check_gram(problem.basis, "Standard errors", "Leave out compute_p_values.")
-    is_known = (
-        fit.hessian and fit.hessian.grade == Grade.EXACT and problem.family.is_least_squares and problem.uses_gram
-    )
-    return fit.hessian.matrix if is_known and fit.hessian else problem.loss.information(fit.coefficients)
 
 
 def _inference(problem: Problem, theta: Vector, gram: Gram, dispersion: float, df: float | None) -> inference.Inference:

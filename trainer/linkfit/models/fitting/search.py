@@ -22,7 +22,7 @@ _STALE_LAMBDAS = 5
 _LEAST_GAIN = 1e-4
 # On large data the points of a path are solved to here, far inside their sampling error. The chosen one is then
 # solved in full.
-_PATH_TOLERANCE = 1e-5
+_PATH_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
