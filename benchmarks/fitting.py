@@ -65,7 +65,7 @@ def run(contender, task, cap):
         process.wait()
         return {"failure": f"no result in {cap} s"}
     if process.returncode:
-        return {"failure": (errors.strip().splitlines() or ["it was killed"])[-1][:200]}
+        return {"failure": "failed: " + next((one for one in errors.splitlines()[::-1] if one[:1].strip()), "")[:200]}
     return json.loads(next(line for line in reversed(out.splitlines()) if line.startswith("{")))
 
 
@@ -97,7 +97,8 @@ def write_task(workload, scale, folder, with_peers):
 def line(contender, result, ours):
     if "failure" in result:
         return f"  {contender:22}{result['failure']}"
-    figures = f"  {contender:22}{result['seconds']:9.4f} s {result['seconds'] / ours['seconds']:7.1f}x {result['megabytes']:7.0f} MB"
+    seconds = result["seconds"]
+    figures = f"  {contender:22}{seconds:9.4f} s {seconds / ours['seconds']:7.1f}x {result['megabytes']:7.0f} MB"
     if result["objective"] is None:
         return f"{figures}  objective not compared"
     gap = result["objective"] / ours["objective"] - 1

@@ -34,7 +34,8 @@ def render(model: Model, offset: bool = True) -> bytes:
         "response": _response(model.response),
         "outputs": output_names(model.response.classes),
     }
-    imports, bodies = zip(_source(cells), _source(python_runtime), strict=True)
+    sources = [_source(cells), _source(python_runtime)]
+    imports, bodies = [own for own, _ in sources], [body for _, body in sources]
     parts = [
         _HEADER,
         "\n".join(sorted(set().union(*imports), key=lambda line: (line.startswith("from"), line))),
@@ -86,7 +87,7 @@ def _cells(term: Product, model: Model) -> Iterator[tuple[tuple[str, ...], list[
         yield (), term.table.tolist()
         return
     levels = {column.name: column.levels for column in model.columns if not isinstance(column, Numeric)}
-    for cell in zip(*term.table.any(axis=-1).nonzero(), strict=True):
+    for cell in zip(*abs(term.table).sum(axis=-1).nonzero(), strict=True):
         yield tuple(levels[name][i] for name, i in zip(term.factors, cell, strict=True)), term.table[cell].tolist()
 
 

@@ -37,6 +37,16 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise write_error(error, quote(path)) from error
 
 
+def sync(path: Path) -> None:
+    """Make a file, or a folder's list of names, outlast a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def write_error(error: OSError, what: str) -> LinkfitError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return LimitError(f"Cannot write {what}: the disk is full. Free some space and try again.")

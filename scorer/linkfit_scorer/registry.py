@@ -20,6 +20,7 @@ from typing import Any
 from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import LocalStore, from_url
 
+from linkfit_scorer.atomic import sync
 from linkfit_scorer.errors import (
     LimitError,
     NotFoundError,
@@ -108,6 +109,9 @@ class Registry:
             folders = self._store.list_with_delimiter()["common_prefixes"]
         return sorted(name for name in folders if _NAME.fullmatch(name) and ".." not in name and self.versions(name))
 
+    def models(self) -> list[Entry]:
+        return list(map(self.entry, self.names()))
+
     def versions(self, name: str) -> list[int]:
         return self._numbers(f"{check_name(name)}/versions", ".linkfit")
 
@@ -140,6 +144,9 @@ class Registry:
         except FileNotFoundError:
             raise NotFoundError(f"Model {quote(name)} has no version {version}.") from None
 
+    def download(self, name: str, version: str | int = LATEST) -> bytes:
+        return self.read(name, self.resolve(name, version))
+
     def load(self, name: str, version: str | int = LATEST) -> Model:
         number = self.resolve(name, version)
         return file.from_bytes(self.read(name, number), f"Version {number} of {quote(name)}")[0]
@@ -147,14 +154,14 @@ class Registry:
     def set_alias(self, name: str, alias: str, version: str | int) -> int:
         if _NUMBER.fullmatch(alias):
             raise ParameterError(f"The alias {quote(alias)} would read as a version number. Use a word.")
-        number, history = self.resolve(name, version), self._history(name, alias)
+        number, history = self.resolve(name, version), self.history(name, alias)
         self._point(name, alias, number, history[:-1] if history[-1:] == [number] else history)
         return number
 
     def rollback(self, name: str, alias: str) -> int:
         """Move an alias back to the version it pointed at before."""
         current, versions = self.resolve(name, alias), self.versions(name)
-        earlier = [version for version in self._history(name, alias)[:-1] if version in versions]
+        earlier = [version for version in self.history(name, alias)[:-1] if version in versions]
         if not earlier:
             raise StateError(f"Alias {quote(alias)} of {quote(name)} has no version before {current} to go back to.")
         self._point(name, alias, earlier[-1], earlier[:-1])
@@ -176,7 +183,7 @@ class Registry:
             self._store.put(f"{name}/deleted/{number}", b"")
             self._store.delete(_version_key(name, number))
 
-    def _history(self, name: str, alias: str) -> list[int]:
+    def history(self, name: str, alias: str) -> list[int]:
         """The versions that an alias has pointed at, ending with the current one."""
         stored = self._alias(name, alias)
         history = [*stored.history, stored.version] if stored else []
@@ -212,13 +219,9 @@ class Registry:
 
     def _sync(self, key: str) -> None:
         """A bucket's put is durable when it returns; a directory's is not."""
-        if self._folder and os.name == "posix":
-            for path in (self._folder / key, (self._folder / key).parent):
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+        if self._folder:
+            sync(self._folder / key)
+            sync((self._folder / key).parent)
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:

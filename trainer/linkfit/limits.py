@@ -50,5 +50,6 @@ def check_memory(needed: float, what: str, way_out: str) -> None:
 def check_unpacked(unpacked: int, packed: int, label: str) -> None:
     if unpacked > max(FREE_UNPACKED_BYTES, MAX_COMPRESSION_RATIO * packed):
         raise LimitError(
-            f"{label} unpacks to over {MAX_COMPRESSION_RATIO} times its size. If it is what you expect, unpack it first."
+            f"{label} unpacks to over {MAX_COMPRESSION_RATIO} times its size. If it is what you expect, "
+            "unpack it first."
         )

@@ -74,7 +74,7 @@ def _distinct(values: np.ndarray) -> tuple[list[object], np.ndarray]:
     if values.dtype.kind in "iub" and len(values) and values.min() >= 0 and (top := int(values.max())) < 1 << 16:
         small = values.astype(np.intp, copy=False)
         used = np.bincount(small, minlength=top + 1) > 0 if top > 1 else np.array([not small.all(), top == 1])
-        distinct, codes = np.flatnonzero(used).astype(values.dtype), (np.cumsum(used) - 1).astype(np.int32)[small]
+        distinct, codes = np.flatnonzero(used).astype(values.dtype), (np.cumsum(used) - 1)[small]
     else:
         distinct, codes = np.unique(values, return_inverse=True)
     if values.dtype.kind == "M":

@@ -81,7 +81,9 @@ def _evidence(cells: Cells, role: Role, missing: frozenset[str], chunk: Chunk) -
         forms = np.array([Form.MISSING if text.strip() in missing else form_of(text) for text in texts], np.int8)
     by_row = cells.mapped(forms, Form.MISSING)
     counts += np.bincount(by_row, minlength=len(Form))
-    rows = {Form(form): int((by_row == form).argmax()) for form in np.flatnonzero(counts) if form != Form.MISSING}
+    rows = {
+        Form(form): int((by_row == form).argmax()) for form in np.flatnonzero(counts).tolist() if form != Form.MISSING
+    }
     return Evidence(
         counts,
         {form: (chunk.number_of(row), texts[cells.codes[row]]) for form, row in rows.items()},
@@ -141,7 +143,8 @@ def _kind(name: str, evidence: Evidence, role: Role) -> str:
     if strays:
         way_out = "" if role.kind != "auto" else ", or list the column in `categorical`"
         raise DataError(
-            f"Column {quote(name)} has {_stray(evidence, others)}, but should hold {'dates' if kind == 'date' else 'numbers'}. "
+            f"Column {quote(name)} has {_stray(evidence, others)}, "
+            f"but should hold {'dates' if kind == 'date' else 'numbers'}. "
             f"Correct the cell, list its text in `missing`{way_out}."
         )
     return kind

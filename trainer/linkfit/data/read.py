@@ -50,6 +50,6 @@ def joined(parts: list[Cells], reading: Reading) -> Any:
         column = Categorical("", tuple(in_level_order(found, reading.order)))
         codes = np.concatenate([column.codes(part) for part in coded])
         return pd.Categorical.from_codes(codes, column.levels, ordered=bool(reading.order))
-    values = np.concatenate(parts)  # type: ignore[arg-type]
+    values = np.concatenate(list(map(np.asarray, parts)))
     is_whole = values.dtype.kind == "f" and len(values) and all((v == np.floor(v)).all() for v in (values[:99], values))
     return values.astype(np.int64) if is_whole and abs(values).max() <= 2**53 else values

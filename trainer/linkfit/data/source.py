@@ -40,7 +40,7 @@ class Source:
     """A path, folder, glob or in-memory table, with the options for reading it. Only its header has been read."""
 
     def __init__(self, data: Any, options: ReadOptions | None = None, expected: Collection[str] = ()) -> None:
-        self.options = options = options or ReadOptions()
+        self.options = options = options or ReadOptions.of({})
         self._dask_frame = data if hasattr(data, "to_delayed") and hasattr(data, "columns") else None
         named = [*expected, *options.categorical, *options.numeric, *options.levels, *(options.columns or ())]
         self.tables = tables_of(data if self._dask_frame is None else data._meta, options, named)

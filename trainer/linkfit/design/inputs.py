@@ -70,7 +70,8 @@ def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug
     levels = levels_of(name, profile.categorical[name], reading)
     if len(levels) > max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * profile.rows):
         warn(
-            f"Column {quote(name)} has {len(levels):,} levels in {profile.rows:,} rows, so it looks like an identifier. "
+            f"Column {quote(name)} has {len(levels):,} levels in {profile.rows:,} rows, "
+            "so it looks like an identifier. "
             "Leave it out with `ignored_columns`."
         )
     if skip or not levels:
@@ -97,6 +98,7 @@ def known_level(value: Any, column: str, levels: tuple[str, ...], parameter: str
     level = level_name(value)
     if level not in levels:
         raise ParameterError(
-            f"{parameter} names {quote(level)}, but no training row has it in {quote(column)}. {suggestion(level, levels)}"
+            f"{parameter} names {quote(level)}, but no training row has it in {quote(column)}. "
+            f"{suggestion(level, levels)}"
         )
     return level

@@ -1,11 +1,11 @@
 """Builds the effects of numeric columns, factors and their products."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product as combinations
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Chunk
 from linkfit.design.effects import Cells, Monomial, SparseColumns, product
 from linkfit.design.inputs import Inputs
-from linkfit.design.profile import Moments, Profile, moments
+from linkfit.design.profile import Profile, moments
 from linkfit.design.rows import Roles
 from linkfit.engine.basis import Entries
 from linkfit.engine.executors.base import Shards
@@ -32,36 +32,53 @@ class TrainingRows:
     roles: Roles
     profile: Profile
     inputs: Inputs
+    surveys: Mapping[tuple[str, ...], Any] = field(default_factory=dict)  # by the columns of a product or a table
 
-    def moments(self, names: tuple[str, ...], origins: tuple[float, ...]) -> Moments:
-        if len(names) == 1 and not origins[0]:
-            return self.profile.numeric[names[0]]
-        return self.chunks.sum(partial(_product_moments, self.inputs, self.roles, names, origins))
+    def surveyed(
+        self, tables: Iterable[tuple[str, ...]], products: Mapping[tuple[str, ...], tuple[float, ...]]
+    ) -> "TrainingRows":
+        """With the weights of these tables' cells, and the moments of these products, from at most one pass."""
+        known: dict[tuple[str, ...], Any] = {}
+        shapes = {factors: self.shape(factors) for factors in tables}
+        for name, *more in list(shapes):
+            if not more and not self.profile.missing(name):
+                weights = self.profile.categorical[name].by_level()
+                known[name,] = np.array([weights[level] for level in self.inputs.levels(name)])
+        known |= {names: self.profile.numeric[names[0]] for names in products if len(names) == 1}
+        shapes = {factors: shape for factors, shape in shapes.items() if factors not in known}
+        products = {names: origins for names, origins in products.items() if names not in known}
+        found = (
+            self.chunks.sum(partial(_survey, self.inputs, self.roles, shapes, products)) if shapes or products else {}
+        )
+        return replace(self, surveys=known | found)
 
-    def cell_weights(self, factors: tuple[str, ...], shape: tuple[int, ...]) -> Array:
-        if len(factors) == 1 and not self.profile.missing(factors[0]):
-            weights = self.profile.categorical[factors[0]].by_level()
-            return np.array([weights[level] for level in self.inputs.levels(factors[0])])
-        return self.chunks.sum(partial(_cell_weights, self.inputs, self.roles, factors, shape))
+    def shape(self, factors: tuple[str, ...]) -> tuple[int, ...]:
+        shape = tuple(len(self.inputs.levels(name)) for name in factors)
+        if math.prod(shape) > MAX_TABLE_CELLS:
+            raise LimitError(f"The interaction of {listing(factors)} has over the limit of {MAX_TABLE_CELLS:,} cells.")
+        return shape
 
 
-def _product_moments(
-    inputs: Inputs, roles: Roles, names: tuple[str, ...], origins: tuple[float, ...], chunk: Chunk
-) -> Moments:
-    weights = roles.weights_of(chunk)
-    return moments([product(inputs.of(chunk), names, origins)], np.ones(chunk.count) if weights is None else weights)[0]
-
-
-def _cell_weights(
-    inputs: Inputs, roles: Roles, factors: tuple[str, ...], shape: tuple[int, ...], chunk: Chunk
-) -> Array:
-    values = inputs.of(chunk)
-    cells = np.ravel_multi_index([values[name] for name in factors], shape)
-    return np.bincount(cells, roles.weights_of(chunk), math.prod(shape)).astype(float)
+def _survey(
+    inputs: Inputs, roles: Roles, shapes: Mapping[Any, Any], products: Mapping[Any, Any], chunk: Chunk
+) -> dict[Any, Any]:
+    lazy, weights = inputs.of(chunk), roles.weights_of(chunk)
+    values = {name: lazy[name] for name in {name for names in (*shapes, *products) for name in names}}
+    found: dict[Any, Any] = {}
+    for factors, shape in shapes.items():
+        cells = values[factors[0]]
+        for name, size in zip(factors[1:], shape[1:], strict=True):
+            cells = cells * size + values[name]
+        found[factors] = np.bincount(cells, weights, math.prod(shape)).astype(float)
+    for names, origins in products.items():
+        found[names] = moments([product(values, names, origins)], np.ones(chunk.count) if weights is None else weights)[
+            0
+        ]
+    return found
 
 
 def monomial(rows: TrainingRows, names: tuple[str, ...], origins: tuple[float, ...], is_centred: bool) -> Monomial:
-    spread = rows.moments(names, origins)
+    spread = rows.surveys[names] if len(names) > 1 else rows.profile.numeric[names[0]]
     return Monomial(names, ["_".join(names)], origins, spread.mean if is_centred else 0.0, spread.sd or 1.0)
 
 
@@ -71,10 +88,7 @@ def cells(
     """`contrasts` has an entry for each factor of the term, and `origins` one for each of its other columns."""
     factors, numerics = tuple(contrasts), tuple(name for name in term if name not in contrasts)
     levels = [rows.inputs.levels(name) for name in factors]
-    shape = tuple(map(len, levels))
-    if math.prod(shape) > MAX_TABLE_CELLS:
-        raise LimitError(f"The interaction of {listing(factors)} has more than the limit of {MAX_TABLE_CELLS:,} cells.")
-    weights = rows.cell_weights(factors, shape)
+    shape, weights = rows.shape(factors), rows.surveys[factors]
     observed = np.flatnonzero(weights)
     coding, used = _coding(observed, shape, list(contrasts.values()))
     if len(factors) == 1:
@@ -83,7 +97,7 @@ def cells(
         labels = [
             "_".join(map(tuple.__getitem__, levels, cell)) for cell in zip(*np.unravel_index(used, shape), strict=True)
         ]
-    scale = (rows.moments(numerics, origins).sd or 1.0) if numerics else 1.0
+    scale = (rows.surveys[numerics].sd or 1.0) if numerics else 1.0
     prefix = "_".join(term)
     names = [f"{prefix}.{label}" for label in labels]
     return Cells(

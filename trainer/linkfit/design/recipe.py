@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any, Literal
 
 from linkfit.data.chunk import Chunk
@@ -94,19 +95,21 @@ class Recipe:
         for name in self.references.keys() & rows.profile.numeric.keys():
             raise ParameterError(f"reference_levels names {quote(name)}, which is numeric. List it in `categorical`.")
         # As in R, a factor loses a level only if the model also holds the rest of its term.
-        present = set(map(frozenset, terms)) | ({frozenset()} if self.has_intercept else set())
+        present = {frozenset(term) for term in terms + [()] * self.has_intercept}
+        is_factor = rows.profile.categorical.__contains__
+        parts = {term: (tuple(filter(is_factor, term)), tuple(filterfalse(is_factor, term))) for term in terms}
+        means = {name: one.mean * self.center_products for name, one in rows.profile.numeric.items()}
+        products = {numerics: tuple(map(means.__getitem__, numerics)) for _, numerics in parts.values() if numerics}
+        tables = [factors for factors, _ in parts.values() if factors]
+        rows = rows.surveyed([*tables, *((name,) for factors in tables for name in factors)], products)
         effects: list[Effect] = []
-        for term in terms:
+        for term, (factors, numerics) in parts.items():
             contrasts = {
-                name: self._contrast(rows, name) if frozenset(term) - {name} in present else "all"
-                for name in term
-                if name in rows.profile.categorical
+                name: self._contrast(rows, name) if frozenset(term) - {name} in present else "all" for name in factors
             }
-            numerics = tuple(name for name in term if name not in contrasts)
-            is_shifted = self.center_products and len(term) > 1
-            origins = tuple(rows.profile.numeric[name].mean if is_shifted else 0.0 for name in numerics)
+            origins = products.get(numerics, ()) if len(term) > 1 else (0.0,) * len(numerics)
             effects.append(
-                cells(rows, term, contrasts, origins) if contrasts else monomial(rows, term, origins, self.is_centred)
+                cells(rows, term, contrasts, origins) if factors else monomial(rows, term, origins, self.is_centred)
             )
             if not numerics:
                 present.add(frozenset())
@@ -117,7 +120,7 @@ class Recipe:
         if wanted is None:
             return 0 if self.coding == "reference" else self.coding
         if wanted == MOST_FREQUENT and wanted not in levels:
-            return int(rows.cell_weights((name,), (len(levels),)).argmax())
+            return int(rows.surveys[name,].argmax())
         return levels.index(known_level(wanted, name, levels, "reference_levels"))
 
     def _named(self, given: Mapping[str, Any], name: str, profile: Profile) -> Any:

@@ -46,9 +46,8 @@ def usable(chunk: Chunk, roles: Roles, complete: tuple[str, ...] = ()) -> Chunk:
     if (offset := roles.offset_of(chunk)) is not None:
         reason = "an offset must be a finite number. Drop the row, or give it a weight of 0"
         refuse(chunk, roles.offset, keep & ~np.isfinite(offset), reason)
-    for name in (roles.fold, roles.group):
-        if name is not None:
-            refuse(chunk, name, keep & is_missing(chunk.columns[name]), "every row needs one. Fill it or drop the row")
+    for name in filter(None, (roles.fold, roles.group)):
+        refuse(chunk, name, keep & is_missing(chunk.columns[name]), "every row needs one. Fill it or drop the row")
     return chunk.where(keep)
 
 

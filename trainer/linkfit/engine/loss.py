@@ -76,7 +76,7 @@ class ShardedLoss:
     def values(self, coefficients: Sequence[Vector]) -> Array:
         """Like `at`, without the gradients."""
         matrix = np.array(coefficients)
-        stored, columns = self.basis.columns_of(matrix.any(axis=0))
+        stored, columns = self.basis.columns_of(np.count_nonzero(matrix, axis=0) > 0)
         task = partial(passes.loss_only, loss=self.row_loss, raw=self.basis.raw(matrix)[..., columns], stored=stored)
         return self.factor * np.nan_to_num(self.shards.sum(task), nan=np.inf, posinf=np.inf)
 

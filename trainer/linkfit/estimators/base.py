@@ -66,7 +66,7 @@ class Estimator(HasMetrics):
                 self.params, x, y, training_frame, validation_frame, formula, client, options
             )
             record = self._fit(params, request)
-        identity = {
+        identity: dict[str, Any] = {
             "algorithm": self.algorithm,
             "given": {k: v for k, v in params.given().items() if k not in LOCAL_ONLY},
         }

@@ -43,7 +43,8 @@ class GridSearch:
         self.estimator = model() if isinstance(model, type) else model
         self.grid_id = grid_id or f"grid_{secrets.token_hex(4)}"
         self.criteria = SearchCriteria.of(search_criteria or {})
-        common = plain(hyper_params)
+        self.hyper_params = plain(hyper_params)
+        common = dict(self.hyper_params)
         subspaces = common.pop("subspaces", None) or [{}]
         if not isinstance(subspaces, list) or not all(isinstance(space, dict) for space in subspaces):
             raise ParameterError("subspaces must be a list of dicts of parameters.")
@@ -115,7 +116,8 @@ class GridSearch:
             raise failure
         if self.failures:
             warn(
-                f"{len(self.failures)} model(s) of the grid failed; `failures` has them all. The first: {self.failures[0][1]}"
+                f"{len(self.failures)} model(s) of the grid failed; `failures` has them all. The first: "
+                f"{self.failures[0][1]}"
             )
         self.models = self.get_grid().models
         return self

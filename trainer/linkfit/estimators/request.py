@@ -46,7 +46,7 @@ def make_request(
         )
     elif not isinstance(y, str | int | np.integer):
         frame, y = _with_response(frame, y)
-        validation = _with_response(*validation, name=y)[0] if isinstance(validation, tuple) else validation
+        validation = _with_response(validation[0], validation[1], y)[0] if isinstance(validation, tuple) else validation
     columns = None if x is None else [x] if isinstance(x, str | int) else plain(x)
     named = [
         y,
@@ -62,7 +62,7 @@ def make_request(
 
 def _with_response(frame: Any, y: Any, name: str | None = None) -> tuple[ColumnTable, str]:
     """For a matrix, whose response comes apart from it."""
-    table = tables_of(frame, ReadOptions(), ())[0]
+    table = tables_of(frame, ReadOptions.of({}), ())[0]
     if not isinstance(table, ColumnTable):
         raise ParameterError("y must be the name of a column, unless training_frame is a matrix or a pandas frame.")
     name = name or distinct(["y"], table.names)[0]

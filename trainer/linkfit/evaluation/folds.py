@@ -48,8 +48,8 @@ def _with_folds(chunk: Chunk, folds: Array) -> Chunk:
 
 
 def held_out(chunk: Chunk, fold: int) -> Chunk:
-    return chunk.where(chunk.columns[FOLD] == fold)
+    return chunk.where(np.asarray(chunk.columns[FOLD]) == fold)
 
 
 def held_in(chunk: Chunk, fold: int) -> Chunk:
-    return chunk.where(chunk.columns[FOLD] != fold)
+    return chunk.where(np.asarray(chunk.columns[FOLD]) != fold)

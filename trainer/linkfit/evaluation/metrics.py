@@ -103,11 +103,11 @@ class Metrics(HasMetrics):
             raise StateError(f"A model with {len(self.classes) or 'no'} classes has no table of {name}.")
         return self.tables[name]
 
-    @np.errstate(all="ignore")
     def by_threshold(self) -> dict[str, Array]:
         table = self.table("thresholds")
         counts = Counts(*(table[name] for name in Counts._fields))
-        return table | {name: formula(counts) for name, formula in CRITERIA.items()}
+        with np.errstate(all="ignore"):
+            return table | {name: formula(counts) for name, formula in CRITERIA.items()}
 
     def best_row(self, metric: str) -> dict[str, Any]:
         table, name = self.by_threshold(), _SYNONYMS.get(metric.lower(), metric.lower())

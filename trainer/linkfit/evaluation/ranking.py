@@ -66,7 +66,7 @@ class Kept:
 
 
 def keep(p: Array, y: Array, weights: Array | None) -> Kept:
-    """A probability's sign bit is free, so its bits can move up to make room for the class. Sorting is then one call."""
+    """A probability's sign bit is free, so its bits can move up to make room for the class, and sort with it."""
     keys = (p.view(np.uint64) << np.uint64(1)) | y.astype(np.uint64)
     return Kept(((keys,) if weights is None else (keys, weights),))
 

@@ -79,6 +79,7 @@ class Tally:
         return probabilities.T
 
 
+@np.errstate(all="ignore")
 def deviance_of(family: Family, y: Array, weights: Array | None, eta: Array) -> Any:
     losses = family.loss_and_score(y, eta[None])[0][0]
     return 2 * (losses.sum() if weights is None else weights @ losses)

@@ -48,7 +48,7 @@ class Binomial(_Proportion):
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
         if not self.is_canonical:
             return super().loss_and_score(y, eta)
-        # With s = 1 - 2y the loss is log(1 + exp(s eta)), in a third of the operations and with no new arrays to speak of.
+        # With s = 1 - 2y the loss is log(1 + exp(s eta)), which takes a third of the operations.
         sign = 1 - 2 * y
         odds = sign * eta
         np.exp(np.minimum(odds, 700.0, out=odds), out=odds)

@@ -48,7 +48,8 @@ def train(params: ANOVAParams, request: Request) -> Record:
     training = prepare(shared, request, recipe, allows_sparse=False)
     if training.family.predictors > 1:
         raise UnsupportedError(
-            f"ANOVA GLM does not take the families multinomial and ordinal, but {listing([roles.y])} has {len(training.classes)} classes."
+            "ANOVA GLM does not take the families multinomial and ordinal, "
+            f"but {listing([roles.y])} has {len(training.classes)} classes."
         )
     if params.class_sampling_factors and not params.balance_classes:
         raise ParameterError("class_sampling_factors needs balance_classes=True.")

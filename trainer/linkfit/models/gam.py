@@ -24,7 +24,8 @@ def train(params: GAMParams, request: Request) -> Record:
     doubled = [term for term in recipe.terms if len(term) == 1 and term[0] in smoothed]
     if doubled and (request.x is not None or request.terms is not None):
         warn(
-            f"The linear term of {listing(name for (name,) in doubled)} is part of its smooth, so it is not fitted again."
+            f"The linear term of {listing(name for (name,) in doubled)} is part of its smooth, "
+            "so it is not fitted again."
         )
     recipe = replace(recipe, terms=tuple(term for term in recipe.terms if term not in doubled), smooths=smooths)
     training = prepare(params, request, recipe)
@@ -81,9 +82,9 @@ def _smooths(params: GAMParams, request: Request) -> tuple[SmoothSpec, ...]:
 
 
 def _points(knots: Any, columns: tuple[str, ...]) -> Array:
-    """(knots, columns), from a list or from a frame with a column per smoothed column."""
+    """(knots, columns)"""
     try:
-        points = np.array(list(knots.values()), float).T if isinstance(knots, dict) else np.array(knots, float)
+        points = np.array(knots, float)
     except (TypeError, ValueError):
         points = np.zeros(0)
     points = points.reshape(-1, 1) if len(columns) == 1 and points.ndim and points.size == max(points.shape) else points

@@ -68,7 +68,8 @@ def fit(training: Training) -> tuple[Record, Problem]:
     active = int(np.count_nonzero(record.theta[1:]))
     if active > (params.max_active_predictors or active):
         warn(
-            f"{active:,} coefficients are not zero, over max_active_predictors. Raise lambda_ or alpha, or set lambda_search."
+            f"{active:,} coefficients are not zero, over max_active_predictors. Raise lambda_ or alpha, "
+            "or set lambda_search."
         )
     null_deviances = {
         name: metrics["null_deviance"] * metrics["mean_residual_deviance"] / (metrics["residual_deviance"] or np.inf)

@@ -196,7 +196,7 @@ def _fit(problem: Problem, plain: Fit, slopes: _Slopes, params: HGLMParams, watc
 
 def _matrix(given: Any, shape: tuple[int, int], parameter: str) -> Array:
     try:
-        matrix = np.array(list(given.values()), float).T if isinstance(given, dict) else np.array(given, float)
+        matrix = np.array(given, float)
         if np.isfinite(matrix).all() and matrix.shape in (shape, (shape[0] * shape[1],) if 1 in shape else shape):
             return matrix.reshape(shape)
     except (TypeError, ValueError):

@@ -12,6 +12,10 @@ Column = str | int
 Columns = Annotated[list[Column], OneOrMore]
 Automatic = BeforeValidator(lambda value: None if value in (-1, "-1") else value)
 AutomaticOrZero = BeforeValidator(lambda value: None if value in (-1, 0, "-1", "0") else value)
+# A frame arrives as a dict of columns, whose order would not survive a trip to a server.
+Rows = BeforeValidator(
+    lambda value: list(map(list, zip(*value.values(), strict=True))) if isinstance(value, dict) else value
+)
 Share = Annotated[float, Field(ge=0, le=1)]
 NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -57,7 +61,8 @@ class _Common(Options):
     )
     memory_limit: Annotated[int, BeforeValidator(parse_size)] | None = Field(
         None,
-        description='Stream rows from disk if they need more than this, such as "2GB". By default a quarter of the memory.',
+        description='Stream rows from disk if they need more than this, such as "2GB". '
+        "By default a quarter of the memory.",
     )
 
     def as_glm(self) -> "GLMParams":
@@ -72,7 +77,7 @@ class _Generalized(_Common):
     family: Literal[
         "AUTO", "gaussian", "binomial", "quasibinomial", "fractionalbinomial", "poisson", "negativebinomial", "gamma",
         "tweedie", "multinomial", "ordinal",
-    ] = Field("AUTO", description="AUTO is gaussian for numbers, binomial for two classes, and multinomial for more.")  # fmt: skip
+    ] = Field("AUTO", description="AUTO is gaussian, binomial or multinomial, by the response.")  # fmt: skip
     link: Literal[
         "family_default", "identity", "log", "inverse", "logit", "probit", "cloglog", "tweedie", "multinomial",
         "ologit", "oprobit", "ologlog",
@@ -101,7 +106,7 @@ class _Generalized(_Common):
     stopping_metric: Literal[
         "AUTO", "deviance", "logloss", "MSE", "RMSE", "MAE", "RMSLE", "AUC", "AUCPR", "lift_top_group",
         "misclassification", "mean_per_class_error", "custom", "custom_increasing",
-    ] = Field("AUTO", description="That score, on the validation rows if there are any. AUTO is the deviance.")  # fmt: skip
+    ] = Field("AUTO", description="That score, on validation rows if any. AUTO is the deviance.")  # fmt: skip
     stopping_tolerance: NotNegative = Field(0.001, description="The relative gain that counts as progress.")
     standardize: bool = Field(
         True, description="Penalize the coefficients of numeric columns on the scale of their standard deviation."
@@ -135,7 +140,8 @@ class GLMParams(_Generalized):
     interaction_pairs: list[tuple[Column, Column]] = Field([], description="Pairs of columns that interact.")
     reference_levels: dict[str, Any] | Literal["most_frequent"] = Field(
         {},
-        description='`{column: level}`: the level that gets no coefficient. "most_frequent" works for one column or all.',
+        description="`{column: level}`: the level that gets no coefficient. "
+        '"most_frequent" works for one column or all.',
     )
     lambda_min_ratio: Annotated[Annotated[float, Field(gt=0, le=1)] | None, Automatic] = Field(
         None, description="Where the path ends, over lambda_max: 1e-4, or 1e-2 with few rows per column."
@@ -197,6 +203,8 @@ class GLMParams(_Generalized):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.solver == "COORDINATE_DESCENT_NAIVE" and self.device == "cuda":
+            raise ValueError('Solver COORDINATE_DESCENT_NAIVE does not run on device="cuda".')
         if self.nfolds == 1:
             raise ValueError("nfolds cannot be 1. Give 0 for no cross-validation, or at least 2.")
         if self.nfolds and self.fold_column is not None:
@@ -226,10 +234,12 @@ class GAMParams(GLMParams):
     num_knots: Annotated[list[Annotated[int, Field(ge=2, le=2000)] | None], OneOrMore] | None = Field(
         None, description="For each smooth; by default 10."
     )
-    knots: list[Any] | None = Field(
+    knots: list[Annotated[list[Any] | None, Rows]] | None = Field(
         None, description="For each smooth: its knots, or None. A thin plate's are rows of numbers."
     )
-    knot_ids: list[Any] | None = Field(None, description="H2O's name for `knots`, given as frames.")
+    knot_ids: list[Annotated[list[Any] | None, Rows]] | None = Field(
+        None, description="H2O's name for `knots`, given as frames."
+    )
     spline_orders: Annotated[list[Annotated[int, Field(ge=-1, le=10)]], OneOrMore] | None = Field(
         None,
         description="For each smooth; by default 3. It is the degree for bs=2, and one more than the degree for bs=3.",
@@ -304,10 +314,12 @@ class HGLMParams(_Common):
     initial_fixed_effects: list[Finite] | None = Field(
         None, description="Starting values, in the order of `coef_names()`."
     )
-    initial_random_effects: Any = Field(
+    initial_random_effects: Annotated[list[Any] | None, Rows] = Field(
         None, description="Starting values: a row per group, a column per random effect."
     )
-    initial_t_matrix: Any = Field(None, description="The starting covariance of the random effects.")
+    initial_t_matrix: Annotated[list[Any] | None, Rows] = Field(
+        None, description="The starting covariance of the random effects."
+    )
     tau_u_var_init: NotNegative = Field(0, description="The starting variance of each random effect. 0 has it chosen.")
     tau_e_var_init: NotNegative = Field(0, description="The starting residual variance. 0 has it chosen.")
     gen_syn_data: bool = Field(

@@ -153,7 +153,6 @@ def held_sums(
     scorer, family = Scorer(record.model, sparse_names, roles.offset is not None), record.family
     classes, null_intercepts = record.design.classes, record.null_intercepts[:, None]
 
-    @np.errstate(all="ignore")
     def sums_of(chunk: Chunk) -> Sums | None:
         if not chunk.count:
             return None

@@ -16,12 +16,13 @@ TITLES = {
     "anova": "Analysis of deviance",
     "hglm": "Hierarchical GLM",
 }
-_SETS = {"train": "training", "valid": "validation", "xval": "cross-validation"}
+SETS = {"train": "training", "valid": "validation", "xval": "cross-validation"}
 _METRICS = {
     "nobs": "Rows", "null_deviance": "Null deviance", "null_degrees_of_freedom": "Null degrees of freedom",
     "residual_deviance": "Residual deviance", "residual_degrees_of_freedom": "Residual degrees of freedom",
-    "loglikelihood": "Log-likelihood", "aic": "AIC", "rmse": "RMSE", "mae": "MAE", "r2": "R squared", "logloss": "Log loss",
-    "auc": "AUC", "aucpr": "AUCPR", "mean_per_class_error": "Mean per-class error", "custom": "Custom metric",
+    "loglikelihood": "Log-likelihood", "aic": "AIC", "rmse": "RMSE", "mae": "MAE", "r2": "R squared",
+    "logloss": "Log loss", "auc": "AUC", "aucpr": "AUCPR",
+    "mean_per_class_error": "Mean per-class error", "custom": "Custom metric",
 }  # fmt: skip
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 
@@ -35,7 +36,8 @@ class Section(NamedTuple):
 def facts(record: Record) -> dict[str, str]:
     actual, known, roles = record.actual, record.facts, record.design.roles
     shape = {
-        "tweedie": f", variance power {actual['tweedie_variance_power']:.6g}, link power {actual['tweedie_link_power']:g}",
+        "tweedie": f", variance power {actual['tweedie_variance_power']:.6g}, "
+        "link power {actual['tweedie_link_power']:g}",
         "negativebinomial": f", theta {actual['theta']:.6g}",
     }
     own = {"Response": roles.y, "Family": f"{actual['family']}, link {actual['link']}{shape.get(actual['family'], '')}"}
@@ -70,7 +72,7 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
         found.append(Section("Smooths", {k: v for k, v in record.tables["smooths"].items() if k != "reference_df"}))
     if record.random:
         found.append(_variances(record))
-    sets = {_SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
+    sets = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
     if sets:
         shown = [name for name in _METRICS if any(name in metrics.numbers for metrics in sets.values())]
         values = {label: [metrics.numbers.get(name) for name in shown] for label, metrics in sets.items()}
@@ -140,21 +142,21 @@ def text_table(table: Table) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def text(record: Record) -> str:
+def text(record: Record, with_warnings: bool = True) -> str:
     parts = [
         "\n".join(
             [TITLES[record.algorithm], *(f"  {name + ':':11} {cell(value)}" for name, value in facts(record).items())]
         )
     ]
     parts += [f"{title}\n{text_table(table)}\n{note}".rstrip() for title, table, note in sections(record, 60)]
-    if record.warnings:
+    if record.warnings and with_warnings:
         parts.append("\n".join(["Warnings", *(f"  {warning}" for warning in record.warnings)]))
     return "\n\n".join(parts)
 
 
 def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
     """Strict JSON values: what is not finite is None. Coefficients are left out if there are over `most`."""
-    content = {
+    content: dict[str, Any] = {
         "model_id": record.model_id,
         "algorithm": record.algorithm,
         "response": record.design.roles.y,
@@ -163,7 +165,7 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         "parameters": record.given | record.actual,
         **record.facts,
         "metrics": {name: metrics.numbers for name, metrics in record.metrics.items()},
-        **{name: record.tables[name] for name in ("anova", "smooths") if name in record.tables},
+        **{name: table for name, table in record.tables.items() if name in ("anova", "smooths")},
         "warnings": record.warnings,
     }
     if record.theta.size <= most:

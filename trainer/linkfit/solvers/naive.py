@@ -55,7 +55,7 @@ class RootHessian:
         operator, scaling = LinearOperator((size, size), part.__matmul__), sparse.diags_array(1 / part.diagonal())
         return lambda right: cg(operator, right, rtol=1e-10, maxiter=500, M=scaling)[0]
 
-    def sweep(self, gradient: Vector, limits: tuple[Array, ...], b: Vector, count: int) -> None:
+    def sweep(self, gradient: Vector, limits: tuple[Array, Array, Array], b: Vector, count: int) -> None:
         columns = self.root.indptr.astype(np.int64), self.root.indices.astype(np.int64), self.root.data
         sweeps.naive(*columns, self.root.shape[0], self.ridge, self.diagonal(), gradient, *limits, b, count)
 

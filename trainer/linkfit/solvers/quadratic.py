@@ -127,9 +127,10 @@ def _descend(problem: Quadratic) -> Iterator[Vector]:
         yield b
 
 
-def _covariance_sweeps(gram: Gram, gradient: Vector, limits: tuple[Array, ...], b: Vector) -> None:
+def _covariance_sweeps(gram: Gram, gradient: Vector, limits: tuple[Array, Array, Array], b: Vector) -> None:
     order = np.concatenate([gram.pivot, gram.rest])
     ordered = b[order]
-    parts = map(np.ascontiguousarray, (gram.pivot_diagonal, gram.cross, gram.core))
-    sweeps.covariance(*parts, gradient[order], *(limit[order] for limit in limits), ordered, _SWEEPS)
+    diagonal, cross, core = map(np.ascontiguousarray, (gram.pivot_diagonal, gram.cross, gram.core))
+    l1, lower, upper = (limit[order] for limit in limits)
+    sweeps.covariance(diagonal, cross, core, gradient[order], l1, lower, upper, ordered, _SWEEPS)
     b[order] = ordered

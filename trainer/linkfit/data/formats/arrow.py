@@ -42,7 +42,10 @@ def cells_of(name: str, array: Any, is_declared: bool = True) -> Cells:
         ticks = array.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).cast(pa.int64())
         return _filled(ticks, np.iinfo(np.int64).min).view("datetime64[us]")
     if types.is_duration(kind):
-        return cells_of(name, array.cast(pa.duration("us"), safe=False).cast(pa.int64())) / 86_400e6  # type: ignore[operator]
+        return (
+            _filled(array.cast(pa.duration("us"), safe=False).cast(pa.int64()).cast(pa.float64(), safe=False), np.nan)
+            / 86_400e6
+        )
     try:
         encoded = (array if types.is_string(kind) else array.cast(pa.large_string())).dictionary_encode()
     except pa.ArrowException:
@@ -155,4 +158,13 @@ def _parquet_pieces(file: Plain, groups: list[int], names: list[str], rows: int)
             return
         size = next(spans(rows, len(parquet.schema_arrow))).stop + 1
         for batch in parquet.iter_batches(size, groups, names, use_threads=False):
+            batch.validate(full=True)
             yield partial(_chunk, batch, names)
+
+
+def plain_table(columns: Mapping[str, Cells]) -> Any:
+    """With text for levels, so that every chunk has the same schema."""
+    arrays = {name: array_of(cells) for name, cells in columns.items()}
+    return pa.table(
+        {name: one.cast(pa.string()) if pa.types.is_dictionary(one.type) else one for name, one in arrays.items()}
+    )

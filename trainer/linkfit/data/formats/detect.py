@@ -63,7 +63,8 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str]) -> Ta
             return transcribed.read_excel(file, options, expected)
     file = as_utf8(file, options.encoding)
     head = file.head(1 << 16).removeprefix(b"\xef\xbb\xbf")
-    match options.format or next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv"):
+    detected = next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")
+    match options.format or detected:
         case "jsonl":
             return transcribed.read_json(file, options, expected)
         case "arff":

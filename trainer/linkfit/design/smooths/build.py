@@ -110,7 +110,8 @@ def _constrained(means: Array, penalty: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(free.T @ penalty @ free)
     rotation = free @ vectors
     rotation *= np.where(np.cos(np.arange(len(means))) @ rotation < 0, -1.0, 1.0)  # any fixed rule settles the signs
-    return rotation, np.diag(np.where(values > 1e-14 * values[-1], values, 0.0))
+    # Scaled so that the columns are of about unit size, and an elastic net treats them like any others.
+    return rotation * len(means) ** 0.5, len(means) * np.diag(np.where(values > 1e-14 * values[-1], values, 0.0))
 
 
 def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
@@ -134,8 +135,14 @@ def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
         penalty *= max(largest for _, largest in surveys) ** 2 / abs(penalty).sum(axis=1).max()
     elif not spec.standardize:
         penalty *= scales[0] ** (d - 2 * m)  # back in the columns' own units
-    rotation, penalty = _constrained(np.sum([sums for sums, _ in surveys], axis=0) / rows.profile.rows, penalty)
-    penalty[: len(powers) - 1] = 0.0
+    means = np.sum([sums for sums, _ in surveys], axis=0) / rows.profile.rows
+    rotation, penalty = _constrained(means, penalty)
+    # Any turn of the unpenalized directions would do, so they are fixed as the centred monomials.
+    monomials = at_knots[count + 1 :].T
+    rotation[:, : len(powers) - 1], penalty[: len(powers) - 1] = (
+        np.linalg.qr(monomials - means @ monomials)[0] * count**0.5,
+        0.0,
+    )
     return ThinPlate(spec.columns, _names(spec, count - 1), knots, rotation, penalty, 0, cardinal)
 
 

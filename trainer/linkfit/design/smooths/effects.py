@@ -36,7 +36,7 @@ class Smooth(Effect):
 
     @property
     def mean_squares(self) -> Vector:
-        return np.full(len(self.names), 0.1 if self.sign else 0.5 / len(self.names))
+        return np.full(len(self.names), 0.1 if self.sign else 0.5)
 
     def basis(self, values: Mapping[str, Array]) -> Array:
         """(rows, coefficients)"""
@@ -67,10 +67,10 @@ class Spline(Smooth):
 def locate(x: Array, knots: Array) -> tuple[Array, Array]:
     """Each value's piece, and its position t there."""
     if len(knots) < 100:  # comparisons vectorize, where a binary search mispredicts its branches
-        piece = np.zeros(len(x), np.uint8)
+        passed = np.zeros(len(x), np.uint8)
         for knot in knots:
-            piece += (x >= knot).view(np.uint8)
-        piece = piece.astype(np.intp)
+            passed += (x >= knot).view(np.uint8)
+        piece = passed.astype(np.intp)
     else:
         piece = np.searchsorted(knots, x, side="right")
     origins, widths = frames(knots)

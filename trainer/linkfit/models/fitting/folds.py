@@ -84,11 +84,7 @@ class Fold:
 
 def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:
     training = problem.training
-    profiler = training.profiler
-    parts = [
-        training.chunks.sum(lambda chunk, fold=fold: profiler(assignment.held_out(chunk, fold)))
-        for fold in range(count)
-    ]  # type: ignore[misc]
+    parts = [training.chunks.sum(partial(_profile_of, training.profiler, fold)) for fold in range(count)]
     if empty := [fold for fold, part in enumerate(parts) if not part.rows]:
         raise DataError(f"Fold {empty[0] + 1} has no usable rows. Use fewer folds, or another fold_assignment.")
     profiles = [reduce(add, parts[:fold] + parts[fold + 1 :]) for fold in range(count)] if count <= _MOST_SHARED else []
@@ -102,19 +98,29 @@ def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> li
     return folds
 
 
+def _profile_of(profiler: Callable[[Chunk], Profile], fold: int, chunk: Chunk) -> Profile:
+    return profiler(assignment.held_out(chunk, fold))
+
+
 def _can_share(problem: Problem, profiles: list[Profile]) -> bool:
     """Whether every fold would encode the rows as the whole fit does, up to centring and scaling."""
     params, known, design = problem.params, problem.training.profile, problem.design
+    if params.estimate_theta or not params.fix_tweedie_variance_power or params.prior or params.beta_constraints:
+        return False
     is_plain = all(isinstance(effect, Monomial | Cells) and len(effect.columns) == 1 for effect in design.effects)
-    is_fixed = not (
-        params.estimate_theta or not params.fix_tweedie_variance_power or params.prior or params.beta_constraints
-    )
+
+    def is_alike(fold: Profile, name: str) -> bool:
+        if name in known.numeric:
+            return fold.numeric[name].sd > 0
+        return len(fold.categorical[name].by_level()) == len(known.categorical[name].by_level())
+
+    names = [*design.inputs, *([design.roles.y] if design.roles.y in known.categorical else [])]
+    is_worth_it = bool(profiles) and problem.uses_gram and not problem.is_small
     return (
-        bool(profiles) and is_plain and is_fixed and problem.uses_gram and not problem.is_small
-        and not any(known.missing(name) for name in design.inputs)
-        and all(one.numeric[name].sd > 0 for one in profiles for name in design.inputs if name in one.numeric)
-        and all(((one.categorical[name].weights > 0).sum() == (whole.weights > 0).sum()) for one in profiles for name, whole in known.categorical.items() if name != design.roles.fold)
-    )  # fmt: skip
+        is_worth_it
+        and is_plain
+        and all(not known.missing(name) and is_alike(fold, name) for fold in profiles for name in names)
+    )
 
 
 def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], profiles: list[Profile]) -> list[Fold]:
@@ -222,7 +228,7 @@ def with_cross_validation(
     record: Record, whole: Problem, folds: list[Fold], steps: list[search.Step], best: int
 ) -> Record:
     training, params = whole.training, whole.params
-    records, total, predictions = [], None, []
+    records, total, predictions = [], None, list[Any]()
     for k, fold in enumerate(folds):
         fit = fold.solved(steps, best)
         own, chunks = bare_record(fold.problem, fit.coefficients), _held_out(training, k)

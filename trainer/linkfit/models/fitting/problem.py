@@ -56,11 +56,7 @@ class Problem:
         design, family, known = training.design, training.family, training.profile
         encode = partial(design.shard, complete=frozenset(name for name in known.numeric if not known.missing(name)))
         shards = training.chunks.map((lambda chunk: extend(encode(chunk), chunk)) if extend else encode)
-        asked = (
-            "cpu"
-            if training.params.solver == solvers.NAIVE and training.params.device == "auto"
-            else training.params.device
-        )
+        asked = "cpu" if training.params.solver == solvers.NAIVE else training.params.device
         shards, device = place(shards, asked, known.rows * (design.layout.dense_width + len(design.effects)))
         slots = Slots.of(design, family.predictors, isinstance(family, Ordinal), training.params.is_penalized)
         if not slots.size:
@@ -176,7 +172,9 @@ class Problem:
     def bounds(self) -> Penalty:
         """With the pull towards given coefficients."""
         own, columns = constraints(self.design, self.params, not self.is_fold), self.slots.columns
-        return Penalty(*(values[columns] for values in (own.l1, own.l2, own.rho, own.given, own.lower, own.upper)))
+        return Penalty(
+            **{name: values[columns] for name, values in vars(own).items() if isinstance(values, np.ndarray)}
+        )  # type: ignore[arg-type]
 
     @cached_property
     def base_penalty(self) -> Penalty:

@@ -10,7 +10,7 @@ from linkfit.arrays import Vector
 from linkfit.engine.gram import Gram
 from linkfit.evaluation import inference
 from linkfit.evaluation.metrics import Metrics
-from linkfit.evaluation.tally import MOST_SORTED, Complexity, Tally, deviance_of, finish, likelihood_constant
+from linkfit.evaluation.tally import MOST_SORTED, Complexity, Sums, Tally, deviance_of, finish, likelihood_constant
 from linkfit.families.classes import Multinomial
 from linkfit.families.tweedie import Tweedie
 from linkfit.models.fitting import shape, solver
@@ -53,7 +53,7 @@ def training_metrics(problem: Problem, record: Record, held_out: int | None = No
     observe = partial(problem.loss.observe, held_out=held_out)
     if held_out is not None:
         null_deviance = float(observe(problem.origin, partial(deviance_of, record.family)))
-    sums = observe(theta, tally) | {"null_deviance": null_deviance}
+    sums: Sums = observe(theta, tally) | {"null_deviance": null_deviance}
     if isinstance(record.family, Tweedie) and sums["deviance"] > 0:
         sums["constant"] = observe(
             theta, partial(likelihood_constant, record.family, float(sums["deviance"]) / sums["response"].weight)
@@ -106,6 +106,7 @@ def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
             record = record.adding(
                 tables={"smooths": smooth_tests(smooths, positions, theta, gram, errors.covariance, df)}
             )
+    fit = _checked_for_divergence(problem, fit)
     _warn_of(problem, fit)
     facts = {"dispersion": dispersion, "iterations": fit.iterations, "outcome": fit.outcome.value}
     actual = {"solver": problem.solver_name, "device": problem.device, "obj_reg": problem.loss.factor}
@@ -126,9 +127,8 @@ def _inference(problem: Problem, theta: Vector, gram: Gram, dispersion: float, d
 
 
 def _warn_of(problem: Problem, fit: Fit) -> None:
-    diverging = fit.diverging if fit.outcome is Outcome.DIVERGING else _diverging(problem, fit)
-    if diverging is not None:
-        columns = np.unique(problem.slots.columns[diverging])
+    if fit.diverging is not None:
+        columns = np.unique(problem.slots.columns[fit.diverging])
         names = listing(problem.design.names[column] for column in (columns[columns > 0] if columns.any() else columns))
         warn(
             f"The fit did not converge: {names} separate(s) the response, so the best coefficients are infinite. "
@@ -138,12 +138,12 @@ def _warn_of(problem: Problem, fit: Fit) -> None:
         warn(f"The fit did not converge: it {fit.outcome.value} after {fit.iterations} iteration(s).")
 
 
-def _diverging(problem: Problem, fit: Fit) -> Vector | None:
-    """A first-order solver cannot tell, since its gradient vanishes either way. A Newton step from there is still long."""
-    is_plain = problem.stop.may_diverge and not problem.params.is_penalized and problem.base_penalty.is_smooth
+def _checked_for_divergence(problem: Problem, fit: Fit) -> Fit:
+    """A first-order solver cannot tell, since its gradient vanishes either way. A Newton step is then still long."""
+    penalty, theta, stop = problem.base_penalty, fit.coefficients, problem.stop
+    is_plain = stop.may_diverge and not (stop.has_epsilons or problem.params.is_penalized) and penalty.is_smooth
     if fit.hessian or not is_plain or fit.outcome is not Outcome.CONVERGED or not solver.fits_gram(problem.basis):
-        return None
-    penalty, theta = problem.base_penalty, fit.coefficients
+        return fit
     solve = penalty.added_to(problem.loss.hessian(theta).matrix).solver(np.ones(len(theta), bool))
     step = abs(solve(fit.point.gradient + penalty.gradient(theta)))
-    return step > 0.1 * step.max() if step.max() > 0.1 and not problem.stop.has_epsilons else None
+    return replace(fit, outcome=Outcome.DIVERGING, diverging=step > 0.1 * step.max()) if step.max() > 0.1 else fit

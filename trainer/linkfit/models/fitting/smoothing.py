@@ -90,7 +90,7 @@ def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:
 
 
 def influence(information: Gram, penalized: Gram, free: Array, own: Array) -> Array:
-    """The block at `own` of F = (H + S)^-1 H over the free coefficients. Its diagonal holds their degrees of freedom."""
+    """The block at `own` of F = (H + S)^-1 H over the free coefficients. Its trace is the smooth's edf."""
     picks = np.zeros((information.size, len(own)))
     picks[own, np.arange(len(own))] = 1.0
     solved = np.zeros(picks.shape)

@@ -224,7 +224,7 @@ def _with_family(training: Training) -> Training:
 
 def _few_values(chunk: Chunk, name: str) -> set[float]:
     """Up to three of the distinct values."""
-    values, found = as_floats(chunk.columns[name]), set()
+    values, found = as_floats(chunk.columns[name]), set[float]()
     while len(values) and len(found) < 3:
         found.add(float(values[0]))
         values = values[values != values[0]]
@@ -244,7 +244,8 @@ def _check_classes(family: str, y: str, classes: tuple[str, ...]) -> None:
     if not fewest <= len(classes) <= most:
         needs = f"at least {fewest}" if most > 2 else "2"
         raise DataError(
-            f"Column {quote(y)} has {len(classes)} class(es), {listing(classes)}, but family {quote(family)} needs {needs}."
+            f"Column {quote(y)} has {len(classes)} class(es), {listing(classes)}, "
+            f"but family {quote(family)} needs {needs}."
         )
 
 

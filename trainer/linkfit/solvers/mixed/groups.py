@@ -1,14 +1,13 @@
 """Small linear algebra for all groups at once, and the passes that sum rows by group."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.passes import empty_gram, linear_predictors, weighted
 from linkfit.engine.shard import GramSums, Shard
-from linkfit.families.base import ExponentialFamily
 
 
 class MixedFit(NamedTuple):
@@ -66,10 +65,10 @@ class GroupSums(NamedTuple):
 
 @np.errstate(all="ignore")
 def group_sums(
-    shard: Shard, family: ExponentialFamily, raw: Array, effects: Array,
+    shard: Shard, family: Any, raw: Array, effects: Array,
     with_fixed: bool = False, with_gram: bool = False, shrunk: Array | None = None,
 ) -> GroupSums:  # fmt: skip
-    """For a canonical link. `shrunk` is K, from `shrinkage`."""
+    """For an exponential family with its canonical link. `shrunk` is K, from `shrinkage`."""
     assert shard.groups is not None and shard.slopes is not None
     backend, (size, count), width = shard.backend, effects.shape, raw.shape[-1]
     effects, shrunk = backend.to_device(effects), None if shrunk is None else backend.to_device(shrunk)

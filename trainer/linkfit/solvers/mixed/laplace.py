@@ -44,7 +44,7 @@ class _Laplace:
 
     def sums(self, fixed: Vector, effects: Array, **options: Any) -> Any:
         task = partial(group_sums, family=self._loss.row_loss, raw=self._loss.raw(fixed), effects=effects, **options)
-        return self._loss.shards.sum(task)  # type: ignore[arg-type]
+        return self._loss.shards.sum(task)
 
     @np.errstate(all="ignore")
     def modes(self, fixed: Vector, factor: Array) -> tuple[float, Array, Array]:

@@ -46,7 +46,7 @@ class Statistics:
     def of(loss: ShardedLoss, start: Vector, gram: Gram, shape: tuple[int, int], weight: float) -> "Statistics":
         """`loss` has a factor of 1, and `gram` is its Hessian."""
         task = partial(group_sums, family=loss.row_loss, raw=loss.raw(start), effects=np.zeros(shape), with_fixed=True)
-        sums = loss.shards.sum(task)  # type: ignore[arg-type]
+        sums = loss.shards.sum(task)
         assert sums.cross is not None and sums.gradient is not None
         zx = loss.basis.gradient(sums.cross.reshape(-1, sums.cross.shape[-1])).reshape(*shape[::-1], -1)
         xr, zx = -loss.basis.gradient(sums.gradient)[0], np.ascontiguousarray(zx.transpose(1, 2, 0))
@@ -118,4 +118,4 @@ def expectation_maximization(
 def root(covariance: Array) -> Array:
     """A lower triangular L with L L' equal to a matrix that may be singular."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T, mode="r").T
+    return np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0.0))).T).R.T

@@ -1,0 +1,40 @@
+"""The engine's passes on the `dense` workload, against what this machine can do on two threads."""
+
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from workloads import WORKLOADS
+
+from linkfit.data.source import Source
+from linkfit.engine.executors.threads import single_threaded_blas
+from linkfit.engine.loss import Grade
+from linkfit.models import glm
+from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.training import Request, prepare
+from linkfit.models.parameters import GLMParams
+
+
+def best(call):
+    return min(timeit.repeat(call, number=1, repeat=7))
+
+
+def main():
+    workload = WORKLOADS["dense"]
+    params, request = GLMParams.of(workload.params | {"threads": 2}), Request(Source(workload.frame()), "y")
+    problem, pool = Problem.of(prepare(params, request, glm.recipe(params, request))), ThreadPoolExecutor(2)
+    values, halves = workload.rows * workload.numerics, [np.ones(25_000_000) for _ in range(4)]
+    stream = best(lambda: list(pool.map(np.dot, halves[:2], halves[2:])))
+    gradient = best(lambda: problem.loss.at([problem.origin]))
+    print(f"gradient pass {8e-9 * values / gradient:5.1f} GB/s of {0.8 / stream:.1f} GB/s")
+    operations = 1e-9 * workload.rows * (workload.numerics + 1) ** 2
+    for grade, dtype in ((Grade.SINGLE, np.float32), (Grade.EXACT, np.float64)):
+        block = np.ones((workload.numerics + 1, 5000), dtype)
+        syrk = best(lambda block=block: list(pool.map(lambda _: block @ block.T, range(workload.rows // 5000))))
+        gram = best(lambda grade=grade: problem.loss.hessian(problem.origin, grade))
+        print(f"{dtype.__name__} Gram  {operations / gram:5.1f} GFLOP/s of {operations / syrk:.1f} GFLOP/s")
+
+
+if __name__ == "__main__":
+    with single_threaded_blas():
+        main()

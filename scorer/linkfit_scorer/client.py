@@ -1,0 +1,160 @@
+"""A client of the scoring service. It needs only the scorer's own dependencies."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from linkfit_proto import model_pb2
+from linkfit_proto import scorer_pb2 as pb
+from linkfit_proto.scorer_pb2_grpc import ScorerStub
+from linkfit_scorer.errors import UnavailableError
+from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.model.model import Scores
+from linkfit_scorer.serving.channel import Connection
+
+_PAUSES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds before each retry
+
+Data = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+
+
+class ScorerClient:
+    def __init__(self, address: str | Sequence[str], *, timeout: float = 30.0, **security: Any) -> None:
+        """Calls take turns over the addresses, and one that gets no answer is retried, which is safe.
+
+        `security` may hold `token`, `tls`, `ca`, `cert` and `key`.
+        """
+        addresses = address.split(",") if isinstance(address, str) else address
+        self._connections = [Connection(one, **security) for one in addresses]
+        self._stubs = [ScorerStub(connection.channel) for connection in self._connections]  # type: ignore[no-untyped-call]
+        self._timeout, self._turns = timeout, itertools.count()
+
+    def score(
+        self, model: str, data: Data, *, version: str | int = "", offset: bool = True, contributions: bool = False,
+        reject_unseen: bool = False,
+    ) -> Scores:  # fmt: skip
+        """`data` is a list of rows, one row, or columns by name, such as a data frame."""
+        request = _request(model, data, version, offset, contributions, reject_unseen)
+        return _scores(self._call(lambda stub: stub.Score, request))
+
+    def score_stream(
+        self, model: str, batches: Iterable[Data], *, version: str | int = "", offset: bool = True,
+        contributions: bool = False, reject_unseen: bool = False,
+    ) -> Iterator[Scores]:  # fmt: skip
+        """One result per batch, all from one version. A stream is not retried."""
+        turn, failures = next(self._turns) % len(self._stubs), []
+
+        def requests() -> Iterator[pb.ScoreStreamRequest]:
+            try:
+                for data in batches:
+                    yield pb.ScoreStreamRequest(
+                        request=_request(model, data, version, offset, contributions, reject_unseen)
+                    )
+            except Exception as error:  # gRPC reads this on its own thread, and would hide the cause
+                failures.append(error)
+
+        with self._connections[turn].calling():
+            for reply in self._stubs[turn].ScoreStream(requests(), metadata=self._connections[turn].metadata):
+                yield _scores(reply.response)
+        if failures:
+            raise failures[0]
+
+    def metadata(self, model: str, version: str | int = "") -> pb.GetModelMetadataResponse:
+        request = pb.GetModelMetadataRequest(model=model_pb2.ModelRef(name=model, version=str(version)))
+        return self._call(lambda stub: stub.GetModelMetadata, request)
+
+    def close(self) -> None:
+        for connection in self._connections:
+            connection.channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _call(self, method: Callable[[Any], Any], request: Any) -> Any:
+        deadline, first = time.monotonic() + self._timeout, next(self._turns)
+        for attempt, pause in enumerate([*_PAUSES, math.inf]):
+            turn = (first + attempt) % len(self._stubs)
+            connection = self._connections[turn]
+            try:
+                with connection.calling():
+                    return method(self._stubs[turn])(
+                        request, timeout=deadline - time.monotonic(), metadata=connection.metadata
+                    )
+            except UnavailableError:
+                if time.monotonic() + pause >= deadline:
+                    raise
+                time.sleep(pause)
+        raise AssertionError("the last pause is past any deadline")
+
+
+def _request(
+    model: str, data: Any, version: str | int, offset: bool, contributions: bool, reject_unseen: bool
+) -> pb.ScoreRequest:
+    reference = model_pb2.ModelRef(name=model, version=str(version))
+    request = pb.ScoreRequest(
+        model=reference, omit_offset=not offset, contributions=contributions, reject_unseen=reject_unseen
+    )
+    is_row = isinstance(data, Mapping) and all(
+        isinstance(one, str | bytes) or not hasattr(one, "__len__") for one in data.values()
+    )
+    if is_row or not hasattr(data, "items"):
+        for row in [data] if is_row else data:
+            values = request.rows.add().values
+            for name, cell in row.items():
+                _set(values[str(name)], cell)
+    else:
+        request.columns.extend(_packed(str(name), column) for name, column in data.items())
+    return request
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or (str(cell) in ("<NA>", "NaT", "nan") and not isinstance(cell, str))
+
+
+def _set(value: pb.Value, cell: Any) -> None:
+    if isinstance(cell, float):
+        value.number = cell
+    elif isinstance(cell, str):
+        value.text = cell
+    elif isinstance(cell, bool | np.bool_):
+        value.boolean = bool(cell)
+    elif isinstance(cell, int | np.integer) and abs(int(cell)) < 2**63:
+        value.integer = int(cell)
+    elif isinstance(cell, np.float32):
+        value.number = float(cell)
+    elif not _is_missing(cell):
+        value.text = level_name(cell)
+
+
+def _packed(name: str, column: Any) -> pb.PackedColumn:
+    if hasattr(column, "cat"):
+        column = Coded(column.cat.codes.to_numpy(), column.cat.categories.tolist())
+    if isinstance(column, Coded):
+        coded = pb.PackedColumn.Coded(levels=map(level_name, column.levels), codes=column.codes.astype("<i4").tobytes())
+        return pb.PackedColumn(name=name, coded=coded)
+    values = np.asarray(column, None if isinstance(getattr(column, "dtype", None), np.dtype) else object)
+    if values.dtype.kind == "f" or (values.dtype.kind in "iu" and abs(values).max(initial=0) <= 2**53):
+        return pb.PackedColumn(name=name, float64=values.astype("<f8", copy=False).tobytes())
+    cells = values if values.dtype.kind == "M" else values.tolist()
+    texts = [cell if type(cell) is str else "" if _is_missing(cell) else level_name(cell) for cell in cells]
+    return pb.PackedColumn(name=name, texts=pb.PackedColumn.Texts(values=texts))
+
+
+def _scores(reply: pb.ScoreResponse) -> Scores:
+    classes, probabilities = tuple(reply.classes), None
+    predict = np.array([label or None for label in reply.labels], object) if classes else np.array(reply.predictions[:])
+    if classes:
+        probabilities = np.array(reply.probabilities[:]).reshape(-1, len(classes))
+    shares = {
+        one.name: np.array(one.values[:]).reshape(len(predict), -1 if len(predict) else 1)
+        for one in reply.contributions
+    }
+    counts = dict(reply.missing_values), dict(reply.unseen_levels)
+    return Scores(predict, classes, probabilities, shares, *counts, int(reply.model.version))

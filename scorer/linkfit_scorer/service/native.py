@@ -1,0 +1,104 @@
+"""The service linkfit.v1.Scorer."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkfit_proto import model_pb2
+from linkfit_proto import scorer_pb2 as pb
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.columns import Coded, Values
+from linkfit_scorer.model.messages import column_message, response_message
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.names import quote
+from linkfit_scorer.service.cache import Served
+from linkfit_scorer.service.scoring import Scoring
+
+
+@dataclass(frozen=True)
+class NativeService:
+    scoring: Scoring
+
+    def score(self, request: pb.ScoreRequest) -> pb.ScoreResponse:
+        return self._score(self._served(request.model), request)
+
+    def score_stream(self, requests: Iterator[pb.ScoreStreamRequest]) -> Iterator[pb.ScoreStreamResponse]:
+        asked = None
+        for message in requests:
+            if message.request.model != asked:
+                asked, served = message.request.model, self._served(message.request.model)
+            yield pb.ScoreStreamResponse(response=self._score(served, message.request))
+
+    def get_model_metadata(self, request: pb.GetModelMetadataRequest) -> pb.GetModelMetadataResponse:
+        served = self._served(request.model)
+        return pb.GetModelMetadataResponse(
+            model=_reference(served),
+            algorithm=served.model.algorithm,
+            columns=map(column_message, served.model.columns),
+            offset_column=served.model.offset_column or "",
+            response=response_message(served.model.response),
+        )
+
+    def _served(self, reference: model_pb2.ModelRef) -> Served:
+        return self.scoring.cache.get(reference.name, reference.version)
+
+    def _score(self, served: Served, request: pb.ScoreRequest) -> pb.ScoreResponse:
+        if request.rows and request.columns:
+            raise DataError("Give rows or columns, not both.")
+        self.scoring.check_rows(len(request.rows))
+        if request.columns:
+            data = {column.name: _unpacked(column) for column in request.columns}
+            if len(data) < len(request.columns):
+                raise DataError("Two of the columns have the same name.")
+        else:
+            data = _transposed(request.rows, served.model, not request.omit_offset)
+        count = len(request.rows) or len(next(iter(data.values()), ()))
+        scores = self.scoring.score(
+            served, data, count, not request.omit_offset, request.reject_unseen, request.contributions
+        )
+        reply = pb.ScoreResponse(model=_reference(served), missing_values=scores.missing, unseen_levels=scores.unseen)
+        if scores.probabilities is None:
+            reply.predictions.extend(scores.predict.tolist())
+        else:
+            reply.labels.extend([label or "" for label in scores.predict.tolist()])
+            reply.classes.extend(scores.classes)
+            reply.probabilities.extend(scores.probabilities.ravel().tolist())
+        for name, shares in scores.contributions.items():
+            reply.contributions.add(name=name, values=shares.ravel().tolist())
+        return reply
+
+
+def _reference(served: Served) -> model_pb2.ModelRef:
+    return model_pb2.ModelRef(name=served.name, version=str(served.version))
+
+
+def _transposed(rows: Sequence[pb.Row], model: Model, offset: bool) -> dict[str, Values]:
+    """Every row must name every column, so that a misspelt one cannot pass as missing."""
+    data: dict[str, list[object]] = {column.name: [] for column in model.inputs(offset)}
+    for number, row in enumerate(rows, 1):
+        values = row.values
+        for name, cells in data.items():
+            try:
+                value = values[name if name in values else model.find_input(name, list(values))]
+            except DataError as error:
+                raise DataError(f"Row {number}: {error}") from None
+            kind = value.WhichOneof("kind")
+            cells.append(getattr(value, kind) if kind else None)
+    return data  # type: ignore[return-value]
+
+
+def _unpacked(column: pb.PackedColumn) -> Values:
+    match column.WhichOneof("values"):
+        case "numbers":
+            return np.array(column.numbers.values[:], np.float64)
+        case "texts":
+            return column.texts.values[:]
+        case "float64" if len(column.float64) % 8 == 0:
+            return np.frombuffer(column.float64, "<f8")
+        case "coded" if len(column.coded.codes) % 4 == 0:
+            codes, levels = np.frombuffer(column.coded.codes, "<i4"), column.coded.levels[:]
+            if len(codes) and not -1 <= codes.min() <= codes.max() < len(levels):
+                raise DataError(f"Column {quote(column.name)} has a code outside its {len(levels)} levels.")
+            return Coded(codes, levels)
+    raise DataError(f"Column {quote(column.name)} has no values, or bytes that are not a whole number of them.")

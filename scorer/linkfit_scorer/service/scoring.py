@@ -1,0 +1,59 @@
+"""Scores decoded columns within the limits, and counts what it saw. Every protocol ends here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from prometheus_client import Counter
+
+from linkfit_scorer.errors import LimitError
+from linkfit_scorer.model.columns import Values
+from linkfit_scorer.model.model import Scores
+from linkfit_scorer.service.cache import ModelCache, Served
+
+_ROWS = Counter("linkfit_rows", "Rows scored.", ["model"])
+_CALLS = Counter("linkfit_model_requests", "Requests scored.", ["model", "version"])
+_MISSING = Counter("linkfit_missing_values", "Missing values in scored rows.", ["model", "column"])
+_UNSEEN = Counter("linkfit_unseen_levels", "Levels that the model has not seen, in scored rows.", ["model", "column"])
+_MOST_VALUES_PER_ROW = 100  # in a reply, averaged over the limit on rows
+
+
+@dataclass(frozen=True)
+class Scoring:
+    cache: ModelCache
+    max_rows: int
+
+    def check_rows(self, count: int) -> None:
+        if count > self.max_rows:
+            raise LimitError(
+                f"The request has {count:,} rows, but the limit is {self.max_rows:,}. Split it, or stream it."
+            )
+
+    def score(
+        self,
+        served: Served,
+        data: Mapping[str, Values],
+        count: int,
+        offset: bool,
+        reject_unseen: bool,
+        contributions: bool = False,
+    ) -> Scores:
+        model = served.model
+        self.check_rows(count)
+        width = len(model.response.classes) + contributions * len(model.intercept) * len(model.columns)
+        if count * width > self.max_rows * _MOST_VALUES_PER_ROW:
+            raise LimitError(f"The reply would hold {count * width:,} numbers. Send fewer rows at a time.")
+        scores = model.score(data, offset=offset, contributions=contributions, reject_unseen=reject_unseen, count=count)
+        rows, calls = _series(served.name, served.version)
+        rows.inc(count)
+        calls.inc()
+        for counter, counts in ((_MISSING, scores.missing), (_UNSEEN, scores.unseen)):
+            for column, found in counts.items():
+                counter.labels(served.name, column).inc(found)
+        return scores
+
+
+@lru_cache(maxsize=1024)
+def _series(name: str, version: int) -> tuple[Any, Any]:
+    return _ROWS.labels(name), _CALLS.labels(name, str(version))

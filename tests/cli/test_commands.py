@@ -1,0 +1,183 @@
+import io
+import json
+import os
+import pty
+import signal
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import linkfit as lf
+from linkfit.cli import main
+from linkfit.cli.flags import flag_name
+from linkfit.cli.train import train
+from linkfit.models.parameters import PARAMS
+from tests.support.processes import program, run
+from tests.support.tables import fit, mixed, with_gaps
+
+ROWS = with_gaps(mixed())
+
+
+@pytest.fixture
+def linkfit(tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder with rows.csv and m.linkfit, and gives its standard output."""
+    monkeypatch.chdir(tmp_path)
+    ROWS.to_csv("rows.csv", index=False)
+    fit(ROWS, "count", family="poisson", offset_column="exposure", compute_p_values=True).save("m.linkfit")
+
+    def call(line):
+        main(line.split())
+        return capsys.readouterr().out
+
+    return call
+
+
+def test_every_parameter_has_a_flag():
+    flags = {flag for parameter in train.params for flag in parameter.opts}
+    assert {flag_name(name) for params in PARAMS.values() for name in params.model_fields} - flags == {
+        "--custom-metric-func"
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "params"),
+    [
+        ("--lambda 0.1,0.01 --alpha=1 --no-standardize", {"lambda_": [0.1, 0.01], "alpha": 1, "standardize": False}),
+        (
+            "--lambda_search --nlambdas 5 --early-stopping false",
+            {"lambda_search": True, "nlambdas": 5, "early_stopping": False},
+        ),
+        (
+            "--lambda 0 --interaction-pairs a:colour --reference-levels colour=red",
+            {"interaction_pairs": [("a", "colour")], "reference_levels": {"colour": "red"}},
+        ),
+        (
+            "--lambda 0 --missing-values-handling plugvalues --plug-values a=2,colour=red",
+            {"missing_values_handling": "PlugValues", "plug_values": {"a": 2, "colour": "red"}},
+        ),
+        ("--lambda 0 --beta-constraints bounds.csv", {"beta_constraints": {"names": ["a"], "upper_bounds": [0.1]}}),
+        (
+            '--algo gam --gam-columns ["u",["w","exposure"]] --num-knots 5,7',
+            {"gam_columns": ["u", ["w", "exposure"]], "num_knots": [5, 7]},
+        ),
+        (
+            "--algo anova --type 2 --highest-interaction-term 1",
+            {"kind": lf.ANOVAGLM, "type": 2, "highest_interaction_term": 1},
+        ),
+        (
+            "--algo hglm --group-column group --random-columns a --reml",
+            {"group_column": "group", "random_columns": ["a"], "reml": True},
+        ),
+        ('--grid {"lambda":[0.5,0.01]}', {"lambda_": 0.01}),
+    ],
+)
+def test_flags_mean_what_parameters_do(flags, params, linkfit, tmp_path):
+    (tmp_path / "bounds.csv").write_text("names,upper_bounds\na,0.1\n")
+    printed = json.loads(linkfit(f"train rows.csv --y real --x a,b --x colour,size {flags} --json -o new.linkfit"))
+    assert printed["coefficients"] == lf.load("new.linkfit").coef() == pytest.approx(fit(ROWS, **params).coef())
+    assert json.loads(linkfit("show new.linkfit --json")) == printed
+
+
+def test_predictions_keep_ids_and_every_digit(linkfit, tmp_path):
+    table = ROWS.assign(id=["007", "=SUM(A1)", "1.50", "-3", *map(str, range(496))])
+    table.to_csv("ids.csv", index=False)
+    printed = pd.read_csv(
+        io.StringIO(linkfit("predict m.linkfit ids.csv --keep id,a --no-offset --interval 0.9")),
+        dtype={"id": str},
+        float_precision="round_trip",
+    )
+    assert printed["id"].tolist()[:4] == ["007", "'=SUM(A1)", "1.50", "-3"]
+    pd.testing.assert_frame_equal(
+        printed.iloc[:, 1:],
+        ROWS[["a"]].join(lf.load("m.linkfit").predict(ROWS, offset=False, interval=0.9)),
+        check_exact=True,
+    )
+    linkfit("predict m.linkfit ids.csv -o out.parquet --keep id")
+    assert pd.read_parquet("out.parquet")["id"].tolist() == table["id"].tolist()
+
+
+def test_a_streamed_file_is_scored_in_order(linkfit, monkeypatch):
+    monkeypatch.setattr("linkfit.cli.predict._MEMORY", 1)
+    monkeypatch.setattr("linkfit.data.formats.delimited._BLOCK_BYTES", 9000)
+    printed = pd.read_csv(io.StringIO(linkfit("predict m.linkfit rows.csv --keep b")))
+    np.testing.assert_allclose(printed, ROWS[["b"]].join(lf.load("m.linkfit").predict(ROWS)), rtol=1e-12)
+
+
+def test_registry_commands(linkfit, tmp_path):
+    assert [linkfit("publish m.linkfit --registry r --name m --alias production") for _ in range(2)] == [
+        "m:1\n",
+        "m:2\n",
+    ]
+    assert (
+        linkfit("models rollback m production --registry r")
+        == linkfit("models alias m staging 1 --registry r")
+        == "m:1\n"
+    )
+    linkfit("models delete m 2 --registry r")
+    assert linkfit("models list --registry r") == "m\t1\tlatest=1 production=1 staging=1\n"
+    assert linkfit("models describe m:staging --registry r") == linkfit("show m.linkfit")
+    for name in ("m.onnx", "m.sql", "copy.linkfit"):
+        linkfit(f"export m:production --registry r -o {name}")
+    linkfit("report m.linkfit rows.csv -o m.html")
+    assert all((tmp_path / name).stat().st_size > 500 for name in ("m.onnx", "m.sql", "copy.linkfit", "m.html"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train rows.csv --y reel", 'Did you mean "real"'),
+        ("train rows.csv --y real --familly gamma", "--family"),
+        ("train rows.csv --y real --family poisson", "in row"),
+        ("train rows.csv --y real --gam-columns u", "no parameter"),
+        ("train nothing.csv --y real", "no file"),
+        ("train rows.csv --y real -o rows.csv", "also an input"),
+        ("train rows.csv --y real -o nowhere/m", "folder that exists"),
+        ("predict m.linkfit rows.csv -o ./m.linkfit", "also an input"),
+        ("predict rows.csv rows.csv", "not a linkfit model"),
+        ("predict m.linkfit strange.csv --unseen error -o old.csv", '"pink" in row 1'),
+        ("export m.linkfit -o m.jar", "Cannot export"),
+        ("models list --registry nowhere", "no registry"),
+    ],
+)
+def test_bad_input_gets_one_message_and_exit_code_2(line, message, linkfit, capsys, tmp_path):
+    ROWS.assign(colour="pink").to_csv("strange.csv")
+    (tmp_path / "old.csv").write_text("kept")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(SystemExit) as caught:
+        linkfit(line)
+    printed = capsys.readouterr()
+    assert caught.value.code == 2 and message in printed.err and not printed.out
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_in_a_pipe_it_reads_standard_input_and_stays_quiet():
+    done = run("linkfit", "train", "-", "--formula", "real ~ a + colour", "--compute-p-values", input=ROWS.to_csv())
+    assert (done.returncode, done.stderr) == (0, "") and "colour.red" in done.stdout
+
+
+def test_on_a_terminal_it_shows_progress_and_stops_on_ctrl_c(linkfit):
+    ours, theirs = pty.openpty()
+    command = [
+        program("linkfit"),
+        "train",
+        "rows.csv",
+        "--y=real",
+        "--x=a",
+        "--nfolds=400",
+        "--grid",
+        json.dumps({"seed": list(range(999))}),
+    ]
+    with subprocess.Popen(
+        command,
+        stderr=theirs,
+        env=os.environ | {"TERM": "xterm"},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        os.close(theirs)
+        shown = b""
+        while b"Model 1 of 999" not in shown and b"Model 2" not in shown:
+            shown += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130 and b"Traceback" not in os.read(ours, 1 << 16)

@@ -1,0 +1,247 @@
+"""One scorer, asked in every way."""
+
+import json
+import shutil
+import subprocess
+import urllib.error
+import urllib.request
+
+import grpc
+import numpy as np
+import pytest
+import tritonclient.grpc
+import tritonclient.http
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
+
+import linkfit as lf
+from linkfit_proto import inference_pb2, inference_pb2_grpc, scorer_pb2, scorer_pb2_grpc
+from tests.support import scorers
+from tests.support.processes import Service, eventually
+from tests.support.tables import X, fit, mixed, one_of_each, with_gaps
+
+ROWS = with_gaps(mixed(80, seed=7))
+ROWS.loc[2, "colour"] = "top-secret-colour"
+
+
+@pytest.fixture(scope="module")
+def models():
+    return one_of_each(mixed()) | {"skip": fit(mixed(), "grade", missing_values_handling="Skip")}
+
+
+@pytest.fixture(scope="module")
+def service(models, tmp_path_factory):
+    registry = lf.Registry(tmp_path_factory.mktemp("registry"))
+    for name, model in models.items():
+        registry.publish(name, model.to_bytes())
+    with Service(
+        "linkfit-scorer",
+        "--http-port=0",
+        "--metrics-port=0",
+        "--max-rows=1000",
+        "--max-message-mb=1",
+        env={"LINKFIT_REGISTRY": registry.location},
+    ) as service:
+        eventually(lambda: service.events("ready"))
+        yield service
+
+
+@pytest.fixture(scope="module")
+def client(service):
+    with lf.ScorerClient(service.address) as client:
+        yield client
+
+
+def http(service, path, body=None):
+    request = urllib.request.Request(
+        f"http://127.0.0.1:{service.ports['http_port']}{path}",
+        body if isinstance(body, bytes | None) else json.dumps(body).encode(),
+    )
+    try:
+        with urllib.request.urlopen(request) as reply:
+            return reply.status, json.load(reply)
+    except urllib.error.HTTPError as error:
+        return error.code, json.load(error)
+
+
+def of_scores(scores):
+    return (scores.predict.tolist(), scores.probabilities) if scores.classes else (None, scores.predict[:, None])
+
+
+def of_tensors(predict, probabilities):
+    labels = [(label.decode() if isinstance(label, bytes) else label) or None for label in predict.ravel()]
+    return (None, predict) if probabilities is None else (labels, probabilities)
+
+
+@pytest.mark.parametrize("name", ["glm", "gam", "anova", "hglm", "skip"])
+def test_every_protocol_gives_the_models_own_predictions(name, models, service, client, tmp_path):
+    def triton(library, port, **options):
+        def score(model, rows, folder, offset):
+            inputs = []
+            for column, values in scorers.onnx_inputs(model, rows).items():
+                inputs.append(library.InferInput(column, values.shape, "BYTES" if values.dtype == object else "FP64"))
+                inputs[-1].set_data_from_numpy(values, **options)
+            result = library.InferenceServerClient(f"127.0.0.1:{service.ports[port]}").infer(name, inputs)
+            return of_tensors(result.as_numpy("predict"), result.as_numpy("probabilities"))
+
+        return score
+
+    def typed(model, rows, folder, offset):
+        request = inference_pb2.ModelInferRequest(model_name=name)
+        for column, values in scorers.onnx_inputs(model, rows).items():
+            contents = (
+                {"bytes_contents": [text.encode() for text in values.ravel()]}
+                if values.dtype == object
+                else {"fp64_contents": values.ravel()}
+            )
+            request.inputs.add(
+                name=column,
+                datatype="BYTES" if values.dtype == object else "FP64",
+                shape=[len(rows)],
+                contents=contents,
+            )
+        outputs = (
+            inference_pb2_grpc.GRPCInferenceServiceStub(grpc.insecure_channel(service.address))
+            .ModelInfer(request)
+            .outputs
+        )
+        arrays = [
+            np.array(one.contents.bytes_contents[:] or one.contents.fp64_contents[:]).reshape(one.shape)
+            for one in outputs
+        ]
+        return of_tensors(*[*arrays, None][:2])
+
+    routes = [
+        lambda model, rows, *_: of_scores(client.score(name, rows)),
+        lambda model, rows, *_: of_scores(client.score(name, rows.astype({"colour": "category"}))),
+        lambda model, rows, *_: of_scores(client.score(name, rows.to_dict("records"))),
+        lambda model, rows, *_: of_scores(list(client.score_stream(name, [rows[:5], rows]))[1]),
+        triton(tritonclient.grpc, "port"),
+        triton(tritonclient.http, "http_port"),
+        triton(tritonclient.http, "http_port", binary_data=False),
+        typed,
+    ]
+    for rows in (ROWS, ROWS.dropna()):
+        scorers.assert_agree(models[name], rows, tmp_path, routes, rtol=1e-15)
+
+
+def test_options_and_counts(client, models):
+    scores = client.score("glm", ROWS[X], offset=False, contributions=True)
+    assert (scores.version, scores.unseen, scores.missing["a"]) == (1, {"colour": 1}, ROWS["a"].isna().sum())
+    np.testing.assert_allclose(np.exp(sum(scores.contributions.values()))[:, 0], scores.predict)
+    np.testing.assert_array_equal(scores.predict, models["glm"].predict(ROWS, offset=False, unseen="ignore")["predict"])
+    assert client.score("anova", {"a": 1, "colour": "red", "size": None}).predict.shape == (1,)
+    assert [column.name for column in client.metadata("glm").columns] == X
+
+
+@pytest.mark.parametrize("library", [tritonclient.grpc, tritonclient.http])
+def test_tritons_health_and_metadata_calls(library, service):
+    is_grpc = library is tritonclient.grpc
+    triton, options = (
+        library.InferenceServerClient(f"127.0.0.1:{service.ports['port' if is_grpc else 'http_port']}"),
+        {"as_json": True} if is_grpc else {},
+    )
+    assert (
+        triton.is_server_live()
+        and triton.is_server_ready()
+        and triton.is_model_ready("gam", "1")
+        and not triton.is_model_ready("nothing")
+    )
+    assert triton.get_server_metadata(**options)["name"] == "linkfit-scorer"
+    assert [one["name"] for one in triton.get_model_metadata("gam", **options)["outputs"]] == [
+        "predict",
+        "probabilities",
+    ]
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_curl(service, models):
+    inputs = [{"name": "a", "datatype": "FP64", "shape": [2, 1], "data": [[1], [None]]}]
+    inputs += [
+        {"name": name, "datatype": "BYTES", "shape": [2], "data": [level, level]}
+        for name, level in (("colour", "red"), ("size", "small"))
+    ]
+    url = f"http://127.0.0.1:{service.ports['http_port']}/v2/models/anova/versions/latest/infer"
+    reply = json.loads(
+        subprocess.check_output(["curl", "-s", "--noproxy", "*", url, "-d", json.dumps({"inputs": inputs})])
+    )
+    assert (
+        reply["outputs"][0]["data"]
+        == models["anova"].predict({"a": [1, None], "colour": ["red"] * 2, "size": ["small"] * 2})["predict"].tolist()
+    )
+
+
+def test_standard_health_and_reflection(service):
+    channel = grpc.insecure_channel(service.address)
+    assert (
+        health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service="linkfit.v1.Scorer")).status
+        == 1
+    )
+    database = ProtoReflectionDescriptorDatabase(channel)
+    assert (
+        "linkfit.v1.Scorer" in database.get_services()
+        and database.FindFileContainingSymbol("linkfit.v1.Scorer").service
+    )
+
+
+def columns(**values):
+    packed = {"a": [1.0], "colour": ["red"], "size": ["small"]} | values
+    return [
+        {"name": name, "texts" if isinstance(cells[0], str) else "numbers": {"values": cells}}
+        for name, cells in packed.items()
+        if cells
+    ]
+
+
+@pytest.mark.parametrize(
+    ("fields", "status", "message"),
+    [
+        ({"model": {"name": "anovas"}}, "NOT_FOUND", 'Did you mean "anova"'),
+        ({"model": {"name": "anova", "version": "7"}}, "NOT_FOUND", "no version 7"),
+        ({"model": {"name": "../anova"}}, "INVALID_ARGUMENT", "not a valid model name"),
+        ({"columns": columns(size=None)}, "INVALID_ARGUMENT", 'no column "size"'),
+        ({"columns": columns(a=["top-secret-word"])}, "INVALID_ARGUMENT", "needs a number"),
+        ({"columns": columns(a=[np.inf])}, "INVALID_ARGUMENT", "infinite"),
+        ({"columns": columns(colour=["red", "red"])}, "INVALID_ARGUMENT", '"colour" has 2 values'),
+        ({"columns": columns(colour=["pink"]), "reject_unseen": True}, "INVALID_ARGUMENT", '"pink"'),
+        ({"rows": [{"values": {"a": {"number": 1}}}]}, "INVALID_ARGUMENT", 'Row 1: There is no column "colour"'),
+        ({"columns": columns(a=[0.0] * 1001)}, "RESOURCE_EXHAUSTED", "limit is 1,000"),
+        ({"columns": columns(a=[0.0] * 200_000)}, "RESOURCE_EXHAUSTED", "larger than max"),
+    ],
+)
+def test_bad_requests_get_the_right_status(fields, status, message, service):
+    with pytest.raises(grpc.RpcError) as caught:
+        scorer_pb2_grpc.ScorerStub(grpc.insecure_channel(service.address)).Score(
+            scorer_pb2.ScoreRequest(**{"model": {"name": "anova"}} | fields)
+        )
+    assert caught.value.code().name == status and message in caught.value.details()
+
+
+def test_bad_http_requests(service):
+    infer, tensor = "/v2/models/anova/infer", {"name": "a", "datatype": "FP64", "shape": [1], "data": [1]}
+    assert http(service, "/v2/models/nothing")[0] == 404
+    assert http(service, infer, b" " * (1 << 20) + b"{}")[0] == 413
+    for body, message in [
+        (b"{", "must be JSON"),
+        ({"inputs": [tensor]}, "no column"),
+        ({"inputs": [tensor | {"shape": [2]}]}, "2 values"),
+        ({"inputs": [tensor | {"data": ["x"]}]}, "not FP64"),
+        ({"inputs": [tensor | {"datatype": "FP8"}]}, "datatype"),
+    ]:
+        status, reply = http(service, infer, body)
+        assert status == 400 and message in reply["error"]
+
+
+def test_metrics_count_and_logs_hold_no_rows(service, client):
+    before = service.metrics()
+    client.score("hglm", ROWS)
+    with pytest.raises(lf.LinkfitError, match="top-secret"):
+        client.score("hglm", ROWS, reject_unseen=True)
+    grown = {name: value - before.get(name, 0) for name, value in service.metrics().items()}
+    assert grown['linkfit_rows_total{model="hglm"}'] == 80
+    assert grown['linkfit_unseen_levels_total{column="colour",model="hglm"}'] == 1
+    assert grown['linkfit_missing_values_total{column="a",model="hglm"}'] == ROWS["a"].isna().sum()
+    assert grown['linkfit_requests_total{method="Score",status="INVALID_ARGUMENT"}'] == 1
+    assert grown['linkfit_request_seconds_count{method="Score"}'] == 2
+    assert eventually(lambda: service.events("request refused")) and "top-secret" not in "".join(service.lines)
+    assert all(json.loads(line)["time"] for line in service.lines)

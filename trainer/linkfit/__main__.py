@@ -1,0 +1,3 @@
+from linkfit.cli import main
+
+main()

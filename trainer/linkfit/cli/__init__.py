@@ -1,0 +1,59 @@
+"""The command `linkfit`. A subcommand's module is imported only when it runs, so that help is instant."""
+
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from linkfit import FitWarning, __version__
+from linkfit_scorer.serving.settings import run_command
+
+_COMMANDS = {
+    "train": ("train", "Fit a model to a file."),
+    "predict": ("predict", "Score the rows of a file."),
+    "show": ("inspect", "Print a model's summary."),
+    "report": ("inspect", "Write a model's report as one HTML page."),
+    "export": ("inspect", "Write a model as ONNX, Python, SQL or a rating table."),
+    "publish": ("registry", "Add a model to a registry."),
+    "models": ("registry", "List, alias, roll back and delete a registry's models."),
+    "serve": ("servers", "Run a trainer and a scorer in one process."),
+    "trainer": ("servers", "Run the trainer service."),
+    "frames": ("remote", "Manage a trainer's frames."),
+    "jobs": ("remote", "Follow and cancel a trainer's jobs."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"{__name__}.{_COMMANDS[name][0]}"), name) if name in _COMMANDS else None
+
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, purpose) for name, (_, purpose) in _COMMANDS.items()])
+
+
+@click.group(
+    "linkfit", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120}
+)
+@click.version_option(__version__)
+def command() -> None:
+    """Fit generalized linear models and their relatives, and put them into production."""
+
+
+def _show_warning(message: Any, category: type[Warning], *where: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):  # names and levels are Unicode, whatever the locale
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        run_command(command, arguments)

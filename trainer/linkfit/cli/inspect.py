@@ -1,0 +1,73 @@
+"""`linkfit show`, `report` and `export`. MODEL is a file or, with --registry or --server, NAME or NAME:VERSION."""
+
+import json
+from typing import Any
+
+import click
+
+from linkfit.cli.flags import FlexibleCommand, option_flags, values_of
+from linkfit.cli.places import Store, check_output
+from linkfit.data.options import ReadOptions
+from linkfit_scorer.names import quote
+from linkfit_scorer.serving.settings import flags
+
+
+def print_model(record: Any, as_json: bool, with_warnings: bool = True) -> None:
+    from linkfit.report import summary
+
+    click.echo(json.dumps(summary.as_json(record), indent=2) if as_json else summary.text(record, with_warnings))
+
+
+@click.command()
+@click.argument("model")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
+@flags(Store)
+def show(store: Store, model: str, as_json: bool) -> None:
+    """Print the summary of MODEL: a file or, with --registry or --server, NAME or NAME:VERSION."""
+    print_model(store.record(model), as_json)
+
+
+@click.command(cls=FlexibleCommand)
+@click.argument("model")
+@click.argument("data", required=False)
+@click.option("-o", "--output", required=True, metavar="FILE.html")
+@option_flags(ReadOptions, without=["categorical", "numeric", "levels", "columns"])
+@flags(Store)
+def report(store: Store, model: str, data: str | None, output: str, **given: Any) -> None:
+    """Write one self-contained HTML page about MODEL. DATA adds metrics and plots of its rows."""
+    from linkfit.estimators.catalog import from_bytes
+
+    check_output(output, [model, data])
+    from_bytes(store.read(model), quote(model)).report(output, data, **values_of(given, ReadOptions))
+
+
+@click.command()
+@click.argument("model")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="FILE",
+    help="Its suffix picks the format: .onnx, .py, .sql, .csv or .linkfit.",
+)
+@click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
+@click.option(
+    "--float32",
+    is_flag=True,
+    help="ONNX with float32 numbers and integer codes, for runtimes without strings or doubles.",
+)
+@flags(Store)
+def export(store: Store, model: str, output: str, offset: bool, float32: bool) -> None:
+    """Write MODEL as a file that scores without linkfit, or download it."""
+    import linkfit_exporters
+    from linkfit_scorer.atomic import replacing
+    from linkfit_scorer.model.file import from_bytes
+
+    check_output(output, [model])
+    data = store.read(model)
+    scorer = from_bytes(data, quote(model))[0]
+    if linkfit_exporters.format_of(output) == "linkfit" and offset and not float32:
+        with replacing(output) as file:
+            file.write(data)
+    else:
+        linkfit_exporters.export(scorer, output, offset=offset, float32=float32)

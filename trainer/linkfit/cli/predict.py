@@ -1,0 +1,90 @@
+"""`linkfit predict`"""
+
+import csv
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import chain
+from typing import Any, BinaryIO
+
+import click
+
+from linkfit.cli.flags import FlexibleCommand, names, option_flags, values_of
+from linkfit.cli.places import Store, check_output
+from linkfit.data.options import ReadOptions
+from linkfit_exporters.spreadsheet import as_text
+from linkfit_scorer.atomic import replacing
+from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.serving.settings import flags
+
+_MEMORY = 256 << 20  # larger files are streamed through the disk
+
+
+@click.command(cls=FlexibleCommand)
+@click.argument("model")
+@click.argument("data")
+@click.option("-o", "--output", metavar="FILE", help="CSV, or Parquet by its suffix. By default standard output.")
+@click.option(
+    "--keep", "--id", multiple=True, metavar="A,B", help="Columns to copy before the predictions, such as ids."
+)
+@click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
+@click.option("--interval", type=float, help="Add confidence limits for the mean, such as 0.95.")
+@click.option(
+    "--unseen", type=click.Choice(["warn", "ignore", "error"]), default="warn", help="What an unseen level causes."
+)
+@option_flags(ReadOptions, without=["categorical", "numeric", "levels", "columns"])
+@flags(Store)
+def predict(
+    store: Store, model: str, data: str, output: str | None, keep: tuple[str, ...], offset: bool,
+    interval: float | None, unseen: str, **given: Any,
+) -> None:  # fmt: skip
+    """Score the rows of DATA with MODEL, in bounded memory.
+
+    MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
+    """
+    from linkfit.estimators import predictions
+
+    check_output(output, [data, model])
+    record = store.record(model)
+    source = predictions.source_for(record, data, ReadOptions.of(values_of(given, ReadOptions)))
+    executor = source.executor(len(source.names), memory_limit=_MEMORY)
+    parts = predictions.stream(
+        record, source, executor, offset=offset, interval=interval, unseen=unseen, keep=names(keep)
+    )
+    with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
+        (_write_parquet if output and output.lower().endswith(".parquet") else _write_csv)(parts, file)
+        file.flush()
+
+
+def _write_csv(parts: Iterator[dict[str, Any]], file: BinaryIO) -> None:
+    for number, columns in enumerate(parts):
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        if not number:
+            writer.writerow(map(as_text, columns))
+        writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+        file.write(text.getvalue().encode(errors="replace"))
+
+
+def _cells(column: Any) -> list[Any]:
+    if isinstance(column, Coded):
+        texts = [*(as_text(str(level)) for level in column.levels), ""]
+        return [texts[code] for code in column.codes.tolist()]
+    cells = column.tolist()
+    if column.dtype == object:
+        safe = {label: as_text(label or "") for label in set(cells)}
+        return [safe[label] for label in cells]
+    return [cell if cell == cell else None for cell in cells]
+
+
+def _write_parquet(parts: Iterator[dict[str, Any]], file: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    from linkfit.data.formats.arrow import plain_table
+
+    tables = map(plain_table, parts)
+    first = next(tables)
+    with pq.ParquetWriter(file, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))

@@ -1,0 +1,68 @@
+"""`linkfit train`"""
+
+from typing import Any
+
+import click
+
+from linkfit.cli.flags import FlexibleCommand, from_json, names, option_flags, values_of
+from linkfit.cli.inspect import print_model
+from linkfit.cli.places import Remote, check_output
+from linkfit.data.options import ReadOptions
+from linkfit.models.parameters import PARAMS
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.serving.settings import flags
+
+
+@click.command(cls=FlexibleCommand)
+@click.argument("data")
+@click.option("--y", "-y", help="The response column.")
+@click.option("--x", "-x", multiple=True, metavar="A,B", help="The predictors. By default all other columns.")
+@click.option("--formula", help='Instead of --x and --y, such as "claims ~ age + C(region)".')
+@click.option("--algo", type=click.Choice(list(PARAMS), case_sensitive=False), default="glm", show_default=True)
+@click.option("--validation-frame", "--validation", metavar="DATA", help="Rows to validate on.")
+@click.option("-o", "--output", metavar="MODEL", help="The file to save the model in.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
+@click.option("--grid", metavar="JSON", help='Search these values, such as {"alpha": [0, 1]}, and keep the best model.')
+@click.option("--search-criteria", metavar="JSON", help="The grid's strategy and limits.")
+@click.option("--sort-by", default="deviance", help="The metric that picks the grid's best.")
+@click.option("--name", help="With --server: the name to publish under.")
+@option_flags(*PARAMS.values(), ReadOptions, without=["custom_metric_func"])
+@flags(Remote)
+def train(
+    remote: Remote, data: str, y: str | None, x: tuple[str, ...], formula: str | None, algo: str,
+    validation_frame: str | None, output: str | None, as_json: bool, grid: str | None, search_criteria: str | None,
+    sort_by: str, name: str | None, **given: Any,
+) -> None:  # fmt: skip
+    """Fit a model to DATA: a file, a folder, a glob, or - for standard input.
+
+    Lists are separated by commas, and anything nested is JSON.
+    """
+    from linkfit.estimators.catalog import ESTIMATORS
+    from linkfit.estimators.grid import GridSearch
+
+    if (y is None) == (formula is None):
+        raise ParameterError("Give either --y or --formula.")
+    if (name and not remote.server) or (search_criteria and not grid):
+        raise ParameterError("--name needs --server, and --search-criteria needs --grid.")
+    check_output(output, [data, validation_frame, *given["beta_constraints"], *given["plug_values"]])
+    estimator: Any = ESTIMATORS[algo](**values_of(given, PARAMS[algo], *PARAMS.values()))
+    if grid:
+        estimator = GridSearch(estimator, _mapping(grid), search_criteria=_mapping(search_criteria or "{}"))
+    arguments = {"validation_frame": validation_frame, "formula": formula, **values_of(given, ReadOptions)}
+    columns = names(x) if x else None
+    if remote.server:
+        model = remote.client().train(estimator, columns, y, data, name=name, sort_by=sort_by, **arguments)
+    else:
+        model = estimator.train(columns, y, data, **arguments)
+        if grid:
+            click.echo(model.get_grid(sort_by).summary(sort_by), err=True)
+            model = model.get_grid(sort_by)[0]
+    if output:
+        model.save(output)
+    print_model(model.record, as_json, with_warnings=False)
+
+
+def _mapping(text: str) -> dict[str, Any]:
+    if not isinstance(value := from_json(text), dict):
+        raise ParameterError("--grid and --search-criteria each take a JSON object.")
+    return value

@@ -1,0 +1,3 @@
+from linkfit.h2o.grid.grid_search import H2OGridSearch
+
+__all__ = ["H2OGridSearch"]

@@ -1,0 +1,250 @@
+"""H2O's four estimators. Each holds a native one as `native`, and reshapes its answers."""
+
+import weakref
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from linkfit.estimators.anova import ANOVAGLM
+from linkfit.estimators.base import Estimator
+from linkfit.estimators.gam import GAM
+from linkfit.estimators.glm import GLM
+from linkfit.estimators.hglm import HGLM
+from linkfit.h2o.frame import H2OFrame, get_frame
+from linkfit.h2o.results import AT_THRESHOLDS, RENAMED, H2OTwoDimTable, at_thresholds, shaped
+from linkfit.h2o.unsupported import no_java, unsupported
+from linkfit.models import tables
+from linkfit.report import summary
+from linkfit_scorer.errors import NotFoundError
+from linkfit_scorer.names import quote
+
+MODELS: "weakref.WeakValueDictionary[str, H2OModel]" = weakref.WeakValueDictionary()
+
+_FRAME_PARAMETERS = ("beta_constraints", "plug_values", "initial_random_effects", "initial_t_matrix")
+_DATA_ARGUMENTS = ("training_frame", "validation_frame", "response_column")
+
+
+def get_model(model_id: str) -> "H2OModel":
+    if model_id not in MODELS:
+        raise NotFoundError(f"There is no model {quote(model_id)}. A model lives as long as a variable refers to it.")
+    return MODELS[model_id]
+
+
+def native_value(name: str, value: Any) -> Any:
+    """H2O names frames by their keys."""
+    if name == "knot_ids" and isinstance(value, list):
+        return [get_frame(one) if isinstance(one, str) else one for one in value]
+    return get_frame(value) if name in _FRAME_PARAMETERS and isinstance(value, str) else value
+
+
+def wrap(native: Estimator) -> "H2OModel":
+    kind = next(
+        kind
+        for kind in (
+            H2OGeneralizedLinearEstimator,
+            H2OGeneralizedAdditiveEstimator,
+            H2OANOVAGLMEstimator,
+            H2OHGLMEstimator,
+        )
+        if kind.kind is type(native)
+    )
+    model = kind()
+    model._adopt(native)
+    return model
+
+
+class H2OModel:
+    kind: ClassVar[type[Estimator]]
+    native: Any
+    _data: dict[str, Any]
+    _folds: list["H2OModel"]
+
+    def __init__(self, **params: Any) -> None:
+        data = {name: params.pop(name) for name in _DATA_ARGUMENTS if name in params}
+        vars(self).update(
+            native=self.kind(**{name: native_value(name, value) for name, value in params.items()}),
+            _data=data,
+            _folds=[],
+        )
+
+    def train(
+        self, x: Any = None, y: Any = None, training_frame: Any = None, offset_column: Any = None,
+        fold_column: Any = None, weights_column: Any = None, validation_frame: Any = None, **params: Any,
+    ) -> Self:  # fmt: skip
+        given = {"response_column": y, "training_frame": training_frame, "validation_frame": validation_frame}
+        y, frame, held = (self._data.get(name) if value is None else value for name, value in given.items())
+        roles = {"offset_column": offset_column, "fold_column": fold_column, "weights_column": weights_column}
+        self._adopt(self.native.train(x, y, frame, validation_frame=held, **roles, **params))
+        return self
+
+    def _adopt(self, native: Estimator) -> None:
+        vars(self).update(native=native, _folds=[wrap(native.of(fold)) for fold in native.record.folds])
+        MODELS[native.record.model_id] = self
+
+    def predict(self, test_data: Any) -> H2OFrame:
+        predicted = self.native.predict(test_data).reset_index(drop=True)
+        if classes := self.native.classes:
+            predicted["predict"] = pd.Categorical(predicted["predict"], classes)
+        return H2OFrame.over(predicted)
+
+    def coef(self) -> dict[str, Any]:
+        return self._by_class(self.native.coef(), "coefs_class_")
+
+    def coef_norm(self) -> dict[str, Any]:
+        return self._by_class(self.native.coef_norm(), "std_coefs_class_")
+
+    def _by_class(self, coefficients: dict[str, Any], prefix: str) -> dict[str, Any]:
+        is_nested = self.native.record.family.name == "multinomial"
+        return {f"{prefix}{k}": one for k, one in enumerate(coefficients.values())} if is_nested else coefficients
+
+    def pprint_coef(self) -> None:
+        print(self._model_json["output"]["coefficients_table"])
+
+    def varimp(self, use_pandas: bool = False) -> Any:
+        return self.native.varimp() if use_pandas else H2OTwoDimTable(self.native.varimp()).cell_values
+
+    def scoring_history(self, as_data_frame: bool = True) -> Any:
+        return self.native.scoring_history() if as_data_frame else H2OTwoDimTable(self.native.scoring_history())
+
+    def summary(self) -> H2OTwoDimTable:
+        return H2OTwoDimTable(pd.DataFrame([summary.facts(self.native.record)]))
+
+    def show(self) -> None:
+        print(self)
+
+    def std_coef_plot(self, num_of_features: int = 30, server: bool = False, save_plot_path: str | None = None) -> Any:
+        figure = self.native.plot.standardized_coefficients(num_of_features)
+        if save_plot_path:
+            figure.savefig(save_plot_path)
+        return figure
+
+    varimp_plot = std_coef_plot
+
+    def get_xval_models(self) -> list["H2OModel"]:
+        return list(self._folds)
+
+    cross_validation_models = get_xval_models
+
+    def cross_validation_holdout_predictions(self) -> H2OFrame:
+        return H2OFrame.over(self.native.cross_validation_holdout_predictions())
+
+    def cross_validation_fold_assignment(self) -> H2OFrame:
+        return H2OFrame.over(self.native.cross_validation_fold_assignment())
+
+    def training_model_metrics(self) -> dict[str, float]:
+        return dict(self.native.model_performance().numbers)
+
+    @property
+    def actual_params(self) -> dict[str, Any]:
+        """With lambda and alpha as lists."""
+        used = self.native.actual_params
+        return used | ({"lambda": [used["lambda_"]], "alpha": [used["alpha"]]} if "alpha" in used else {})
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {name: {"actual": value} for name, value in self.actual_params.items()}
+
+    @property
+    def _model_json(self) -> dict[str, Any]:
+        table = H2OTwoDimTable(pd.DataFrame(tables.coefficients(self.native.record)))
+        return {"output": {"coefficients_table": table, "model_summary": self.summary()}}
+
+    def download_mojo(self, *arguments: Any, **options: Any) -> None:
+        raise no_java("download_mojo")
+
+    def download_pojo(self, *arguments: Any, **options: Any) -> None:
+        raise no_java("download_pojo")
+
+    def __getattr__(self, name: str) -> Any:
+        """A native accessor with its tables reshaped, or a parameter."""
+        if name.startswith("_") or name == "native":
+            raise AttributeError(name)
+        own = RENAMED.get(name, name)
+        if name.lower() in AT_THRESHOLDS:
+            read = AT_THRESHOLDS[name.lower()]
+            return lambda thresholds=None, train=False, valid=False, xval=False: self.native._for_sets(
+                lambda one: at_thresholds(one, read, thresholds), train, valid, xval
+            )
+        if own in dir(self.native):
+            value = getattr(self.native, own)
+            return (lambda *arguments, **options: shaped(value(*arguments, **options))) if callable(value) else value
+        if name in type(self.native.params).model_fields:
+            return getattr(self.native.params, name)
+        raise unsupported(type(self).__name__, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.native.params = self.native.params.changed(**{self.native.params.known(name): native_value(name, value)})
+
+    def __repr__(self) -> str:
+        return str(self.native)
+
+
+class H2OGeneralizedLinearEstimator(H2OModel):
+    kind = GLM
+
+    @staticmethod
+    def getGLMRegularizationPath(model: H2OModel) -> dict[str, Any]:
+        return model.native.regularization_path()
+
+    @staticmethod
+    def makeGLMModel(model: H2OModel, coefs: dict[str, Any], threshold: float = 0.5) -> H2OModel:
+        labels = {f"coefs_class_{k}": label for k, label in enumerate(model.native.classes)}
+        return wrap(
+            model.native.with_coefficients({labels.get(name, name): value for name, value in coefs.items()}, threshold)
+        )
+
+    @staticmethod
+    def getLambdaBest(model: H2OModel) -> float:
+        return model.native.lambda_best()
+
+    @staticmethod
+    def getLambdaMax(model: H2OModel) -> float:
+        return model.native.lambda_max()
+
+    @staticmethod
+    def getAlphaBest(model: H2OModel) -> float:
+        return model.native.alpha_best()
+
+
+class H2OGeneralizedAdditiveEstimator(H2OGeneralizedLinearEstimator):
+    kind = GAM
+
+    def get_knot_locations(self, gam_column: str | None = None) -> Any:
+        record = self.native.record
+        return (
+            record.actual["knots"] if gam_column is None else tables.find_smooth(record, gam_column)[0].knots.tolist()
+        )
+
+
+class H2OANOVAGLMEstimator(H2OModel):
+    kind = ANOVAGLM
+
+    def result(self) -> H2OFrame:
+        table = self.native.result().iloc[:-1].rename(columns={"term": "predictors_interactions"})
+        used = self.native.actual_params
+        shown = table.assign(family=used["family"], link=used["link"])
+        return H2OFrame.over(
+            shown.filter(["predictors_interactions", "family", "link", "ss", "df", "ms", "f", "p_value"])
+        )
+
+    def summary(self) -> H2OTwoDimTable:
+        return H2OTwoDimTable(self.result().data)
+
+
+class H2OHGLMEstimator(H2OModel):
+    kind = HGLM
+
+    def matrix_T(self) -> list[list[float]]:
+        return self.native.matrix_T().to_numpy().tolist()
+
+    def icc(self) -> list[float]:
+        return list(self.native.icc().values())
+
+    def level_2_names(self) -> list[str]:
+        return list(self.native.coefs_random())
+
+    def scoring_history_valid(self, as_data_frame: bool = True) -> Any:
+        """One row, for the final model: iterations work on the groups' sums, and never see the validation rows."""
+        numbers = self.native.model_performance(valid=True).numbers
+        row = pd.DataFrame([{"iteration": self.native.num_iterations(), **numbers}])
+        return row if as_data_frame else H2OTwoDimTable(row)

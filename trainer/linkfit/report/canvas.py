@@ -1,0 +1,69 @@
+"""The look that all figures share. Figures are made without pyplot, so they need no display and leak no state."""
+
+import io
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+from linkfit_scorer.errors import UnsupportedError
+
+try:
+    import matplotlib
+    from cycler import cycler
+    from matplotlib.figure import Figure
+except ImportError:
+    raise UnsupportedError('Plots and reports need Matplotlib. Install linkfit with the extra "plot".') from None
+
+__all__ = ["BLUE", "GREY", "ORANGE", "PALE", "Figure", "canvas", "label", "rows_canvas", "styled"]
+
+P = ParamSpec("P")
+
+BLUE, ORANGE, GREY, PALE = "#2563a8", "#d1701f", "#6b7280", "#d9dee6"
+_LONGEST_LABEL = 28
+_STYLE: Any = {
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2f8f6b", "#a8436f", "#7a5ea8", "#8a7a2b", GREY]),
+    "axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": GREY, "axes.axisbelow": True,
+    "axes.grid": True, "grid.color": "#eceff3", "axes.titlelocation": "left", "axes.titleweight": "bold",
+    "axes.titlesize": 11, "font.size": 9.5, "legend.frameon": False,
+    "text.parse_math": False,  # a "$" in a column's name is just a dollar
+    "axes.formatter.use_mathtext": False,
+}  # fmt: skip
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """For notebooks, which otherwise show only the figures of pyplot."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=130)
+        return image.getvalue()
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @wraps(draw)
+    def in_style(*arguments: P.args, **options: P.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):
+            return draw(*arguments, **options)
+
+    return in_style
+
+
+def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[Figure, Any]:
+    figure = _Figure(figsize=(5.2, height), layout="constrained")
+    axes = figure.add_subplot(xlabel=x, ylabel=y)
+    axes.set_title(title)
+    return figure, axes
+
+
+def label(text: object) -> str:
+    shown = "".join(character if character.isprintable() else " " for character in str(text))
+    return shown if len(shown) <= _LONGEST_LABEL else shown[: _LONGEST_LABEL - 1] + "\u2026"
+
+
+def rows_canvas(title: str, x: str, names: list[str]) -> tuple[Figure, Any]:
+    """For one row per name, from the top."""
+    figure, axes = canvas(title, x, height=max(2.4, 1.1 + 0.21 * len(names)))
+    axes.set_yticks(range(len(names)), map(label, names))
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.grid(axis="y", visible=False)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    return figure, axes

@@ -1,0 +1,121 @@
+"""Figures of how a model does on some rows."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from linkfit.arrays import Array
+from linkfit.report.canvas import BLUE, GREY, ORANGE, PALE, Figure, canvas, label, styled
+from linkfit.report.observed import Observed
+from linkfit_scorer.errors import UnsupportedError
+
+_MOST_POINTS = 1500
+_MOST_GROUPS = 16
+
+
+@styled
+def calibration(rows: Observed) -> Figure:
+    _, actual, expected = rows.by(rows.deciles())
+    figure, axes = canvas("Calibration", "Expected, by decile", "Actual")
+    ends = [np.nanmin([actual, expected]), np.nanmax([actual, expected])]
+    axes.plot(ends, ends, color=GREY, linestyle="--", linewidth=0.8)
+    axes.plot(expected, actual, "o-")
+    return figure
+
+
+@styled
+def lift(rows: Observed) -> Figure:
+    _, actual, expected = rows.by(rows.deciles())
+    figure, axes = canvas("Lift", "Decile of the prediction", "Mean response")
+    deciles = np.arange(len(actual)) + 1
+    axes.bar(deciles, actual, color=BLUE, label="actual")
+    axes.plot(deciles, expected, "o-", color=ORANGE, label="expected")
+    axes.set_xticks(deciles)
+    axes.legend()
+    return figure
+
+
+@styled
+def lorenz(rows: Observed) -> Figure:
+    if rows.actual.min() < 0 or not rows.actual.any():
+        raise UnsupportedError("A Lorenz curve needs a response that is not negative.")
+    x, y = (np.append(0, np.cumsum(one[rows.order])) / one.sum() for one in (rows.exposure, rows.weights * rows.actual))
+    title = f"Lorenz curve, Gini {1 - 2 * np.trapezoid(y, x):.3f}"
+    figure, axes = canvas(title, "Share of exposure, lowest prediction first", "Share of the response")
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
+    axes.plot(x[_thinned(len(x))], y[_thinned(len(x))])
+    return figure
+
+
+@styled
+def residuals(rows: Observed) -> Figure:
+    figure, axes = canvas("Residuals", "Prediction", "Deviance residual")
+    shown = _thinned(len(rows.actual))
+    axes.scatter(rows.expected[shown], _residuals(rows)[shown], s=9, alpha=0.45, linewidths=0)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    return figure
+
+
+@styled
+def qq(rows: Observed) -> Figure:
+    ordered, shown = np.sort(_residuals(rows)), _thinned(len(rows.actual))
+    normal = special.ndtri((shown + 0.5) / len(ordered))
+    figure, axes = canvas("Normal Q-Q", "Normal quantile", "Deviance residual")
+    low, high = np.quantile(ordered, [0.25, 0.75])
+    axes.plot(
+        normal,
+        (low + high) / 2 + normal * (high - low) / (2 * special.ndtri(0.75)),
+        color=GREY,
+        linestyle="--",
+        linewidth=0.8,
+    )
+    axes.scatter(normal, ordered[shown], s=9, linewidths=0)
+    return figure
+
+
+@styled
+def actual_vs_expected(rows: Observed, column: str) -> Figure:
+    groups, names = _groups(rows.columns[column], rows.exposure)
+    exposure, actual, expected = rows.by(groups)
+    figure, bars = canvas(f"Actual and expected by {label(column)}", "", "Exposure")
+    bars.bar(range(len(exposure)), exposure, color=PALE)
+    is_long = sum(map(len, names)) > 50
+    bars.set_xticks(
+        range(len(exposure)), names[: len(exposure)], rotation=40 * is_long, ha="right" if is_long else "center"
+    )
+    bars.grid(visible=False)
+    lines = bars.twinx()
+    lines.plot(actual, "o-", color=BLUE, label="actual")
+    lines.plot(expected, "s--", color=ORANGE, label="expected", markersize=4)
+    lines.set_ylabel("Mean response")
+    for axes, side in ((bars, "right"), (lines, "left")):
+        axes.yaxis.set_ticks_position(side)
+        axes.yaxis.set_label_position(side)
+    lines.legend()
+    return figure
+
+
+def _groups(values: object, exposure: Array) -> tuple[Array, list[str]]:
+    """Levels, with the rarest pooled; or ranges of about equal size. Missing values come last."""
+    series = pd.Series(values)
+    if not hasattr(series, "cat") and series.nunique() > _MOST_GROUPS:
+        codes, edges = pd.qcut(series, 10, labels=False, retbins=True, duplicates="drop")
+        names = [f"\u2264 {edge:.4g}" if isinstance(edge, float) else f"\u2264 {str(edge)[:10]}" for edge in edges[1:]]
+        return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
+    levels = series.astype("category").cat.remove_unused_categories().cat
+    codes = levels.codes.to_numpy(int)
+    kept = np.sort(np.argsort(-np.bincount(codes[codes >= 0], exposure[codes >= 0]), kind="stable")[:_MOST_GROUPS])
+    names = [label(levels.categories[k]) for k in kept] + ["others"] * (len(kept) < len(levels.categories))
+    position = np.full(len(levels.categories) + 1, len(kept))
+    position[kept], position[-1] = np.arange(len(kept)), len(names)
+    return position[codes], [*names, "missing"]
+
+
+def _residuals(rows: Observed) -> Array:
+    if rows.residuals is None:
+        raise UnsupportedError("Multinomial and ordinal models have no residuals.")
+    return rows.residuals
+
+
+def _thinned(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(int))

@@ -1,0 +1,188 @@
+"""The service linkfit.v1.Trainer."""
+
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+
+import linkfit_exporters
+from linkfit.data.formats.arrow import plain_table
+from linkfit.data.options import ReadOptions
+from linkfit.data.source import Source
+from linkfit.data.unpack import Plain
+from linkfit.engine.executors.streamed import StreamedExecutor
+from linkfit.estimators import predictions
+from linkfit.models import scoring, storage
+from linkfit.models.record import Record
+from linkfit.report import summary
+from linkfit.service import specs
+from linkfit.service.frames import FrameStore
+from linkfit.service.imports import allowed_files, bounded
+from linkfit.service.jobs import JobStore
+from linkfit.service.runner import Runner
+from linkfit.service.settings import TrainerSettings
+from linkfit.service.structs import from_struct
+from linkfit_proto import trainer_pb2 as pb
+from linkfit_proto.model_pb2 import ModelRef
+from linkfit_scorer.errors import DataError, StateError
+from linkfit_scorer.model import file
+from linkfit_scorer.names import listing, quote
+from linkfit_scorer.registry import LATEST, Registry, check_name
+
+_PIECE = 1 << 20  # bytes in one message of a stream, well under any client's default limit
+_MOST_DESCRIBED = 10_000
+
+
+@dataclass(frozen=True)
+class TrainerService:
+    frames: FrameStore
+    jobs: JobStore
+    runner: Runner
+    registry: Registry
+    settings: TrainerSettings
+
+    def upload_frame(self, requests: Iterator[pb.UploadFrameRequest]) -> pb.UploadFrameResponse:
+        first = _first(requests)
+        options, label = ReadOptions.of(from_struct(first.options)), first.filename or "the upload"
+        blocks = bounded((request.data for request in chain([first], requests)), self.settings.max_upload_gb << 30)
+        upload = Plain.holding(blocks, label)
+        return pb.UploadFrameResponse(frame=self.frames.add(lambda: Source(upload, options), label))
+
+    def import_frame(self, request: pb.ImportFrameRequest) -> pb.ImportFrameResponse:
+        options = ReadOptions.of(from_struct(request.options))
+        files = allowed_files(request.url, self.settings.allow_import, self.settings.max_upload_gb << 30)
+        return pb.ImportFrameResponse(frame=self.frames.add(lambda: Source(files, options), request.url))
+
+    def list_frames(self, request: pb.ListFramesRequest) -> pb.ListFramesResponse:
+        reply = pb.ListFramesResponse(frames=self.frames.all())
+        for frame in reply.frames:
+            frame.ClearField("columns")
+        return reply
+
+    def get_frame(self, request: pb.GetFrameRequest) -> pb.GetFrameResponse:
+        return pb.GetFrameResponse(frame=self.frames.describe(request.id))
+
+    def split_frame(self, request: pb.SplitFrameRequest) -> pb.SplitFrameResponse:
+        return pb.SplitFrameResponse(frames=self.frames.split(request.id, list(request.ratios), request.seed))
+
+    def delete_frame(self, request: pb.DeleteFrameRequest) -> pb.DeleteFrameResponse:
+        with self.runner.changed:
+            if users := self.runner.users_of(request.id):
+                raise StateError(f"Frame {quote(request.id)} is in use by {listing(users)}. Wait, or cancel them.")
+            self.frames.delete(request.id)
+        return pb.DeleteFrameResponse()
+
+    def submit_job(self, request: pb.SubmitJobRequest) -> pb.SubmitJobResponse:
+        spec, key = request.spec, request.idempotency_key
+        if not self.jobs.with_key(key, spec):
+            specs.check(spec, self.frames)
+        with self.runner.changed:
+            earlier = self.jobs.with_key(key, spec)
+            return pb.SubmitJobResponse(job=self.runner.get(earlier.id) if earlier else self.runner.submit(spec, key))
+
+    def get_job(self, request: pb.GetJobRequest) -> pb.GetJobResponse:
+        return pb.GetJobResponse(job=self.runner.get(request.id))
+
+    def list_jobs(self, request: pb.ListJobsRequest) -> pb.ListJobsResponse:
+        jobs, token = self.jobs.page(min(request.page_size or 100, 1000), request.page_token)
+        return pb.ListJobsResponse(jobs=[self.runner.get(job.id) for job in jobs], next_page_token=token)
+
+    def watch_job(self, request: pb.WatchJobRequest) -> Iterator[pb.WatchJobResponse]:
+        return (pb.WatchJobResponse(job=job) for job in self.runner.watch(request.id))
+
+    def cancel_job(self, request: pb.CancelJobRequest) -> pb.CancelJobResponse:
+        return pb.CancelJobResponse(job=self.runner.cancel(request.id))
+
+    def publish_model(self, requests: Iterator[pb.PublishModelRequest]) -> pb.PublishModelResponse:
+        first = _first(requests)
+        name = check_name(first.name)
+        data = b"".join(bounded((request.data for request in chain([first], requests)), file.MAX_BYTES))
+        return pb.PublishModelResponse(model=_reference(name, self.registry.publish(name, data)))
+
+    def list_models(self, request: pb.ListModelsRequest) -> pb.ListModelsResponse:
+        return pb.ListModelsResponse(models=[pb.RegisteredModel(**vars(entry)) for entry in self.registry.models()])
+
+    def describe_model(self, request: pb.DescribeModelRequest) -> pb.DescribeModelResponse:
+        reference, record = self._record(request.model)
+        described = json.dumps(summary.as_json(record, _MOST_DESCRIBED))
+        return pb.DescribeModelResponse(model=reference, summary=summary.text(record), json=described)
+
+    def set_alias(self, request: pb.SetAliasRequest) -> pb.SetAliasResponse:
+        name = request.model.name
+        return pb.SetAliasResponse(
+            model=_reference(name, self.registry.set_alias(name, request.alias, request.model.version))
+        )
+
+    def rollback_alias(self, request: pb.RollbackAliasRequest) -> pb.RollbackAliasResponse:
+        return pb.RollbackAliasResponse(
+            model=_reference(request.name, self.registry.rollback(request.name, request.alias or LATEST))
+        )
+
+    def delete_model(self, request: pb.DeleteModelRequest) -> pb.DeleteModelResponse:
+        self.registry.delete(request.model.name, request.model.version)
+        return pb.DeleteModelResponse()
+
+    def evaluate_model(self, request: pb.EvaluateModelRequest) -> pb.EvaluateModelResponse:
+        reference, record = self._record(request.model)
+        metrics = scoring.evaluate(
+            record, self.frames.source(request.frame), StreamedExecutor(), not request.omit_offset
+        )
+        return pb.EvaluateModelResponse(model=reference, metrics=metrics.numbers)
+
+    def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
+        reference, record = self._record(request.model)
+        options: dict[str, Any] = {
+            "offset": not request.omit_offset,
+            "unseen": "error" if request.reject_unseen else "ignore",
+        }
+        parts = predictions.stream(
+            record, self.frames.source(request.frame), StreamedExecutor(), keep=request.keep_columns, **options
+        )
+        for data in _as_stream(map(plain_table, parts)):
+            yield from (pb.PredictFrameResponse(model=reference, data=piece) for piece in pieces(data))
+
+    def export_model(self, request: pb.ExportModelRequest) -> Iterator[pb.ExportModelResponse]:
+        reference, data = self._read(request.model)
+        if request.format not in ("", "linkfit") or request.omit_offset or request.float32:
+            data = linkfit_exporters.render(
+                file.from_bytes(data)[0], request.format, offset=not request.omit_offset, float32=request.float32
+            )
+        return (pb.ExportModelResponse(model=reference, data=piece) for piece in pieces(data))
+
+    def _read(self, reference: ModelRef) -> tuple[ModelRef, bytes]:
+        version = self.registry.resolve(reference.name, reference.version)
+        return _reference(reference.name, version), self.registry.read(reference.name, version)
+
+    def _record(self, reference: ModelRef) -> tuple[ModelRef, Record]:
+        reference, data = self._read(reference)
+        return reference, storage.from_bytes(data, f"Version {reference.version} of {quote(reference.name)}")
+
+
+def pieces(data: bytes) -> Iterator[bytes]:
+    return (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
+
+
+def _first(requests: Iterator[Any]) -> Any:
+    for request in requests:
+        return request
+    raise DataError("The stream has no messages.")
+
+
+def _reference(name: str, version: int) -> ModelRef:
+    return ModelRef(name=name, version=str(version))
+
+
+def _as_stream(tables: Iterator[Any]) -> Iterator[bytes]:
+    """Arrow's IPC stream, as each table is added."""
+    sink, first = io.BytesIO(), next(tables)
+    with pa.ipc.new_stream(sink, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
+            yield sink.getvalue()
+            sink.seek(0)
+            sink.truncate()
+    yield sink.getvalue()

@@ -1,0 +1,319 @@
+"""`linkfit.Client`: a trainer service, used much as the local classes are."""
+
+import io
+import json
+import os
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from linkfit.progress import report, warn
+from linkfit.report.terminal import showing_progress
+from linkfit.service.structs import to_struct
+from linkfit.service.uploads import as_one_file
+from linkfit_exporters import format_of
+from linkfit_proto import trainer_pb2 as pb
+from linkfit_proto.model_pb2 import ModelRef
+from linkfit_proto.trainer_pb2_grpc import TrainerStub
+from linkfit_scorer.atomic import replacing
+from linkfit_scorer.errors import LinkfitError, ParameterError, StateError, UnavailableError, error_for
+from linkfit_scorer.model.file import read_bytes
+from linkfit_scorer.registry import Entry
+from linkfit_scorer.serving.channel import Connection
+
+if TYPE_CHECKING:
+    from linkfit.estimators.base import Estimator
+    from linkfit.estimators.grid import GridSearch
+
+PathLike = str | os.PathLike[str]
+Version = str | int
+
+_PIECE = 1 << 20
+_OUTAGE_SECONDS = 120  # for which `wait` rides out a restart of the trainer
+
+
+class Client:
+    def __init__(self, address: str, **security: Any) -> None:
+        """`security` may hold `token`, `tls`, `ca`, `cert` and `key`."""
+        self._connection = Connection(address, **security)
+        self._stub = TrainerStub(self._connection.channel)  # type: ignore[no-untyped-call]
+
+    def upload(self, data: Any, **options: Any) -> pb.Frame:
+        """Store a file or a frame on the server. `options` are those of `linkfit.read`."""
+        file, options = as_one_file(data, options)
+        first = pb.UploadFrameRequest(filename=Path(file.name).name, options=to_struct(options))
+
+        def requests() -> Iterator[pb.UploadFrameRequest]:
+            yield first
+            yield from (pb.UploadFrameRequest(data=block) for block in file.blocks())
+
+        return self._with_warnings(self._call("UploadFrame", requests()).frame)
+
+    def import_frame(self, url: str, **options: Any) -> pb.Frame:
+        """Have the server read from a location that its operator allows."""
+        return self._with_warnings(
+            self._call("ImportFrame", pb.ImportFrameRequest(url=url, options=to_struct(options))).frame
+        )
+
+    def frames(self) -> list[pb.Frame]:
+        return list(self._call("ListFrames", pb.ListFramesRequest()).frames)
+
+    def frame(self, frame: pb.Frame | str) -> pb.Frame:
+        return self._call("GetFrame", pb.GetFrameRequest(id=_id(frame))).frame
+
+    def split(self, frame: pb.Frame | str, ratios: Sequence[float], seed: int = 0) -> list[pb.Frame]:
+        return list(self._call("SplitFrame", pb.SplitFrameRequest(id=_id(frame), ratios=ratios, seed=seed)).frames)
+
+    def delete_frame(self, frame: pb.Frame | str) -> None:
+        self._call("DeleteFrame", pb.DeleteFrameRequest(id=_id(frame)))
+
+    def train(
+        self, estimator: "Estimator | GridSearch", x: Sequence[str] | None = None, y: str | None = None,
+        training_frame: Any = None, *, validation_frame: Any = None, name: str | None = None,
+        formula: str | None = None, sort_by: str = "", **options: Any,
+    ) -> Any:  # fmt: skip
+        """Train on the server, publish under `name`, and return the model, or a grid's best. Ctrl-C cancels the job.
+
+        Frames that are not on the server yet are uploaded, and deleted afterwards.
+        """
+        with ExitStack() as stack:
+            frames = [self._on_server(frame, stack, options) for frame in (training_frame, validation_frame)]
+            categorical = options.get("categorical", ())
+            job = self.submit(
+                estimator,
+                x,
+                y,
+                frames[0],
+                validation_frame=frames[1],
+                name=name,
+                formula=formula,
+                sort_by=sort_by,
+                categorical=categorical,
+            )
+            try:
+                job = self.wait(job)
+            except KeyboardInterrupt:
+                self.cancel(job)
+                raise
+        return self.load(job.models[0].name, job.models[0].version)
+
+    def submit(
+        self, estimator: "Estimator | GridSearch", x: Sequence[str] | None = None, y: str | None = None,
+        training_frame: pb.Frame | str = "", *, validation_frame: pb.Frame | str = "", name: str | None = None,
+        formula: str | None = None, categorical: Sequence[str] = (), sort_by: str = "",
+        idempotency_key: str | None = None,
+    ) -> pb.Job:  # fmt: skip
+        """Queue a job. Without a `name`, models are published under their `model_id`, or else their algorithm."""
+        grid: Any = estimator if hasattr(estimator, "criteria") else None
+        single: Any = estimator if grid is None else grid.estimator
+        if not all(isinstance(column, str) for column in [*(x or ()), y or ""]) or isinstance(x, str):
+            raise ParameterError("On a server, x must be a list of names and y a name.")
+        spec = pb.JobSpec(
+            algorithm=single.algorithm,
+            parameters=to_struct(single.params.given()),
+            training_frame=_id(training_frame),
+            validation_frame=_id(validation_frame),
+            y=y or "",
+            x=None if x is None else pb.JobSpec.Names(names=x),
+            formula=formula or "",
+            categorical=[categorical] if isinstance(categorical, str) else categorical,
+            model_name=name or single.params.model_id or single.algorithm,
+        )
+        if grid is not None:
+            hyper_parameters, criteria = to_struct(grid.hyper_params), to_struct(grid.criteria.given())
+            spec.grid.CopyFrom(
+                pb.JobSpec.Grid(hyper_parameters=hyper_parameters, search_criteria=criteria, sort_by=sort_by)
+            )
+        return self._call(
+            "SubmitJob", pb.SubmitJobRequest(spec=spec, idempotency_key=idempotency_key or secrets.token_hex(16))
+        ).job
+
+    def watch(self, job: pb.Job | str) -> Iterator[pb.Job]:
+        """The job whenever it changes, until it ends. It rides out a restart of the trainer."""
+        heard_at = time.monotonic() - (_OUTAGE_SECONDS if isinstance(job, str) else 0)
+        while True:
+            try:
+                for reply in self._stream("WatchJob", pb.WatchJobRequest(id=_id(job))):
+                    heard_at = time.monotonic()
+                    yield reply.job
+                return
+            except UnavailableError:
+                if time.monotonic() - heard_at > _OUTAGE_SECONDS:
+                    raise
+                time.sleep(0.3)
+
+    def wait(self, job: pb.Job | str) -> pb.Job:
+        """The job once it has succeeded. If it fails, its error is raised."""
+        with showing_progress():
+            for latest in self.watch(job):
+                report(latest.stage or "Waiting", latest.progress if latest.HasField("progress") else None)
+        if latest.state == pb.JOB_STATE_CANCELLED:
+            raise StateError(f"Job {latest.id} was cancelled.")
+        if latest.state == pb.JOB_STATE_FAILED:
+            raise error_for(latest.error_code, latest.error)
+        return self._with_warnings(latest)
+
+    def job(self, job: pb.Job | str) -> pb.Job:
+        return self._call("GetJob", pb.GetJobRequest(id=_id(job))).job
+
+    def jobs(self) -> list[pb.Job]:
+        """Newest first."""
+        pages = [self._call("ListJobs", pb.ListJobsRequest())]
+        while pages[-1].next_page_token:
+            pages.append(self._call("ListJobs", pb.ListJobsRequest(page_token=pages[-1].next_page_token)))
+        return [job for page in pages for job in page.jobs]
+
+    def cancel(self, job: pb.Job | str) -> pb.Job:
+        return self._call("CancelJob", pb.CancelJobRequest(id=_id(job))).job
+
+    def publish(self, name: str, model: "Estimator | PathLike | bytes") -> int:
+        data = (
+            model
+            if isinstance(model, bytes)
+            else read_bytes(model)
+            if isinstance(model, str | os.PathLike)
+            else model.to_bytes()
+        )
+        requests = (pb.PublishModelRequest(name=name, data=data[k : k + _PIECE]) for k in range(0, len(data), _PIECE))
+        return int(self._call("PublishModel", requests).model.version)
+
+    def models(self) -> list[Entry]:
+        return [
+            Entry(one.name, list(one.versions), dict(one.aliases))
+            for one in self._call("ListModels", pb.ListModelsRequest()).models
+        ]
+
+    def describe(self, name: str, version: Version = "") -> dict[str, Any]:
+        reply = self._call("DescribeModel", pb.DescribeModelRequest(model=_model(name, version)))
+        return json.loads(reply.json) | {"version": int(reply.model.version), "summary": reply.summary}
+
+    def set_alias(self, name: str, alias: str, version: Version) -> int:
+        return int(self._call("SetAlias", pb.SetAliasRequest(model=_model(name, version), alias=alias)).model.version)
+
+    def rollback(self, name: str, alias: str) -> int:
+        return int(self._call("RollbackAlias", pb.RollbackAliasRequest(name=name, alias=alias)).model.version)
+
+    def delete(self, name: str, version: Version) -> None:
+        """A version by its number, or just an alias by its name."""
+        self._call("DeleteModel", pb.DeleteModelRequest(model=_model(name, version)))
+
+    def download(self, name: str, version: Version = "") -> bytes:
+        return b"".join(
+            reply.data for reply in self._stream("ExportModel", pb.ExportModelRequest(model=_model(name, version)))
+        )
+
+    def load(self, name: str, version: Version = "") -> Any:
+        from linkfit.estimators.catalog import from_bytes
+
+        return from_bytes(self.download(name, version))
+
+    def export(
+        self, name: str, path: PathLike, version: Version = "", *, offset: bool = True, float32: bool = False
+    ) -> None:
+        """By the suffix: .linkfit, .onnx, .py, .sql or .csv."""
+        request = pb.ExportModelRequest(
+            model=_model(name, version), format=format_of(path), omit_offset=not offset, float32=float32
+        )
+        with replacing(path) as file:
+            file.writelines(reply.data for reply in self._stream("ExportModel", request))
+
+    def evaluate(self, name: str, frame: Any, version: Version = "", *, offset: bool = True) -> dict[str, float]:
+        with ExitStack() as stack:
+            request = pb.EvaluateModelRequest(
+                model=_model(name, version), frame=self._on_server(frame, stack, {}), omit_offset=not offset
+            )
+            return dict(self._call("EvaluateModel", request).metrics)
+
+    def predict_batches(
+        self,
+        name: str,
+        frame: Any,
+        version: Version = "",
+        *,
+        offset: bool = True,
+        keep: Sequence[str] = (),
+        reject_unseen: bool = False,
+    ) -> Iterator[Any]:
+        """Arrow record batches, in row order, so that a result of any size needs little memory."""
+        import pyarrow as pa
+
+        with ExitStack() as stack:
+            request = pb.PredictFrameRequest(
+                model=_model(name, version), frame=self._on_server(frame, stack, {}), omit_offset=not offset,
+                keep_columns=keep, reject_unseen=reject_unseen,
+            )  # fmt: skip
+            yield from pa.ipc.open_stream(
+                io.BufferedReader(_Joined(reply.data for reply in self._stream("PredictFrame", request)))
+            )
+
+    def predict(self, name: str, frame: Any, version: Version = "", **options: Any) -> Any:
+        """A DataFrame. It takes the options of `predict_batches`."""
+        import pyarrow as pa
+
+        batches = list(self.predict_batches(name, frame, version, **options))
+        predicted = (pa.Table.from_batches(batches) if batches else pa.table({"predict": []})).to_pandas()
+        return predicted.set_axis(frame.index) if hasattr(frame, "iloc") else predicted
+
+    def close(self) -> None:
+        self._connection.channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _on_server(self, frame: Any, stack: ExitStack, options: dict[str, Any]) -> str:
+        if (
+            frame is None
+            or isinstance(frame, pb.Frame)
+            or (isinstance(frame, str) and frame.startswith("frame-") and not Path(frame).exists())
+        ):
+            return _id(frame or "")
+        uploaded = self.upload(frame, **options)
+        stack.callback(self._discard, uploaded)
+        return uploaded.id
+
+    def _discard(self, frame: pb.Frame) -> None:
+        with suppress(LinkfitError):  # the error that ended the call matters more
+            self.delete_frame(frame)
+
+    def _with_warnings(self, message: Any) -> Any:
+        for warning in message.warnings:
+            warn(warning)
+        return message
+
+    def _call(self, method: str, request: Any) -> Any:
+        with self._connection.calling():
+            return getattr(self._stub, method)(request, metadata=self._connection.metadata)
+
+    def _stream(self, method: str, request: Any) -> Iterator[Any]:
+        with self._connection.calling():
+            yield from getattr(self._stub, method)(request, metadata=self._connection.metadata)
+
+
+class _Joined(io.RawIOBase):
+    """Pieces of bytes as one readable file."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._rest = pieces, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._pieces, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
+def _id(thing: pb.Frame | pb.Job | str) -> str:
+    return thing if isinstance(thing, str) else thing.id
+
+
+def _model(name: str, version: Version) -> ModelRef:
+    return ModelRef(name=name, version=str(version))

@@ -1,0 +1,156 @@
+"""Stored frames. Each is a folder of Parquet files with a description, and appears whole or not at all."""
+
+import json
+import re
+import secrets
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from linkfit.data.chunk import Chunk, Role, as_floats
+from linkfit.data.formats.arrow import array_of
+from linkfit.data.options import ReadOptions
+from linkfit.data.source import Source
+from linkfit.design.profile import LevelWeights, moments
+from linkfit.design.rows import uniform
+from linkfit.engine.executors.streamed import StreamedExecutor
+from linkfit.engine.executors.threads import available_threads
+from linkfit.progress import recording_warnings
+from linkfit_proto import trainer_pb2 as pb
+from linkfit_scorer.atomic import replacing, sync, write_error
+from linkfit_scorer.errors import NotFoundError, ParameterError
+from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.names import quote
+
+_ID = re.compile("frame-[0-9a-f]{16}")
+_DESCRIPTION, _OPTIONS = "_frame.pb", "_options.json"
+_TOP_LEVELS = 20
+
+
+class FrameStore:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def remove_drafts(self) -> None:
+        for draft in self._folder.glob(".*"):
+            shutil.rmtree(draft, ignore_errors=True)
+
+    def add(
+        self, open_source: Callable[[], Source], label: str, keep: Callable[[Chunk], Any] | None = None
+    ) -> pb.Frame:
+        """`keep` gives a mask of a chunk's rows to store."""
+        frame = pb.Frame(id=f"frame-{secrets.token_hex(8)}", source=label)
+        draft = self._folder / f".{frame.id}"
+        try:
+            draft.mkdir()
+            with recording_warnings(aloud=False) as doubts:
+                self._write(open_source(), draft, frame, keep)
+            frame.warnings.extend(doubts)
+            frame.create_time.GetCurrentTime()
+            with replacing(draft / _DESCRIPTION) as file:
+                file.write(frame.SerializeToString())
+            sync(draft)
+            draft.rename(self._folder / frame.id)
+            sync(self._folder)
+        except OSError as error:
+            raise write_error(error, "the frame") from None
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return frame
+
+    def _write(self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None) -> None:
+        held = source.hold(dict.fromkeys(source.names, Role()), StreamedExecutor(available_threads()))
+
+        def store(chunk: Chunk) -> tuple[int, dict[str, Any]]:
+            chunk = chunk.where(keep(chunk)) if keep else chunk
+            if chunk.count or not chunk.first_row:
+                table = pa.table({name: array_of(chunk.columns[name]) for name in source.names})
+                with replacing(folder / f"part-{chunk.first_row:015}-{chunk.count}.parquet") as file:
+                    pq.write_table(table, file, compression="snappy")
+            return chunk.count, {name: _summary(cells) for name, cells in chunk.columns.items()}
+
+        frame.rows, summaries = held.chunks.sum(store)
+        frame.columns.extend(
+            _described(name, held.readings[name].kind, summaries[name], frame.rows) for name in source.names
+        )
+        orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
+        # Parquet keeps neither the order of levels across files, nor which column only labels the rows.
+        with replacing(folder / _OPTIONS) as file:
+            file.write(json.dumps({"levels": orders, "row_names": source.row_names}).encode())
+
+    def split(self, name: str, ratios: Sequence[float], seed: int) -> list[pb.Frame]:
+        if not ratios or not all(ratio > 0 for ratio in ratios) or not sum(ratios) < 1 or len(ratios) > 100:
+            raise ParameterError("ratios must be 1 to 100 shares above 0, whose sum is below 1.")
+
+        def keep(chunk: Chunk, part: int) -> Any:
+            return np.searchsorted(np.cumsum(ratios), uniform(chunk.numbers(), seed), side="right") == part
+
+        return [
+            self.add(partial(self.source, name), f"part {k + 1} of {name}", partial(keep, part=k))
+            for k in range(len(ratios) + 1)
+        ]
+
+    def source(self, name: str, categorical: Sequence[str] = ()) -> Source:
+        stored = json.loads((self._path(name) / _OPTIONS).read_bytes())
+        source = Source(
+            self._path(name), ReadOptions.of({"levels": stored["levels"], "categorical": list(categorical)})
+        )
+        source.row_names = stored["row_names"]
+        return source
+
+    def describe(self, name: str) -> pb.Frame:
+        return pb.Frame.FromString((self._path(name) / _DESCRIPTION).read_bytes())
+
+    def all(self) -> list[pb.Frame]:
+        frames = [self.describe(path.name) for path in self._folder.glob("frame-*")]
+        return sorted(frames, key=lambda frame: frame.create_time.ToNanoseconds())
+
+    def delete(self, name: str) -> None:
+        shutil.rmtree(self._path(name).rename(self._folder / f".{name}"))
+
+    def _path(self, name: str) -> Path:
+        if not _ID.fullmatch(name) or not (self._folder / name).is_dir():
+            raise NotFoundError(f"There is no frame {quote(name)}.")
+        return self._folder / name
+
+
+@dataclass(frozen=True)
+class _Range:
+    lowest: float
+    highest: float
+
+    def __add__(self, other: "_Range") -> "_Range":
+        return _Range(min(self.lowest, other.lowest), max(self.highest, other.highest))
+
+
+def _summary(cells: Any) -> dict[str, Any]:
+    if isinstance(cells, Coded):
+        codes = cells.codes[cells.codes >= 0]
+        return {"levels": LevelWeights(cells.levels, np.bincount(codes, minlength=len(cells.levels)), len(codes))}
+    values = as_floats(cells)
+    values = values[~np.isnan(values)]
+    return {
+        "moments": moments([values], np.ones(len(values)))[0],
+        "range": _Range(values.min(initial=np.inf), values.max(initial=-np.inf)),
+    }
+
+
+def _described(name: str, kind: str, summary: dict[str, Any], rows: int) -> pb.ColumnSummary:
+    if "levels" in summary:
+        counts = summary["levels"].by_level()
+        top = sorted(counts, key=lambda level: (-counts[level], level))[:_TOP_LEVELS]
+        return pb.ColumnSummary(
+            name=name, type=kind, missing=rows - summary["levels"].count, level_count=len(counts), top_levels=top
+        )
+    spread, ends = summary["moments"], summary["range"]
+    figures = {"minimum": ends.lowest, "maximum": ends.highest, "mean": spread.mean, "standard_deviation": spread.sd}
+    return pb.ColumnSummary(name=name, type=kind, missing=rows - spread.count, **(figures if spread.count else {}))

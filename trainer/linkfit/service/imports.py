@@ -1,0 +1,81 @@
+"""Files that a caller names by URL. Only those within the operator's allowed locations are ever touched."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from obstore.exceptions import BaseError
+
+from linkfit.data.unpack import Plain, expand
+from linkfit_scorer.errors import AccessError, DataError, LimitError, UnavailableError
+from linkfit_scorer.names import quote
+from linkfit_scorer.registry import open_store
+
+
+def bounded(blocks: Iterable[bytes], most: int) -> Iterator[bytes]:
+    total = 0
+    for block in blocks:
+        total += len(block)
+        _check_size(total, most)
+        yield block
+
+
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise LimitError(f"The data is over this server's limit of {most >> 20:,} MiB.")
+
+
+def allowed_files(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+    location = url.removeprefix("file://")
+    if "\0" in url or ".." in re.split(r"[/\\]", url):
+        raise _refusal(url)
+    return _in_bucket(url, allowed, most_bytes) if "://" in location else _on_disk(location, allowed, most_bytes)
+
+
+def _refusal(url: str) -> AccessError:
+    return AccessError(f"{quote(url)} is not in a location that this server may import from. See its --allow-import.")
+
+
+def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+    roots = [Path(one.removeprefix("file://")).resolve() for one in allowed if "://" not in one.removeprefix("file://")]
+
+    def check(path: Path) -> Path:
+        real = Path(os.path.realpath(path))
+        if not (path.is_absolute() and any(map(real.is_relative_to, roots))):
+            raise _refusal(location)
+        return real
+
+    check(Path(location))  # before looking, so that the answer says nothing of what exists elsewhere
+    files = [Plain(check(path), str(path)) for path in expand(location)]
+    if not all(file.path.is_file() for file in files):
+        raise _refusal(location)
+    _check_size(sum(file.size for file in files), most_bytes)
+    return files
+
+
+def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+    """The store is opened from the operator's own URL, so a caller cannot choose the host."""
+    root = next(
+        (one.rstrip("/") for one in allowed if "://" in one and f"{url}/".startswith(one.rstrip("/") + "/")), None
+    )
+    if root is None:
+        raise _refusal(url)
+    store, key = open_store(root), url.removeprefix(root).strip("/")
+    try:
+        objects = [meta for batch in store.list(key or None) for meta in batch if meta["size"]] or [store.head(key)]
+        objects = sorted(
+            (meta for meta in objects if not Path(meta["path"]).name.startswith((".", "_"))),
+            key=lambda meta: meta["path"],
+        )
+        _check_size(sum(meta["size"] for meta in objects), most_bytes)
+        files = [
+            Plain.holding(map(bytes, store.get(meta["path"]).stream()), f"{root}/{meta['path']}") for meta in objects
+        ]
+    except FileNotFoundError:
+        files = []
+    except (BaseError, ValueError) as error:
+        raise UnavailableError(f"Cannot read {quote(url)}: {str(error).splitlines()[0][:300]}") from None
+    if not files:
+        raise DataError(f"There is no object at or under {quote(url)}.")
+    return files

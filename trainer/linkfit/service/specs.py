@@ -1,0 +1,63 @@
+"""What a job's spec means. It is checked at submission, and read again by the process that runs the job."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from linkfit.estimators.base import Estimator
+from linkfit.estimators.catalog import ESTIMATORS
+from linkfit.estimators.grid import GridSearch
+from linkfit.estimators.request import make_request
+from linkfit.models.parameters import LOCAL_ONLY
+from linkfit.service.frames import FrameStore
+from linkfit.service.structs import from_struct
+from linkfit_proto import trainer_pb2 as pb
+from linkfit_scorer.errors import AccessError, ParameterError
+from linkfit_scorer.names import listing, quote, suggestion
+from linkfit_scorer.registry import check_name
+
+_COLUMN_LISTS = ("ignored_columns", "random_columns", "interactions")
+
+
+def estimator_of(spec: pb.JobSpec, defaults: dict[str, Any]) -> Estimator | GridSearch:
+    algorithm, parameters = spec.algorithm.lower() or "glm", from_struct(spec.parameters)
+    if algorithm not in ESTIMATORS:
+        raise ParameterError(f"There is no algorithm {quote(spec.algorithm)}. {suggestion(algorithm, ESTIMATORS)}")
+    _refuse_local(parameters)
+    estimator = ESTIMATORS[algorithm](**defaults | parameters)
+    if not spec.HasField("grid"):
+        return estimator
+    grid = GridSearch(
+        estimator, from_struct(spec.grid.hyper_parameters), search_criteria=from_struct(spec.grid.search_criteria)
+    )
+    for setting in grid.combinations():
+        _refuse_local(setting)
+    return grid
+
+
+def _refuse_local(names: Iterable[str]) -> None:
+    if local := set(names).intersection(LOCAL_ONLY):
+        raise AccessError(f"{listing(local)} works only in your own process, not on a server.")
+
+
+def arguments_of(spec: pb.JobSpec, frames: FrameStore) -> dict[str, Any]:
+    """Those of `train`."""
+    return {
+        "x": list(spec.x.names) if spec.HasField("x") else None,
+        "y": spec.y or None,
+        "training_frame": frames.source(spec.training_frame, spec.categorical),
+        "validation_frame": frames.source(spec.validation_frame, spec.categorical) if spec.validation_frame else None,
+        "formula": spec.formula or None,
+    }
+
+
+def check(spec: pb.JobSpec, frames: FrameStore) -> None:
+    """All that can be known without reading the rows."""
+    check_name(spec.model_name)
+    estimator = estimator_of(spec, {})
+    given = estimator.estimator.params if isinstance(estimator, GridSearch) else estimator.params
+    params, request = make_request(given, *arguments_of(spec, frames).values(), None, {})  # type: ignore[call-arg]
+    shared = params.as_glm()
+    request.predictors(shared, request.roles(shared, getattr(params, "group_column", shared.cluster_column)))
+    smoothed = [name for group in getattr(params, "gam_columns", ()) for name in group]
+    for name in [*spec.categorical, *smoothed, *(name for key in _COLUMN_LISTS for name in getattr(params, key, ()))]:
+        request.source.find(name)
