@@ -69,7 +69,8 @@ def main():
                 check=True,
             )
             one = json.loads(done.stdout)
-            cost = f"{one['seconds']:7.1f} s {1e3 * one['seconds'] / millions:6.0f} ns/row {one['megabytes']:6.0f} MB in the driver"
+            cost = f"{one['seconds']:7.1f} s {1e3 * one['seconds'] / millions:6.0f} ns/row"
+            cost += f" {one['megabytes']:6.0f} MB in the driver"
             print(
                 f"{route:9}{millions:3}M rows{cost}, largest reply {one['reply']:,} B, deviance {one['deviance']:.12f}",
                 flush=True,

@@ -1,6 +1,7 @@
 """Scores one 15-column model on loopback, with one client, through linkfit-scorer and through MLServer.
 
-Both get the same Open Inference Protocol requests, built beforehand. A bare gRPC echo shows the limit.
+Both get the same Open Inference Protocol requests, built beforehand, with raw tensors as tritonclient sends them.
+A bare gRPC echo shows the limit.
 """
 
 import json
@@ -30,7 +31,7 @@ _METHOD = "/inference.GRPCInferenceService/ModelInfer"
 _PIPELINE = """
 import sys, joblib, pandas
 from sklearn import compose, linear_model, pipeline, preprocessing
-rows = pandas.read_parquet(sys.argv[1])
+rows = pandas.read_csv(sys.argv[1])
 y = rows.pop("y")
 factors = [name for name in rows if name.startswith("f")]
 columns = compose.make_column_transformer((preprocessing.OneHotEncoder(drop="first"), factors), remainder="passthrough")
@@ -59,14 +60,13 @@ def running(command, port, **options):
 def request(rows):
     message = pb.ModelInferRequest(model_name="m", parameters={"content_type": {"string_param": "pd"}})
     for name, column in rows.items():
-        if column.dtype.kind == "f":
-            message.inputs.add(name=name, datatype="FP64", shape=[len(rows), 1], contents={"fp64_contents": column})
-        else:
-            texts = {
-                "contents": {"bytes_contents": map(str.encode, column)},
-                "parameters": {"content_type": {"string_param": "str"}},
-            }
-            message.inputs.add(name=name, datatype="BYTES", shape=[len(rows), 1], **texts)
+        is_text = column.dtype.kind != "f"
+        parameters = {"content_type": {"string_param": "str"}} if is_text else {}
+        message.inputs.add(
+            name=name, datatype="BYTES" if is_text else "FP64", shape=[len(rows), 1], parameters=parameters
+        )
+        texts = (len(text).to_bytes(4, "little") + text for text in map(str.encode, column))
+        message.raw_input_contents.append(b"".join(texts) if is_text else column.to_numpy().tobytes())
     return message.SerializeToString()
 
 
@@ -90,7 +90,7 @@ def measure(label, send, rows, expected=None):
         data = request(rows[:count])
         timed(f"{label}, {count:,} per call", lambda data=data: send(data), count)
     if expected is not None:
-        answer = np.array(pb.ModelInferResponse.FromString(send(data)).outputs[0].contents.fp64_contents)
+        answer = np.frombuffer(pb.ModelInferResponse.FromString(send(data)).raw_output_contents[0])
         print(f"  {'':34}differs from model.predict by {abs(answer / expected[:5000] - 1).max():.0e}")
 
 
@@ -105,7 +105,7 @@ def echo(port):
 
 def mlserver(folder, port):
     python = peer_python("mlserver")
-    subprocess.run([python, "-c", _PIPELINE, folder / "rows.parquet", folder / "model.joblib"], check=True)
+    subprocess.run([python, "-c", _PIPELINE, folder / "rows.csv", folder / "model.joblib"], check=True)
     model = {"name": "m", "implementation": "mlserver_sklearn.SKLearnModel", "parameters": {"uri": "model.joblib"}}
     ports = {"grpc_port": port, "http_port": free_port(), "metrics_port": free_port()}
     (folder / "model-settings.json").write_text(json.dumps(model))
@@ -130,7 +130,7 @@ def in_process(model, rows, folder):
 
 def main(folder):
     frame = WORKLOADS["insurance"].frame(0.05).drop(columns="log_years")
-    frame.to_parquet(folder / "rows.parquet")
+    frame.to_csv(folder / "rows.csv", index=False)
     model, rows = lf.GLM(family="poisson", lambda_=0).train(y="y", training_frame=frame), frame.drop(columns="y")
     expected, port = model.predict(rows)["predict"].to_numpy(), free_port()
     lf.Registry(folder / "registry").publish("m", model.to_bytes())

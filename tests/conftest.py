@@ -9,6 +9,13 @@ os.environ |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AW
 os.environ |= {"AWS_ENDPOINT": "http://127.0.0.1:9", "AWS_REGION": "us-east-1", "AWS_ALLOW_HTTP": "true"}
 
 
+@pytest.fixture(params=["written out", "compiled"])
+def either_cpu_path(request, monkeypatch):
+    """Small tables would otherwise never reach the kernels."""
+    if request.param == "compiled":
+        monkeypatch.setattr("linkfit.engine.cpu.backend.MOST_WRITTEN", 0)
+
+
 @pytest.fixture
 def rows():
     return tables.mixed()

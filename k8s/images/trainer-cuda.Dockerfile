@@ -10,7 +10,7 @@ FROM base AS build
 WORKDIR /source
 COPY . .
 RUN python3 -m venv /opt/linkfit \
-    && /opt/linkfit/bin/pip install --no-cache-dir ".[cluster,gpu]" "dask-cuda>=25.2"
+    && /opt/linkfit/bin/pip install --no-cache-dir "linkfit[cluster,gpu] @ file:///source" "dask-cuda>=25.2"
 
 FROM base
 COPY --from=build /opt/linkfit /opt/linkfit

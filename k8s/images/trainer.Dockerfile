@@ -4,7 +4,7 @@ FROM python:3.12-slim AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv --without-pip /opt/linkfit \
-    && pip --python /opt/linkfit install --no-cache-dir ".[cluster]"
+    && pip --python /opt/linkfit install --no-cache-dir "linkfit[cluster] @ file:///source"
 
 FROM python:3.12-slim
 COPY --from=build /opt/linkfit /opt/linkfit

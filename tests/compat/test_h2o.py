@@ -67,6 +67,7 @@ def test_a_glm_script(births, tmp_path, capsys):
     )
     assert [h2o.get_model(one.model_id).auc(valid=True) > 0 for one in model.get_xval_models()] == [True] * 3
     assert model.std_coef_plot().axes and model.varimp()[0][2] == 1
+    assert model._model_json["output"]["model_summary"]["number_of_iterations"] == [native.num_iterations()]
     model.pprint_coef()
     assert "race.2" in capsys.readouterr().out
     valid["low"] = None

@@ -69,7 +69,7 @@ def test_a_lone_comma_is_ambiguous():
         column("1,234", "5")
     assert [column("1,234", decimal=mark)[0] for mark in ".,"] == [1234, 1.234]
     assert column("1,234", "2,5").tolist() == [1.234, 2.5]
-    assert column("1,234", "(1,000,000)", "1 234", "12%", "-$3").tolist() == [1234, -1e6, 1234, 0.12, -3]
+    assert column("1,234", "(1,000,000)", "1 234", "12%", "-$3", "7-").tolist() == [1234, -1e6, 1234, 0.12, -3, -7]
     with pytest.raises(lf.DataError, match="one decimal mark"):
         column("1,5", "1.5")
 
@@ -138,6 +138,14 @@ def test_scoring_matches_columns_by_name(rows):
         model.predict(rows.drop(columns="size"))
     with pytest.raises(lf.DataError, match='"b" has "tall" in row 1'):
         model.predict(rows.assign(b="tall"))
+
+
+def test_serial_dates_and_a_row_of_units_are_not_scored_silently(rows):
+    model = fit(rows.assign(day=pd.to_datetime(rows.index, unit="D")), x=["a", "day"])
+    with pytest.raises(lf.DataError, match="should hold dates"):
+        model.predict(io.StringIO("a,day\n1,45296\n"))
+    with pytest.warns(lf.FitWarning, match="1 row.* no value"):
+        model.predict(io.StringIO("a,day\n-,-\n1,2024-01-05\n"))
 
 
 def test_doubtful_levels_are_reported(rows):

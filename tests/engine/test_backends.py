@@ -79,7 +79,7 @@ def made_up(levels, has_pivot, has_sparse, n=700):
 @pytest.mark.parametrize(
     ("levels", "has_pivot", "has_sparse"), [(2, False, False), (9, True, True), (5000, True, False)]
 )
-def test_products_equal_those_of_the_full_matrix(device, levels, has_pivot, has_sparse, request):
+def test_products_equal_those_of_the_full_matrix(device, levels, has_pivot, has_sparse, request, either_cpu_path):
     shard, z = made_up(levels, has_pivot, has_sparse)
     shards, width = LocalShards([shard]), z.shape[1]
     if device == "cuda":

@@ -83,7 +83,7 @@ def assert_same(model, expected, rows):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_streamed_fit_equals_local(case, table, folder):
+def test_streamed_fit_equals_local(case, table, folder, either_cpu_path):
     assert isinstance(Source(folder).executor(5, memory_limit=1000), StreamedExecutor)
     assert_same(train(case, folder, memory_limit="1kB"), train(case, table), table)
 

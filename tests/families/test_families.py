@@ -10,6 +10,8 @@ import linkfit as lf
 from linkfit.families.tweedie import Tweedie
 from tests.support.tables import FAMILIES, fit, flat, mixed, numbers, warned
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 FORMULA = " ~ a + b + colour + size"
 ORDER = ["Intercept", "a", "b", "colour[T.green]", "colour[T.red]", "size[T.small]"]
 links = sm.families.links

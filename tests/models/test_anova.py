@@ -8,6 +8,8 @@ import linkfit as lf
 from linkfit.engine.executors.local import LocalShards
 from tests.support.tables import FAMILIES, fit, warned
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 
 def anova(rows, y="real", x=("colour", "size", "a"), **params):
     return fit(rows, y, list(x), lf.ANOVAGLM, **params)
@@ -20,13 +22,14 @@ def table(model):
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("kind", [1, 2, 3])
 def test_tables_equal_statsmodels(kind, standardize, rows):
+    rows["w"] = rows["w"] if kind > 1 else 1  # its sequential table ignores weights, and puts covariates last
     centred = rows.assign(b=rows["b"] - standardize * np.average(rows["b"], weights=rows["w"]))
-    terms = "C(colour, Sum) * C(size, Sum)" + " * b" * (kind == 3)  # its other types treat a covariate in their own way
+    terms = "C(colour, Sum) * C(size, Sum)" + " * b" * (kind > 1)
     peer = sm.stats.anova_lm(smf.wls(f"real ~ {terms}", centred, weights=rows["w"]).fit(), typ=kind).drop(
         index="Intercept", errors="ignore"
     )
     peer.index = peer.index.str.replace(r"C\(|, Sum\)", "", regex=True).str.replace("Residual", "Residuals")
-    x = ["colour", "size", "b"][: 2 + (kind == 3)]
+    x = ["colour", "size", "b"][: 2 + (kind > 1)]
     ours = table(anova(rows, x=x, type=kind, highest_interaction_term=3, standardize=standardize, weights_column="w"))
     np.testing.assert_allclose(
         ours[["df", "ss", "f", "p_value"]], peer.loc[ours.index, ["df", "sum_sq", "F", "PR(>F)"]], rtol=1e-6

@@ -9,6 +9,8 @@ from linkfit.data import chunk
 from tests.support import scorers
 from tests.support.tables import FAMILIES, fit, mixed, numbers, warned, with_gaps
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 KNOTS = np.array([0.0, 0.2, 0.45, 0.7, 1.0])
 
 

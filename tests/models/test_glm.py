@@ -8,6 +8,8 @@ from statsmodels.stats.outliers_influence import variance_inflation_factor
 import linkfit as lf
 from tests.support.tables import X, fit, flat, mixed, with_gaps
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 
 def test_the_default_fit_is_penalized_and_says_so(rows):
     model = lf.GLM().train(X, "real", rows)

@@ -11,6 +11,8 @@ import linkfit as lf
 from tests.support import scorers
 from tests.support.tables import X, fit, flat, mixed, numbers, warned, with_gaps
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 OPTIONS = {
     "offset": {"offset_column": "exposure"},
     "weights": {"weights_column": "w"},

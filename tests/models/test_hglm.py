@@ -8,6 +8,8 @@ from scipy import optimize, stats
 import linkfit as lf
 from tests.support.tables import fit, flat, warned
 
+pytestmark = pytest.mark.usefixtures("either_cpu_path")
+
 
 @pytest.fixture(scope="module")
 def sleep():

@@ -16,6 +16,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 import linkfit as lf
 from linkfit_proto import inference_pb2, inference_pb2_grpc, scorer_pb2, scorer_pb2_grpc
+from linkfit_scorer.service.texts import short_texts
 from tests.support import scorers
 from tests.support.processes import Service, eventually
 from tests.support.tables import X, fit, mixed, one_of_each, with_gaps
@@ -123,6 +124,16 @@ def test_every_protocol_gives_the_models_own_predictions(name, models, service, 
     ]
     for rows in (ROWS, ROWS.dropna()):
         scorers.assert_agree(models[name], rows, tmp_path, routes, rtol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_short_texts_are_decoded_exactly_or_not_at_all(seed):
+    random = np.random.default_rng(seed)
+    alphabet, shortest = list(b"ab\0\1" if seed % 4 == 0 else b"ab\xff"), int(seed % 5 > 0)
+    levels = [bytes(random.choice(alphabet, random.integers(shortest, 2 * seed + 2)).tolist()) for _ in range(2000)]
+    texts = [levels[k] for k in random.integers(2000, size=3000)]
+    coded = short_texts(b"".join(len(text).to_bytes(4, "little") + text for text in texts), 3000)
+    assert [coded.levels[code] for code in coded.codes] == texts if coded else not (seed % 4 and seed % 5)
 
 
 def test_options_and_counts(client, models):

@@ -1,5 +1,6 @@
 """The Open Inference Protocol over gRPC."""
 
+from array import array
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -60,6 +61,7 @@ class InferenceService:
         return reply
 
 
-def _typed(tensor: pb.InferTensor) -> list[object]:
+def _typed(tensor: pb.InferTensor) -> bytes | list[object]:
     field = _FIELDS.get(tensor.datatype) or ("uint" if tensor.datatype.startswith("U") else "int")
-    return getattr(tensor.contents, f"{field}_contents")[:]
+    items = getattr(tensor.contents, f"{field}_contents")
+    return array("d", items[:]).tobytes() if field == "fp64" else items[:]

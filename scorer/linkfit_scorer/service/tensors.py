@@ -14,6 +14,7 @@ from linkfit_scorer.model.model import Model
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 from linkfit_scorer.service.cache import Served
 from linkfit_scorer.service.scoring import Scoring
+from linkfit_scorer.service.texts import short_texts
 
 BYTES = "BYTES"
 DTYPES = {
@@ -131,27 +132,13 @@ def _numbers(name: str, datatype: str, items: Sequence[Any]) -> Array:
         raise DataError(f"Input {quote(name)} has a value that is not {datatype}.") from None
 
 
-def _texts(raw: bytes, count: int) -> list[bytes] | None:
+def _texts(raw: bytes, count: int) -> Values | None:
     """Each text follows its length. None if the bytes do not add up."""
-    if count >= _FEWEST_FOR_ARRAYS and (texts := _short_texts(raw, count)):
-        return texts
+    if count >= _FEWEST_FOR_ARRAYS and (coded := short_texts(raw, count)):
+        return coded
     texts, position = [], 0
     while position + 4 <= len(raw) and len(texts) < count:
         start = position + 4
         position = start + _LENGTH.unpack_from(raw, position)[0]
         texts.append(raw[start:position])
     return texts if position == len(raw) else None
-
-
-def _short_texts(raw: bytes, count: int) -> list[bytes] | None:
-    """Texts of 1 to 255 bytes with no NUL, whose lengths show as a byte and three zeros, need no loop."""
-    data = np.frombuffer(raw, np.uint8).copy()
-    is_zero = data == 0
-    starts = np.flatnonzero(~is_zero[:-3] & is_zero[1:-2] & is_zero[2:-1] & is_zero[3:])
-    is_chain = len(starts) == count and np.array_equal(
-        np.append(starts, len(raw)), np.append(0, starts + 4 + data[starts])
-    )
-    if not is_chain or np.count_nonzero(is_zero) != 3 * count:
-        return None
-    data[starts] = 0
-    return data.tobytes().split(b"\0\0\0\0")[1:]

@@ -120,8 +120,8 @@ def _kind(name: str, evidence: Evidence, role: Role) -> str:
     counts = evidence.counts
     numbers, dates, words = counts[NUMBERS].sum(), counts[DATES].sum(), counts[Form.WORD]
     kind = role.kind if role.kind != "auto" else "date" if dates > numbers else "numeric"
-    if role.kind == "date" and not dates:
-        kind = "numeric"  # days since 1970
+    if role.kind == "date" and numbers and not dates:  # a spreadsheet's serial numbers count from another day
+        raise DataError(f"Column {quote(name)} holds numbers, but should hold dates, such as 2024-01-31.")
     fitting, others = (
         (dates, range(NUMBERS.start, NUMBERS.stop)) if kind == "date" else (numbers, range(DATES.start, DATES.stop))
     )

@@ -33,7 +33,7 @@ _LONGEST = 400  # characters of a number; this also bounds the work of each patt
 _CURRENCY = r"(?:[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF)"
 _DECORATED = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])?(?:{_CURRENCY} ?)?(?P<inner>[-+])?(?P<digits>[0-9.,](?:[0-9.,' \u2019]*[0-9.])?)"
-    rf"(?P<exponent>[eE][-+]?[0-9]{{1,3}})? ?(?:(?P<percent>%)|{_CURRENCY})?(?(open)\))"
+    rf"(?P<exponent>[eE][-+]?[0-9]{{1,3}})? ?(?:(?P<percent>%)|{_CURRENCY})?(?(open)\)|(?P<after>-)?)"
 )
 _SPACED = re.compile(r"[1-9][0-9]{0,2}([ '\u2019][0-9]{3})+([.,][0-9]+)?")
 _SHAPES = [
@@ -87,7 +87,7 @@ def number_of(cell: str, decimal: str) -> float:
         return -math.inf if text[0] == "-" else math.inf
     digits = _ungrouped(match["digits"])[0].replace("," if decimal == "." else ".", "").replace(",", ".")
     exponent = int((match["exponent"] or "e0")[1:]) - (2 if match["percent"] else 0)
-    is_negative = match["open"] or "-" in (match["sign"], match["inner"])
+    is_negative = match["open"] or "-" in (match["sign"], match["inner"], match["after"])
     return float(f"{'-' if is_negative else ''}{digits}e{exponent}")
 
 

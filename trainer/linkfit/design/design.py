@@ -18,7 +18,7 @@ from linkfit.engine.basis import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
-from linkfit_scorer.model.columns import Column
+from linkfit_scorer.model.columns import Coded, Column
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct
 
@@ -131,11 +131,16 @@ class Design:
         coded, bands = self._stored_as("factor") + self._stored_as("band"), len(self._stored_as("band"))
         codes, positions = np.empty((len(coded), chunk.count), np.uint32), np.empty((bands, chunk.count))
         for slot, effect in enumerate(coded):
+            start, cells = np.uint32(self._starts[effect]), chunk.columns[effect.columns[0]]
             if effect.storage == "band":
                 codes[slot], positions[slot - len(coded)] = effect.encode(values)
+                codes[slot] += start
+            elif len(effect.columns) == 1 and isinstance(cells, Coded) and len(cells.levels) < chunk.count:
+                # Encoding the levels rather than the rows leaves one lookup per row.
+                levels = self.inputs[effect.columns[0]].encode([*cells.levels, None]).values
+                codes[slot] = (effect.encode({effect.columns[0]: levels}) + start).take(cells.codes)
             else:
-                codes[slot] = effect.encode(values)
-            codes[slot] += np.uint32(self._starts[effect])
+                codes[slot] = effect.encode(values) + start
         stored = tuple(effect.encode(values) for effect in self._stored_as("stored"))
         inputs = tuple(effect.encode(values) for effect in self._stored_as("computed"))
         shard = Shard(

@@ -1,6 +1,7 @@
 """A model's input columns: their levels, and what replaces a missing value."""
 
 import math
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -85,12 +86,15 @@ def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, 
     levels = tuple(in_level_order(weights.by_level(), reading.order))
     if len(levels) > MAX_LEVELS:
         raise LimitError(f"Column {quote(name)} has {len(levels):,} levels, but the limit is {MAX_LEVELS:,}.")
-    folded = list(map(str.casefold, levels))
+    folded = [" ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split()) for level in levels]
     if len(set(folded)) < len(levels):
         last = dict(zip(folded, levels, strict=True))
         twin = next(key for key, level in zip(folded, levels, strict=True) if last[key] != level)
-        twins = listing(level for level in levels if level.casefold() == twin)
-        warn(f"Column {quote(name)} has levels that differ only in case, such as {twins}. They are kept apart.")
+        twins = listing(level for key, level in zip(folded, levels, strict=True) if key == twin)
+        warn(
+            f"Column {quote(name)} has levels that differ only in case, spacing or form, such as {twins}. "
+            "They are kept apart."
+        )
     return levels
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.data.chunk import Chunk, as_floats
 from linkfit.design.rows import Roles, refuse
-from linkfit.engine.cpu import kernels
-from linkfit.engine.cpu.backend import addresses
+from linkfit.engine.cpu.backend import shifted_sums
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
 
@@ -95,8 +94,7 @@ def profile(chunk: Chunk, names: Iterable[str], roles: Roles, sparse_width: int 
 def moments(columns: list[Array], weights: Array) -> list[Moments]:
     if not len(weights) or not columns:
         return [Moments()] * len(columns)
-    sums, weight = np.empty((len(columns), 3)), float(weights.sum())
-    kernels.moments(addresses(columns), np.require(weights, requirements="W"), sums)
+    sums, weight = shifted_sums(columns, weights), float(weights.sum())
     return [
         Moments(len(weights), weight, shift + first / weight, abs(second - first * first / weight))
         for shift, first, second in sums.tolist()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.data.chunk import Cells, Chunk, Role
+from linkfit.data.chunk import Cells, Chunk, Role, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor
@@ -40,18 +40,23 @@ def stream(
     frame = scoring.hold(source, wanted, executor, sparse, record.model)
     scorer = scoring.Scorer(record.model, frame.sparse_names, offset, unseen == "error")
 
-    def score(chunk: Chunk) -> tuple[dict[str, Any], Mapping[str, int]]:
+    def score(chunk: Chunk) -> tuple[dict[str, Any], Mapping[str, int], int]:
         scores = scorer(chunk)
-        return scores.columns() | (limits(chunk, scorer.eta(chunk)[0]) if limits else {}), scores.unseen
+        is_patchy = len(scores.missing) == len(chunk.columns) > 1 and not frame.sparse_names
+        empty = int(np.all(list(map(is_missing, chunk.columns.values())), axis=0).sum()) if is_patchy else 0
+        return scores.columns() | (limits(chunk, scorer.eta(chunk)[0]) if limits else {}), scores.unseen, empty
 
     # Read apart, since a kept column may be a predictor too. Chunks do not depend on which columns are read.
     verbatim = dict.fromkeys(map(source.find, keep), Role("verbatim"))
     kept = source.hold(verbatim, executor).chunks.each(lambda chunk: chunk.columns) if keep else None
-    counts = Counter[str]()
-    for columns, strangers in frame.chunks.each(score):
+    counts, empty_rows = Counter[str](), 0
+    for columns, strangers, empty in frame.chunks.each(score):
+        empty_rows += empty
         counts.update(strangers)
         own = next(kept) if kept else {}
         yield dict(zip(distinct(own, columns), own.values(), strict=True)) | columns
+    if empty_rows:
+        warn(f"{empty_rows:,} row(s) have no value in any of the model's columns. Check for a row of units or totals.")
     if counts and unseen == "warn":
         shown = ", ".join(f"{count:,} in {quote(name)}" for name, count in counts.items())
         warn(f"Some rows have levels that the model has not seen: {shown}.")

@@ -12,6 +12,7 @@ _BINS = 1 << 17
 _LOG_ODDS = 24.0  # the histogram's bins are even in the log odds, up to this size
 _TIED = 1e-13  # equal rows can get probabilities this far apart, relatively, by the order of additions
 _KEPT_POINTS = 400
+_BLOCK = 8192
 _GROUP_ENDS = np.array([0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
 
 
@@ -85,18 +86,23 @@ def _curve(ranked: Kept | Array) -> tuple[Array, Array, Array, Array]:
         edges = np.where(used > 0, 1 / (1 + np.exp(_LOG_ODDS * (1 - 2 * used / _BINS))), 0.0)
         return edges, edges, np.cumsum(ranked[used, 1], dtype=float), np.cumsum(ranked[used, 0], dtype=float)
     keys, *weights = ranked.joined()
-    order = np.argsort(keys)[::-1] if weights else None
-    keys = np.sort(keys)[::-1] if order is None else keys[order]
-    p, y = (keys >> np.uint64(1)).view(np.float64), (keys & np.uint64(1)).view(np.int64)
-    lower = np.append(p[1:], 0.0)
-    is_last = lower < p * (1 - _TIED)
-    is_last[-1] = True
-    if order is None:
-        tp = np.cumsum(y).astype(float)
-        fp = np.arange(1.0, len(y) + 1) - tp
+    np.invert(keys, out=keys)  # so that the highest sorts first
+    if weights:
+        order = np.argsort(keys)
+        keys, weights = keys[order], [weights[0][order]]
     else:
-        tp, fp = np.cumsum(weights[0][order] * y), np.cumsum(weights[0][order] * (1 - y))
-    return (p, lower, tp, fp) if is_last.all() else (p[is_last], lower[is_last], tp[is_last], fp[is_last])
+        keys.sort()
+    np.invert(keys, out=keys)
+    y = keys.astype(np.uint8) & 1
+    keys >>= np.uint64(1)
+    p = np.append(keys.view(np.float64), 0.0)
+    del keys
+    is_last = p[1:] < p[:-1] * (1 - _TIED)
+    is_last[-1] = True
+    tp = np.cumsum(weights[0] * y if weights else y, dtype=float)
+    fp = np.cumsum(weights[0] * (1 - y) if weights else 1 - y, dtype=float)
+    last = slice(None) if is_last.all() else is_last
+    return p[:-1][last], p[1:][last], tp[last], fp[last]
 
 
 @np.errstate(all="ignore")  # with one class only, the ratios are NaN
@@ -104,7 +110,7 @@ def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[st
     """Numbers, and tables. The table of thresholds is thinned, but holds every criterion's exact best."""
     p, lower, tp, fp = _curve(ranked)
     positives, negatives = tp[-1], fp[-1]
-    new_tp, new_fp, above = np.diff(tp, prepend=0.0), np.diff(fp, prepend=0.0), tp + fp
+    new_tp, new_fp, above = _steps(tp), _steps(fp), tp + fp
     tied = (new_tp @ new_fp) / (2 * positives * negatives)
     auc = (new_fp @ tp) / (positives * negatives) - tied
 
@@ -114,9 +120,9 @@ def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[st
     # A criterion can only be best where the curve turns from positives to negatives, or at an end.
     corners = np.concatenate([[0], np.flatnonzero((new_tp[:-1] > 0) & (new_fp[1:] > 0)), [len(p) - 1]])
     at_corners = counts(corners)
-    best = {name: corners[np.fmax(formula(at_corners), -1.0).argmax()] for name, formula in CRITERIA.items()}
+    best = {name: corners[_best(formula, at_corners)] for name, formula in CRITERIA.items()}
     spread = np.searchsorted(above, np.linspace(0, above[-1], _KEPT_POINTS)).clip(max=len(p) - 1)
-    rows = np.unique([*(spread if len(p) > _KEPT_POINTS else range(len(p))), *best.values()])
+    rows = np.union1d(spread if len(p) > _KEPT_POINTS else np.arange(len(p)), list(best.values()))
     thresholds = {"threshold": (p[rows] + lower[rows]) / 2, **counts(rows)._asdict()}
     gains = _gains(p, tp, above)
     f1 = counts(best["f1"])
@@ -134,9 +140,21 @@ def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[st
     return {name: float(value) for name, value in numbers.items()}, {"thresholds": thresholds, "gains_lift": gains}
 
 
+def _best(formula: Callable[[Counts], Array], counts: Counts) -> int:
+    """In blocks, whose temporaries stay in cache."""
+    blocks = (Counts(*(one[at : at + _BLOCK] for one in counts)) for at in range(0, len(counts.tp), _BLOCK))
+    return int(np.concatenate([np.fmax(formula(block), -1.0) for block in blocks]).argmax())
+
+
+def _steps(totals: Array) -> Array:
+    steps = totals.copy()
+    steps[1:] -= totals[:-1]
+    return steps
+
+
 def _gains(p: Array, tp: Array, above: Array) -> dict[str, Array]:
     ends = np.unique(np.searchsorted(above, _GROUP_ENDS * above[-1] * (1 - 1e-12)))
-    rate, cumulative_rate = np.diff(tp[ends], prepend=0.0) / np.diff(above[ends], prepend=0.0), tp[ends] / above[ends]
+    rate, cumulative_rate = _steps(tp[ends]) / _steps(above[ends]), tp[ends] / above[ends]
     lift, cumulative_lift = rate / cumulative_rate[-1], cumulative_rate / cumulative_rate[-1]
     return {
         "group": np.arange(1, len(ends) + 1),
@@ -146,7 +164,7 @@ def _gains(p: Array, tp: Array, above: Array) -> dict[str, Array]:
         "cumulative_lift": cumulative_lift,
         "response_rate": rate,
         "cumulative_response_rate": cumulative_rate,
-        "capture_rate": np.diff(tp[ends], prepend=0.0) / tp[-1],
+        "capture_rate": _steps(tp[ends]) / tp[-1],
         "cumulative_capture_rate": tp[ends] / tp[-1],
         "gain": 100 * (lift - 1),
         "cumulative_gain": 100 * (cumulative_lift - 1),

@@ -107,7 +107,16 @@ class H2OModel:
         return self.native.scoring_history() if as_data_frame else H2OTwoDimTable(self.native.scoring_history())
 
     def summary(self) -> H2OTwoDimTable:
-        return H2OTwoDimTable(pd.DataFrame([summary.facts(self.native.record)]))
+        record = self.native.record
+        row = {
+            "family": record.actual["family"],
+            "link": record.actual["link"],
+            "regularization": summary.facts(record).get("Penalty", "none"),
+            "number_of_predictors_total": len(record.design.names) - 1,
+            "number_of_active_predictors": int(record.theta[1:].any(axis=1).sum()),
+            "number_of_iterations": record.facts.get("iterations"),
+        }
+        return H2OTwoDimTable(pd.DataFrame([row]))
 
     def show(self) -> None:
         print(self)

@@ -89,7 +89,7 @@ def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
 
 def _search(settled: Settled, history: History) -> tuple[float, list[search.Step]]:
     """The gradient that gives lambda_max, and a fit for each alpha and lambda."""
-    problem, start, hessian = settled
+    problem, start, hessian, earlier = settled
     gradient, origin = search.steepest(problem)
     plans = {
         alpha: search.lambdas(problem, alpha, gradient)
@@ -103,6 +103,7 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
     ((alpha, (strength,)),) = plans.items()
     penalty = problem.penalty(alpha, strength)
     fit = problem.solve(penalty, start or problem.warm_start(penalty), hessian, watch=history.watch)
+    fit = replace(fit, iterations=fit.iterations + earlier)
     if not history.rows:
         history.watch(fit.point, objective(fit.point, penalty))
     return gradient, [

@@ -81,7 +81,7 @@ def train(params: HGLMParams, request: Request) -> Record:
     if not training.family.is_least_squares and (params.reml or params.method == "em"):
         raise UnsupportedError('reml and method="em" are only for family "gaussian".')
     slopes = _slopes(training, params, random)
-    problem, start, hessian = settle(Problem.of(training, extend=slopes.extend))
+    problem, start, hessian, _ = settle(Problem.of(training, extend=slopes.extend))
     solver.check_gram(problem.basis, "A hierarchical model", "Make the factor of many levels the group_column.")
     sums = len(slopes.group.levels) * len(slopes.names) * problem.basis.layout.width
     check_memory(8 * 10 * sums, "The sums for each group", "Use fewer fixed or random columns.")

@@ -54,7 +54,9 @@ def facts(record: Record) -> dict[str, str]:
         own["Penalty"] = "smoothness only" if "smooths" in record.tables else "none"
     if "outcome" in known:
         method = actual.get("solver") or ("REML" if record.given.get("reml") else "Maximum likelihood")
-        own["Fit"] = f"{method} {known['outcome']} after {known['iterations']} iteration(s)"
+        own["Fit"] = (
+            f"{method} {known['outcome']} after {known['iterations']} iteration{'s' * (known['iterations'] != 1)}"
+        )
     if record.family.has_dispersion and "dispersion" in known and not record.random:
         own["Dispersion"] = cell(known["dispersion"])
     if len(record.design.classes) == 2:
@@ -76,7 +78,10 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
     if sets:
         shown = [name for name in _METRICS if any(name in metrics.numbers for metrics in sets.values())]
         values = {label: [metrics.numbers.get(name) for name in shown] for label, metrics in sets.items()}
-        found.append(Section("Metrics", {"": [_METRICS[name] for name in shown], **values}))
+        note = "Beyond the training rows, the likelihood takes the groups' effects as known." * bool(
+            record.random and len(sets) > 1
+        )
+        found.append(Section("Metrics", {"": [_METRICS[name] for name in shown], **values}, note))
     return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.cpu.backend import raw_matrix
+from linkfit.engine.cpu.compiled import raw_matrix
 from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Grade, Hessian, Point, ShardedLoss
 from linkfit.engine.passes import Pair, RowLoss, linear_predictors, weighted

@@ -23,8 +23,8 @@ from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 Solver = Newton | LBFGS | GradientDescent
 
-_RADIUS = 0.12  # of a run, in the Hessian's norm and relative to the spread of the response
-_LONGEST_RUN = 25
+_RADIUS = 0.2  # of a run, in the Hessian's norm and relative to the spread of the response
+_LONGEST_RUN = 37
 _MARK_EVERY = 6
 _SCREENED_SHARE = 0.6  # with more columns than this, leaving out the rest saves less than checking them costs
 

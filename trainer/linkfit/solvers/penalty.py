@@ -59,6 +59,10 @@ class Penalty:
     def clip(self, b: Vector) -> Vector:
         return np.minimum(np.maximum(b, self.lower), self.upper)
 
+    def take(self, at: Array) -> "Penalty":
+        """For these coefficients, which may repeat. There must be no blocks yet."""
+        return Penalty(self.l1[at], self.l2[at], self.rho[at], self.given[at], self.lower[at], self.upper[at])
+
     def within(self, wanted: Array | None) -> "Penalty":
         """With the other coefficients held at 0."""
         if wanted is None:

@@ -15,7 +15,6 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Point
-from linkfit.solvers import sweeps
 from linkfit.solvers.penalty import Penalty
 
 _ROUNDS = 200
@@ -128,6 +127,8 @@ def _descend(problem: Quadratic) -> Iterator[Vector]:
 
 
 def _covariance_sweeps(gram: Gram, gradient: Vector, limits: tuple[Array, Array, Array], b: Vector) -> None:
+    from linkfit.solvers import sweeps  # it loads Numba
+
     order = np.concatenate([gram.pivot, gram.rest])
     ordered = b[order]
     diagonal, cross, core = map(np.ascontiguousarray, (gram.pivot_diagonal, gram.cross, gram.core))

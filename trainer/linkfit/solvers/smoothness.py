@@ -73,6 +73,9 @@ class WorkingModel:
         natural = np.log([self.gram.diagonal()[s.diagonal() > 0].sum() / s.trace() + 1e-300 for s in self.penalties])
         if start is None:
             start = min((natural + shift for shift in range(-6, 13, 2)), key=lambda rho: score(rho)[0])
+            for unit in np.eye(len(natural)):
+                trials = [start, *(start + unit * (natural + shift - start) for shift in range(-6, 13, 2))]
+                start = min(trials, key=lambda rho: score(rho)[0])
 
         def bounded(rho: Vector) -> tuple[float, Vector]:
             inside = np.clip(rho, natural - _RANGE, natural + _RANGE)

@@ -159,7 +159,10 @@ def _parquet_pieces(file: Plain, groups: list[int], names: list[str], rows: int)
         size = next(spans(rows, len(parquet.schema_arrow))).stop + 1
         for batch in parquet.iter_batches(size, groups, names, use_threads=False):
             batch.validate(full=True)
+            rows -= batch.num_rows
             yield partial(_chunk, batch, names)
+        if rows:
+            raise ValueError("it does not hold the rows that its footer promises")
 
 
 def plain_table(columns: Mapping[str, Cells]) -> Any:

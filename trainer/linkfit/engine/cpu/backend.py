@@ -1,42 +1,27 @@
-"""The four products of a block of rows, from the kernels and BLAS."""
+"""The CPU back end. Numba is imported only for data that needs it, since that takes longer than a small fit."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu import kernels
-from linkfit.engine.shard import Block, GramSums, Shard
+from linkfit.engine.cpu.written import WrittenBlock, write_out
+from linkfit.engine.shard import Block, Shard
 
-_CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
-_TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
-_ROWS = (256, 32_768)
-_FEWEST_FOR_BLAS = 3  # vectors; for fewer, packing the columns costs more than the matrix product saves
-
-
-def addresses(columns: Sequence[Array]) -> Array:
-    if not all(column.dtype == np.float64 and column.flags.c_contiguous for column in columns):
-        raise TypeError("kernels read columns by address, so they must be contiguous float64")
-    return np.array([column.ctypes.data for column in columns], np.int64)
+MOST_WRITTEN = 100_000  # values of a model matrix that is small enough to write out
 
 
 class CpuBackend:
     def blocks(self, shard: Shard, stored: Array, vectors: int) -> Iterator[Block]:
-        layout = shard.layout
-        if "addresses" not in shard.scratch:
-            shard.scratch["addresses"] = addresses(shard.stored)
-        computed = layout.dense_width - 1 - len(layout.centers)
-        start = shard.scratch["addresses"][stored]
-        centers, inverse_scales = layout.centers[stored], 1 / layout.scales[stored]
-        if computed:
-            centers, inverse_scales = np.pad(centers, (0, computed)), np.append(inverse_scales, np.ones(computed))
-        most = min(max(_CACHE_VALUES // (len(centers) + _TEMPORARIES * vectors), _ROWS[0]), _ROWS[1])
-        # Equal blocks, whose length is an odd multiple of 8: rows of a packed matrix then fall in different cache sets.
-        size = -(-len(shard) // max(1, -(-len(shard) // most))) // 16 * 16 + 24
-        for first in range(0, len(shard), size):
-            rows = slice(first, min(first + size, len(shard)))
-            yield _CpuBlock(shard, rows, start + 8 * first, centers, inverse_scales)
+        if not len(shard):
+            return iter(())
+        if len(shard) * shard.layout.width > MOST_WRITTEN:
+            from linkfit.engine.cpu import compiled
+
+            return compiled.blocks(shard, stored, vectors)
+        if "matrix" not in shard.scratch:
+            shard.scratch["matrix"] = write_out(shard)
+        return iter([WrittenBlock(shard.scratch["matrix"], shard.layout, stored)])
 
     def to_device(self, array: Array) -> Array:
         return array
@@ -45,101 +30,16 @@ class CpuBackend:
         return np.zeros(shape)
 
 
-class _CpuBlock:
-    def __init__(self, shard: Shard, rows: slice, stored: Array, centers: Array, inverse_scales: Array) -> None:
-        self.rows, self._count, self._shard = rows, rows.stop - rows.start, shard
-        self._computed = [column for matrix in shard.computed(rows) for column in np.ascontiguousarray(matrix)]
-        self._addresses = np.append(stored, addresses(self._computed)) if self._computed else stored
-        self._centers, self._inverse_scales = centers, inverse_scales
-        self._split = shard.layout.sparse_width
-        self._sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse, rows.start)
-        self._factors = shard.codes[: len(shard.codes) - len(shard.layout.bands)]
-        # Kept by hand: until Python 3.12, cached_property holds one lock for all instances and threads.
-        self._kept_packed: Array | None = None
-        self._kept_entries: tuple[Array, Array, Array] | None = None
-
-    def times(self, coefficients: Array) -> Array:
-        dense = coefficients[:, self._split :]
-        if len(dense) >= _FEWEST_FOR_BLAS:
-            eta = dense @ self._packed
-        else:
-            eta = np.empty((len(dense), self._count))
-            eta[:] = dense[:, :1]
-            for vector, out in zip(dense, eta, strict=True):
-                kernels.dense_times(self._addresses, self._centers, vector[1:] * self._inverse_scales, out)
-        if self._split:
-            kernels.sparse_times(*self._sparse, coefficients, eta)
-        return eta
-
-    def add_transposed(self, values: Array, total: Array) -> None:
-        values, dense = np.ascontiguousarray(values), total[:, self._split :]
-        if len(values) >= _FEWEST_FOR_BLAS:
-            dense += values @ self._packed.T
-        else:
-            for vector, out in zip(values, dense, strict=True):
-                out[0] += vector.sum()
-                kernels.dense_transposed(self._addresses, self._centers, self._inverse_scales, vector, out[1:])
-        if self._split:
-            kernels.sparse_transposed(*self._sparse, values, total)
-
-    def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
-        roots = np.sqrt(weights)
-        packed = self._pack(roots, np.float32 if single and not self._split else np.float64)
-        total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
-        if len(self._factors):
-            kernels.factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
-        if len(self._shard.positions) and not len(self._shard.sparse.starts):
-            kernels.band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
-        elif len(self._shard.sparse.starts):
-            rows = self._factors, self.rows.start, *self._entries
-            kernels.entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
-
-    def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
-        values = np.ascontiguousarray(values)
-        kernels.grouped(self._factors, self.rows.start, *self._entries, values, groups, self._packed, total)
-
-    @property
-    def _packed(self) -> Array:
-        if self._kept_packed is None:
-            self._kept_packed = self._pack(np.ones(self._count), np.float64)
-        return self._kept_packed
-
-    def _pack(self, row_scales: Array, dtype: type) -> Array:
-        out: Array = np.empty((1 + len(self._addresses), self._count), dtype)
-        kernels.pack(self._addresses, self._centers, self._inverse_scales, row_scales, out)
-        return out
-
-    @property
-    def _entries(self) -> tuple[Array, Array, Array]:
-        if self._kept_entries is not None:
-            return self._kept_entries
-        count, starts = self._count * int(self._shard.layout.bands[:, 1].sum()), self._shard.sparse.starts
-        count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
-        entries = np.zeros(self._count + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
-        if count:
-            kernels.row_entries(*self._sparse, *entries)
-        self._kept_entries = entries
-        return entries
-
-    def matrix(self) -> Any:
-        from scipy import sparse
-
-        starts, columns, values = self._entries
-        shape, codes = (self._count, self._split), self._factors[:, self.rows].T
-        ones = sparse.csr_array(
-            (np.ones(codes.size), codes.ravel(), np.arange(self._count + 1) * codes.shape[1]), shape
-        )
-        return sparse.hstack(
-            [ones + sparse.csr_array((values, columns, starts), shape), sparse.csr_array(self._packed.T)]
-        )
-
-
 CPU = CpuBackend()
 
 
-def raw_matrix(shard: Shard) -> Any:
-    """Z itself, as a SciPy sparse matrix."""
-    from scipy import sparse
+@np.errstate(all="ignore")
+def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
+    """Per column: its first value s, sum(w (x - s)) and sum(w (x - s)^2). The shift keeps the digits of the spread."""
+    if len(columns) * len(weights) > MOST_WRITTEN:
+        from linkfit.engine.cpu import compiled
 
-    blocks: Any = CPU.blocks(shard, np.arange(len(shard.layout.centers)), 1)
-    return sparse.vstack([sparse.csr_array((0, shard.layout.width)), *(block.matrix() for block in blocks)], "csr")
+        return compiled.shifted_sums(columns, weights)
+    matrix = np.array(columns)
+    gaps = matrix - matrix[:, :1]
+    return np.column_stack([matrix[:, 0], gaps @ weights, (gaps * gaps) @ weights])

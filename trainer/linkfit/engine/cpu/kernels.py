@@ -53,15 +53,17 @@ _pointer, _gap = intrinsic(_as_pointer), intrinsic(_exact_difference)
 
 @kernel
 def moments(addresses: Array, weights: Array, out: Array) -> None:
-    """Per column: its first value s, sum(w (x - s)) and sum(w (x - s)^2). The shift keeps the digits of the spread."""
-    for j in range(len(addresses)):
-        x = _pointer(addresses[j])
-        shift, first, second = x[0], 0.0, 0.0
+    """See `backend.shifted_sums`."""
+    for j in range(0, len(addresses), 2):  # two at a time, to keep the memory bus busy; an odd last one twice
+        k = min(j + 1, len(addresses) - 1)
+        x, y = _pointer(addresses[j]), _pointer(addresses[k])
+        x_shift, y_shift, x_first, x_second, y_first, y_second = x[0], y[0], 0.0, 0.0, 0.0, 0.0
         for i in range(len(weights)):
-            gap = _gap(x[i], shift)
-            first += weights[i] * gap
-            second += weights[i] * gap * gap
-        out[j, 0], out[j, 1], out[j, 2] = shift, first, second
+            x_gap, y_gap = _gap(x[i], x_shift), _gap(y[i], y_shift)
+            x_first, x_second = x_first + weights[i] * x_gap, x_second + weights[i] * x_gap * x_gap
+            y_first, y_second = y_first + weights[i] * y_gap, y_second + weights[i] * y_gap * y_gap
+        out[j, 0], out[j, 1], out[j, 2] = x_shift, x_first, x_second
+        out[k, 0], out[k, 1], out[k, 2] = y_shift, y_first, y_second
 
 
 @kernel

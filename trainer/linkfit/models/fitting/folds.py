@@ -174,7 +174,7 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
         report(f"Cross-validating fold {fold + 1} of {len(parts)}", fold / len(parts))
         chunks = training.chunks.map(partial(assignment.held_in, fold=fold))
         with recording_warnings(aloud=False) as doubts:
-            problem, start, _ = settle(
+            problem, start, *_ = settle(
                 Problem.of(
                     replace(training, chunks=chunks, validation=None, recipe=replace(training.recipe, is_lenient=True)),
                     is_fold=True,

@@ -135,7 +135,9 @@ class Problem:
         params = self.params
         is_smooth = self.bounds.is_smooth and not (params.is_penalized and any(self.alphas))
         is_local = self.shards.in_memory and self.device == "cpu"
-        return solvers.choose(params.solver, self.family.name, self.basis, self.rows, is_smooth, is_local)
+        return solvers.choose(
+            params.solver, self.family.name, self.basis, self.rows, is_smooth, is_local, params.lambda_search
+        )
 
     @property
     def uses_gram(self) -> bool:
@@ -171,10 +173,7 @@ class Problem:
     @cached_property
     def bounds(self) -> Penalty:
         """With the pull towards given coefficients."""
-        own, columns = constraints(self.design, self.params, not self.is_fold), self.slots.columns
-        return Penalty(
-            **{name: values[columns] for name, values in vars(own).items() if isinstance(values, np.ndarray)}
-        )  # type: ignore[arg-type]
+        return constraints(self.design, self.params, not self.is_fold).take(self.slots.columns)
 
     @cached_property
     def base_penalty(self) -> Penalty:
@@ -235,7 +234,7 @@ class Problem:
         (point,) = self.loss.at([rough.coefficients])
         if self.basis.layout.sparse_width and rough.hessian and math.isfinite(point.value):
             # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.
-            step = coordinate_descent(
+            step = (cholesky_or_admm if penalty.is_smooth else coordinate_descent)(
                 Quadratic.at(point, rough.hessian.matrix.plus(4 * (ridge.l2 - penalty.l2)), penalty)
             )
             point = min(point, *self.loss.at([step]), key=lambda one: objective(one, penalty))

@@ -14,6 +14,7 @@ class Settled(NamedTuple):
     problem: Problem
     start: Point | None = None  # near the unpenalized optimum, if that came as a by-product
     hessian: Hessian | None = None
+    iterations: int = 0  # that led to `start`
 
 
 def settle(problem: Problem) -> Settled:
@@ -31,7 +32,7 @@ def settle(problem: Problem) -> Settled:
             gradient = search.steepest(problem)[0] if params.is_penalized else 0.0
             problem = estimate_shape(problem, alpha, search.lambdas(problem, alpha, gradient)[-1])
         start, hessian = None, None
-    if problem.smoothness:
-        chosen, start = choose_scales(problem, start or problem.start, criterion)
-        problem, hessian = chosen, hessian if chosen is problem else None
-    return Settled(problem, start, hessian)
+    if not problem.smoothness:
+        return Settled(problem, start, hessian)
+    chosen, start, rounds = choose_scales(problem, start or problem.start, criterion)
+    return Settled(chosen, start, None if rounds else hessian, rounds)

@@ -16,7 +16,7 @@ from linkfit.models.fitting.shape import pearson
 from linkfit.models.record import Table
 from linkfit.progress import report, warn
 from linkfit.solvers.newton import Newton, loosened
-from linkfit.solvers.quadratic import coordinate_descent
+from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.smoothness import Wiggle, WorkingModel
 
 _MOST_ROUNDS = 60
@@ -37,8 +37,8 @@ def with_provisional_scales(problem: Problem) -> Problem:
     return replace(problem, smoothness=tuple(scales)) if scales else problem
 
 
-def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Problem, Point]:
-    """Alternates between the coefficients and the scales, without the elastic net."""
+def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Problem, Point, int]:
+    """Alternates between the coefficients and the scales, without the elastic net. Also gives the rounds taken."""
     smooths, loss, family = list(problem.design.smooths()), problem.loss, problem.family
     blocks = {
         k: problem.penalty_blocks(smooths[k][0].penalty, smooths[k][1])
@@ -51,12 +51,12 @@ def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Probl
         if any(s.any() for _, s in own)
     }
     if not wiggles:
-        return problem, point
+        return problem, point, 0
     solver.check_gram(problem.basis, "Choosing the smoothness", "Give `scale`.")
-    newton, factor, rho = Newton(coordinate_descent, 0.3), loss.factor, None
+    newton, factor, rho = Newton(cholesky_or_admm, 0.3), loss.factor, None
     fixed = _with_scales(problem, dict.fromkeys(wiggles, 0.0)).base_penalty
     tolerance = 1e-3
-    for _ in range(_MOST_ROUNDS):
+    for rounds in range(1, _MOST_ROUNDS + 1):
         report("Choosing the smoothness")
         b = point.coefficients
         gram = loss.information(b)
@@ -76,11 +76,11 @@ def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Probl
         point, tolerance = fit.point, max(1e-3 * length * min(1.0, 30 * length), 1e-10)
         point = point if length < _SETTLED else loss.at([point.coefficients])[0]
         if length < _SETTLED or (family.is_least_squares and chosen.base_penalty.is_smooth):
-            return chosen, point
+            return chosen, point, rounds
         if problem.stop.is_late:
             break
     warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
-    return chosen, point
+    return chosen, point, rounds
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:

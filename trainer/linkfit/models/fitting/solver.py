@@ -16,6 +16,7 @@ HINGE = "GRADIENT_DESCENT_SQERR"
 
 _MOST_GRAM_VALUES = 3e7  # beyond this, forming and factoring Gram matrices loses to many cheap passes
 _MOST_GATHERED = 1e8  # values of the model matrix that the naive solver may hold
+_FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
 _SMALL = 2e6  # values of the model matrix for which a pass costs no more than the code around it
 
 
@@ -37,7 +38,7 @@ def check_gram(basis: Basis, what: str, way_out: str) -> None:
     check_memory(8 * 12 * gram_values(basis), f"{what} for {basis.size:,} coefficients", way_out)
 
 
-def choose(asked: str, family: str, basis: Basis, rows: int, is_smooth: bool, is_local: bool) -> str:
+def choose(asked: str, family: str, basis: Basis, rows: int, is_smooth: bool, is_local: bool, is_path: bool) -> str:
     """`is_smooth`: there is no L1 penalty and no bound. `is_local`: the rows are in this process's memory."""
     gathered = rows * (basis.layout.dense_width + 10) * basis.predictors**2
     if asked.startswith("GRADIENT_DESCENT") and family != "ordinal":
@@ -51,7 +52,8 @@ def choose(asked: str, family: str, basis: Basis, rows: int, is_smooth: bool, is
     is_wide = basis.size - len(basis.pivot) > max(rows, 500)
     if not is_smooth and is_local and gathered <= _MOST_GATHERED and (is_wide or not fits_gram(basis)):
         return NAIVE
-    return "L_BFGS" if not fits_gram(basis) else "IRLSM" if is_smooth else "COORDINATE_DESCENT"
+    is_tiny = basis.size <= _FEW_COEFFICIENTS and is_small(basis, rows) and not is_path
+    return "L_BFGS" if not fits_gram(basis) else "IRLSM" if is_smooth or is_tiny else "COORDINATE_DESCENT"
 
 
 def make(name: str, curvatures: Vector, small: bool, is_quadratic: bool) -> Solver:
