@@ -22,7 +22,7 @@ import linkfit as lf
 
 HERE = Path(__file__).parent
 TWO_THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "2")
-_EQUAL = 1e-4  # relative difference of objectives; a peer further above ours has not reached the optimum
+EQUAL = 1e-4  # relative difference of objectives; a peer further above ours has not reached the optimum
 _SKLEARN = ["scikit-learn L-BFGS", "scikit-learn Newton"]
 PEERS = {
     "insurance": ["glum", "scikit-learn L-BFGS", "h2o"],
@@ -102,7 +102,7 @@ def line(contender, result, ours):
     if result["objective"] is None:
         return f"{figures}  objective not compared"
     gap = result["objective"] / ours["objective"] - 1
-    verdict = "short of the optimum" if gap > _EQUAL else "BETTER THAN LINKFIT" if gap < -_EQUAL else "equal"
+    verdict = "short of the optimum" if gap > EQUAL else "BETTER THAN LINKFIT" if gap < -EQUAL else "equal"
     return f"{figures}  objective {result['objective']:.9g} ({gap:+.1e}, {verdict})"
 
 

@@ -68,6 +68,7 @@ def test_folds_that_share_passes_equal_folds_that_do_not(penalty, monkeypatch):
     monkeypatch.setattr(
         folds, "_shared", lambda *arguments, original=folds._shared: (calls.append(1), original(*arguments))[1]
     )
+    monkeypatch.setattr("linkfit.models.fitting.search._PATH_TOLERANCE", 1e-9)  # so that only the sharing differs
     shared = fit(rows, "count", **params)
     monkeypatch.setattr(folds, "_can_share", lambda *arguments: False)
     apart = fit(rows, "count", **params)

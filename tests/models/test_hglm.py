@@ -64,6 +64,15 @@ def test_starting_values_change_the_first_step_but_not_the_answer(start, sleep):
     assert slopes(sleep, **start).loglikelihood() == pytest.approx(slopes(sleep).loglikelihood(), rel=1e-10)
 
 
+def test_the_history_can_hold_the_likelihood(sleep):
+    history = slopes(sleep, method="em", score_each_iteration=True).scoring_history()
+    assert history["training_loglikelihood"][2] == pytest.approx(
+        slopes(sleep, method="em", max_iterations=3).loglikelihood(), abs=0.05
+    )
+    assert "training_loglikelihood" not in slopes(sleep).scoring_history()
+    assert warned(slopes(sleep, em_epsilon=1e-4), "no effect")
+
+
 def test_synthetic_data_follows_the_given_model(rows):
     rows = pd.concat([rows] * 20, ignore_index=True).assign(group=lambda table: table.index % 1000)
     truth = fit(

@@ -136,7 +136,7 @@ def _texts(raw: bytes, count: int) -> Values | None:
     """Each text follows its length. None if the bytes do not add up."""
     if count >= _FEWEST_FOR_ARRAYS and (coded := short_texts(raw, count)):
         return coded
-    texts, position = [], 0
+    texts, position = list[bytes](), 0
     while position + 4 <= len(raw) and len(texts) < count:
         start = position + 4
         position = start + _LENGTH.unpack_from(raw, position)[0]

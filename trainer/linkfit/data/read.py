@@ -29,16 +29,14 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
     columns = {name: joined([chunk[name] for chunk in chunks], reading) for name, reading in frame.readings.items()}
     table = pd.DataFrame(columns, index=pd.RangeIndex(frame.rows), copy=False)
     if frame.sparse_names and isinstance(first := opened.tables[0], ColumnTable):
-        sparse = first.matrix.tocsc()
+        matrix = first.matrix.tocsc()
+        # Column by column, since pandas would take a float matrix's absent entries for missing rather than 0.
         arrays = {
-            name: pd.arrays.SparseArray.from_spmatrix(sparse[:, [j]]) for j, name in enumerate(first.sparse_names)
-        }
-        zero_filled = {
-            name: pd.arrays.SparseArray(array.sp_values, array.sp_index, fill_value=0.0)
-            for name, array in arrays.items()
+            name: pd.arrays.SparseArray(matrix[:, [j]].toarray().ravel(), fill_value=0.0)
+            for j, name in enumerate(first.sparse_names)
             if name in roles
         }
-        table = pd.concat([table, pd.DataFrame(zero_filled)], axis=1)
+        table = pd.concat([table, pd.DataFrame(arrays)], axis=1)
     return table.set_index(opened.row_names).rename_axis(None) if opened.row_names in columns else table
 
 

@@ -34,7 +34,7 @@ class Multinomial(Family):
         shifted = eta - eta.max(axis=1, keepdims=True)
         odds = np.exp(shifted)
         total = odds.sum(axis=1, keepdims=True)
-        odds /= total
+        odds *= 1 / total
         odds -= observed
         shifted *= observed
         return np.log(total[:, 0]) - shifted.sum(axis=1), odds

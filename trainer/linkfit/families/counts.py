@@ -29,6 +29,17 @@ class Poisson(ExponentialFamily):
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return y * log_ratio(y, mean.mu) + (mean.mu - y)
 
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        if not self.is_canonical:
+            return super().loss_and_score(y, eta)
+        # log(mu) is eta, so one logarithm per row serves every fit of the pass.
+        score = np.exp(eta)
+        score -= y
+        loss = np.log(y + 1e-300) - eta
+        loss *= y
+        loss += score
+        return loss[:, 0], score
+
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
         y, weights = _positive(y, weights)
         return (weights * (y * np.log(y) - y - special.gammaln(y + 1))).sum()

@@ -80,6 +80,7 @@ def train(params: HGLMParams, request: Request) -> Record:
         )
     if not training.family.is_least_squares and (params.reml or params.method == "em"):
         raise UnsupportedError('reml and method="em" are only for family "gaussian".')
+    _warn_of_idle(params, training.family.is_least_squares)
     slopes = _slopes(training, params, random)
     problem, start, hessian, _ = settle(Problem.of(training, extend=slopes.extend))
     solver.check_gram(problem.basis, "A hierarchical model", "Make the factor of many levels the group_column.")
@@ -102,9 +103,12 @@ def train(params: HGLMParams, request: Request) -> Record:
         watch,
     )
     record = _record(problem, fit, slopes, params)
-    return record.adding(
-        tables={"history": {name: [row[name] for row in history] for name in ("iteration", "objective", "duration")}}
-    )
+    table = {name: np.array([row[name] for row in history]) for name in ("iteration", "objective", "duration")}
+    if params.score_each_iteration and history:  # it differs from minus the objective by a constant
+        table["training_loglikelihood"] = (
+            record.metrics["train"]["loglikelihood"] + table["objective"][-1] - table["objective"]
+        )
+    return record.adding(tables={"history": table})
 
 
 def _check(params: HGLMParams) -> None:
@@ -114,8 +118,15 @@ def _check(params: HGLMParams) -> None:
         raise ParameterError("HGLM needs a random effect: set random_intercept, or give random_columns.")
     if params.reml and params.method == "em":
         raise UnsupportedError('reml does not work with method="em".')
+
+
+def _warn_of_idle(params: HGLMParams, is_linear: bool) -> None:
     if params.method != "em" and "em_epsilon" in params.model_fields_set:
         warn('"em_epsilon" has no effect without method="em". The direct method converges far more tightly.')
+    if params.initial_fixed_effects and is_linear and params.method != "em" and not params.gen_syn_data:
+        warn('"initial_fixed_effects" has no effect without method="em". The direct method solves for them.')
+    if params.tau_e_var_init and not is_linear:
+        warn('"tau_e_var_init" has no effect without family "gaussian".')
 
 
 def _slopes(training: Training, params: HGLMParams, random: tuple[str, ...]) -> _Slopes:

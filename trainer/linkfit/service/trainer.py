@@ -3,9 +3,11 @@
 import fcntl
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 
 from linkfit.limits import parse_size
+from linkfit.progress import FitWarning
 from linkfit.service.api import TrainerService
 from linkfit.service.frames import FrameStore
 from linkfit.service.jobs import JobStore
@@ -26,6 +28,7 @@ from linkfit_scorer.serving.settings import Listening
 def serve(listening: Listening, settings: TrainerSettings, scoring: ScorerSettings | None = None) -> None:
     """Until SIGTERM. With `scoring`, the same port is a scorer too."""
     logs.configure()
+    warnings.simplefilter("ignore", FitWarning)  # they are about a caller's rows, which logs must not quote
     parse_size(settings.memory_limit or 1)
     stopping, server, folder = stop_signal(), Server(listening), Path(settings.data_dir).expanduser().absolute()
     try:

@@ -25,6 +25,7 @@ from linkfit_scorer.errors import DataError, LimitError
 from linkfit_scorer.model.cells import MISSING_SPELLINGS
 
 _BLOCK_BYTES = 16 << 20
+_PARSED_BYTES = 1 << 20  # at a time within a block, so that they stay in cache
 _HEAD_BYTES = 128 << 10
 _NEWLINE = re.compile(rb"\r\n|\r|\n")
 _MANY_VALUES = 1000
@@ -76,11 +77,18 @@ def _cuts(file: Plain, start: int) -> Iterator[tuple[int, int]]:
     yield start, size
 
 
+def _quotes(data: bytes, start: int, stop: int) -> int:
+    """NumPy counts several times faster than bytes.count, and lets other threads run."""
+    if data.find(b'"', start, stop) < 0:
+        return 0
+    view = np.frombuffer(data, np.uint8)[start:stop]
+    return sum(int(np.count_nonzero(view[at : at + (1 << 19)] == ord('"'))) for at in range(0, len(view), 1 << 19))
+
+
 def _row_end(data: bytes, least: int) -> int | None:
     quotes, counted = 0, 0
     for newline in _NEWLINE.finditer(data, least):
-        if data.find(b'"', counted, newline.start()) >= 0:
-            quotes += data.count(b'"', counted, newline.start())
+        quotes += _quotes(data, counted, newline.start())
         counted = newline.start()
         if quotes % 2 == 0:
             return newline.end()
@@ -98,12 +106,12 @@ class _Block:
 
     def __call__(self) -> Chunk:
         data, sep = self.file.read(self.start, self.stop), self.dialect.sep.encode()
-        is_quoted = b'"' in data
+        quotes = _quotes(data, 0, len(data))
         is_tidy = sep != b" " and len(self.dialect.names) > 1
-        if is_tidy and not (is_quoted and (data.count(b'"') % 2 or sep + b' "' in data)):
+        if is_tidy and not (quotes % 2 or (quotes and b" " in data and sep + b' "' in data)):
             for floats in dict.fromkeys([self.numeric & self.dialect.decimals, frozenset()]):
                 try:
-                    chunk = self._fast(data, floats, is_quoted)
+                    chunk = self._fast(data, floats, quotes > 0)
                 except pa.ArrowInvalid:
                     continue
                 if not _may_have_blank_row(chunk) or not re.search(
@@ -113,10 +121,13 @@ class _Block:
         return self._tolerant(data)
 
     def _fast(self, data: bytes, floats: frozenset[str], is_quoted: bool) -> Chunk:
+        size = max(_PARSED_BYTES, int(100 * self.dialect.bytes_per_row))
         types = {name: pa.float64() if name in floats else pa.string() for name in self.wanted}
         table = pyarrow.csv.read_csv(
             pa.py_buffer(data),
-            pyarrow.csv.ReadOptions(use_threads=False, column_names=self.dialect.names, block_size=len(data) + 1),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, column_names=self.dialect.names, block_size=min(size, len(data) + 1)
+            ),
             pyarrow.csv.ParseOptions(delimiter=self.dialect.sep, newlines_in_values=is_quoted),
             pyarrow.csv.ConvertOptions(
                 column_types=types, include_columns=self.wanted, null_values=sorted(MISSING_SPELLINGS), check_utf8=False

@@ -46,7 +46,9 @@ class ColumnTable(Table):
         if len(sparse) < 100:  # so few are as well off dense, where they can take part in any term
             return ColumnTable(columns, len(frame))
         matrix = frame.set_axis(list(columns), axis=1)[list(sparse)].sparse.to_coo().tocsr()
-        return ColumnTable({name: columns[name] for name in columns.keys() - set(sparse)}, len(frame), matrix, sparse)
+        for name in sparse:
+            del columns[name]
+        return ColumnTable(columns, len(frame), matrix, sparse)
 
     @staticmethod
     def of_matrix(matrix: Any) -> "ColumnTable":

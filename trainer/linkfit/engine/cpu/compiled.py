@@ -12,7 +12,7 @@ from linkfit.engine.shard import Block, GramSums, Shard
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
 _ROWS = (256, 32_768)
-_FEWEST_FOR_BLAS = 3  # vectors; for fewer, packing the columns costs more than the matrix product saves
+_FEWEST_FOR_BLAS = 12  # vectors; for fewer, packing the columns costs more than the matrix product saves
 
 
 def addresses(columns: Sequence[Array]) -> Array:
@@ -64,8 +64,7 @@ class _CompiledBlock:
         else:
             eta = np.empty((len(dense), self._count))
             eta[:] = dense[:, :1]
-            for vector, out in zip(dense, eta, strict=True):
-                kernels.dense_times(self._addresses, self._centers, vector[1:] * self._inverse_scales, out)
+            kernels.dense_times(self._addresses, self._centers, dense[:, 1:] * self._inverse_scales, eta)
         if self._split:
             kernels.sparse_times(*self._sparse, coefficients, eta)
         return eta
@@ -75,9 +74,10 @@ class _CompiledBlock:
         if len(values) >= _FEWEST_FOR_BLAS:
             dense += values @ self._packed.T
         else:
-            for vector, out in zip(values, dense, strict=True):
-                out[0] += vector.sum()
-                kernels.dense_transposed(self._addresses, self._centers, self._inverse_scales, vector, out[1:])
+            sums = np.zeros((len(values), len(self._centers)))
+            kernels.dense_transposed(self._addresses, self._centers, values, sums)
+            dense[:, 0] += values.sum(axis=1)
+            dense[:, 1:] += sums * self._inverse_scales
         if self._split:
             kernels.sparse_transposed(*self._sparse, values, total)
 

@@ -15,6 +15,7 @@ from linkfit.arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_RUN = 512  # rows of four columns that stay in the first cache while each vector takes its turn
 _TILE = 64  # rows that are transposed at once
 _ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
 
@@ -66,44 +67,63 @@ def moments(addresses: Array, weights: Array, out: Array) -> None:
         out[k, 0], out[k, 1], out[k, 2] = y_shift, y_first, y_second
 
 
+@inlined
+def _four(addresses: Array, j: int, top: int) -> tuple[Any, Any, Any, Any]:
+    """Columns j to j + 3, from the row `top` on."""
+    at = 8 * top
+    return (
+        _pointer(addresses[j] + at),
+        _pointer(addresses[j + 1] + at),
+        _pointer(addresses[j + 2] + at),
+        _pointer(addresses[j + 3] + at),
+    )
+
+
 @kernel
 def dense_times(addresses: Array, centers: Array, coefficients: Array, eta: Array) -> None:
-    """eta += sum_j coefficients[j] * (column j - centers[j]). Four columns at a time keep the memory bus busy."""
-    whole = len(addresses) // 4 * 4
+    """eta[v] += sum_j coefficients[v, j] * (column j - centers[j]). Four columns at once keep the memory bus busy."""
+    whole, rows = len(addresses) // 4 * 4, eta.shape[1]
+    run = rows if len(eta) == 1 else _RUN
     for j in range(0, whole, 4):
-        x0, x1 = _pointer(addresses[j]), _pointer(addresses[j + 1])
-        x2, x3 = _pointer(addresses[j + 2]), _pointer(addresses[j + 3])
         c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
-        b0, b1, b2, b3 = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
-        for i in range(len(eta)):
-            eta[i] += b0 * _gap(x0[i], c0) + b1 * _gap(x1[i], c1) + b2 * _gap(x2[i], c2) + b3 * _gap(x3[i], c3)
+        for top in range(0, rows, run):
+            x0, x1, x2, x3 = _four(addresses, j, top)
+            for v in range(len(eta)):
+                b, out = coefficients[v], eta[v, top : top + run]
+                b0, b1, b2, b3 = b[j], b[j + 1], b[j + 2], b[j + 3]
+                for i in range(len(out)):
+                    out[i] += b0 * _gap(x0[i], c0) + b1 * _gap(x1[i], c1) + b2 * _gap(x2[i], c2) + b3 * _gap(x3[i], c3)
     for j in range(whole, len(addresses)):
-        x0, c0, b0 = _pointer(addresses[j]), centers[j], coefficients[j]
-        for i in range(len(eta)):
-            eta[i] += b0 * _gap(x0[i], c0)
+        for v in range(len(eta)):
+            x0, c0, b0, out = _pointer(addresses[j]), centers[j], coefficients[v, j], eta[v]
+            for i in range(rows):
+                out[i] += b0 * _gap(x0[i], c0)
 
 
 @kernel
-def dense_transposed(addresses: Array, centers: Array, inverse_scales: Array, values: Array, total: Array) -> None:
-    """total[j] += sum_i values[i] * (column j - centers[j]) * inverse_scales[j]."""
-    whole = len(addresses) // 4 * 4
+def dense_transposed(addresses: Array, centers: Array, values: Array, total: Array) -> None:
+    """total[v, j] += sum_i values[v, i] * (column j - centers[j])."""
+    whole, rows = len(addresses) // 4 * 4, values.shape[1]
+    run = rows if len(values) == 1 else _RUN
     for j in range(0, whole, 4):
-        x0, x1 = _pointer(addresses[j]), _pointer(addresses[j + 1])
-        x2, x3 = _pointer(addresses[j + 2]), _pointer(addresses[j + 3])
         c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
-        d0 = d1 = d2 = d3 = 0.0
-        for i in range(len(values)):
-            d0 += values[i] * _gap(x0[i], c0)
-            d1 += values[i] * _gap(x1[i], c1)
-            d2 += values[i] * _gap(x2[i], c2)
-            d3 += values[i] * _gap(x3[i], c3)
-        for k, dot in enumerate((d0, d1, d2, d3)):
-            total[j + k] += dot * inverse_scales[j + k]
+        for top in range(0, rows, run):
+            x0, x1, x2, x3 = _four(addresses, j, top)
+            for v in range(len(values)):
+                r, d0, d1, d2, d3 = values[v, top : top + run], 0.0, 0.0, 0.0, 0.0
+                for i in range(len(r)):
+                    d0 += r[i] * _gap(x0[i], c0)
+                    d1 += r[i] * _gap(x1[i], c1)
+                    d2 += r[i] * _gap(x2[i], c2)
+                    d3 += r[i] * _gap(x3[i], c3)
+                for k, dot in enumerate((d0, d1, d2, d3)):
+                    total[v, j + k] += dot
     for j in range(whole, len(addresses)):
-        x0, c0, d0 = _pointer(addresses[j]), centers[j], 0.0
-        for i in range(len(values)):
-            d0 += values[i] * _gap(x0[i], c0)
-        total[j] += d0 * inverse_scales[j]
+        for v in range(len(values)):
+            x0, c0, r, d0 = _pointer(addresses[j]), centers[j], values[v], 0.0
+            for i in range(rows):
+                d0 += r[i] * _gap(x0[i], c0)
+            total[v, j] += d0
 
 
 @kernel

@@ -1,20 +1,22 @@
 """Shards on Dask workers.
 
-A partition is the list of shards that one reader gave. Every partition is the result of a task, never
+A partition is the list of shards that a run of readers gave. Every partition is the result of a task, never
 scattered data, so that Dask can compute it again when a worker dies.
 """
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from itertools import islice
+from functools import partial, reduce
+from itertools import islice, pairwise
 from typing import Any
 
 from linkfit.engine.executors.base import Shards, T, U, combine
 from linkfit.engine.executors.threads import single_threaded_blas
 
 _FAN_IN = 8
+_PARTITIONS_PER_THREAD = 2
+_MOST_READERS = 16  # in one partition, which must fit a worker's memory and is lost as a whole
 
 
 class _Opaque:
@@ -25,7 +27,12 @@ class _Opaque:
 
 
 def _read(reader: _Opaque, prepare: _Opaque, *inputs: Any) -> list[Any]:
-    return [prepare.value(piece) for piece in reader.value(*inputs)]
+    with single_threaded_blas():
+        return [prepare.value(piece) for piece in reader.value(*inputs)]
+
+
+def _chained(readers: Sequence[Callable[[], Iterable[T]]]) -> Iterator[T]:
+    return (piece for read in readers for piece in read())
 
 
 def _map(partition: list[Any], function: _Opaque, arguments: _Opaque) -> list[Any]:
@@ -82,6 +89,10 @@ class DaskExecutor:
         return max(1, sum(self.client.nthreads().values()))
 
     def hold(self, readers: Sequence[Callable[[], Iterable[T]]], prepare: Callable[[T], U]) -> Shards[U]:
+        """In few partitions, since every pass costs a task for each."""
+        count = min(len(readers), max(_PARTITIONS_PER_THREAD * self.threads, -(-len(readers) // _MOST_READERS)))
+        cuts = [len(readers) * k // count for k in range(count + 1)]
+        readers = [partial(_chained, readers[start:stop]) for start, stop in pairwise(cuts)]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # an in-memory frame travels with its tasks
             return self._held([self.client.submit(_read, _Opaque(r), _Opaque(prepare), pure=False) for r in readers])

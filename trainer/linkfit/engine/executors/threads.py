@@ -1,6 +1,8 @@
 """The threads that work on shards."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +12,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -81,10 +82,19 @@ class _BlasLimit:
 def _controller() -> Any:
     import scipy.linalg  # noqa: F401  (it brings a second BLAS, which must be loaded to be found)
 
-    # Freeing one large block makes glibc keep smaller ones. Otherwise every temporary of a pass is
-    # mapped afresh, and page faults cost more than the arithmetic.
-    np.empty(30 << 20, np.uint8)
+    _keep_temporaries()
     return ThreadpoolController()
+
+
+def _keep_temporaries() -> None:
+    """Have glibc reuse a pass's temporaries. Mapped afresh each time, their page faults cost more than the arithmetic.
+
+    These are the thresholds that it would reach by itself, unless a variable pins them, as Dask's workers do.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 single_threaded_blas = _BlasLimit()

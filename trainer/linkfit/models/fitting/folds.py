@@ -23,7 +23,7 @@ from linkfit.models.fitting import search
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.results import bare_record, tally_of, training_metrics, with_metrics
 from linkfit.models.fitting.settle import settle
-from linkfit.models.fitting.training import Training, spread_over_rows
+from linkfit.models.fitting.training import Training
 from linkfit.models.record import Record, Table
 from linkfit.models.scoring import Scorer, held_sums
 from linkfit.progress import recorded_warnings, recording_warnings, report, warn
@@ -266,9 +266,12 @@ def _summary(records: list[Record]) -> Table:
 
 
 def _by_row(training: Training, parts: list[tuple[Any, dict[str, Any]]], blank: float) -> Table:
-    numbers = np.concatenate([numbers for numbers, _ in parts])
-    columns = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
-    return {
-        name: spread_over_rows(training, numbers, values, None if values.dtype == object else blank)
-        for name, values in columns.items()
+    """From row numbers and columns of some of the rows, to columns of the whole source."""
+    table = {
+        name: np.full(training.source_rows, None if values.dtype == object else blank, values.dtype)
+        for name, values in parts[0][1].items()
     }
+    for numbers, columns in parts:
+        for name, values in columns.items():
+            table[name][numbers] = values
+    return table

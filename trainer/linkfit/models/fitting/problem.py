@@ -230,7 +230,12 @@ class Problem:
         if not math.isfinite(first.value):
             return self.start
         ridge = replace(penalty, l2=penalty.l2 + 4 * self.null.spread * sample.factor * (self.slots.columns > 0))
-        rough = self.solver.minimize(sample, ridge, first, replace(loosened(self.stop, 0.02), max_iterations=8))
+        solver = (
+            replace(self.solver, patience=0.6)
+            if isinstance(self.solver, Newton) and not self.basis.layout.sparse_width
+            else self.solver
+        )
+        rough = solver.minimize(sample, ridge, first, replace(loosened(self.stop, 0.02), max_iterations=8))
         (point,) = self.loss.at([rough.coefficients])
         if self.basis.layout.sparse_width and rough.hessian and math.isfinite(point.value):
             # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.

@@ -266,10 +266,3 @@ def _with_validation(training: Training, source: Source, complete: tuple[str, ..
     except DataError as error:
         raise DataError(f"In the validation frame: {error}") from None
     return training.same_rows(validation=chunks, validation_roles=roles)
-
-
-def spread_over_rows(training: Training, numbers: Any, values: Any, blank: Any) -> Any:
-    """Values of the usable rows, as a column of the whole source."""
-    column = np.full(training.source_rows, blank, values.dtype)
-    column[numbers] = values
-    return column
