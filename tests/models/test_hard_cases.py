@@ -68,6 +68,21 @@ def test_separation_is_named_and_predictions_stay_finite(solver, rows):
     assert not warned(empty, '"b"')
 
 
+def test_any_penalty_keeps_a_separated_level_finite(rows):
+    rows["count"] *= rows["colour"] != "red"
+    model = fit(rows, "count", family="poisson", alpha=0, lambda_=1e-11, reference_levels={"colour": "blue"})
+    expected = model.predict(rows)["predict"][rows["colour"] == "red"].sum() / len(rows)
+    assert model.converged and expected == pytest.approx(-1e-11 * model.coef()["colour.red"], rel=1e-3)
+
+
+def test_separation_is_found_in_large_data_too():
+    rows = mixed(200_000)
+    rows.loc[:40, ["colour", "count"]] = "rare", 0
+    model = fit(rows, "count", family="poisson")
+    assert warned(model, '"colour.rare" separate')
+    assert model.coef()["a"] == pytest.approx(fit(rows[41:], "count", family="poisson").coef()["a"], rel=1e-6)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
 def test_a_saturated_model_has_deviance_zero(family):
     model = fit(pd.DataFrame({"f": list("abc"), "y": [1, 4, 9]}), "y", ["f"], family=family, compute_p_values=True)

@@ -17,6 +17,7 @@ from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.results import full_record
 from linkfit.models.fitting.settle import Settled, settle
 from linkfit.models.fitting.training import Request, Training, base_recipe, prepare
+from linkfit.models.fitting.warm import warm_start
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
@@ -102,7 +103,7 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
         ]
     ((alpha, (strength,)),) = plans.items()
     penalty = problem.penalty(alpha, strength)
-    fit = problem.solve(penalty, start or problem.warm_start(penalty), hessian, watch=history.watch)
+    fit = problem.solve(penalty, start or warm_start(problem, penalty), hessian, watch=history.watch)
     fit = replace(fit, iterations=fit.iterations + earlier)
     if not history.rows:
         history.watch(fit.point, objective(fit.point, penalty))

@@ -23,7 +23,7 @@ _MOST_HALVINGS = 50
 _SUFFICIENT_DECREASE = 1e-4
 _NEAR = 0.02  # a Hessian from this close that still steers badly is of too low a grade, not just stale
 _ROUNDING = 1e-6  # steps this short that fail to shrink under an exact Hessian are rounding noise
-_FLAT = 1e-4  # steps this short in the Hessian's norm, but long in the coefficients, head for infinity
+_FLAT = 1e-4  # steps this short in the Hessian's norm, but long and steady in the coefficients, head for infinity
 _LONG = 0.02
 
 Refresh = Callable[[Vector, Grade], Hessian]
@@ -53,22 +53,25 @@ class Newton:
         last_length: float = math.inf,
     ) -> Steps:
         """`last_length` is that of the step that led to `point`, if this Hessian made it."""
-        iteration, flat_steps, is_new = 0, 0, False
+        iteration, flat_steps, last_reach, is_new = 0, 0, 0.0, False
+        may_diverge = stop.may_diverge & (penalty.l1 + penalty.diagonal == 0)  # any penalty keeps a coefficient finite
         while True:
             problem = Quadratic.at(point, hessian.matrix, penalty)
             target = self.inner(problem)
             step = target - point.coefficients
             length = norm(step, problem.matrix) / stop.unit
             ratio = length / last_length if 0 < last_length < math.inf else 1.0
+            reach = abs(step) * may_diverge
             is_exact = hessian.grade == Grade.EXACT and (is_new or hessian.at is point.coefficients)
             if length * min(1.0, 3 * ratio) <= stop.tolerance:  # what is left after this step is small enough
-                return _last_step(point, hessian, target, stop, iteration)
+                return _last_step(point, hessian, target, reach * (stop.tolerance < _ROUNDING), iteration)
             if iteration and ratio > self.patience and not is_new:
                 hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
                 continue
-            flat_steps = flat_steps + 1 if is_exact and length < _FLAT and abs(step).max() > _LONG else 0
-            if stop.may_diverge and flat_steps >= 3:
-                return Fit(point, iteration, Outcome.DIVERGING, hessian, abs(step) > 0.1 * abs(step).max())
+            is_flat = is_exact and length < _FLAT and reach.max() > max(_LONG, 0.7 * last_reach)
+            flat_steps, last_reach = flat_steps + 1 if is_flat else 0, reach.max()
+            if flat_steps >= 3:
+                return Fit(point, iteration, Outcome.DIVERGING, hessian, reach > 0.1 * reach.max())
             if is_exact and length < _ROUNDING and ratio > 0.9:
                 return Fit(point, iteration, Outcome.CONVERGED, hessian)
             trial = yield from _backtrack(point, target, problem, stop)
@@ -109,11 +112,10 @@ def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Grade:
     return Grade(min(hessian.grade + is_near, Grade.EXACT))
 
 
-def _last_step(point: Point, hessian: Hessian, target: Vector, stop: Stopping, iteration: int) -> Fit:
-    """So short a step needs no pass over the rows to check it."""
-    step = abs(target - point.coefficients)
-    if stop.may_diverge and step.max(initial=0.0) > 10 * _LONG and stop.tolerance < _ROUNDING:
-        return Fit(point, iteration, Outcome.DIVERGING, hessian, step > 0.1 * step.max())
+def _last_step(point: Point, hessian: Hessian, target: Vector, reach: Vector, iteration: int) -> Fit:
+    """So short a step needs no pass over the rows to check it, unless it is short only because the loss is flat."""
+    if reach.max(initial=0.0) > 10 * _LONG:
+        return Fit(point, iteration, Outcome.DIVERGING, hessian, reach > 0.1 * reach.max())
     return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
 
 

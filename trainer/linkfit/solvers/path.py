@@ -50,24 +50,14 @@ def _run(
     wanted = _strong_set([anchor, *guesses], penalties)
     screened, marks = [penalty.within(wanted) for penalty in penalties], _marks(len(guesses))
     exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
-    errors = _interpolated(
-        len(guesses),
-        marks,
-        [point.gradient - along(anchor, hessian.matrix, point.coefficients).gradient for point in exact],
-    )
+    errors = _errors(len(guesses), marks, [anchor] * len(marks), exact, hessian)
     hessian, refresh = loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED), _shared(loss.hessian, stop)
     mended = [_mended(solver, *each, hessian) for each in zip(guesses, errors, screened, strict=True)]
     points = _safe(loss.at(mended, wanted), penalties, anchor)
+    moves = [point.coefficients - guess.coefficients for point, guess in zip(points, guesses, strict=True)]
     tasks = [
-        solver.steps(
-            point,
-            hessian,
-            refresh,
-            penalty,
-            stop,
-            norm(point.coefficients - guess.coefficients, hessian.matrix) / stop.unit,
-        )
-        for point, guess, penalty in zip(points, guesses, screened, strict=True)
+        solver.steps(point, hessian, refresh, penalty, stop, norm(move, hessian.matrix) / stop.unit)
+        for point, move, penalty in zip(points, moves, screened, strict=True)
     ]
     fits = lockstep(tasks, lambda asked: loss.at(list(asked.values()), wanted))
     if wanted is not None:
@@ -85,8 +75,11 @@ def _marks(count: int) -> list[int]:
     return sorted({0, *range(count - 1, 0, -_MARK_EVERY)})
 
 
-def _interpolated(count: int, marks: list[int], values: list[Vector]) -> Array:
-    return np.array([np.interp(np.arange(count), marks, unit) for unit in np.eye(len(marks))]).T @ np.array(values)
+def _errors(count: int, marks: list[int], origins: list[Point], exact: list[Point], hessian: Hessian) -> Array:
+    """How far off the gradients of the quadratic models at `origins` are: measured at the marks, and interpolated."""
+    modelled = [along(origin, hessian.matrix, point.coefficients) for origin, point in zip(origins, exact, strict=True)]
+    measured = np.array([point.gradient - model.gradient for point, model in zip(exact, modelled, strict=True)])
+    return np.array([np.interp(np.arange(count), marks, unit) for unit in np.eye(len(marks))]).T @ measured
 
 
 def _mended(solver: Newton, point: Point, error: Vector, penalty: Penalty, hessian: Hessian) -> Vector:
@@ -164,19 +157,11 @@ def refit_folds(
     tasks = [
         solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop) for fold, k in marked
     ]
-    fits = dict(
-        zip(
-            marked,
-            lockstep(tasks, lambda asked: folds.at([(marked[task][0], b) for task, b in asked.items()])),
-            strict=True,
-        )
-    )
+    solved = lockstep(tasks, lambda asked: folds.at([(marked[task][0], b) for task, b in asked.items()]))
+    fits = dict(zip(marked, solved, strict=True))
     for fold, hessian in enumerate(hessians):
-        errors = [
-            fits[fold, k].point.gradient - along(starts[fold, k], hessian.matrix, fits[fold, k].coefficients).gradient
-            for k in marks
-        ]
-        for k, error in enumerate(_interpolated(len(guide), marks, errors)):
+        origins, exact = [starts[fold, k] for k in marks], [fits[fold, k].point for k in marks]
+        for k, error in enumerate(_errors(len(guide), marks, origins, exact, hessian)):
             if k not in marks:
                 b = _mended(solver, starts[fold, k], error, penalties[fold][k], hessian)
                 fits[fold, k] = Fit(along(starts[fold, k], hessian.matrix, b), 1, Outcome.CONVERGED)

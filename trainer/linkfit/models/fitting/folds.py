@@ -24,6 +24,7 @@ from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.results import bare_record, tally_of, training_metrics, with_metrics
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.training import Training
+from linkfit.models.fitting.warm import warm_start
 from linkfit.models.record import Record, Table
 from linkfit.models.scoring import Scorer, held_sums
 from linkfit.progress import recorded_warnings, recording_warnings, report, warn
@@ -184,7 +185,7 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
             for alpha, group in groupby(steps, lambda step: step.alpha):
                 penalties = [problem.penalty(alpha, step.strength) for step in group]
                 if len(steps) == 1:
-                    fits = [problem.solve(penalties[0], start or problem.warm_start(penalties[0]))]
+                    fits = [problem.solve(penalties[0], start or warm_start(problem, penalties[0]))]
                 else:
                     runs = path(
                         problem.solver, problem.summed_loss, penalties, problem.start, search.path_stopping(problem)

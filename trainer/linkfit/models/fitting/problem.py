@@ -25,10 +25,10 @@ from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import family_of
 from linkfit.progress import report
-from linkfit.solvers.newton import Newton, loosened, objective
+from linkfit.solvers.newton import Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import Quadratic, cholesky_or_admm, coordinate_descent
+from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.stopping import Fit, Stopping
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
@@ -220,31 +220,6 @@ class Problem:
                 f"No starting coefficients give means in the range of {quote(self.family.name)}. Try the log link."
             )
         return point
-
-    def warm_start(self, penalty: Penalty) -> Point:
-        """From a fit to a sample. A slight ridge keeps that finite if the sample misses a level or an event."""
-        sample = self.loss.sample
-        if sample is None or not self.design.has_intercept:
-            return self.start
-        (first,) = sample.at([self.origin])
-        if not math.isfinite(first.value):
-            return self.start
-        ridge = replace(penalty, l2=penalty.l2 + 4 * self.null.spread * sample.factor * (self.slots.columns > 0))
-        solver = (
-            replace(self.solver, patience=0.6)
-            if isinstance(self.solver, Newton) and not self.basis.layout.sparse_width
-            else self.solver
-        )
-        rough = solver.minimize(sample, ridge, first, replace(loosened(self.stop, 0.02), max_iterations=8))
-        (point,) = self.loss.at([rough.coefficients])
-        if self.basis.layout.sparse_width and rough.hessian and math.isfinite(point.value):
-            # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.
-            step = (cholesky_or_admm if penalty.is_smooth else coordinate_descent)(
-                Quadratic.at(point, rough.hessian.matrix.plus(4 * (ridge.l2 - penalty.l2)), penalty)
-            )
-            point = min(point, *self.loss.at([step]), key=lambda one: objective(one, penalty))
-        null_objective = self.null.deviance * self.loss.factor / 2 + penalty.value(self.origin)
-        return point if objective(point, penalty) < null_objective else self.start
 
     def solve(self, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any) -> Fit:
         return self.solver.minimize(self.objective_loss, penalty, start, replace(self.stop, **stopping), hessian)

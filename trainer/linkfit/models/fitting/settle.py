@@ -8,6 +8,7 @@ from linkfit.models.fitting.collinear import without_collinear
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.shape import estimate_shape
 from linkfit.models.fitting.smoothing import choose_scales, with_provisional_scales
+from linkfit.models.fitting.warm import warm_start
 
 
 class Settled(NamedTuple):
@@ -20,7 +21,7 @@ class Settled(NamedTuple):
 def settle(problem: Problem) -> Settled:
     params = problem.params
     problem = with_provisional_scales(problem)
-    start = None if params.is_penalized else problem.warm_start(problem.base_penalty)
+    start = None if params.is_penalized else warm_start(problem, problem.base_penalty)
     reduced, hessian = without_collinear(problem, problem.origin if start is None else start.coefficients)
     if reduced is not problem:
         problem, start = reduced, None
