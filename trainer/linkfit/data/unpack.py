@@ -138,7 +138,7 @@ def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
                 check_unpacked(sum(member.file_size for member in members), packed_size, file.label)
                 if is_workbook(file):
                     return [file]
-                members = [member for member in members if not member.is_dir() and _is_data(Path(member.filename))]
+                members = [member for member in members if member.file_size and _is_data(Path(member.filename))]
                 inner = [Plain.holding(guarded(archive.open(m)), f"{file.name}/{m.filename}") for m in members]
         elif opener := _decompressor(head):
             inner = [Plain.holding(guarded(opener(file.path)), re.sub(r"(?i)\.(gz|zstd?|bz2|xz)$", "", file.name))]
