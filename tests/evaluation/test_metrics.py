@@ -3,6 +3,7 @@ import pytest
 from sklearn import metrics as peer
 
 import linkfit as lf
+from linkfit.evaluation import ranking
 from tests.support.tables import fit, mixed, numbers
 
 
@@ -29,6 +30,24 @@ def test_binomial_metrics_equal_scikit_learn(x, weighted, rows):
     }.items():
         assert best[name] == pytest.approx(abs(score(y, p >= model.find_threshold_by_max_metric(name), **w)))
         assert best[name] >= max(score(y, p >= cut, **w) for cut in cuts) - 1e-12
+
+
+@pytest.mark.parametrize(("signal", "digits"), [(1.5, 15), (0.0, 15), (-1.0, 15), (1.5, 5)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_many_rows_keep_the_exact_best_of_every_criterion(signal, digits, weighted):
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=120_000), random.uniform(0.5, 2, 120_000) if weighted else None
+    p, y = (1 / (1 + np.exp(-x))).round(digits), (signal * x > random.logistic(size=len(x))).astype(float)
+    found, tables = ranking.summarize(ranking.keep(p, y, weights))
+    assert found["auc"] == pytest.approx(peer.roc_auc_score(y, p, sample_weight=weights), rel=1e-10)
+    assert found["aucpr"] == pytest.approx(peer.average_precision_score(y, p, sample_weight=weights), rel=1e-10)
+    fpr, tpr, _ = peer.roc_curve(y, p, sample_weight=weights, drop_intermediate=False)
+    negatives, positives = np.bincount(y.astype(int), weights)
+    every = ranking.Counts(tpr * positives, fpr * negatives, (1 - tpr) * positives, (1 - fpr) * negatives)
+    kept = ranking.Counts(*(tables["thresholds"][name] for name in ranking.Counts._fields))
+    with np.errstate(all="ignore"):
+        for name, criterion in ranking.CRITERIA.items():
+            assert np.nanmax(criterion(kept)) == pytest.approx(np.nanmax(criterion(every)[1:]), rel=1e-9), name
 
 
 def test_gains_and_lift(rows):

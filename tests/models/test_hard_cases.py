@@ -22,7 +22,7 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("pair", combinations(OPTIONS, 2), ids="-".join)
+@pytest.mark.parametrize("pair", list(combinations(OPTIONS, 2)), ids="-".join)
 def test_every_pair_of_options_survives_saving_and_export(pair, rows, tmp_path):
     rows = with_gaps(rows).assign(fold=rows.index % 3)
     model = fit(rows, "count", family="poisson", **OPTIONS[pair[0]], **OPTIONS[pair[1]])

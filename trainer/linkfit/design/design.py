@@ -10,6 +10,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.data.chunk import Chunk
+from linkfit.design.crossing import Crossing, crossings
 from linkfit.design.effects import Cells, Effect, Storage
 from linkfit.design.inputs import Inputs
 from linkfit.design.rows import FOLD, Roles, response_of
@@ -36,6 +37,7 @@ class Design:
     effects: tuple[Effect, ...]
     has_intercept: bool
     allows_pivot: bool
+    allows_crossing: bool = False
 
     @cached_property
     def names(self) -> list[str]:
@@ -104,11 +106,14 @@ class Design:
     @cached_property
     def entries(self) -> Entries:
         """The map from the design's columns to the raw ones."""
-        parts = [(np.array([self._starts[None]]), np.array([0]), np.ones(1))]
+        parts, firsts = [Entries.of(np.ones((1, 1)))], [(self._starts[None], 0)]
         for effect, span in zip(self.effects, self.spans, strict=True):
-            rows, columns, values = effect.entries
-            parts.append((rows + self._starts[effect], columns + span.start, values))
-        return Entries(*map(np.concatenate, zip(*parts, strict=True)))
+            crossing = self._crossings.get(effect)
+            parts.append(crossing.entries_of(effect) if crossing else effect.entries)  # type: ignore[arg-type]
+            firsts.append((self._starts[crossing or effect], span.start))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        first_rows, first_columns = np.array(firsts).repeat([len(part.rows) for part in parts], axis=0).T
+        return Entries(rows + first_rows, columns + first_columns, values)
 
     def shard(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
         """`complete` names numeric columns that are known to have no missing value."""
@@ -162,16 +167,24 @@ class Design:
         ]
         return max(factors, key=lambda factor: factor.width) if factors and self.allows_pivot else None
 
+    @cached_property
+    def _crossings(self) -> dict[Effect, Crossing]:
+        tables = [one for one in self.effects if isinstance(one, Cells) and one is not self._pivot]
+        return {member: one for one in crossings(tables if self.allows_crossing else ()) for member in one.members}
+
     def _stored_as(self, storage: Storage) -> list[Any]:
         return self._by_storage[storage]
 
     @cached_property
     def _by_storage(self) -> dict[Storage, list[Any]]:
-        ordered = sorted(self.effects, key=lambda effect: effect is not self._pivot)
-        return {storage: [effect for effect in ordered if effect.storage == storage] for storage in get_args(Storage)}
+        units = dict.fromkeys(self._crossings.get(effect, effect) for effect in self.effects)
+        found: dict[Storage, list[Any]] = {storage: [] for storage in get_args(Storage)}
+        for unit in sorted(units, key=lambda unit: unit is not self._pivot):
+            found[unit.storage].append(unit)
+        return found
 
     @cached_property
-    def _starts(self) -> dict[Effect | None, int]:
+    def _starts(self) -> dict[Effect | Crossing | None, int]:
         """The first raw column of each effect, and under None that of the intercept."""
         factor, band, sparse, stored, computed = self._by_storage.values()
         ordered = [*factor, *band, *sparse, None, *stored, *computed]

@@ -6,7 +6,7 @@ Solvers work on theta = coefficient * scale, so that all columns are of like siz
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -36,7 +36,7 @@ class Effect(ABC):
     @property
     def entries(self) -> Entries:
         """The map from theta to the raw columns' coefficients."""
-        return Entries(np.arange(self.width), np.arange(self.width), np.ones(self.width))
+        return _identity(self.width)
 
     @property
     def scales(self) -> Vector:
@@ -64,6 +64,11 @@ class Effect(ABC):
     @abstractmethod
     def terms(self, theta: Array) -> tuple[list[Term], Any]:
         """From theta (coefficients, predictors): the scorer's terms, and what they leave for the intercept."""
+
+
+@lru_cache(maxsize=8)
+def _identity(size: int) -> Entries:
+    return Entries(np.arange(size), np.arange(size), np.ones(size))
 
 
 def product(values: Mapping[str, Array], names: tuple[str, ...], origins: tuple[float, ...]) -> Array:
@@ -155,7 +160,12 @@ class Cells(Effect):
         return np.bincount(self.coding[1], self.shares[self.coding[0]], len(self.names))
 
     def encode(self, values: Mapping[str, Array]) -> Any:
-        codes = self._raw_columns[tuple(values[name] for name in self.factors)]
+        return self.beside_numerics(self.codes(values), values)
+
+    def codes(self, values: Mapping[str, Array]) -> Array:
+        return self._raw_columns[tuple(values[name] for name in self.factors)]
+
+    def beside_numerics(self, codes: Any, values: Mapping[str, Array]) -> Any:
         return (codes, product(values, self.numerics, self.origins) / self.scale) if self.numerics else codes
 
     def terms(self, theta: Array) -> tuple[list[Term], Any]:

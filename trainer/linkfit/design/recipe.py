@@ -22,6 +22,7 @@ from linkfit_scorer.model.columns import Numeric
 from linkfit_scorer.names import listing, quote
 
 MOST_FREQUENT = "most_frequent"
+_CROSSED_ROWS = 100_000  # from which fewer lookups per row repay a wider layout
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class Recipe:
         effects = [effect for effect in effects if effect.names]
         used = {name for effect in effects for name in effect.columns}.union(self.other_inputs)
         inputs = tuple(column for name, column in columns.items() if name in used)
-        return Design(self.roles, classes, inputs, tuple(effects), self.has_intercept, allows_pivot=len(classes) <= 2)
+        allows_pivot = len(classes) <= 2
+        allows_crossing = profile.rows >= _CROSSED_ROWS and self.roles.group is None  # each group would keep every cell
+        return Design(self.roles, classes, inputs, tuple(effects), self.has_intercept, allows_pivot, allows_crossing)
 
     def _varying(self, profile: Profile) -> list[str]:
         smoothed = {name for spec in self.smooths for name in spec.columns}

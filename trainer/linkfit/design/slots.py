@@ -26,7 +26,7 @@ class Slots:
             index[0] = -1
         return Slots(_renumbered(index))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.index.max(initial=-1)) + 1
 
@@ -64,4 +64,6 @@ class Slots:
 
 
 def _renumbered(index: Array) -> Array:
-    return np.where(index < 0, -1, np.searchsorted(np.unique(index[index >= 0]), index))
+    is_used = np.zeros(index.max(initial=0) + 2, bool)
+    is_used[index] = True
+    return np.where(index < 0, -1, is_used.cumsum()[index] - 1)

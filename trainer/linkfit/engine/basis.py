@@ -12,8 +12,7 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.gram import Gram
-from linkfit.engine.passes import Pair
-from linkfit.engine.shard import GramSums, Layout
+from linkfit.engine.shard import GramSums, Layout, Pair
 
 _MOST_DENSE = 40_000  # entries; below this SciPy's overhead outweighs its savings
 
@@ -30,11 +29,14 @@ class Entries(NamedTuple):
         rows, columns = matrix.nonzero()
         return Entries(rows, columns, matrix[rows, columns])
 
+    def dense(self, shape: tuple[int, int]) -> Array:
+        dense = np.zeros(shape)
+        np.add.at(dense, (self.rows, self.columns), self.values)
+        return dense
+
     def matrix(self, shape: tuple[int, int]) -> Any:
         if shape[0] * shape[1] <= _MOST_DENSE:
-            dense = np.zeros(shape)
-            np.add.at(dense, (self.rows, self.columns), self.values)
-            return dense
+            return self.dense(shape)
         from scipy.sparse import csr_array
 
         return csr_array((self.values, (self.rows, self.columns)), shape=shape)
@@ -66,21 +68,22 @@ class Basis:
         """The transpose of `raw`."""
         return np.ascontiguousarray(raw.reshape(len(raw), -1) @ self.matrix)
 
-    def columns_of(self, wanted: Array | None) -> tuple[Array, Array]:
+    def columns_of(self, wanted: Array | None) -> tuple[Array, Array | slice]:
         """The stored columns that the wanted coefficients touch, and all the raw columns of a pass over just those."""
         first, count = self.layout.sparse_width + 1, len(self.layout.centers)
-        keep = np.ones(self.layout.width, bool)
-        if wanted is not None:
-            touched = (abs(self.matrix) @ wanted.astype(float)).reshape(self.predictors, -1).any(axis=0)
-            keep[first : first + count] = touched[first : first + count]
-        return np.flatnonzero(keep[first : first + count]), np.flatnonzero(keep)
+        if wanted is None or not count:
+            return np.arange(count), slice(None)
+        touched = (abs(self.matrix) @ wanted.astype(float)).reshape(self.predictors, -1).any(axis=0)
+        touched[:first] = touched[first + count :] = True
+        return np.flatnonzero(touched[first : first + count]), np.flatnonzero(touched)
 
-    def gram(self, sums: Mapping[Pair, GramSums], columns: Array) -> Gram:
+    def gram(self, sums: Mapping[Pair, GramSums], columns: Array | slice) -> Gram:
         """The coefficients' Gram matrix, from a pass over the raw `columns`."""
         skip, width = self.layout.pivot_width, self.layout.width
-        rest = np.delete(np.arange(self.size), self.pivot)
-        maps = [self.matrix[columns[skip:] + k * width] for k in range(self.predictors)]
+        rows = np.arange(width)[columns][skip:]
+        maps = [self.matrix[rows + k * width] for k in range(self.predictors)]
         if skip:
+            rest = np.delete(np.arange(self.size), self.pivot)
             (one,), into = sums.values(), maps[0][:, rest]
             core = into.T @ (_symmetric(one) @ into)
             return Gram(self.pivot, rest, one.pivot[self.pivot_columns], one.cross[self.pivot_columns] @ into, core)

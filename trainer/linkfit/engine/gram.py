@@ -4,8 +4,9 @@ The rows of one factor never overlap, so its block of X'WX is diagonal. A factor
 100,000 times the number of other coefficients, not 100,000 squared. With no such block, this is a dense matrix.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,6 +17,7 @@ from linkfit.arrays import Array, Vector
 # Rounding in a float64 Gram matrix leaves about 1e-14.
 COLLINEAR = 1e-12
 _MOST_DENSE = 3000  # coefficients for which a dense copy is cheap
+_ADD_AND_REMOVE = np.array([1.0, -1.0])
 _SECANT_SIZE = 1000  # beyond this, factoring an updated matrix costs more than the update saves
 
 
@@ -63,14 +65,14 @@ class Gram:
         for positions, block in blocks:
             inside = np.searchsorted(self.rest, positions)
             core[np.ix_(inside, inside)] += block
-        return replace(self, pivot_diagonal=self.pivot_diagonal + diagonal[self.pivot], core=core)
+        return Gram(self.pivot, self.rest, self.pivot_diagonal + diagonal[self.pivot], self.cross, core)
 
     def subset(self, keep: Array) -> "Gram":
         """The rows and columns where the mask `keep` is set."""
         if keep.all():
             return self
         positions, a, b = np.cumsum(keep) - 1, keep[self.pivot], keep[self.rest]
-        parts = self.pivot_diagonal[a], self.cross[a][:, b], self.core[b][:, b]
+        parts = self.pivot_diagonal[a], self.cross[a][:, b], self.core.compress(b, 0).compress(b, 1)
         return Gram(positions[self.pivot[a]], positions[self.rest[b]], *parts)
 
     def dense(self) -> Array:
@@ -90,12 +92,15 @@ class Gram:
         predicted, observed = step @ image, step @ change
         if not 0.2 * predicted < observed < 5 * predicted:
             return self
-        both = np.stack([change / np.sqrt(observed), image / np.sqrt(predicted)])
-        return replace(self, core=self.core + (both.T * [1, -1]) @ both)
+        both = np.array([change / math.sqrt(observed), image / math.sqrt(predicted)])
+        return self._with_core(self.core + (both.T * _ADD_AND_REMOVE) @ both)
 
-    def solver(self, keep: Array) -> Callable[[Array], Array]:
-        """Solves systems in the subset `keep`."""
-        return Cholesky(self.subset(keep)).solve
+    def _with_core(self, core: Array) -> "Gram":
+        return Gram(self.pivot, self.rest, self.pivot_diagonal, self.cross, core)
+
+    def solver(self, keep: Array | None = None) -> Callable[[Array], Array]:
+        """Solves systems in the subset `keep`, or in the whole."""
+        return Cholesky(self if keep is None else self.subset(keep)).solve
 
     def collinear(self) -> Array:
         """A mask of the columns that earlier ones explain."""
@@ -114,24 +119,14 @@ class Cholesky:
     """A factorization that always exists: a singular matrix gets the least ridge that makes it definite."""
 
     def __init__(self, gram: Gram) -> None:
-        self._gram = gram
-        self._inverse_pivot = 1 / np.where(gram.pivot_diagonal > 0, gram.pivot_diagonal, np.inf)
-        self.schur = gram.core
+        self._gram, self.schur = gram, gram.core
+        self._inverse_pivot, self._scale = _inverse(gram.pivot_diagonal), np.sqrt(_inverse(gram.core.diagonal()))
         if len(gram.pivot):
             scaled = gram.cross * np.sqrt(self._inverse_pivot)[:, None]
             self.schur = gram.core - scaled.T @ scaled
-        diagonal = gram.core.diagonal()
-        self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-        unit = np.nan_to_num(self.schur * self._scale * self._scale[:, None], copy=False)
-        self._factor, self.weakest = unit, 1.0  # weakest: the least share of a column that earlier ones leave over
-        if len(unit):
-            self._factor, failed = lapack.dpotrf(unit, lower=True)
-            self.weakest = 0.0 if failed else float(self._factor.diagonal().min()) ** 2
-            ridge = COLLINEAR / 10
-            while failed or (self.weakest < ridge and ridge < COLLINEAR):
-                ridge *= 100
-                self._factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=True)
-        if not self._inverse_pivot.all():
+        # weakest: the least share of a column that earlier ones leave over
+        self._factor, self.weakest = _factor(self.schur * self._scale * self._scale[:, None])
+        if len(gram.pivot) and not self._inverse_pivot.all():
             self.weakest = 0.0
 
     def solve(self, right: Array) -> Array:
@@ -164,6 +159,26 @@ class Cholesky:
             return right
         solution, _ = lapack.dpotrs(self._factor, (self._scale * right.T).T, lower=True)
         return (self._scale * solution.T).T
+
+
+def _inverse(values: Array) -> Array:
+    """0 where there is none."""
+    return 1 / np.where(values > 0, values, np.inf) if len(values) else values
+
+
+def _factor(unit: Array) -> tuple[Array, float]:
+    """The lower Cholesky factor of a matrix with a diagonal of at most 1, and the square of its least pivot."""
+    if not len(unit):
+        return unit, 1.0
+    factor, failed = lapack.dpotrf(unit.T, True)  # LAPACK's own order needs no transposing
+    weakest = 0.0 if failed else float(factor.diagonal().min()) ** 2
+    if weakest >= COLLINEAR / 10:
+        return factor, weakest
+    unit, ridge, failed = np.nan_to_num(unit), COLLINEAR / 10, True
+    while failed:
+        ridge *= 100
+        factor, failed = lapack.dpotrf(unit + ridge * np.eye(len(unit)), lower=True)
+    return factor, weakest if weakest > 0 else 0.0
 
 
 def _dependent(matrix: Array, diagonal: Array) -> Array:

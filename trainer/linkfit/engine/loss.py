@@ -1,5 +1,6 @@
 """The smooth part of an objective, as solvers see it: values, gradients and Hessians, but never rows."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -13,7 +14,7 @@ from linkfit.engine import passes
 from linkfit.engine.basis import Basis
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.gram import Cholesky, Gram
-from linkfit.engine.shard import Shard
+from linkfit.engine.shard import RowLoss, Shard
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ class ShardedLoss:
 
     shards: Shards[Shard]
     basis: Basis
-    row_loss: passes.RowLoss
+    row_loss: RowLoss
     factor: float
     sample: "ShardedLoss | None" = None  # the same loss on some of the rows
     is_quadratic: bool = False  # so that one Hessian serves everywhere
@@ -68,17 +69,19 @@ class ShardedLoss:
         raw = self.basis.raw(np.array(coefficients))
         task = partial(passes.loss_and_gradient, loss=self.row_loss, raw=raw[..., columns], stored=stored)
         values, sums = self.shards.sum(task)
-        gradients = np.zeros(raw.shape)
-        gradients[..., columns] = np.where(np.isfinite(sums), sums, 0.0)
-        values = np.where(np.isfinite(values + sums.sum(axis=(1, 2))), self.factor * values, np.inf)
+        if not math.isfinite(values.sum() + sums.sum()):
+            values = np.where(np.isfinite(values + sums.sum(axis=(1, 2))), values, np.inf)
+            sums = np.where(np.isfinite(sums), sums, 0.0)
+        gradients, values = np.zeros(raw.shape), self.factor * values
+        gradients[..., columns] = sums
         return list(map(Point, coefficients, values.tolist(), self.factor * self.basis.gradient(gradients)))
 
     def values(self, coefficients: Sequence[Vector]) -> Array:
         """Like `at`, without the gradients."""
         matrix = np.array(coefficients)
-        stored, columns = self.basis.columns_of(np.count_nonzero(matrix, axis=0) > 0)
+        stored, columns = self.basis.columns_of(np.asarray(matrix.any(axis=0)))
         task = partial(passes.loss_only, loss=self.row_loss, raw=self.basis.raw(matrix)[..., columns], stored=stored)
-        return self.factor * np.nan_to_num(self.shards.sum(task), nan=np.inf, posinf=np.inf)
+        return self.factor * np.fmin(self.shards.sum(task), np.inf)  # NaN becomes infinity
 
     def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
         if self.is_quadratic:

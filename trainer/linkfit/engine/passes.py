@@ -1,37 +1,21 @@
 """What one shard contributes to each kind of pass. Coefficients here are raw: one per column of Z."""
 
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Block, GramSums, Shard
-
-Pair = tuple[int, int]
+from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard
 
 
-class RowLoss(Protocol):
-    """The loss of a row as a function of its linear predictors."""
-
-    @property
-    def predictors(self) -> int: ...
-
-    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """From eta (fits, predictors, rows): the loss (fits, rows), and its derivative, shaped like eta."""
-
-    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[Pair, Array]]:
-        """From eta (predictors, rows): the size of each second derivative (k, l) that is not zero, for k <= l.
-
-        Those with k < l are negative.
-        """
-
-
-def linear_predictors(shard: Shard, raw: Array, stored: Array | None = None) -> Iterator[tuple[Block, Array]]:
+def linear_predictors(
+    shard: Shard, raw: Array, stored: Array | None = None, rereads: bool = True
+) -> Iterator[tuple[Block, Array]]:
     """Each block with its eta (fits, predictors, rows), from raw coefficients (fits, predictors, columns)."""
     stored = np.arange(len(shard.layout.centers)) if stored is None else stored
     vectors = shard.backend.to_device(np.ascontiguousarray(raw.reshape(-1, raw.shape[-1])))
-    for block in shard.backend.blocks(shard, stored, len(vectors)):
+    for block in shard.backend.blocks(shard, stored, len(vectors), rereads):
         eta = block.times(vectors).reshape(*raw.shape[:2], -1)
         if shard.offset is not None:
             eta += shard.offset[block.rows]
@@ -43,22 +27,23 @@ def weighted(values: Array, shard: Shard, block: Block) -> Array:
 
 
 @np.errstate(all="ignore")  # a trial step may leave the family's range; its loss is then not finite
-def loss_and_gradient(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> tuple[Array, Array]:
+def loss_and_gradient(
+    shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool = True
+) -> tuple[Array, Array]:
+    if sums := shard.backend.fused_pass(shard, loss, raw, stored, wants_gradient):
+        return sums
     values, gradients = shard.backend.zeros(raw.shape[:1]), shard.backend.zeros(raw.shape)
     for block, eta in linear_predictors(shard, raw, stored):
         losses, scores = loss.loss_and_score(shard.y[block.rows], eta)
         values += weighted(losses, shard, block).sum(axis=-1)
-        scores = weighted(scores, shard, block)
-        block.add_transposed(scores.reshape(-1, eta.shape[-1]), gradients.reshape(-1, raw.shape[-1]))
+        if wants_gradient:
+            scores = weighted(scores, shard, block)
+            block.add_transposed(scores.reshape(-1, eta.shape[-1]), gradients.reshape(-1, raw.shape[-1]))
     return values, gradients
 
 
-@np.errstate(all="ignore")
 def loss_only(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> Array:
-    values = shard.backend.zeros(raw.shape[:1])
-    for block, eta in linear_predictors(shard, raw, stored):
-        values += weighted(loss.loss_and_score(shard.y[block.rows], eta)[0], shard, block).sum(axis=-1)
-    return values
+    return loss_and_gradient(shard, loss, raw, stored, wants_gradient=False)[0]
 
 
 @np.errstate(all="ignore")
@@ -112,7 +97,7 @@ def observe(shard: Shard, raw: Array, function: Any, held_out: int | None) -> An
     """function(y, weights, eta) for the whole shard, where eta is (predictors, rows)."""
     if not len(shard):
         return None
-    eta = np.concatenate([eta[0] for _, eta in linear_predictors(shard, raw[None])], axis=-1)
+    eta = np.concatenate([eta[0] for _, eta in linear_predictors(shard, raw[None], rereads=False)], axis=-1)
     if held_out is None:
         return function(shard.y, shard.weights, eta)
     rows = np.flatnonzero(shard.folds != held_out)

@@ -9,7 +9,7 @@ A factor is a code per row. A band is a code and a position t, and has t^lowest,
 from that code on: one shape for a spline's polynomial pieces and for a factor times a number.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -17,6 +17,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from linkfit.arrays import Array
+
+Pair = tuple[int, int]
 
 
 class Layout:
@@ -66,6 +68,22 @@ class GramSums(NamedTuple):
     dense: Array
 
 
+class RowLoss(Hashable, Protocol):
+    """The loss of a row as a function of its linear predictors."""
+
+    @property
+    def predictors(self) -> int: ...
+
+    def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """From eta (fits, predictors, rows): the loss (fits, rows), and its derivative, shaped like eta."""
+
+    def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[Pair, Array]]:
+        """From eta (predictors, rows): the size of each second derivative (k, l) that is not zero, for k <= l.
+
+        Those with k < l are negative.
+        """
+
+
 class Block(Protocol):
     """A run of a shard's rows, with the four products that a back end supplies.
 
@@ -88,9 +106,16 @@ class Block(Protocol):
 
 
 class Backend(Protocol):
-    def blocks(self, shard: "Shard", stored: Array, vectors: int) -> Iterator[Block]: ...
+    def blocks(self, shard: "Shard", stored: Array, vectors: int, rereads: bool) -> Iterator[Block]:
+        """`rereads`: whether more than `times` will be asked of a block, so that it should fit in cache."""
+
     def to_device(self, array: Array) -> Array: ...
     def zeros(self, shape: tuple[int, ...]) -> Array: ...
+
+    def fused_pass(
+        self, shard: "Shard", loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
+    ) -> tuple[Array, Array] | None:
+        """What `passes.loss_and_gradient` returns, if there is a faster way to it than block by block."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.backend import sort_by_keys
 
 _BINS = 1 << 17
 _LOG_ODDS = 24.0  # the histogram's bins are even in the log odds, up to this size
 _TIED = 1e-13  # equal rows can get probabilities this far apart, relatively, by the order of additions
 _KEPT_POINTS = 400
-_BLOCK = 8192
+_SPREAD = np.linspace(0, 1, _KEPT_POINTS)
+_BLOCK = 16_384
+_RUN = 256
 _GROUP_ENDS = np.array([0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
 
 
@@ -23,6 +26,9 @@ class Counts(NamedTuple):
     fp: Array
     fn: Array
     tn: Array
+
+    def at(self, points: Array) -> "Counts":
+        return Counts(*(one[points] for one in self))
 
 
 def _f(beta: float) -> Callable[[Counts], Array]:
@@ -68,7 +74,7 @@ class Kept:
 
 def keep(p: Array, y: Array, weights: Array | None) -> Kept:
     """A probability's sign bit is free, so its bits can move up to make room for the class, and sort with it."""
-    keys = (p.view(np.uint64) << np.uint64(1)) | y.astype(np.uint64)
+    keys = ~((p.view(np.uint64) << np.uint64(1)) | y.astype(np.uint64))  # inverted, so that the highest sorts first
     return Kept(((keys,) if weights is None else (keys, weights),))
 
 
@@ -85,22 +91,18 @@ def _curve(ranked: Kept | Array) -> tuple[Array, Array, Array, Array]:
         used = np.flatnonzero(ranked.sum(axis=1))[::-1]
         edges = np.where(used > 0, 1 / (1 + np.exp(_LOG_ODDS * (1 - 2 * used / _BINS))), 0.0)
         return edges, edges, np.cumsum(ranked[used, 1], dtype=float), np.cumsum(ranked[used, 0], dtype=float)
-    keys, *weights = ranked.joined()
-    np.invert(keys, out=keys)  # so that the highest sorts first
-    if weights:
-        order = np.argsort(keys)
-        keys, weights = keys[order], [weights[0][order]]
-    else:
-        keys.sort()
+    keys, weights = sort_by_keys(*ranked.joined())
     np.invert(keys, out=keys)
-    y = keys.astype(np.uint8) & 1
-    keys >>= np.uint64(1)
-    p = np.append(keys.view(np.float64), 0.0)
+    y, p = (keys.astype(np.uint8) & 1).astype(float), np.zeros(len(keys) + 1)
+    np.right_shift(keys, np.uint64(1), out=p[:-1].view(np.uint64))
     del keys
     is_last = p[1:] < p[:-1] * (1 - _TIED)
     is_last[-1] = True
-    tp = np.cumsum(weights[0] * y if weights else y, dtype=float)
-    fp = np.cumsum(weights[0] * (1 - y) if weights else 1 - y, dtype=float)
+    if weights is None:
+        tp, fp = y.cumsum(out=y), np.arange(1.0, len(y) + 1)
+        fp -= tp
+    else:
+        tp, fp = (weights * y).cumsum(), (weights * (1 - y)).cumsum()
     last = slice(None) if is_last.all() else is_last
     return p[:-1][last], p[1:][last], tp[last], fp[last]
 
@@ -109,28 +111,25 @@ def _curve(ranked: Kept | Array) -> tuple[Array, Array, Array, Array]:
 def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[str, Array]]]:
     """Numbers, and tables. The table of thresholds is thinned, but holds every criterion's exact best."""
     p, lower, tp, fp = _curve(ranked)
-    positives, negatives = tp[-1], fp[-1]
-    new_tp, new_fp, above = _steps(tp), _steps(fp), tp + fp
-    tied = (new_tp @ new_fp) / (2 * positives * negatives)
-    auc = (new_fp @ tp) / (positives * negatives) - tied
+    positives, negatives, above = tp[-1], fp[-1], tp + fp
 
-    def counts(at: Array) -> Counts:
-        return Counts(tp[at], fp[at], positives - tp[at], negatives - fp[at])
+    def counts(at: Any) -> Counts:
+        true, false = tp[at], fp[at]
+        return Counts(true, false, positives - true, negatives - false)
 
-    # A criterion can only be best where the curve turns from positives to negatives, or at an end.
-    corners = np.concatenate([[0], np.flatnonzero((new_tp[:-1] > 0) & (new_fp[1:] > 0)), [len(p) - 1]])
+    (area, tied, precisions), corners = _along(tp, fp, above)
     at_corners = counts(corners)
-    best = {name: corners[_best(formula, at_corners)] for name, formula in CRITERIA.items()}
-    spread = np.searchsorted(above, np.linspace(0, above[-1], _KEPT_POINTS)).clip(max=len(p) - 1)
-    rows = np.union1d(spread if len(p) > _KEPT_POINTS else np.arange(len(p)), list(best.values()))
+    best = dict(zip(CRITERIA, corners[_best(at_corners)].tolist(), strict=True))
+    is_shown = np.full(len(p), len(p) <= _KEPT_POINTS)
+    is_shown[above.searchsorted(_SPREAD * above[-1])] = is_shown[list(best.values())] = True
+    rows = np.flatnonzero(is_shown)
     thresholds = {"threshold": (p[rows] + lower[rows]) / 2, **counts(rows)._asdict()}
-    gains = _gains(p, tp, above)
-    f1 = counts(best["f1"])
+    gains, f1, auc = _gains(p, tp, above), counts(best["f1"]), (area - tied) / (positives * negatives)
     numbers = {
         "auc": auc,
         "gini": 2 * auc - 1,
-        "aucpr": new_tp @ (tp / above) / positives,
-        "auc_error_bound": 0.0 if isinstance(ranked, Kept) else tied,
+        "aucpr": precisions / positives,
+        "auc_error_bound": 0.0 if isinstance(ranked, Kept) else tied / (positives * negatives),
         "threshold": (p[best["f1"]] + lower[best["f1"]]) / 2,
         "misclassification": 1 - CRITERIA["accuracy"](f1),
         "mean_per_class_error": 1 - CRITERIA["mean_per_class_accuracy"](f1),
@@ -140,10 +139,50 @@ def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[st
     return {name: float(value) for name, value in numbers.items()}, {"thresholds": thresholds, "gains_lift": gains}
 
 
-def _best(formula: Callable[[Counts], Array], counts: Counts) -> int:
-    """In blocks, whose temporaries stay in cache."""
-    blocks = (Counts(*(one[at : at + _BLOCK] for one in counts)) for at in range(0, len(counts.tp), _BLOCK))
-    return int(np.concatenate([np.fmax(formula(block), -1.0) for block in blocks]).argmax())
+def _along(tp: Array, fp: Array, above: Array) -> tuple[Array, Array]:
+    """Sums for the areas; and the points where the curve turns or ends.
+
+    Only at those can a criterion be best. The work is done in blocks, whose temporaries stay in cache.
+    """
+    sums, corners = np.array([fp[0] * tp[0], fp[0] * tp[0] / 2, tp[0] * tp[0] / above[0]]), [np.zeros(1, np.intp)]
+    for start in range(1, len(tp), _BLOCK):
+        own, earlier = slice(start, start + _BLOCK), slice(start - 1, min(start + _BLOCK, len(tp)) - 1)
+        new_tp, new_fp, next_fp = tp[own] - tp[earlier], fp[own] - fp[earlier], fp[start + 1 : start + 1 + _BLOCK]
+        sums += new_fp @ tp[own], new_tp @ new_fp / 2, new_tp @ (tp[own] / above[own])
+        turns = (new_tp[: len(next_fp)] > 0) & (next_fp > fp[own][: len(next_fp)])
+        if tp[start] * fp[-1] < fp[own][-1] * tp[-1]:  # it may be below the diagonal, where the MCC is negative
+            turns |= (new_fp[: len(next_fp)] > 0) & (tp[start + 1 : start + 1 + _BLOCK] > tp[own][: len(next_fp)])
+        corners.append(start + turns.nonzero()[0])
+    return sums, np.concatenate([*corners, [len(tp) - 1]])
+
+
+def _best(counts: Counts) -> Array:
+    """Where each criterion is highest. Of many points, it tries the runs that could beat the best start of a run."""
+    if len(counts.tp) <= _BLOCK:
+        return _scores(counts).argmax(axis=1)
+    starts = np.arange(0, len(counts.tp), _RUN)
+    first, last = counts.at(starts), counts.at(np.append(starts[1:], len(counts.tp)) - 1)
+    # Every criterion is highest at one of these two corners of the box that a run lies in.
+    corners = Counts(last.tp, first.fp, last.fn, first.tn), Counts(first.tp, last.fp, first.fn, last.tn)
+    is_open = np.maximum(*map(_bounds, corners)) >= _scores(first).max(axis=1, keepdims=True)
+    tried = np.flatnonzero(is_open.any(axis=0).repeat(_RUN)[: len(counts.tp)])
+    found = np.concatenate([block[_scores(counts.at(block)).argmax(axis=1)] for block in _blocks(tried)])
+    found.sort()
+    return found[_scores(counts.at(found)).argmax(axis=1)]
+
+
+def _blocks(values: Array) -> list[Array]:
+    return np.array_split(values, -(-len(values) // _BLOCK))
+
+
+def _scores(counts: Counts) -> Array:
+    """(criteria, points), with -1 where one is not defined."""
+    return np.fmax([formula(counts) for formula in CRITERIA.values()], -1.0)
+
+
+def _bounds(counts: Counts) -> Array:
+    """Likewise, but with no bound there."""
+    return np.fmin([formula(counts) for formula in CRITERIA.values()], np.inf)
 
 
 def _steps(totals: Array) -> Array:
@@ -153,19 +192,20 @@ def _steps(totals: Array) -> Array:
 
 
 def _gains(p: Array, tp: Array, above: Array) -> dict[str, Array]:
-    ends = np.unique(np.searchsorted(above, _GROUP_ENDS * above[-1] * (1 - 1e-12)))
-    rate, cumulative_rate = _steps(tp[ends]) / _steps(above[ends]), tp[ends] / above[ends]
+    ends = np.array(sorted(set(above.searchsorted(_GROUP_ENDS * (above[-1] * (1 - 1e-12))).tolist())))
+    tp, above = tp[ends], above[ends]
+    rate, cumulative_rate = _steps(tp) / _steps(above), tp / above
     lift, cumulative_lift = rate / cumulative_rate[-1], cumulative_rate / cumulative_rate[-1]
     return {
         "group": np.arange(1, len(ends) + 1),
-        "cumulative_data_fraction": above[ends] / above[-1],
+        "cumulative_data_fraction": above / above[-1],
         "lower_threshold": p[ends],
         "lift": lift,
         "cumulative_lift": cumulative_lift,
         "response_rate": rate,
         "cumulative_response_rate": cumulative_rate,
-        "capture_rate": _steps(tp[ends]) / tp[-1],
-        "cumulative_capture_rate": tp[ends] / tp[-1],
+        "capture_rate": _steps(tp) / tp[-1],
+        "cumulative_capture_rate": tp / tp[-1],
         "gain": 100 * (lift - 1),
         "cumulative_gain": 100 * (cumulative_lift - 1),
     }

@@ -65,11 +65,11 @@ class Family(ABC):
 
     @abstractmethod
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """See `engine.passes.RowLoss`."""
+        """See `engine.shard.RowLoss`."""
 
     @abstractmethod
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
-        """See `engine.passes.RowLoss`."""
+        """See `engine.shard.RowLoss`."""
 
     @abstractmethod
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:

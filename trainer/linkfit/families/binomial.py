@@ -50,12 +50,9 @@ class Binomial(_Proportion):
             return super().loss_and_score(y, eta)
         # With s = 1 - 2y the loss is log(1 + exp(s eta)), which takes a third of the operations.
         sign = 1 - 2 * y
-        odds = sign * eta
-        np.exp(np.minimum(odds, 700.0, out=odds), out=odds)
+        odds = np.exp(np.minimum(sign * eta, 700.0))
         total = odds + 1
-        odds /= total
-        odds *= sign
-        return np.log(total, out=total)[:, 0], odds
+        return np.log(total)[:, 0], sign * odds / total
 
 
 class FractionalBinomial(_Proportion):

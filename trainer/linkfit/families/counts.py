@@ -33,12 +33,8 @@ class Poisson(ExponentialFamily):
         if not self.is_canonical:
             return super().loss_and_score(y, eta)
         # log(mu) is eta, so one logarithm per row serves every fit of the pass.
-        score = np.exp(eta)
-        score -= y
-        loss = np.log(y + 1e-300) - eta
-        loss *= y
-        loss += score
-        return loss[:, 0], score
+        score = np.exp(eta) - y
+        return (y * (np.log(y + 1e-300) - eta) + score)[:, 0], score
 
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
         y, weights = _positive(y, weights)

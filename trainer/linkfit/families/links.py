@@ -43,8 +43,7 @@ class Link(ABC):
 
 
 def _exp(x: Array) -> Array:
-    bounded = np.clip(x, -LARGEST_EXPONENT, LARGEST_EXPONENT)
-    return np.exp(bounded, out=bounded)
+    return np.exp(np.minimum(np.maximum(x, -LARGEST_EXPONENT), LARGEST_EXPONENT))
 
 
 class Identity(Link):

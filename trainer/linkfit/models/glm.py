@@ -21,7 +21,6 @@ from linkfit.models.fitting.warm import warm_start
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
-from linkfit.solvers.newton import objective
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.model.columns import Categorical
@@ -106,7 +105,7 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
     fit = problem.solve(penalty, start or warm_start(problem, penalty), hessian, watch=history.watch)
     fit = replace(fit, iterations=fit.iterations + earlier)
     if not history.rows:
-        history.watch(fit.point, objective(fit.point, penalty))
+        history.watch(fit.point, penalty.objective(fit.point))
     return gradient, [
         search.Step(alpha, strength, fit, 0, 2 * fit.point.value / (problem.loss.factor * problem.weight), None)
     ]
@@ -115,7 +114,8 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
 def _doubts(training: Training) -> Iterator[str]:
     """Defaults that users rarely mean, and parameters that can have no effect on this fit."""
     params, family = training.params, training.actual["family"]
-    given = {name for name, value in params.given().items() if value != type(params).model_fields[name].default}
+    fields = type(params).model_fields
+    given = {name for name, value in params.given().items() if value != fields[name].default}
     if params.prior and (training.actual["link"] != "logit" or not params.intercept):
         raise ParameterError("prior shifts the intercept of a logit, so it needs that link and an intercept.")
     if (

@@ -17,7 +17,7 @@ from linkfit.families.catalog import make_family
 from linkfit.families.classes import Ordinal
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.model.model import Model
-from linkfit_scorer.model.responses import Binary
+from linkfit_scorer.model.responses import Binary, Response
 from linkfit_scorer.model.terms import Product, Term
 
 Table = dict[str, Any]  # columns by name
@@ -107,6 +107,12 @@ class Record:
             columns, terms = (*columns, self.random.group), (*terms, *self.random.terms(design))
         intercepts = np.zeros(1) if is_ordinal else intercepts
         return Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
+
+    @property
+    def response(self) -> Response:
+        """For metrics, which need no threshold. Only an ordinal one depends on the terms, which take time to build."""
+        is_ordinal = isinstance(self.family, Ordinal)
+        return self.model.response if is_ordinal else self.family.response(self.design.classes, ())
 
     def adding(self, **parts: dict[str, Any]) -> "Record":
         """With more entries in the named dicts."""

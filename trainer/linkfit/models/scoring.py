@@ -137,7 +137,7 @@ def evaluate(
     frame, roles = observed(record, source, executor, offset)
     skips = tuple(record.design.inputs) if record.given.get("missing_values_handling") == "Skip" else ()
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skips))
-    tally = Tally(record.family, record.model.response, frame.rows <= MOST_SORTED, custom is not None)
+    tally = Tally(record.family, record.response, frame.rows <= MOST_SORTED, custom is not None)
     sums = held_sums(record, chunks, roles, frame.sparse_names, tally)
     if sums is None:
         raise DataError(

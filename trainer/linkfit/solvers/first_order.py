@@ -6,7 +6,6 @@ import numpy as np
 
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Hessian, Loss, Point
-from linkfit.solvers.newton import objective, slope
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
@@ -25,15 +24,11 @@ class _Progress:
 
     @property
     def distance(self) -> float:
-        return float(np.linalg.norm(slope(self.point, self._penalty) / self._scales)) / self._stop.unit
+        return float(np.linalg.norm(self._penalty.slope(self.point) / self._scales)) / self._stop.unit
 
     def advance(self, point: Point) -> None:
-        objectives = objective(self.point, self._penalty), objective(point, self._penalty)
-        step, self.point = point.coefficients - self.point.coefficients, point
-        self.iterations += 1
-        outcome = self._stop.after(
-            self.iterations, _MOST_ITERATIONS, point, objectives, step, slope(point, self._penalty)
-        )
+        before, self.point, self.iterations = self.point, point, self.iterations + 1
+        outcome = self._stop.after(self.iterations, _MOST_ITERATIONS, before, point, self._penalty)
         self.outcome = Outcome.CONVERGED if self.distance <= self._stop.tolerance else outcome
 
     def fit(self) -> Fit:
@@ -71,13 +66,13 @@ class LBFGS:
         floor = np.where(penalty.l1[owner] > 0, 0.0, -np.inf)
         lower = np.maximum(np.concatenate([penalty.lower, -penalty.upper[split]]), floor) / units
         upper = np.maximum(np.concatenate([penalty.upper, -penalty.lower[split]]), floor) / units
-        base, latest = objective(start, penalty), start
+        base, latest = penalty.objective(start), start
 
         def evaluate(x: Vector) -> tuple[float, Vector]:
             nonlocal latest
             b = penalty.clip(np.bincount(owner, signs * units * x, size))
             (latest,) = loss.at([b])
-            value = objective(latest, penalty) - base + penalty.l1[owner] @ (units * x) - penalty.l1 @ abs(b)
+            value = penalty.objective(latest) - base + penalty.l1[owner] @ (units * x) - penalty.l1 @ abs(b)
             gradient = signs * (latest.gradient + penalty.gradient(b))[owner] + penalty.l1[owner]
             return (value / unit**2, gradient * units / unit**2) if np.isfinite(value) else (1.0, np.zeros(len(x)))
 
@@ -110,17 +105,17 @@ class GradientDescent:
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
     ) -> Fit:
         diagonal = self.curvatures + penalty.diagonal
-        progress, length, recent = _Progress(start, penalty, stop, np.sqrt(diagonal)), 1.0, [objective(start, penalty)]
+        progress, length, recent = _Progress(start, penalty, stop, np.sqrt(diagonal)), 1.0, [penalty.objective(start)]
         while not progress.outcome and length > 1e-14:
             b = progress.point.coefficients
             gradient = progress.point.gradient + penalty.gradient(b)
             (trial,) = loss.at([penalty.shrink(b - length * gradient / diagonal, length / diagonal)])
             step = trial.coefficients - b
-            if objective(trial, penalty) > max(recent) - 1e-4 * (diagonal @ step**2) / length + stop.noise:
+            if penalty.objective(trial) > max(recent) - 1e-4 * (diagonal @ step**2) / length + stop.noise:
                 length /= 2
                 continue
             bend = step @ (trial.gradient + penalty.gradient(trial.coefficients) - gradient)
             length = min(diagonal @ step**2 / bend, 1e8) if bend > 0 else float(step.any())
-            recent = [*recent[-9:], objective(trial, penalty)]
+            recent = [*recent[-9:], penalty.objective(trial)]
             progress.advance(trial)
         return progress.fit()

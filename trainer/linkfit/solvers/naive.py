@@ -1,7 +1,7 @@
 """A Hessian kept as its square root, the weighted model matrix. It suits data with more columns than rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,8 +12,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.cpu.compiled import raw_matrix
 from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Grade, Hessian, Point, ShardedLoss
-from linkfit.engine.passes import Pair, RowLoss, linear_predictors, weighted
-from linkfit.engine.shard import Shard
+from linkfit.engine.passes import linear_predictors, weighted
+from linkfit.engine.shard import Pair, RowLoss, Shard
 from linkfit.solvers import sweeps
 
 _MOST_FACTORED = 2500  # free coefficients; more are solved for by conjugate gradients
@@ -44,12 +44,12 @@ class RootHessian:
     def secant(self, step: Vector, change: Vector) -> "RootHessian":
         return self
 
-    def solver(self, keep: Array) -> Callable[[Array], Array]:
-        part = replace(self, root=self.root[:, np.flatnonzero(keep)], ridge=self.ridge[keep])
+    def solver(self, keep: Array | None = None) -> Callable[[Array], Array]:
+        part = self if keep is None else RootHessian(self.root[:, np.flatnonzero(keep)], self.ridge[keep])
         size = len(part.ridge)
         if size <= _MOST_FACTORED:
             root = part.root.toarray() if part.root.nnz > 0.1 * size * part.root.shape[0] else part.root
-            return Gram.of(root.T @ root + np.diag(part.ridge)).solver(np.ones(size, bool))
+            return Gram.of(root.T @ root + np.diag(part.ridge)).solver()
         from scipy.sparse.linalg import LinearOperator, cg
 
         operator, scaling = LinearOperator((size, size), part.__matmul__), sparse.diags_array(1 / part.diagonal())

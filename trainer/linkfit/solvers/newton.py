@@ -9,8 +9,6 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
@@ -84,23 +82,10 @@ class Newton:
             taken = trial.coefficients - point.coefficients
             if length > _ROUNDING / 100 and not self.is_quadratic:
                 hessian = hessian._replace(matrix=hessian.matrix.secant(taken, trial.gradient - point.gradient))
-            objectives = objective(point, penalty), objective(trial, penalty)
+            outcome = stop.after(iteration, _MOST_ITERATIONS, point, trial, penalty)
             point, last_length, is_new = trial, length, False
-            if outcome := stop.after(iteration, _MOST_ITERATIONS, point, objectives, taken, slope(point, penalty)):
+            if outcome:
                 return Fit(point, iteration, outcome, hessian)
-
-
-def objective(point: Point, penalty: Penalty) -> float:
-    return point.value + penalty.value(point.coefficients)
-
-
-def slope(point: Point, penalty: Penalty) -> Vector:
-    """The least subgradient of the objective, which is 0 at the optimum."""
-    b = point.coefficients
-    gradient = point.gradient + penalty.gradient(b)
-    up = np.where(b >= penalty.upper, np.inf, gradient + np.where(b >= 0, penalty.l1, -penalty.l1))
-    down = np.where(b <= penalty.lower, -np.inf, gradient + np.where(b > 0, penalty.l1, -penalty.l1))
-    return np.minimum(up, 0.0) + np.maximum(down, 0.0)
 
 
 def norm(step: Vector, matrix: Any) -> float:
@@ -124,13 +109,12 @@ def _backtrack(
 ) -> Generator[Vector, Point, Point | None]:
     start, penalty = point.coefficients, problem.penalty
     promised = min(0.0, problem.gradient @ (target - start) + penalty.l1 @ (abs(target) - abs(start)))
-    before = objective(point, penalty)
+    before = penalty.objective(point)
+    allowed = before + stop.noise + 1e-14 * abs(before)
     for halvings in range(_MOST_HALVINGS):
         share = 0.5**halvings
         trial = yield start + share * (target - start) if halvings else target
-        if objective(trial, penalty) <= before + _SUFFICIENT_DECREASE * share * promised + stop.noise + 1e-14 * abs(
-            before
-        ):
+        if penalty.objective(trial) <= allowed + _SUFFICIENT_DECREASE * share * promised:
             return trial
     return None
 

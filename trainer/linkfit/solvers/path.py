@@ -1,13 +1,14 @@
 """Fits for a falling sequence of penalties.
 
 Newton's method solves a run of neighbouring penalties at once. They share one Hessian, and each pass over the
-rows gives all their gradients as a matrix product. The strong rule (Tibshirani et al., 2012) leaves columns out
-of those passes, and the optimality conditions are then checked on all of them.
+rows gives all their gradients as a matrix product. A few, the marks, are solved first, and the others start from
+the curve through those. The strong rule (Tibshirani et al., 2012) leaves columns out of the passes, and the optimality
+conditions are then checked on all of them.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.first_order import LBFGS, GradientDescent
-from linkfit.solvers.newton import Newton, Refresh, norm, objective, slope
+from linkfit.solvers.newton import Newton, Refresh, norm
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import Quadratic
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
@@ -26,6 +27,7 @@ Solver = Newton | LBFGS | GradientDescent
 _RADIUS = 0.2  # of a run, in the Hessian's norm and relative to the spread of the response
 _LONGEST_RUN = 37
 _MARK_EVERY = 6
+_NEAREST = 4  # marks that an interpolation goes through, which makes it cubic
 _SCREENED_SHARE = 0.6  # with more columns than this, leaving out the rest saves less than checking them costs
 
 
@@ -50,20 +52,28 @@ def _run(
     wanted = _strong_set([anchor, *guesses], penalties)
     screened, marks = [penalty.within(wanted) for penalty in penalties], _marks(len(guesses))
     exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
-    errors = _errors(len(guesses), marks, [anchor] * len(marks), exact, hessian)
     hessian, refresh = loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED), _shared(loss.hessian, stop)
-    mended = [_mended(solver, *each, hessian) for each in zip(guesses, errors, screened, strict=True)]
-    points = _safe(loss.at(mended, wanted), penalties, anchor)
-    moves = [point.coefficients - guess.coefficients for point, guess in zip(points, guesses, strict=True)]
-    tasks = [
-        solver.steps(point, hessian, refresh, penalty, stop, norm(move, hessian.matrix) / stop.unit)
-        for point, move, penalty in zip(points, moves, screened, strict=True)
-    ]
-    fits = lockstep(tasks, lambda asked: loss.at(list(asked.values()), wanted))
+
+    def solve(starts: dict[int, tuple[Point, float]]) -> dict[int, Fit]:
+        tasks = [solver.steps(point, hessian, refresh, screened[k], stop, last) for k, (point, last) in starts.items()]
+        return dict(zip(starts, lockstep(tasks, lambda asked: loss.at(list(asked.values()), wanted)), strict=True))
+
+    solved = solve({k: (point, math.inf) for k, point in zip(marks, exact, strict=True)})
+    if others := [k for k in range(len(guesses)) if k not in solved]:
+        between = _between(marks, [solved[k].point for k in marks], others)
+        steps = [
+            solver.inner(Quadratic.at(one, hessian.matrix, screened[k])) for k, one in zip(others, between, strict=True)
+        ]
+        lengths = [
+            norm(b - one.coefficients, hessian.matrix) / stop.unit for b, one in zip(steps, between, strict=True)
+        ]
+        points = _safe(loss.at(steps, wanted), [penalties[k] for k in others], anchor)
+        solved |= solve(dict(zip(others, zip(points, lengths, strict=True), strict=True)))
+    fits = [solved[k] for k in range(len(guesses))]
     if wanted is not None:
         checked = loss.at([fit.coefficients for fit in fits])
         for k, (point, penalty) in enumerate(zip(checked, penalties, strict=True)):
-            is_violated = slope(point, penalty)[~wanted].any()
+            is_violated = penalty.slope(point)[~wanted].any()
             fits[k] = (
                 solver.minimize(loss, penalty, point, stop, hessian) if is_violated else replace(fits[k], point=point)
             )
@@ -71,8 +81,20 @@ def _run(
 
 
 def _marks(count: int) -> list[int]:
-    """The error of a quadratic model changes smoothly along a run, so it is measured only at these."""
+    """The fits of a run from which the rest can be interpolated."""
     return sorted({0, *range(count - 1, 0, -_MARK_EVERY)})
+
+
+def _between(marks: list[int], points: list[Point], others: list[int]) -> list[Point]:
+    """Coefficients and gradients alike, from the polynomial through the nearest marks. The values are not known."""
+    coefficients, _, gradients = map(np.array, zip(*points, strict=True))
+    weights = np.zeros((len(others), len(marks)))
+    for row, k in zip(weights, others, strict=True):
+        near = sorted(range(len(marks)), key=lambda m: abs(marks[m] - k))[:_NEAREST]
+        row[near] = [math.prod((k - marks[j]) / (marks[m] - marks[j]) for j in near if j != m) for m in near]
+    return [
+        Point(b, math.nan, gradient) for b, gradient in zip(weights @ coefficients, weights @ gradients, strict=True)
+    ]
 
 
 def _errors(count: int, marks: list[int], origins: list[Point], exact: list[Point], hessian: Hessian) -> Array:
@@ -89,10 +111,7 @@ def _mended(solver: Newton, point: Point, error: Vector, penalty: Penalty, hessi
 
 def _safe(points: list[Point], penalties: Sequence[Penalty], anchor: Point) -> list[Point]:
     """A prediction may leave the family's range, or be worse than none."""
-    return [
-        min(point, anchor, key=partial(objective, penalty=penalty))
-        for point, penalty in zip(points, penalties, strict=True)
-    ]
+    return [min(point, anchor, key=penalty.objective) for point, penalty in zip(points, penalties, strict=True)]
 
 
 def _predictions(

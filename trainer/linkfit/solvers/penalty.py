@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.engine.loss import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,14 @@ class Penalty:
     def is_smooth(self) -> bool:
         return not (self.l1.any() or np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
+    @cached_property
+    def is_zero(self) -> bool:
+        """Within the bounds."""
+        return not (self.l1.any() or self.diagonal.any())
+
     def value(self, b: Vector) -> float:
+        if self.is_zero:
+            return 0.0
         quadratic = self.l2 @ b**2 + self.rho @ (b - self.given) ** 2
         return float(self.l1 @ abs(b) + (quadratic + sum(b[at] @ block @ b[at] for at, block in self.blocks)) / 2)
 
@@ -40,6 +48,17 @@ class Penalty:
         for at, block in self.blocks:
             gradient[at] += block @ b[at]
         return gradient
+
+    def objective(self, point: Point) -> float:
+        return point.value + self.value(point.coefficients)
+
+    def slope(self, point: Point) -> Vector:
+        """The least subgradient of the objective, which is 0 at the optimum."""
+        b = point.coefficients
+        gradient = point.gradient + self.gradient(b)
+        up = np.where(b >= self.upper, np.inf, gradient + np.where(b >= 0, self.l1, -self.l1))
+        down = np.where(b <= self.lower, -np.inf, gradient + np.where(b > 0, self.l1, -self.l1))
+        return np.minimum(up, 0.0) + np.maximum(down, 0.0)
 
     @cached_property
     def diagonal(self) -> Vector:

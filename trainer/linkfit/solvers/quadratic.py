@@ -37,6 +37,8 @@ class Quadratic:
     @staticmethod
     def at(point: Point, hessian: Any, penalty: Penalty) -> "Quadratic":
         b = point.coefficients
+        if penalty.is_zero:
+            return Quadratic(hessian, b, point.gradient, penalty)
         return Quadratic(penalty.added_to(hessian), b, point.gradient + penalty.gradient(b), penalty)
 
     @cached_property
@@ -87,18 +89,21 @@ InnerSolver = Callable[[Quadratic], Vector]
 
 
 def cholesky_or_admm(problem: Quadratic) -> Vector:
-    if problem.penalty.is_smooth:
-        return problem.start - problem.matrix.solver(np.ones(len(problem.start), bool))(problem.gradient)
+    penalty = problem.penalty
+    if penalty.is_smooth:
+        return problem.start - problem.matrix.solver()(problem.gradient)
+    if penalty.take(np.flatnonzero(penalty.lower < penalty.upper)).is_smooth:  # some are held fixed, and that is all
+        return problem.settled(penalty.clip(problem.start))
     return problem.first_optimal(_admm(problem))
 
 
 def _admm(problem: Quadratic) -> Iterator[Vector]:
     """Boyd et al. (2011), with a weight per coefficient, over-relaxation and residual balancing."""
-    penalty, everything = problem.penalty, np.ones(len(problem.start), bool)
+    penalty = problem.penalty
     weights = 0.1 * np.maximum(problem.diagonal, 1e-12 * problem.diagonal.max())
     z, dual = problem.start, np.clip(-problem.gradient, -penalty.l1, penalty.l1)
     while True:
-        solve = problem.matrix.plus(weights).solver(everything)
+        solve = problem.matrix.plus(weights).solver()
         for _ in range(_ADMM_STEPS):
             b = problem.start + solve(weights * (z - problem.start) - dual - problem.gradient)
             relaxed, before = z + _RELAXATION * (b - z), z

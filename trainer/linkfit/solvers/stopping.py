@@ -8,6 +8,7 @@ from enum import Enum
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Point
+from linkfit.solvers.penalty import Penalty
 
 # Of the distance to the optimum, in the Hessian's norm and relative to the spread of the response.
 # Rounding allows about 1e-11, even when the columns are nearly collinear.
@@ -61,17 +62,15 @@ class Stopping:
     def is_late(self) -> bool:
         return time.monotonic() > self.deadline
 
-    def after(
-        self, iteration: int, most: int, point: Point, objectives: tuple[float, float], step: Vector, slope: Vector
-    ) -> Outcome | None:
-        """Whether to stop after a step. `most` is the solver's own limit, and `slope` the least subgradient."""
-        before, now = objectives
+    def after(self, iteration: int, most: int, before: Point, point: Point, penalty: Penalty) -> Outcome | None:
+        """Whether to stop after a step from `before` to `point`. `most` is the solver's own limit."""
+        now = penalty.objective(point)
         if self.watch and self.watch(point, now):
             return Outcome.WATCHED
-        if (
-            abs(before - now) < self.objective_epsilon * abs(now)
-            or (self.beta_epsilon and abs(step).max(initial=0.0) < self.beta_epsilon)
-            or (self.gradient_epsilon and abs(slope).max(initial=0.0) < self.gradient_epsilon)
+        if self.has_epsilons and (
+            abs(penalty.objective(before) - now) < self.objective_epsilon * abs(now)
+            or abs(point.coefficients - before.coefficients).max(initial=0.0) < self.beta_epsilon
+            or abs(penalty.slope(point)).max(initial=0.0) < self.gradient_epsilon
         ):
             return Outcome.CONVERGED
         if iteration >= (self.max_iterations or most):

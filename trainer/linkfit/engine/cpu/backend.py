@@ -1,27 +1,39 @@
 """The CPU back end. Numba is imported only for data that needs it, since that takes longer than a small fit."""
 
+import sys
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.tracing import trace
 from linkfit.engine.cpu.written import WrittenBlock, write_out
-from linkfit.engine.shard import Block, Shard
+from linkfit.engine.shard import Block, RowLoss, Shard
 
 MOST_WRITTEN = 100_000  # values of a model matrix that is small enough to write out
 
 
 class CpuBackend:
-    def blocks(self, shard: Shard, stored: Array, vectors: int) -> Iterator[Block]:
+    def blocks(self, shard: Shard, stored: Array, vectors: int, rereads: bool) -> Iterator[Block]:
         if not len(shard):
             return iter(())
-        if len(shard) * shard.layout.width > MOST_WRITTEN:
+        if _is_large(shard):
             from linkfit.engine.cpu import compiled
 
-            return compiled.blocks(shard, stored, vectors)
+            return compiled.blocks(shard, stored, vectors, rereads)
         if "matrix" not in shard.scratch:
             shard.scratch["matrix"] = write_out(shard)
         return iter([WrittenBlock(shard.scratch["matrix"], shard.layout, stored)])
+
+    def fused_pass(
+        self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
+    ) -> tuple[Array, Array] | None:
+        if not _is_large(shard) or shard.layout.computed or (formula := trace(loss)) is None:
+            return None
+        from linkfit.engine.cpu import fused
+
+        return fused.loss_and_gradient(shard, formula, raw, stored, wants_gradient)
 
     def to_device(self, array: Array) -> Array:
         return array
@@ -31,6 +43,10 @@ class CpuBackend:
 
 
 CPU = CpuBackend()
+
+
+def _is_large(shard: Shard) -> bool:
+    return len(shard) * shard.layout.width > MOST_WRITTEN
 
 
 @np.errstate(all="ignore")
@@ -43,3 +59,19 @@ def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     matrix = np.array(columns)
     gaps = matrix - matrix[:, :1]
     return np.column_stack([matrix[:, 0], gaps @ weights, (gaps * gaps) @ weights])
+
+
+def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
+    """Both arrays, which may be overwritten, sorted by the unsigned keys."""
+    kind: Literal["stable", "quicksort"] = "quicksort"
+    if len(keys) > MOST_WRITTEN and "numba" in sys.modules:  # faster than NumPy's sort, but not worth loading Numba
+        from linkfit.engine.cpu.kernels.sorting import radix_sort
+
+        varying = int(keys.min() ^ keys.max()).bit_length()
+        keys, moved = radix_sort(keys, np.zeros(0) if weights is None else weights, max(varying - 33, 0))
+        weights, kind = None if weights is None else moved, "stable"  # it merges the long runs that are in order
+    if weights is None:
+        keys.sort(kind=kind)
+        return keys, None
+    order = keys.argsort(kind=kind)
+    return keys[order], weights[order]

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu import kernels
+from linkfit.engine.cpu.kernels.dense import address, dense_times, dense_transposed, moments, pack
+from linkfit.engine.cpu.kernels.sparse import (
+    band_gram,
+    entry_gram,
+    factor_gram,
+    grouped,
+    row_entries,
+    sparse_times,
+    sparse_transposed,
+)
 from linkfit.engine.shard import Block, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
@@ -18,25 +27,30 @@ _FEWEST_FOR_BLAS = 12  # vectors; for fewer, packing the columns costs more than
 def addresses(columns: Sequence[Array]) -> Array:
     if not all(column.dtype == np.float64 and column.flags.c_contiguous for column in columns):
         raise TypeError("kernels read columns by address, so they must be contiguous float64")
-    return np.array([column.ctypes.data for column in columns], np.int64)
+    return np.array(list(map(address, columns)), np.int64)
+
+
+def stored_addresses(shard: Shard) -> Array:
+    if "addresses" not in shard.scratch:
+        shard.scratch["addresses"] = addresses(shard.stored)
+    return shard.scratch["addresses"]
 
 
 def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     sums = np.empty((len(columns), 3))
-    kernels.moments(addresses(columns), np.require(weights, requirements="W"), sums)
+    moments(addresses(columns), np.require(weights, requirements="W"), sums)
     return sums
 
 
-def blocks(shard: Shard, stored: Array, vectors: int) -> Iterator[Block]:
+def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> Iterator[Block]:
     layout = shard.layout
-    if "addresses" not in shard.scratch:
-        shard.scratch["addresses"] = addresses(shard.stored)
     computed = layout.dense_width - 1 - len(layout.centers)
-    start = shard.scratch["addresses"][stored]
+    start = stored_addresses(shard)[stored]
     centers, inverse_scales = layout.centers[stored], 1 / layout.scales[stored]
     if computed:
         centers, inverse_scales = np.pad(centers, (0, computed)), np.append(inverse_scales, np.ones(computed))
-    most = min(max(_CACHE_VALUES // (len(centers) + _TEMPORARIES * vectors), _ROWS[0]), _ROWS[1])
+    held = len(centers) if rereads or vectors >= _FEWEST_FOR_BLAS else computed
+    most = min(max(_CACHE_VALUES // (held + _TEMPORARIES * vectors), _ROWS[0]), _ROWS[1])
     # Equal blocks, whose length is an odd multiple of 8: rows of a packed matrix then fall in different cache sets.
     size = -(-len(shard) // max(1, -(-len(shard) // most))) // 16 * 16 + 24
     for first in range(0, len(shard), size):
@@ -64,38 +78,35 @@ class _CompiledBlock:
         else:
             eta = np.empty((len(dense), self._count))
             eta[:] = dense[:, :1]
-            kernels.dense_times(self._addresses, self._centers, dense[:, 1:] * self._inverse_scales, eta)
+            dense_times(self._addresses, self._centers, dense[:, 1:] * self._inverse_scales, eta)
         if self._split:
-            kernels.sparse_times(*self._sparse, coefficients, eta)
+            sparse_times(*self._sparse, coefficients, eta)
         return eta
 
     def add_transposed(self, values: Array, total: Array) -> None:
         values, dense = np.ascontiguousarray(values), total[:, self._split :]
-        if len(values) >= _FEWEST_FOR_BLAS:
-            dense += values @ self._packed.T
-        else:
-            sums = np.zeros((len(values), len(self._centers)))
-            kernels.dense_transposed(self._addresses, self._centers, values, sums)
-            dense[:, 0] += values.sum(axis=1)
-            dense[:, 1:] += sums * self._inverse_scales
+        sums = np.zeros((len(values), len(self._centers)))
+        dense_transposed(self._addresses, self._centers, values, sums)
+        dense[:, 0] += values.sum(axis=1)
+        dense[:, 1:] += sums * self._inverse_scales
         if self._split:
-            kernels.sparse_transposed(*self._sparse, values, total)
+            sparse_transposed(*self._sparse, values, total)
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
         roots = np.sqrt(weights)
         packed = self._pack(roots, np.float32 if single and not self._split else np.float64)
         total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
         if len(self._factors):
-            kernels.factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
+            factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
         if len(self._shard.positions) and not len(self._shard.sparse.starts):
-            kernels.band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
+            band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
         elif len(self._shard.sparse.starts):
             rows = self._factors, self.rows.start, *self._entries
-            kernels.entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
+            entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         values = np.ascontiguousarray(values)
-        kernels.grouped(self._factors, self.rows.start, *self._entries, values, groups, self._packed, total)
+        grouped(self._factors, self.rows.start, *self._entries, values, groups, self._packed, total)
 
     @property
     def _packed(self) -> Array:
@@ -105,7 +116,7 @@ class _CompiledBlock:
 
     def _pack(self, row_scales: Array, dtype: type) -> Array:
         out: Array = np.empty((1 + len(self._addresses), self._count), dtype)
-        kernels.pack(self._addresses, self._centers, self._inverse_scales, row_scales, out)
+        pack(self._addresses, self._centers, self._inverse_scales, row_scales, out)
         return out
 
     @property
@@ -116,7 +127,7 @@ class _CompiledBlock:
         count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
         entries = np.zeros(self._count + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
         if count:
-            kernels.row_entries(*self._sparse, *entries)
+            row_entries(*self._sparse, *entries)
         self._kept_entries = entries
         return entries
 

@@ -17,8 +17,10 @@ def write_out(shard: Shard) -> Array:
             sparse[codes + k, rows] = t ** (lowest + k)
     if len(shard.sparse.starts):
         sparse[shard.sparse.columns, rows.repeat(np.diff(shard.sparse.starts))] = shard.sparse.values
-    stored = (np.array(shard.stored).reshape(-1, len(shard)) - layout.centers[:, None]) / layout.scales[:, None]
-    return np.vstack([sparse, np.ones(len(shard)), stored, *shard.computed(slice(None))])
+    stored = np.array(shard.stored).reshape(-1, len(shard))
+    stored -= layout.centers[:, None]
+    stored *= 1 / layout.scales[:, None]
+    return np.concatenate([sparse, np.ones((1, len(shard))), stored, *shard.computed(slice(None))])
 
 
 class WrittenBlock:

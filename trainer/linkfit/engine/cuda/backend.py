@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Block, GramSums, Shard, SparseRows
+from linkfit.engine.shard import Block, GramSums, RowLoss, Shard, SparseRows
 
 KERNELS = ("gather", "scatter", "cross_tabulate", "scatter_by_group")
 OPTIONS = ("--std=c++17",)
@@ -47,11 +47,14 @@ class CudaBackend:
         uploaded.scratch["bands"] = self.to_device(layout.bands)
         return uploaded
 
-    def blocks(self, shard: Shard, stored: Array, vectors: int) -> Iterator[Block]:
+    def blocks(self, shard: Shard, stored: Array, vectors: int, rereads: bool) -> Iterator[Block]:
         size = max(_THREADS, _BLOCK_VALUES // (shard.layout.dense_width + vectors))
         chosen = None if len(stored) == len(shard.layout.centers) else self.to_device(np.append(0, stored + 1))
         for first in range(0, len(shard), size):
             yield _CudaBlock(shard, slice(first, min(first + size, len(shard))), chosen)
+
+    def fused_pass(self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool) -> None:
+        """Blocks here are so large that the Python between them does not count."""
 
     def to_device(self, array: Array) -> Array:
         return cupy().asarray(np.ascontiguousarray(array))

@@ -33,6 +33,8 @@ def penalty_weights(design: Design, params: GLMParams, is_strict: bool) -> Vecto
 def constraints(design: Design, params: GLMParams, is_strict: bool) -> Penalty:
     """If not `is_strict`, as in a fold, a name that has no coefficient is passed over."""
     size = len(design.names)
+    if not (params.beta_constraints or params.non_negative or any(smooth.sign for smooth, _ in design.smooths())):
+        return Penalty.none(size)
     lower, upper, given, rho = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size), np.zeros(size)
     for columns, row in _located(
         design, _rows(params.beta_constraints or {"names": []}), "beta_constraints", is_strict

@@ -12,8 +12,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.basis import Basis, Entries
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import ShardedLoss
-from linkfit.engine.passes import Pair
-from linkfit.engine.shard import Layout, Shard
+from linkfit.engine.shard import Layout, Pair, Shard
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.links import Log
 from linkfit.solvers.newton import Newton

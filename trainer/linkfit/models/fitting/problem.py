@@ -221,6 +221,15 @@ class Problem:
             )
         return point
 
+    def beside_start(self, coefficients: Vector) -> Point:
+        """The loss there, from a pass that also yields `start`, which every fit needs for lambda_max."""
+        if "start" in vars(self):
+            return self.loss.at([coefficients])[0]
+        point, origin = self.loss.at([coefficients, self.origin])
+        if math.isfinite(origin.value):
+            vars(self)["start"] = origin
+        return point
+
     def solve(self, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any) -> Fit:
         return self.solver.minimize(self.objective_loss, penalty, start, replace(self.stop, **stopping), hessian)
 

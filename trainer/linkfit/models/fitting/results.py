@@ -43,7 +43,7 @@ def bare_record(problem: Problem, theta: Vector) -> Record:
 
 def tally_of(training: Training, record: Record) -> Tally:
     is_sorted = training.source_rows <= MOST_SORTED / (1 if training.chunks.in_memory else 5)
-    return Tally(record.family, record.model.response, is_sorted, training.params.custom_metric_func is not None)
+    return Tally(record.family, record.response, is_sorted, training.params.custom_metric_func is not None)
 
 
 def training_metrics(problem: Problem, record: Record, held_out: int | None = None) -> Metrics:
@@ -144,6 +144,6 @@ def _checked_for_divergence(problem: Problem, fit: Fit) -> Fit:
     is_plain = stop.may_diverge and not (stop.has_epsilons or problem.params.is_penalized) and penalty.is_smooth
     if fit.hessian or not is_plain or fit.outcome is not Outcome.CONVERGED or not solver.fits_gram(problem.basis):
         return fit
-    solve = penalty.added_to(problem.loss.hessian(theta).matrix).solver(np.ones(len(theta), bool))
+    solve = penalty.added_to(problem.loss.hessian(theta).matrix).solver()
     step = abs(solve(fit.point.gradient + penalty.gradient(theta)))
     return replace(fit, outcome=Outcome.DIVERGING, diverging=step > 0.1 * step.max()) if step.max() > 0.1 else fit

@@ -14,7 +14,7 @@ from linkfit.models.fitting.history import History
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.record import Path
 from linkfit.progress import report, warn
-from linkfit.solvers.newton import loosened, objective, slope
+from linkfit.solvers.newton import loosened
 from linkfit.solvers.path import path
 from linkfit.solvers.stopping import TIGHT, Fit, Outcome, Stopping
 
@@ -42,7 +42,7 @@ def steepest(problem: Problem) -> tuple[float, Point]:
         start = problem.solve(
             bounds.within((weights == 0) | (start.coefficients != 0)), start, max_iterations=None
         ).point
-    slopes = abs(start.gradient if bounds.is_smooth or not slope(start, bounds).any() else slope(start, bounds))
+    slopes = abs(start.gradient if bounds.is_smooth or not bounds.slope(start).any() else bounds.slope(start))
     return float((slopes[weights > 0] / (weights * scales)[weights > 0]).max(initial=0.0)), start
 
 
@@ -98,7 +98,7 @@ def follow(
                 "alpha": alpha,
                 "lambda": strengths[k],
                 "predictors": active,
-                "objective": objective(fit.point, penalties[k]),
+                "objective": penalties[k].objective(fit.point),
             }
             has_stalled = history.add(fit.point, row | ({} if deviance is None else {"deviance_valid": deviance}))
             steps.append(

@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 from linkfit.engine.loss import Point
 from linkfit.models.fitting.problem import Problem
-from linkfit.solvers.newton import Newton, loosened, objective
+from linkfit.solvers.newton import Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import Quadratic
 
@@ -29,10 +28,10 @@ def warm_start(problem: Problem, penalty: Penalty) -> Point:
     # Only the extra step below needs a fresh Hessian.
     hasty = solver if has_levels else replace(solver, patience=0.6)
     rough = hasty.minimize(sample, replace(penalty, l2=penalty.l2 + ridge), first, stop)
-    (point,) = loss.at([rough.coefficients])
+    point = problem.beside_start(rough.coefficients)
     if has_levels and rough.hessian and math.isfinite(point.value):
         # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.
         step = solver.inner(Quadratic.at(point, rough.hessian.matrix.plus(4 * ridge), penalty))
-        point = min(point, *loss.at([step]), key=partial(objective, penalty=penalty))
+        point = min(point, *loss.at([step]), key=penalty.objective)
     null_objective = problem.null.deviance * loss.factor / 2 + penalty.value(problem.origin)
-    return point if objective(point, penalty) < null_objective else problem.start
+    return point if penalty.objective(point) < null_objective else problem.start

@@ -1,140 +1,14 @@
-"""The loops over rows. They release the GIL, and are compiled on first use and cached.
+"""Kernels for factors, bands and sparse input."""
 
-Dense columns are passed as addresses, so that a kernel reads the caller's own columns without a copy, and
-is compiled once however many there are. The caller keeps the columns alive.
-"""
+from typing import Any
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-import numba
 import numpy as np
-from numba.extending import intrinsic
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.kernels.jit import inlined, kernel
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-_RUN = 512  # rows of four columns that stay in the first cache while each vector takes its turn
 _TILE = 64  # rows that are transposed at once
 _ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
-
-inlined: Callable[[F], F] = numba.njit(inline="always")
-
-
-def kernel(function: F) -> F:
-    # Reassociation lets sums use SIMD. NaN and infinity keep their meaning.
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write the cache, as on a read-only file system
-        return numba.njit(**options)(function)
-
-
-def _as_pointer(context: Any, address: Any) -> Any:
-    pointer = numba.types.CPointer(numba.float64)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(address), generate
-
-
-def _exact_difference(context: Any, x: Any, center: Any) -> Any:
-    """x - center, marked so that reassociation cannot spread a product over it and lose a timestamp's digits."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fsub(*arguments, flags=("nsz",))  # Numba adds its own flags only where there are none
-
-    return numba.float64(numba.float64, numba.float64), generate
-
-
-_pointer, _gap = intrinsic(_as_pointer), intrinsic(_exact_difference)
-
-
-@kernel
-def moments(addresses: Array, weights: Array, out: Array) -> None:
-    """See `backend.shifted_sums`."""
-    for j in range(0, len(addresses), 2):  # two at a time, to keep the memory bus busy; an odd last one twice
-        k = min(j + 1, len(addresses) - 1)
-        x, y = _pointer(addresses[j]), _pointer(addresses[k])
-        x_shift, y_shift, x_first, x_second, y_first, y_second = x[0], y[0], 0.0, 0.0, 0.0, 0.0
-        for i in range(len(weights)):
-            x_gap, y_gap = _gap(x[i], x_shift), _gap(y[i], y_shift)
-            x_first, x_second = x_first + weights[i] * x_gap, x_second + weights[i] * x_gap * x_gap
-            y_first, y_second = y_first + weights[i] * y_gap, y_second + weights[i] * y_gap * y_gap
-        out[j, 0], out[j, 1], out[j, 2] = x_shift, x_first, x_second
-        out[k, 0], out[k, 1], out[k, 2] = y_shift, y_first, y_second
-
-
-@inlined
-def _four(addresses: Array, j: int, top: int) -> tuple[Any, Any, Any, Any]:
-    """Columns j to j + 3, from the row `top` on."""
-    at = 8 * top
-    return (
-        _pointer(addresses[j] + at),
-        _pointer(addresses[j + 1] + at),
-        _pointer(addresses[j + 2] + at),
-        _pointer(addresses[j + 3] + at),
-    )
-
-
-@kernel
-def dense_times(addresses: Array, centers: Array, coefficients: Array, eta: Array) -> None:
-    """eta[v] += sum_j coefficients[v, j] * (column j - centers[j]). Four columns at once keep the memory bus busy."""
-    whole, rows = len(addresses) // 4 * 4, eta.shape[1]
-    run = rows if len(eta) == 1 else _RUN
-    for j in range(0, whole, 4):
-        c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
-        for top in range(0, rows, run):
-            x0, x1, x2, x3 = _four(addresses, j, top)
-            for v in range(len(eta)):
-                b, out = coefficients[v], eta[v, top : top + run]
-                b0, b1, b2, b3 = b[j], b[j + 1], b[j + 2], b[j + 3]
-                for i in range(len(out)):
-                    out[i] += b0 * _gap(x0[i], c0) + b1 * _gap(x1[i], c1) + b2 * _gap(x2[i], c2) + b3 * _gap(x3[i], c3)
-    for j in range(whole, len(addresses)):
-        for v in range(len(eta)):
-            x0, c0, b0, out = _pointer(addresses[j]), centers[j], coefficients[v, j], eta[v]
-            for i in range(rows):
-                out[i] += b0 * _gap(x0[i], c0)
-
-
-@kernel
-def dense_transposed(addresses: Array, centers: Array, values: Array, total: Array) -> None:
-    """total[v, j] += sum_i values[v, i] * (column j - centers[j])."""
-    whole, rows = len(addresses) // 4 * 4, values.shape[1]
-    run = rows if len(values) == 1 else _RUN
-    for j in range(0, whole, 4):
-        c0, c1, c2, c3 = centers[j], centers[j + 1], centers[j + 2], centers[j + 3]
-        for top in range(0, rows, run):
-            x0, x1, x2, x3 = _four(addresses, j, top)
-            for v in range(len(values)):
-                r, d0, d1, d2, d3 = values[v, top : top + run], 0.0, 0.0, 0.0, 0.0
-                for i in range(len(r)):
-                    d0 += r[i] * _gap(x0[i], c0)
-                    d1 += r[i] * _gap(x1[i], c1)
-                    d2 += r[i] * _gap(x2[i], c2)
-                    d3 += r[i] * _gap(x3[i], c3)
-                for k, dot in enumerate((d0, d1, d2, d3)):
-                    total[v, j + k] += dot
-    for j in range(whole, len(addresses)):
-        for v in range(len(values)):
-            x0, c0, r, d0 = _pointer(addresses[j]), centers[j], values[v], 0.0
-            for i in range(rows):
-                d0 += r[i] * _gap(x0[i], c0)
-            total[v, j] += d0
-
-
-@kernel
-def pack(addresses: Array, centers: Array, inverse_scales: Array, row_scales: Array, out: Array) -> None:
-    """The dense columns as one (columns, rows) matrix for BLAS, the intercept first, with each row scaled."""
-    for i in range(len(row_scales)):
-        out[0, i] = row_scales[i]
-    for j in range(len(addresses)):
-        x, center, scale, column = _pointer(addresses[j]), centers[j], inverse_scales[j], out[j + 1]
-        for i in range(len(row_scales)):
-            column[i] = _gap(x[i], center) * scale * row_scales[i]
 
 
 @inlined

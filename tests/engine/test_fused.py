@@ -1,0 +1,90 @@
+"""The one-kernel pass, against the same formulas run by NumPy."""
+
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+import pytest
+
+from linkfit.engine import passes
+from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
+from linkfit.engine.cpu.kernels import elementary
+from linkfit.engine.cpu.tracing import trace
+from linkfit.engine.shard import Layout, Shard
+from tests.support.tables import FAMILIES, fit, mixed
+
+TRACED = [
+    "gaussian",
+    "gaussian-log",
+    "binomial",
+    "quasibinomial",
+    "fractionalbinomial",
+    "poisson",
+    "negativebinomial",
+    "gamma-log",
+    "tweedie",
+]
+
+
+class Unfused(CpuBackend):
+    def fused_pass(self, *arguments):
+        return None
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_each_family_gets_numpys_loss_and_gradient(name):
+    column, params = FAMILIES[name]
+    rows, random = mixed(10_001), np.random.default_rng(0)
+    record = fit(rows[:500], column, **params).record
+    layout = Layout(sparse_width=5, centers=random.normal(size=7), scales=random.uniform(1, 2, 7))
+    codes = random.integers(5, size=(1, len(rows)), dtype=np.uint32)
+    plain = Shard(
+        layout, CPU, rows[column].to_numpy(float), stored=tuple(random.normal(size=(7, len(rows)))), codes=codes
+    )
+    full = replace(plain, weights=rows["w"].to_numpy(float), offset=rows["exposure"].to_numpy() / 100)
+    for shard, count, stored in ((plain, 1, np.arange(7)), (full, 3, np.array([0, 2, 5])), (full, 9, np.arange(7))):
+        raw = random.normal(0, 0.005, (count, 1, 6 + len(stored)))
+        raw[..., 5], raw[..., 7] = record.null_intercepts[0], 0.0
+        fused = CPU.fused_pass(shard, record.family, raw, stored, True)
+        expected = passes.loss_and_gradient(replace(shard, backend=Unfused()), record.family, raw, stored)
+        np.testing.assert_allclose(fused[0], expected[0], rtol=1e-12)
+        np.testing.assert_allclose(fused[1], expected[1], rtol=1e-11, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "formula", [np.sin, lambda eta: np.where(eta, 1, 0), lambda eta: eta.clip(0), lambda eta: 2**eta]
+)
+def test_unknown_formulas_are_left_to_numpy(formula):
+    @dataclass(frozen=True)
+    class Loss:
+        function: object
+        predictors = 1
+
+        def loss_and_score(self, y, eta):
+            return self.function(eta[:, 0]) - y, eta
+
+    assert trace(Loss(np.exp)) is not None
+    assert trace(Loss(formula)) is None
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
+def test_elementary_functions_are_within_three_units_of_numpys(name):
+    random, function = np.random.default_rng(0), getattr(elementary, name)
+    edges = [0.0, 1.0, -1.0, -2.0, 5e-324, 1e-310, 709.7, 709.8, -745.0, -746.0, 1.7e308, np.inf, -np.inf, np.nan]
+    x = np.concatenate([edges, random.uniform(-750, 750, 20_000), random.normal(size=20_000)])
+    x = np.append(x, 10.0 ** random.uniform(-300, 300, 20_000))
+    with np.errstate(all="ignore"):
+        found, expected = numba.vectorize(lambda value: function(value))(x), getattr(np, name)(x)
+    is_finite = np.isfinite(expected)
+    np.testing.assert_array_equal(found[~is_finite], expected[~is_finite])
+    np.testing.assert_array_max_ulp(found[is_finite], expected[is_finite], 3)
+
+
+@pytest.mark.parametrize("bits", [1, 20, 40, 64])
+def test_many_keys_sort_with_their_weights(bits):
+    keys = np.random.default_rng(bits).integers(2**bits, size=150_000, dtype=np.uint64)
+    np.testing.assert_array_equal(sort_by_keys(keys.copy())[0], np.sort(keys))
+    ordered, places = sort_by_keys(keys.copy(), np.arange(len(keys), dtype=float))
+    np.testing.assert_array_equal(ordered, np.sort(keys))
+    np.testing.assert_array_equal(keys[places.astype(int)], ordered)
+    assert len(np.unique(places)) == len(keys)

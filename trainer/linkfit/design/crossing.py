@@ -1,0 +1,77 @@
+"""Effects of the same few factors share one code per row: the cell of their joint table.
+
+A row of a * b * c then costs a pass one lookup, not seven. Each effect becomes a map from coefficients to cells.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.design.effects import Cells, Storage
+from linkfit.engine.basis import Entries
+
+_MOST_CELLS = 512  # the Gram matrix of more would cost more than the lookups save
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """To a layout, this is one effect. Its members multiply the same numeric columns, or none."""
+
+    members: tuple[Cells, ...]
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """Each factor's levels, and one more for "no level"."""
+        return {name: size + 1 for one in self.members for name, size in zip(one.factors, one.shape, strict=True)}
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.sizes, *self.members[0].numerics)
+
+    @property
+    def storage(self) -> Storage:
+        return self.members[0].storage
+
+    @property
+    def band(self) -> tuple[int, int]:
+        return self.members[0].band
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.sizes.values())
+
+    def encode(self, values: Mapping[str, Array]) -> Any:
+        codes: Any = np.uint32(0)
+        stride = self.width
+        for name, size in self.sizes.items():
+            stride //= size
+            codes = codes + np.arange(0, size * stride, stride, dtype=np.uint32).take(values[name])
+        return self.members[0].beside_numerics(codes, values)
+
+    def entries_of(self, member: Cells) -> Entries:
+        """The map from a member's coefficients to the cells."""
+        levels = dict(zip(self.sizes, np.indices(list(self.sizes.values())).reshape(len(self.sizes), -1), strict=True))
+        return Entries.of(member.entries.dense((member.width, len(member.names)))[member.codes(levels)])
+
+    def admits(self, effect: Cells) -> bool:
+        first = self.members[0]
+        is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
+        overlaps = not set(self.columns).isdisjoint(effect.columns)
+        return is_alike and overlaps and Crossing((*self.members, effect)).width <= _MOST_CELLS
+
+
+def crossings(effects: Iterable[Cells]) -> list[Crossing]:
+    """Greedily, from the largest table down. An effect that joins no other is left out."""
+    found: list[Crossing] = []
+    for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):
+        home = next((k for k, crossing in enumerate(found) if crossing.admits(effect)), None)
+        if home is None:
+            found.append(Crossing((effect,)))
+        else:
+            found[home] = Crossing((*found[home].members, effect))
+    return [crossing for crossing in found if len(crossing.members) > 1]
