@@ -3,6 +3,7 @@
 import numbers
 import types
 from collections.abc import Iterator, Mapping
+from functools import cache
 from typing import Annotated, Any, ClassVar, Literal, Self, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -27,11 +28,13 @@ class Options(BaseModel):
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         """Validated options. None stands for the default."""
+        if not given:
+            return _defaults(cls)
         values = {}
         for written, value in given.items():
             name = cls.known(written)
             if value is not None:
-                values[name] = _as_choice(plain(value), cls.model_fields[name].annotation)
+                values[name] = _as_choice(plain(value), _choices_by_key(cls, name))
         try:
             return cls(**values)
         except ValidationError as error:
@@ -52,7 +55,8 @@ class Options(BaseModel):
 
     def given(self) -> dict[str, Any]:
         """The options that were set."""
-        return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
+        are_set = self.model_fields_set
+        return {name: value for name, value in vars(self).items() if name in are_set}
 
     def changed(self, **changes: Any) -> Self:
         return self.of(self.given() | changes)
@@ -60,6 +64,8 @@ class Options(BaseModel):
 
 def plain(value: Any) -> Any:
     """The value with arrays, frames and tuples as lists and dicts."""
+    if type(value) in (str, int, float, bool):
+        return value
     if hasattr(value, "as_data_frame"):
         value = value.as_data_frame()
     if hasattr(value, "columns") and hasattr(value, "to_dict"):
@@ -88,9 +94,18 @@ def choices(annotation: Any) -> list[Any]:
     return [choice for kind in alternatives(annotation) if get_origin(kind) is Literal for choice in get_args(kind)]
 
 
-def _as_choice(value: Any, annotation: Any) -> Any:
+@cache
+def _defaults(kind: Any) -> Any:
+    return kind()
+
+
+@cache
+def _choices_by_key(kind: Any, name: str) -> dict[str, Any]:
+    return {_key(choice): choice for choice in choices(kind.model_fields[name].annotation)}
+
+
+def _as_choice(value: Any, by_key: dict[str, Any]) -> Any:
     """Choices match whatever their case and underscores, as in H2O."""
-    by_key = {_key(choice): choice for choice in choices(annotation)}
     return by_key.get(_key(value), value) if by_key else value
 
 

@@ -61,8 +61,17 @@ class Reading(NamedTuple):
     is_closed: bool = False  # to levels outside `order`
 
 
-def gather(chunk: Chunk, roles: Mapping[str, Role], missing: frozenset[str]) -> dict[str, Evidence]:
-    return {name: _evidence(cells, roles[name], missing, chunk) for name, cells in chunk.columns.items()}
+def gather(chunk: Chunk, roles: Mapping[str, Role], missing: frozenset[str], is_uniform: bool) -> dict[str, Evidence]:
+    """`is_uniform`: all chunks type a column alike, so that plain numbers need no evidence."""
+    return {
+        name: _evidence(cells, roles[name], missing, chunk)
+        for name, cells in chunk.columns.items()
+        if not (is_uniform and _is_plain(cells, roles[name]))
+    }
+
+
+def _is_plain(cells: Cells, role: Role) -> bool:
+    return role.kind in ("auto", "numeric") and not isinstance(cells, Coded) and cells.dtype.kind != "M"
 
 
 def _evidence(cells: Cells, role: Role, missing: frozenset[str], chunk: Chunk) -> Evidence:
@@ -101,9 +110,11 @@ def decide(
     # A dash that stands for missing among the numbers does so among the words as well.
     missing = frozenset(options.missing).union(*(evidence[name].dashes for name in kinds if kinds[name] == "numeric"))
     missing -= {"None", "none"} - set(options.missing)
-    readings = {}
-    for name, one in evidence.items():
-        reading = Reading(kinds[name], missing=missing, real=roles[name].levels | set(options.real_levels))
+    readings, real = {}, frozenset(options.real_levels)
+    for name, role in roles.items():
+        readings[name] = reading = Reading(kinds.get(name, "numeric"), missing=missing, real=role.levels | real)
+        if (one := evidence.get(name)) is None:
+            continue
         if reading.kind == "numeric":
             reading = reading._replace(decimal=_decimal(name, one, options.decimal, mark))
         elif reading.kind == "date":

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, filterfalse
 from typing import Any
 
 from linkfit.data.chunk import Chunk, Piece, Reader, Role
@@ -97,13 +97,16 @@ class Source:
         roles, orders = self._roles(wanted)
         tables = self._densified([name for name in roles if name not in keep_sparse])
         sparse = tuple(name for name in tables[0].sparse_names if name in roles)
+        dense = {name: roles[name] for name in filterfalse(set(sparse).__contains__, roles)}
         chunks = self._raw(tables, roles, executor)
         counts = list(chunks.each(_count))
         chunks = chunks.map_with(_numbered, [0, *accumulate(counts[:-1])])
-        evidence = chunks.sum(partial(gather, roles=roles, missing=frozenset(self.options.missing)))
+        is_uniform = self._dask_frame is None and len(tables) == 1 and isinstance(tables[0], ColumnTable)
+        missing = frozenset(self.options.missing)
+        evidence = chunks.sum(partial(gather, roles=roles, missing=missing, is_uniform=is_uniform))
         marks = {table.decimal_mark for table in tables} - {None}
         mark = marks.pop() if len(marks) == 1 else None
-        readings = decide(evidence, roles, self.options, mark)
+        readings = decide(evidence, dense, self.options, mark)
         for name, reading in readings.items():
             if reading.kind == "categorical":
                 order = orders.get(name, reading.order)

@@ -41,7 +41,7 @@ class ColumnTable(Table):
 
     @staticmethod
     def of_pandas(frame: Any) -> "ColumnTable":
-        columns = dict(zip(distinct(map(str, frame.columns)), (column for _, column in frame.items()), strict=True))
+        columns = dict(zip(distinct(map(str, np.asarray(frame.columns, object))), _columns_of(frame), strict=True))
         sparse = tuple(name for name, column in columns.items() if getattr(column.dtype, "fill_value", None) == 0)
         if len(sparse) < 100:  # so few are as well off dense, where they can take part in any term
             return ColumnTable(columns, len(frame))
@@ -86,6 +86,12 @@ class ColumnTable(Table):
             for rows in spans(self.rows, len(self.columns))
         ]
         return [partial(list, [partial(replace, part)]) for part in parts]
+
+
+def _columns_of(frame: Any) -> list[Any]:
+    """Plain arrays where pandas will hand them over, since making a Series costs more than a small fit's pass."""
+    arrays = getattr(frame, "_iter_column_arrays", lambda: [None] * frame.shape[1])()
+    return [array if isinstance(array, np.ndarray) else frame.iloc[:, j] for j, array in enumerate(arrays)]
 
 
 def _part(cells: Cells, rows: slice) -> Cells:
