@@ -25,13 +25,13 @@ def main():
     problem, pool = Problem.of(prepare(params, request, glm.recipe(params, request))), ThreadPoolExecutor(2)
     values, halves = workload.rows * workload.numerics, [np.ones(25_000_000) for _ in range(4)]
     stream = best(lambda: list(pool.map(np.dot, halves[:2], halves[2:])))
-    gradient = best(lambda: problem.loss.at([problem.origin]))
+    gradient = best(lambda: problem.loss.at([problem.origin + 0.01]))  # a column with a zero would be read only once
     print(f"gradient pass {8e-9 * values / gradient:5.1f} GB/s of {0.8 / stream:.1f} GB/s")
     operations = 1e-9 * workload.rows * (workload.numerics + 1) ** 2
     for grade, dtype in ((Grade.SINGLE, np.float32), (Grade.EXACT, np.float64)):
         block = np.ones((workload.numerics + 1, 5000), dtype)
         syrk = best(lambda block=block: list(pool.map(lambda _: block @ block.T, range(workload.rows // 5000))))
-        gram = best(lambda grade=grade: problem.loss.hessian(problem.origin, grade))
+        gram = best(lambda grade=grade: problem.loss.hessian(problem.origin + 0.01, grade))
         print(f"{dtype.__name__} Gram  {operations / gram:5.1f} GFLOP/s of {operations / syrk:.1f} GFLOP/s")
 
 

@@ -33,6 +33,16 @@ def test_a_joint_table_changes_no_result(case, cross, either_cpu_path, tmp_path)
     np.testing.assert_allclose(numbers(loaded.predict(held)), numbers(apart.predict(held)), atol=1e-6)
 
 
+def test_many_small_factors_do_not_swell_the_layout(rows, cross):
+    random = np.random.default_rng(0)
+    factors = {f"f{k}": random.choice(list("abc"), len(rows)) for k in range(60)}
+    apart = fit(rows.assign(**factors), x=list(factors))
+    cross()
+    joint = fit(rows.assign(**factors), x=list(factors))
+    assert 0 < joint.record.design.layout.width - apart.record.design.layout.width <= 400
+    np.testing.assert_allclose(flat(joint.coef()), flat(apart.coef()), atol=1e-8)
+
+
 def test_a_joint_table_changes_no_sum_of_squares(rows, cross, either_cpu_path):
     apart = fit(rows, "real", ["colour", "size", "a"], lf.ANOVAGLM)
     cross()

@@ -1,4 +1,4 @@
-"""Effects of the same few factors share one code per row: the cell of their joint table.
+"""Effects of a few small factors share one code per row: the cell of their joint table.
 
 A row of a * b * c then costs a pass one lookup, not seven. Each effect becomes a map from coefficients to cells.
 """
@@ -15,7 +15,10 @@ from linkfit.arrays import Array
 from linkfit.design.effects import Cells, Storage
 from linkfit.engine.basis import Entries
 
-_MOST_CELLS = 512  # the Gram matrix of more would cost more than the lookups save
+# Columns that a layout may gain, before its Gram matrix costs more than the lookups save.
+_MOST_PER_LOOKUP = 150
+_MOST_IN_ALL = 400
+_MOST_CELLS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +61,26 @@ class Crossing:
         levels = dict(zip(self.sizes, np.indices(list(self.sizes.values())).reshape(len(self.sizes), -1), strict=True))
         return Entries.of(member.entries.dense((member.width, len(member.names)))[member.codes(levels)])
 
-    def admits(self, effect: Cells) -> bool:
-        first = self.members[0]
+    @property
+    def added(self) -> int:
+        """How many more raw columns it has than its members apart."""
+        return self.width - sum(one.width for one in self.members) if len(self.members) > 1 else 0
+
+    def joined(self, effect: Cells, room: int) -> "Crossing | None":
+        first, larger = self.members[0], Crossing((*self.members, effect))
         is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
-        overlaps = not set(self.columns).isdisjoint(effect.columns)
-        return is_alike and overlaps and Crossing((*self.members, effect)).width <= _MOST_CELLS
+        return larger if is_alike and larger.width <= _MOST_CELLS and larger.added - self.added <= room else None
 
 
 def crossings(effects: Iterable[Cells]) -> list[Crossing]:
     """Greedily, from the largest table down. An effect that joins no other is left out."""
     found: list[Crossing] = []
     for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):
-        home = next((k for k, crossing in enumerate(found) if crossing.admits(effect)), None)
-        if home is None:
-            found.append(Crossing((effect,)))
+        room = min(_MOST_PER_LOOKUP, _MOST_IN_ALL - sum(crossing.added for crossing in found))
+        for k, crossing in enumerate(found):
+            if larger := crossing.joined(effect, room):
+                found[k] = larger
+                break
         else:
-            found[home] = Crossing((*found[home].members, effect))
+            found.append(Crossing((effect,)))
     return [crossing for crossing in found if len(crossing.members) > 1]

@@ -22,7 +22,7 @@ class FoldLosses:
     @staticmethod
     def split(loss: ShardedLoss, factors: Sequence[float]) -> "FoldLosses":
         parts = [loss.shards.map(partial(_rows_of, fold=fold)) for fold in range(len(factors))]
-        return FoldLosses([replace(loss, shards=part, factor=1.0, sample=None) for part in parts], factors)
+        return FoldLosses([replace(loss, shards=part, factor=1.0, stride=1) for part in parts], factors)
 
     def at(self, requests: Sequence[tuple[int, Vector]], wanted: Array | None = None) -> list[Point]:
         """For each (held-out fold, coefficients). Folds that ask about the same array share the work as well."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine import passes
+from linkfit.engine.allocator import return_freed_memory
 from linkfit.engine.basis import Basis
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.gram import Cholesky, Gram
@@ -61,7 +62,7 @@ class ShardedLoss:
     basis: Basis
     row_loss: RowLoss
     factor: float
-    sample: "ShardedLoss | None" = None  # the same loss on some of the rows
+    stride: int = 1  # a sample takes about one row in so many
     is_quadratic: bool = False  # so that one Hessian serves everywhere
 
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
@@ -86,7 +87,7 @@ class ShardedLoss:
     def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
         if self.is_quadratic:
             return Hessian(self._constant_gram, Grade.EXACT, coefficients)
-        if grade == Grade.SAMPLED and self.sample and not self.basis.layout.sparse_width:  # rare levels need all rows
+        if grade == Grade.SAMPLED and not self.basis.layout.sparse_width and self.sample:  # rare levels need all rows
             return self.sample.hessian(coefficients, Grade.SINGLE, wanted)._replace(grade=Grade.SAMPLED)
         layout = self.basis.layout
         if grade < Grade.EXACT and not layout.sparse_width and layout.dense_width >= _SINGLE_WIDTH:
@@ -116,10 +117,18 @@ class ShardedLoss:
     def raw(self, coefficients: Vector) -> Array:
         return self.basis.raw(coefficients[None])[0]
 
-    def thinned(self, stride: int) -> "ShardedLoss":
-        """The same loss, estimated from about one row in `stride`, evenly spread so that sorted data is no worse."""
-        shards = self.shards.map(partial(_thin, stride=stride))
-        return replace(self, shards=shards, factor=self.factor * self.shards.sum(len) / shards.sum(len), sample=None)
+    @cached_property
+    def sample(self) -> "ShardedLoss | None":
+        """The same loss, estimated from rows that are evenly spread, so that sorted data is no worse."""
+        if self.stride == 1:
+            return None
+        shards = self.shards.map(partial(_thin, stride=self.stride))
+        return replace(self, shards=shards, factor=self.factor * self.shards.sum(len) / shards.sum(len), stride=1)
+
+    def free_sample(self) -> None:
+        """It is a copy of its rows, and is drawn again if it is needed again."""
+        if vars(self).pop("sample", None) is not None:
+            return_freed_memory()
 
     def _gram(self, coefficients: Vector, wanted: Array | None, expected: bool, single: bool) -> Gram:
         stored, columns = self.basis.columns_of(wanted)

@@ -161,7 +161,7 @@ def _slopes(training: Training, params: HGLMParams, random: tuple[str, ...]) -> 
 
 def _fit(problem: Problem, plain: Fit, slopes: _Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
     """`plain` is the fit without random effects."""
-    loss, size, groups = replace(problem.loss, factor=1.0, sample=None), len(slopes.names), len(slopes.group.levels)
+    loss, size, groups = replace(problem.loss, factor=1.0, stride=1), len(slopes.names), len(slopes.group.levels)
     is_linear, to_internal = problem.family.is_least_squares, np.linalg.inv(slopes.to_original)
     variance = (params.tau_e_var_init or plain.point.value or 1.0) if is_linear else 1.0  # half the mean square
     fixed, effects, covariance = plain.coefficients, None, np.eye(size) * variance / (size if is_linear else 4)

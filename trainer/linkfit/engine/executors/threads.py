@@ -1,8 +1,6 @@
 """The threads that work on shards."""
 
-import ctypes
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +11,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from linkfit.engine.allocator import keep_temporaries
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -84,19 +84,8 @@ class _BlasLimit:
 def _blas_libraries() -> list[Any]:
     import scipy.linalg  # noqa: F401  (it brings a second BLAS, which must be loaded to be found)
 
-    _keep_temporaries()
+    keep_temporaries()
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
-
-
-def _keep_temporaries() -> None:
-    """Have glibc reuse a pass's temporaries. Mapped afresh each time, their page faults cost more than the arithmetic.
-
-    These are the thresholds that it would reach by itself, unless a variable pins them, as Dask's workers do.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 64 << 20)
 
 
 single_threaded_blas = _BlasLimit()

@@ -96,19 +96,16 @@ class Problem:
     @cached_property
     def loss(self) -> ShardedLoss:
         row_loss = OrdinalHinge(self.family.predictors) if self.params.solver == solvers.HINGE else self.family
-        loss = ShardedLoss(
-            self.shards,
-            self.basis,
-            row_loss,
-            self.params.obj_reg or 1 / self.weight,
-            is_quadratic=self.family.is_least_squares,
-        )
-        stride = min(
-            _LONGEST_STRIDE, self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.basis.layout.dense_width)
-        )
+        factor = self.params.obj_reg or 1 / self.weight
+        return ShardedLoss(self.shards, self.basis, row_loss, factor, self._stride, self.family.is_least_squares)
+
+    @property
+    def _stride(self) -> int:
+        """Of the sample, or 1 where none would help."""
+        stride = self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.basis.layout.dense_width)
         if stride < 3 or self.is_small or not self.uses_gram or self.family.is_least_squares:
-            return loss
-        return replace(loss, sample=loss.thinned(stride))
+            return 1
+        return min(stride, _LONGEST_STRIDE)
 
     @cached_property
     def objective_loss(self) -> Loss:
@@ -210,7 +207,7 @@ class Problem:
         """At the origin or, if that is outside the family's range, where eta is nearest a constant within it."""
         (point,) = self.loss.at([self.origin])
         if not math.isfinite(point.value) and self.family.predictors == 1:
-            level = replace(self.loss, row_loss=Toward(float(self.family.link(self.null.mean))), sample=None)  # type: ignore[attr-defined]
+            level = replace(self.loss, row_loss=Toward(float(self.family.link(self.null.mean))), stride=1)  # type: ignore[attr-defined]
             fit = Newton(cholesky_or_admm, 0.1).minimize(
                 level, self.bounds, level.at([self.origin])[0], Stopping(max_iterations=2)
             )

@@ -80,6 +80,7 @@ def with_metrics(record: Record, metrics: dict[str, Metrics]) -> Record:
 
 def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
     report("Computing metrics")
+    problem.loss.free_sample()  # the AUC's arrays take its place
     theta, record, params = fit.coefficients, bare_record(problem, fit.coefficients), problem.params
     has_smooths = bool(problem.smoothness) and (solver.fits_gram(problem.basis) or problem.uses_gram)
     wants_errors = (params.wants_inference or has_smooths) and not problem.is_fold

@@ -118,15 +118,19 @@ def factor_gram(
 ) -> None:
     """The factors' rows of Z'WZ, against each other and the dense columns. `packed` holds sqrt(W) times those."""
     rows, dense, skip = len(weights), len(packed), np.uint64(len(pivot))
+    flat, stride = cross.reshape(-1), np.uint64(cross.shape[1])
     for a in range(len(codes)):
-        left = codes[a, first:]
+        left, others = codes[a, first:], codes[max(a, 1 if skip else 0) :, first:]
         if a == 0 and skip:
             for i in range(rows):
                 pivot[left[i]] += weights[i]
-        for b in range(max(a, 1 if skip else 0), len(codes)):
-            right = codes[b, first:]
+        for b in range(0, len(others) - 1, 2):  # two at a time, as in `sparse_transposed`
             for i in range(rows):
-                cross[left[i], right[i] - skip] += weights[i]
+                at, weight = left[i] * stride - skip, weights[i]
+                flat[at + others[b, i]] += weight
+                flat[at + others[b + 1, i]] += weight
+        for i in range(rows if len(others) % 2 else 0):
+            flat[left[i] * stride - skip + others[-1, i]] += weights[i]
     tile, start = np.empty((_TILE, dense)), np.uint64(cross.shape[1] - dense)
     for top in range(0, rows, _TILE):
         height = min(_TILE, rows - top)
