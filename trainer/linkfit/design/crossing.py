@@ -69,6 +69,8 @@ class Crossing:
     def joined(self, effect: Cells, room: int) -> "Crossing | None":
         first, larger = self.members[0], Crossing((*self.members, effect))
         is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
+        if self.sizes.keys().isdisjoint(effect.factors):  # with an overlap, more effects are likely to join for free
+            room = min(room, _MOST_PER_LOOKUP)
         return larger if is_alike and larger.width <= _MOST_CELLS and larger.added - self.added <= room else None
 
 
@@ -76,7 +78,7 @@ def crossings(effects: Iterable[Cells]) -> list[Crossing]:
     """Greedily, from the largest table down. An effect that joins no other is left out."""
     found: list[Crossing] = []
     for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):
-        room = min(_MOST_PER_LOOKUP, _MOST_IN_ALL - sum(crossing.added for crossing in found))
+        room = _MOST_IN_ALL - sum(crossing.added for crossing in found)
         for k, crossing in enumerate(found):
             if larger := crossing.joined(effect, room):
                 found[k] = larger
