@@ -169,8 +169,10 @@ class Design:
 
     @cached_property
     def _crossings(self) -> dict[Effect, Crossing]:
-        tables = [one for one in self.effects if isinstance(one, Cells) and one is not self._pivot]
-        return {member: one for one in crossings(tables if self.allows_crossing else ()) for member in one.members}
+        if not self.allows_crossing or self._pivot:  # each level of the pivot would keep a sum for every cell
+            return {}
+        found = crossings(one for one in self.effects if isinstance(one, Cells))
+        return {member: crossing for crossing in found for member in crossing.members}
 
     def _stored_as(self, storage: Storage) -> list[Any]:
         return self._by_storage[storage]

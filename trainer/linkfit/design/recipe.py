@@ -69,7 +69,8 @@ class Recipe:
         used = {name for effect in effects for name in effect.columns}.union(self.other_inputs)
         inputs = tuple(column for name, column in columns.items() if name in used)
         allows_pivot = len(classes) <= 2
-        allows_crossing = profile.rows >= _CROSSED_ROWS and self.roles.group is None  # each group would keep every cell
+        # Each group, or each pair of classes, would keep a sum for every cell.
+        allows_crossing = profile.rows >= _CROSSED_ROWS and self.roles.group is None and len(classes) <= 2
         return Design(self.roles, classes, inputs, tuple(effects), self.has_intercept, allows_pivot, allows_crossing)
 
     def _varying(self, profile: Profile) -> list[str]:
