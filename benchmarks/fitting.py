@@ -69,7 +69,7 @@ def run(contender, task, cap):
     return json.loads(next(line for line in reversed(out.splitlines()) if line.startswith("{")))
 
 
-def write_task(workload, scale, folder, with_peers):
+def write_task(workload, scale, folder, with_peers, device):
     frame, params = workload.frame(scale), workload.params
     frame.to_parquet(folder / "rows.parquet")
     if with_peers:
@@ -87,6 +87,7 @@ def write_task(workload, scale, folder, with_peers):
         "x": workload.x,
         "params": params,
         "lambdas": lambdas,
+        "device": device,
     }
     (folder / "task.json").write_text(
         json.dumps(task | {kind: str(folder / f"rows.{kind}") for kind in ("parquet", "csv")})
@@ -112,12 +113,13 @@ def main():
     parser.add_argument("--rows", type=float, default=1.0, help="a factor on the number of rows")
     parser.add_argument("--peers", help="only these, separated by commas; empty for none")
     parser.add_argument("--cap", type=int, default=300, help="seconds for each contender")
+    parser.add_argument("--device", default="cpu", help="linkfit's; cuda for a GPU")
     parser.add_argument("--json", type=Path, help="also write the figures here")
     args, results = parser.parse_args(), {}
     for name in args.workloads:
         peers = [peer for peer in PEERS[name] if args.peers is None or peer in args.peers.split(",")]
         with tempfile.TemporaryDirectory() as folder:
-            task, size = write_task(WORKLOADS[name], args.rows, Path(folder), bool(peers))
+            task, size = write_task(WORKLOADS[name], args.rows, Path(folder), bool(peers), args.device)
             print(f"{name}: a frame of {size:.0f} MB", flush=True)
             own = results[name] = {}
             for contender in ["linkfit", *peers]:

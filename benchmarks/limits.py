@@ -10,8 +10,9 @@ from linkfit.data.source import Source
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.engine.loss import Grade
 from linkfit.models import glm
+from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.training import Request, prepare
+from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import GLMParams
 
 

@@ -6,7 +6,6 @@ A bare gRPC echo shows the limit.
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,7 @@ from pathlib import Path
 import grpc
 import numpy as np
 import onnxruntime
+from contenders.harness import free_port
 from fitting import peer_python
 from workloads import WORKLOADS
 
@@ -38,12 +38,6 @@ columns = compose.make_column_transformer((preprocessing.OneHotEncoder(drop="fir
 glm = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-10)
 joblib.dump(pipeline.make_pipeline(columns, glm).fit(rows, y), sys.argv[2])
 """
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 @contextmanager

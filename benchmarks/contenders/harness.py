@@ -7,6 +7,7 @@ A contender is a function of (task, frame). It does what is not timed, such as i
 import ctypes
 import gc
 import json
+import socket
 import sys
 import time
 import warnings
@@ -23,6 +24,12 @@ _MOST_REPEATS = 5
 def megabytes(field, pid="self"):
     line = next(line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(field))
     return int(line.split()[1]) / 1000
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def reset_peak(pid="self"):

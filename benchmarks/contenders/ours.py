@@ -6,7 +6,7 @@ import linkfit as lf
 
 def linkfit(task, frame):
     def fit():
-        return getattr(lf, task.algorithm)(**task.params, threads=2, device="cpu").train(task.x, "y", frame)
+        return getattr(lf, task.algorithm)(**task.params, threads=2, device=task.device).train(task.x, "y", frame)
 
     def objective(model):
         if task.algorithm == "ANOVAGLM":

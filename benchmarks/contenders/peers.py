@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import half_deviance, main, penalty
+from harness import free_port, half_deviance, main, penalty
 
 
 def _factors(task, frame):
@@ -136,10 +136,7 @@ def start_h2o():
     os.environ["DO_NOT_TRACK"] = "1"
     import h2o
 
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    folder = Path(tempfile.mkdtemp())
+    port, folder = free_port(), Path(tempfile.mkdtemp())
     (folder / "nodes").write_text(f"127.0.0.1:{port}\n")
     jar = Path(h2o.__file__).parent / "backend/bin/h2o.jar"
     options = f"-ip 127.0.0.1 -web_ip 127.0.0.1 -port {port} -nthreads 2 -flatfile {folder}/nodes -ice_root {folder}"
