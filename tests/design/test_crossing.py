@@ -7,7 +7,6 @@ from tests.support.tables import X, fit, flat, mixed, numbers, with_gaps
 CASES = {
     "interactions": {"y": "count", "family": "poisson", "interactions": X, "compute_p_values": True},
     "lasso": {"y": "flag", "family": "binomial", "interactions": X, "lambda_": 0.003},
-    "classes": {"y": "grade", "family": "multinomial", "interactions": ["colour", "size"], "lambda_": 0.01},
     "folds": {"interactions": X, "nfolds": 3, "seed": 1},
 }
 

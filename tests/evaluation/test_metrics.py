@@ -4,6 +4,7 @@ from sklearn import metrics as peer
 
 import linkfit as lf
 from linkfit.evaluation import ranking
+from linkfit.evaluation.criteria import CRITERIA, Counts
 from tests.support.tables import fit, mixed, numbers
 
 
@@ -43,10 +44,10 @@ def test_many_rows_keep_the_exact_best_of_every_criterion(signal, digits, weight
     assert found["aucpr"] == pytest.approx(peer.average_precision_score(y, p, sample_weight=weights), rel=1e-10)
     fpr, tpr, _ = peer.roc_curve(y, p, sample_weight=weights, drop_intermediate=False)
     negatives, positives = np.bincount(y.astype(int), weights)
-    every = ranking.Counts(tpr * positives, fpr * negatives, (1 - tpr) * positives, (1 - fpr) * negatives)
-    kept = ranking.Counts(*(tables["thresholds"][name] for name in ranking.Counts._fields))
+    every = Counts(tpr * positives, fpr * negatives, (1 - tpr) * positives, (1 - fpr) * negatives)
+    kept = Counts(*(tables["thresholds"][name] for name in Counts._fields))
     with np.errstate(all="ignore"):
-        for name, criterion in ranking.CRITERIA.items():
+        for name, criterion in CRITERIA.items():
             assert np.nanmax(criterion(kept)) == pytest.approx(np.nanmax(criterion(every)[1:]), rel=1e-9), name
 
 

@@ -1,11 +1,12 @@
-"""Which rows a fit uses, and their response, weight and offset."""
+"""Which rows a fit uses, and their response, weight, offset and group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, as_floats, is_missing
+from linkfit.engine.shard import Shard
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Categorical, Coded
 from linkfit_scorer.names import listing, quote
@@ -78,6 +79,10 @@ def response_of(chunk: Chunk, name: str, classes: tuple[str, ...]) -> Array:
     codes = Categorical(name, classes).codes(cells)
     refuse(chunk, name, codes < 0, f"the model's classes are {listing(classes)}")
     return codes.astype(np.float64)
+
+
+def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
+    return replace(shard, groups=column.codes(chunk.columns[column.name]))
 
 
 def uniform(numbers: Array, seed: int) -> Array:

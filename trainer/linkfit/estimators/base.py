@@ -16,7 +16,7 @@ from linkfit.estimators import predictions
 from linkfit.estimators.request import make_request
 from linkfit.evaluation.metrics import HasMetrics, Metrics, data_frame
 from linkfit.models import scoring, storage, tables
-from linkfit.models.fitting.training import Request
+from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.models.record import Record, Table
 from linkfit.progress import recording_warnings

@@ -9,7 +9,7 @@ from linkfit.data.formats.detect import tables_of
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
-from linkfit.models.fitting.training import Request
+from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import Column, Params
 from linkfit.options import plain
 from linkfit_scorer.errors import ParameterError

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.evaluation.ranking import CRITERIA, Counts
+from linkfit.evaluation.criteria import CRITERIA, Counts
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import distinct, quote, suggestion
 

@@ -1,13 +1,13 @@
 """How well probabilities rank two classes: the ROC curve and all that follows from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.cpu.backend import sort_by_keys
+from linkfit.evaluation.criteria import CRITERIA, Counts, best_points
 
 _BINS = 1 << 17
 _LOG_ODDS = 24.0  # the histogram's bins are even in the log odds, up to this size
@@ -15,48 +15,7 @@ _TIED = 1e-13  # equal rows can get probabilities this far apart, relatively, by
 _KEPT_POINTS = 400
 _SPREAD = np.linspace(0, 1, _KEPT_POINTS)
 _BLOCK = 16_384
-_RUN = 256
 _GROUP_ENDS = np.array([0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0])
-
-
-class Counts(NamedTuple):
-    """Weights of the four outcomes, at each threshold."""
-
-    tp: Array
-    fp: Array
-    fn: Array
-    tn: Array
-
-    def at(self, points: Array) -> "Counts":
-        return Counts(*(one[points] for one in self))
-
-
-def _f(beta: float) -> Callable[[Counts], Array]:
-    return lambda c: (1 + beta**2) * c.tp / ((1 + beta**2) * c.tp + beta**2 * c.fn + c.fp)
-
-
-def _recall(c: Counts) -> Array:
-    return c.tp / (c.tp + c.fn)
-
-
-def _specificity(c: Counts) -> Array:
-    return c.tn / (c.tn + c.fp)
-
-
-CRITERIA: dict[str, Callable[[Counts], Array]] = {
-    "f1": _f(1.0),
-    "f2": _f(2.0),
-    "f0point5": _f(0.5),
-    "accuracy": lambda c: (c.tp + c.tn) / (c.tp + c.tn + c.fp + c.fn),
-    "precision": lambda c: c.tp / (c.tp + c.fp),
-    "recall": _recall,
-    "specificity": _specificity,
-    "absolute_mcc": lambda c: (
-        abs(c.tp * c.tn - c.fp * c.fn) / np.sqrt((c.tp + c.fp) * (c.tp + c.fn) * (c.tn + c.fp) * (c.tn + c.fn))
-    ),
-    "min_per_class_accuracy": lambda c: np.minimum(_recall(c), _specificity(c)),
-    "mean_per_class_accuracy": lambda c: (_recall(c) + _specificity(c)) / 2,
-}
 
 
 @dataclass(frozen=True)
@@ -119,7 +78,7 @@ def summarize(ranked: Kept | Array) -> tuple[dict[str, float], dict[str, dict[st
 
     (area, tied, precisions), corners = _along(tp, fp, above)
     at_corners = counts(corners)
-    best = dict(zip(CRITERIA, corners[_best(at_corners)].tolist(), strict=True))
+    best = dict(zip(CRITERIA, corners[best_points(at_corners)].tolist(), strict=True))
     is_shown = np.full(len(p), len(p) <= _KEPT_POINTS)
     is_shown[above.searchsorted(_SPREAD * above[-1])] = is_shown[list(best.values())] = True
     rows = np.flatnonzero(is_shown)
@@ -154,35 +113,6 @@ def _along(tp: Array, fp: Array, above: Array) -> tuple[Array, Array]:
             turns |= (new_fp[: len(next_fp)] > 0) & (tp[start + 1 : start + 1 + _BLOCK] > tp[own][: len(next_fp)])
         corners.append(start + turns.nonzero()[0])
     return sums, np.concatenate([*corners, [len(tp) - 1]])
-
-
-def _best(counts: Counts) -> Array:
-    """Where each criterion is highest. Of many points, it tries the runs that could beat the best start of a run."""
-    if len(counts.tp) <= _BLOCK:
-        return _scores(counts).argmax(axis=1)
-    starts = np.arange(0, len(counts.tp), _RUN)
-    first, last = counts.at(starts), counts.at(np.append(starts[1:], len(counts.tp)) - 1)
-    # Every criterion is highest at one of these two corners of the box that a run lies in.
-    corners = Counts(last.tp, first.fp, last.fn, first.tn), Counts(first.tp, last.fp, first.fn, last.tn)
-    is_open = np.maximum(*map(_bounds, corners)) >= _scores(first).max(axis=1, keepdims=True)
-    tried = np.flatnonzero(is_open.any(axis=0).repeat(_RUN)[: len(counts.tp)])
-    found = np.concatenate([block[_scores(counts.at(block)).argmax(axis=1)] for block in _blocks(tried)])
-    found.sort()
-    return found[_scores(counts.at(found)).argmax(axis=1)]
-
-
-def _blocks(values: Array) -> list[Array]:
-    return np.array_split(values, -(-len(values) // _BLOCK))
-
-
-def _scores(counts: Counts) -> Array:
-    """(criteria, points), with -1 where one is not defined."""
-    return np.fmax([formula(counts) for formula in CRITERIA.values()], -1.0)
-
-
-def _bounds(counts: Counts) -> Array:
-    """Likewise, but with no bound there."""
-    return np.fmin([formula(counts) for formula in CRITERIA.values()], np.inf)
 
 
 def _steps(totals: Array) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from linkfit.evaluation.criteria import CRITERIA
 from linkfit.evaluation.metrics import Metrics
-from linkfit.evaluation.ranking import CRITERIA
 from linkfit.h2o.unsupported import unsupported
 
 RENAMED = {

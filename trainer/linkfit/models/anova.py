@@ -16,8 +16,10 @@ from linkfit.design.slots import Slots
 from linkfit.engine.loss import Loss, QuadraticLoss, along
 from linkfit.models import glm
 from linkfit.models.fitting import solver
+from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.training import Request, Training, base_recipe, prepare
+from linkfit.models.fitting.request import Request, base_recipe
+from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import ANOVAParams
 from linkfit.models.record import Record, Table
 from linkfit.progress import report, warn

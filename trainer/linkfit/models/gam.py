@@ -8,7 +8,8 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.design.smooths.build import CUBIC, I_SPLINE, M_SPLINE, THIN_PLATE, SmoothSpec
 from linkfit.models import glm
-from linkfit.models.fitting.training import Request, prepare
+from linkfit.models.fitting.prepare import prepare
+from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import GAMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn

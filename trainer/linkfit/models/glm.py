@@ -7,23 +7,24 @@ from itertools import combinations
 
 import numpy as np
 
-from linkfit.data.chunk import Chunk
 from linkfit.design.recipe import Recipe
-from linkfit.engine.shard import Shard
+from linkfit.design.rows import with_groups
 from linkfit.models.fitting import folds as validation
 from linkfit.models.fitting import search
+from linkfit.models.fitting.held_out import pooled, with_cross_validation
 from linkfit.models.fitting.history import History
+from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.request import Request, base_recipe
 from linkfit.models.fitting.results import full_record
 from linkfit.models.fitting.settle import Settled, settle
-from linkfit.models.fitting.training import Request, Training, base_recipe, prepare
+from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.names import listing, quote
 
 
@@ -54,7 +55,7 @@ def fit(training: Training) -> tuple[Record, Problem]:
     history = History(problem)
     gradient, steps = _search(settled, history)
     folds = validation.cross_validate(problem, steps, fold_count) if fold_count else []
-    held_out = validation.pooled(folds) if folds else {}
+    held_out = pooled(folds) if folds else {}
     best = search.best_step(steps, held_out.get("xval"))
     step, solved = steps[best], steps[best].fit
     penalty = problem.penalty(step.alpha, step.strength)
@@ -80,11 +81,7 @@ def fit(training: Training) -> tuple[Record, Problem]:
         facts={"lambda_max": search.lambda_max(gradient, step.alpha), "rows_given": training.source_rows},
         tables={"history": history.table(), "data": training.summary()},
     )
-    return validation.with_cross_validation(record, problem, folds, steps, best) if folds else record, problem
-
-
-def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
-    return replace(shard, groups=column.codes(chunk.columns[column.name]))
+    return with_cross_validation(record, problem, folds, steps, best) if folds else record, problem
 
 
 def _search(settled: Settled, history: History) -> tuple[float, list[search.Step]]:

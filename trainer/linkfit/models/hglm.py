@@ -2,25 +2,22 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
-from linkfit.data.chunk import Chunk
-from linkfit.design.design import INTERCEPT
-from linkfit.design.inputs import Inputs
-from linkfit.engine.shard import Shard
+from linkfit.arrays import Array
 from linkfit.evaluation.inference import from_covariance
 from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import finish
 from linkfit.limits import check_memory
 from linkfit.models.fitting import results, solver
+from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.request import Request, base_recipe
 from linkfit.models.fitting.settle import settle
-from linkfit.models.fitting.training import Request, Training, base_recipe, prepare
-from linkfit.models.glm import with_groups
+from linkfit.models.fitting.slopes import Slopes, slopes_of
 from linkfit.models.parameters import HGLMParams
 from linkfit.models.record import RandomEffects, Record
 from linkfit.models.scoring import held_sums
@@ -29,38 +26,11 @@ from linkfit.solvers.mixed import linear
 from linkfit.solvers.mixed.groups import MixedFit, Watch
 from linkfit.solvers.mixed.laplace import laplace
 from linkfit.solvers.stopping import Fit, Outcome
-from linkfit_scorer.errors import DataError, LimitError, ParameterError, UnsupportedError
-from linkfit_scorer.model.columns import Categorical
-from linkfit_scorer.names import distinct, listing, quote
+from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.names import listing, quote
 
-_MOST_EFFECTS = 30
 _SINGULAR = 1e-4  # the least standard deviation of a direction of the random effects, relative to the residual's
 _ITERATIONS = {"direct": 500, "em": 10_000}
-
-
-@dataclass(frozen=True, eq=False)
-class _Slopes:
-    """The columns whose coefficients vary by group. Fits use them centred and scaled, which only turns T."""
-
-    group: Categorical
-    inputs: Inputs
-    names: list[str]
-    sources: list[tuple[str, int]]
-    centers: Vector
-    scales: Vector
-
-    def extend(self, shard: Shard, chunk: Chunk) -> Shard:
-        values, slopes = self.inputs.of(chunk), np.ones((len(self.names), chunk.count))
-        for k, (name, level) in enumerate(self.sources):
-            if name:
-                slopes[k] = (values[name] - self.centers[k]) / self.scales[k] if level < 0 else values[name] == level
-        return replace(with_groups(self.group, shard, chunk), slopes=slopes)
-
-    @property
-    def to_original(self) -> Array:
-        matrix = np.diag(1 / self.scales)
-        matrix[0] -= self.centers / self.scales
-        return matrix
 
 
 def train(params: HGLMParams, request: Request) -> Record:
@@ -81,7 +51,7 @@ def train(params: HGLMParams, request: Request) -> Record:
     if not training.family.is_least_squares and (params.reml or params.method == "em"):
         raise UnsupportedError('reml and method="em" are only for family "gaussian".')
     _warn_of_idle(params, training.family.is_least_squares)
-    slopes = _slopes(training, params, random)
+    slopes = slopes_of(training, params, random)
     problem, start, hessian, _ = settle(Problem.of(training, extend=slopes.extend))
     solver.check_gram(problem.basis, "A hierarchical model", "Make the factor of many levels the group_column.")
     sums = len(slopes.group.levels) * len(slopes.names) * problem.basis.layout.width
@@ -129,37 +99,7 @@ def _warn_of_idle(params: HGLMParams, is_linear: bool) -> None:
         warn('"tau_e_var_init" has no effect without family "gaussian".')
 
 
-def _slopes(training: Training, params: HGLMParams, random: tuple[str, ...]) -> _Slopes:
-    assert training.roles.group is not None
-    group, known, inputs = training.categorical(training.roles.group), training.profile, Inputs(training.design.inputs)
-    if len(group.levels) < 2:
-        raise DataError(
-            f"group_column {quote(group.name)} has a single group, so no variance between groups can be estimated."
-        )
-    rows = [(INTERCEPT, ("", -1), 0.0, 1.0)] if params.random_intercept else []
-    for name in random:
-        if name in known.numeric and name in inputs.columns:
-            spread = known.numeric[name]
-            scale = spread.sd if params.random_intercept else math.hypot(spread.sd, spread.mean)
-            rows.append((name, (name, -1), spread.mean * params.random_intercept, scale or 1.0))
-        elif name in inputs.columns:
-            has_base = params.random_intercept or any(level >= 0 for _, (_, level), _, _ in rows)
-            rows += [(f"{name}.{level}", (name, k), 0.0, 1.0) for k, level in enumerate(inputs.levels(name))][has_base:]
-    if not rows:
-        raise DataError("None of the random_columns varies, so there is no random effect.")
-    if len(rows) > _MOST_EFFECTS:
-        raise LimitError(
-            f"random_columns makes {len(rows)} random effects per group, but the limit is {_MOST_EFFECTS}."
-        )
-    if training.family.is_least_squares and len(group.levels) >= known.weight >= known.rows:
-        raise DataError(
-            f"Every group in {quote(group.name)} has one row, so group and residual variance cannot be told apart."
-        )
-    names, sources, centers, scales = zip(*rows, strict=True)
-    return _Slopes(group, inputs, distinct(names), list(sources), np.array(centers), np.array(scales))
-
-
-def _fit(problem: Problem, plain: Fit, slopes: _Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
+def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
     """`plain` is the fit without random effects."""
     loss, size, groups = replace(problem.loss, factor=1.0, stride=1), len(slopes.names), len(slopes.group.levels)
     is_linear, to_internal = problem.family.is_least_squares, np.linalg.inv(slopes.to_original)
@@ -215,7 +155,7 @@ def _matrix(given: Any, shape: tuple[int, int], parameter: str) -> Array:
     raise ParameterError(f"{parameter} must have {shape[0]} row(s) of {shape[1]} finite number(s).")
 
 
-def _record(problem: Problem, fit: MixedFit, slopes: _Slopes, params: HGLMParams) -> Record:
+def _record(problem: Problem, fit: MixedFit, slopes: Slopes, params: HGLMParams) -> Record:
     report("Computing metrics")
     training, back, size = problem.training, slopes.to_original, len(slopes.names)
     variances = np.einsum("ai,ijg,bj->gab", back, fit.effect_covariances, back, optimize=True)

@@ -13,14 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.newton import Newton, Refresh, norm
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import Quadratic
-from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.solvers.stopping import Fit, Stopping
 
 Solver = Newton | LBFGS | GradientDescent
 
@@ -50,9 +49,12 @@ def _run(
     guesses = _predictions(solver, penalties, anchor, hessian, stop)
     penalties = penalties[: len(guesses)]
     wanted = _strong_set([anchor, *guesses], penalties)
-    screened, marks = [penalty.within(wanted) for penalty in penalties], _marks(len(guesses))
+    screened, marks = [penalty.within(wanted) for penalty in penalties], marks_of(len(guesses))
     exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
-    hessian, refresh = loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED), _shared(loss.hessian, stop)
+    hessian, refresh = (
+        loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED),
+        shared_refresh(loss.hessian, stop),
+    )
 
     def solve(starts: dict[int, tuple[Point, float]]) -> dict[int, Fit]:
         tasks = [solver.steps(point, hessian, refresh, screened[k], stop, last) for k, (point, last) in starts.items()]
@@ -80,7 +82,7 @@ def _run(
     return fits, hessian
 
 
-def _marks(count: int) -> list[int]:
+def marks_of(count: int) -> list[int]:
     """The fits of a run from which the rest can be interpolated."""
     return sorted({0, *range(count - 1, 0, -_MARK_EVERY)})
 
@@ -95,18 +97,6 @@ def _between(marks: list[int], points: list[Point], others: list[int]) -> list[P
     return [
         Point(b, math.nan, gradient) for b, gradient in zip(weights @ coefficients, weights @ gradients, strict=True)
     ]
-
-
-def _errors(count: int, marks: list[int], origins: list[Point], exact: list[Point], hessian: Hessian) -> Array:
-    """How far off the gradients of the quadratic models at `origins` are: measured at the marks, and interpolated."""
-    modelled = [along(origin, hessian.matrix, point.coefficients) for origin, point in zip(origins, exact, strict=True)]
-    measured = np.array([point.gradient - model.gradient for point, model in zip(exact, modelled, strict=True)])
-    return np.array([np.interp(np.arange(count), marks, unit) for unit in np.eye(len(marks))]).T @ measured
-
-
-def _mended(solver: Newton, point: Point, error: Vector, penalty: Penalty, hessian: Hessian) -> Vector:
-    """A Newton step from a point whose gradient is known to be off by about `error`."""
-    return solver.inner(Quadratic.at(point._replace(gradient=point.gradient + error), hessian.matrix, penalty))
 
 
 def _safe(points: list[Point], penalties: Sequence[Penalty], anchor: Point) -> list[Point]:
@@ -138,7 +128,7 @@ def _strong_set(guesses: list[Point], penalties: Sequence[Penalty]) -> Array | N
     return wanted if wanted.mean() < _SCREENED_SHARE else None
 
 
-def _shared(compute: Refresh, stop: Stopping) -> Refresh:
+def shared_refresh(compute: Refresh, stop: Stopping) -> Refresh:
     """Gives neighbours that ask in the same round the same new Hessian."""
     latest: list[Hessian] = []
     served: list[Vector] = []
@@ -158,30 +148,3 @@ def _shared(compute: Refresh, stop: Stopping) -> Refresh:
         return latest[0]
 
     return refresh
-
-
-def refit_folds(
-    solver: Newton, folds: FoldLosses, guide: Sequence[Fit], penalties: Sequence[Sequence[Penalty]], stop: Stopping
-) -> list[list[Fit]]:
-    """For each fold, a fit near each of the `guide` fits to all rows. All of them share each pass.
-
-    The marked ones are solved. The others take one step from their exact gradient, mended by what the marks show.
-    """
-    count, marks = len(folds.parts), _marks(len(guide))
-    hessians = folds.hessians(guide[len(guide) // 2].coefficients, Grade.SINGLE)
-    refreshes = [_shared(folds.holding_out(fold).hessian, stop) for fold in range(count)]
-    everything = [(fold, k) for fold in range(count) for k in range(len(guide))]
-    starts = dict(zip(everything, folds.at([(fold, guide[k].coefficients) for fold, k in everything]), strict=True))
-    marked = [(fold, k) for fold, k in everything if k in marks]
-    tasks = [
-        solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop) for fold, k in marked
-    ]
-    solved = lockstep(tasks, lambda asked: folds.at([(marked[task][0], b) for task, b in asked.items()]))
-    fits = dict(zip(marked, solved, strict=True))
-    for fold, hessian in enumerate(hessians):
-        origins, exact = [starts[fold, k] for k in marks], [fits[fold, k].point for k in marks]
-        for k, error in enumerate(_errors(len(guide), marks, origins, exact, hessian)):
-            if k not in marks:
-                b = _mended(solver, starts[fold, k], error, penalties[fold][k], hessian)
-                fits[fold, k] = Fit(along(starts[fold, k], hessian.matrix, b), 1, Outcome.CONVERGED)
-    return [[fits[fold, k] for k in range(len(guide))] for fold in range(count)]

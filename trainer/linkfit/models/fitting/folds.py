@@ -1,11 +1,10 @@
-"""Cross-validation. Each fold's imputation, scaling, levels and knots come from its own training rows."""
+"""Fits for the folds of a cross-validation. Each imputes, scales and finds levels and knots from its own rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import groupby
 from operator import add
-from typing import Any
 
 import numpy as np
 
@@ -13,24 +12,20 @@ from linkfit.arrays import Vector
 from linkfit.data.chunk import Chunk
 from linkfit.design.effects import Cells, Monomial
 from linkfit.design.profile import Profile
-from linkfit.design.rows import FOLD
-from linkfit.engine.executors.base import Shards, combine
+from linkfit.engine.executors.base import Shards
 from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Loss
 from linkfit.evaluation import folds as assignment
-from linkfit.evaluation.tally import finish
 from linkfit.models.fitting import search
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.results import bare_record, tally_of, training_metrics, with_metrics
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
-from linkfit.models.record import Record, Table
-from linkfit.models.scoring import Scorer, held_sums
 from linkfit.progress import recorded_warnings, recording_warnings, report, warn
 from linkfit.solvers.newton import Newton
-from linkfit.solvers.path import path, refit_folds
+from linkfit.solvers.path import path
 from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.refit import refit_folds
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import quote
@@ -194,7 +189,7 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
         for doubt in doubts:
             if doubt not in recorded_warnings():
                 warn(f"In cross-validation fold {fold + 1}: {doubt}")
-        held = search.validation_loss(problem, _held_out(training, fold))
+        held = search.validation_loss(problem, held_out_chunks(training, fold))
         assert held is not None
         yield Fold(
             problem,
@@ -210,69 +205,5 @@ def _penalty_at(problem: Problem, step: search.Step) -> Penalty:
     return problem.penalty(step.alpha, step.strength)
 
 
-def _held_out(training: Training, fold: int) -> Shards[Chunk]:
+def held_out_chunks(training: Training, fold: int) -> Shards[Chunk]:
     return training.chunks.map(partial(assignment.held_out, fold=fold))
-
-
-@np.errstate(invalid="ignore")
-def pooled(folds: list[Fold]) -> dict[str, Vector]:
-    """The deviance of all held-out rows at each step, and its standard error over the folds."""
-    deviances, weights = np.array([fold.deviances for fold in folds]), np.array([fold.weight for fold in folds])
-    mean = np.average(deviances, axis=0, weights=weights)
-    return {
-        "xval": mean,
-        "xval_se": np.sqrt(np.average((deviances - mean) ** 2, axis=0, weights=weights) / (len(folds) - 1)),
-    }
-
-
-def with_cross_validation(
-    record: Record, whole: Problem, folds: list[Fold], steps: list[search.Step], best: int
-) -> Record:
-    training, params = whole.training, whole.params
-    records, total, predictions = [], None, list[Any]()
-    for k, fold in enumerate(folds):
-        fit = fold.solved(steps, best)
-        own, chunks = bare_record(fold.problem, fit.coefficients), _held_out(training, k)
-        tally = tally_of(training, own)
-        sums = held_sums(own, chunks, training.roles, training.recipe.sparse_names, tally)
-        assert sums is not None
-        total, metrics = combine(total, sums), {"valid": finish(sums, tally, own.spent, params.custom_metric_func)}
-        if params.keep_cross_validation_models:
-            metrics["train"] = training_metrics(fold.problem, own, held_out=k if fold.problem is whole else None)
-        facts = {"iterations": fit.iterations, "outcome": fit.outcome.value}
-        records.append(with_metrics(own.adding(facts=facts, actual=record.actual | own.actual), metrics))
-        if params.keep_cross_validation_predictions:
-            scorer = Scorer(replace(own, threshold=record.threshold).model, training.recipe.sparse_names)
-            predictions += chunks.each(lambda chunk, scorer=scorer: (chunk.numbers(), scorer(chunk).columns()))  # type: ignore[misc]
-    assert total is not None
-    tables = {"folds": _summary(records)}
-    if predictions:
-        tables["holdout_predictions"] = _by_row(training, predictions, np.nan)
-    if params.keep_cross_validation_fold_assignment:
-        assigned = training.chunks.each(lambda chunk: (chunk.numbers(), {"fold_assignment": chunk.columns[FOLD]}))
-        tables["fold_assignment"] = _by_row(training, list(assigned), -1)
-    xval = finish(total, tally, record.spent, params.custom_metric_func)
-    return replace(
-        record.adding(metrics={"xval": xval}, tables=tables),
-        folds=records if params.keep_cross_validation_models else [],
-    )
-
-
-def _summary(records: list[Record]) -> Table:
-    names = list(records[0].metrics["valid"].numbers)
-    values = np.array([[record.metrics["valid"][name] for name in names] for record in records], float)
-    with np.errstate(invalid="ignore"):
-        table = {"metric": names, "mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=1)}
-    return table | {f"cv_{k + 1}_valid": row for k, row in enumerate(values)}
-
-
-def _by_row(training: Training, parts: list[tuple[Any, dict[str, Any]]], blank: float) -> Table:
-    """From row numbers and columns of some of the rows, to columns of the whole source."""
-    table = {
-        name: np.full(training.source_rows, None if values.dtype == object else blank, values.dtype)
-        for name, values in parts[0][1].items()
-    }
-    for numbers, columns in parts:
-        for name, values in columns.items():
-            table[name][numbers] = values
-    return table

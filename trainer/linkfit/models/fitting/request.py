@@ -1,0 +1,65 @@
+"""What the user asked for: the source, and the role of each column in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from linkfit.data.source import Source
+from linkfit.design.recipe import Recipe
+from linkfit.design.rows import Roles
+from linkfit.models.parameters import Column, GLMParams
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.names import listing
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    y: Column
+    x: Sequence[Column] | None = None
+    validation: Source | None = None
+    terms: Sequence[tuple[str, ...]] | None = None  # from a formula, instead of x
+    client: Any = None
+
+    def roles(self, params: GLMParams, group: Column | None = None) -> Roles:
+        given = params.weights_column, params.offset_column, params.fold_column, group
+        roles = Roles(self.source.find(self.y), *(None if one is None else self.source.find(one) for one in given))
+        own = replace(roles, group=None).names
+        if len(set(own)) < len(own) or roles.group in (roles.y, roles.offset or roles.y, roles.weights or roles.y):
+            raise ParameterError(
+                f"The response, weights, offset, fold and group columns must differ: {listing(roles.names)}."
+            )
+        return roles
+
+    def predictors(self, params: GLMParams, roles: Roles) -> list[tuple[str, ...]]:
+        """The terms that x or the formula lists, less the columns that have another role or are ignored."""
+        source = self.source
+        barred = {roles.y, roles.weights, roles.offset, roles.fold, *map(source.find, params.ignored_columns)}
+        if self.terms is not None:
+            terms = [tuple(map(source.find, term)) for term in self.terms]
+        elif self.x is None:
+            terms = [(name,) for name in source.names if name not in (source.row_names, roles.group)]
+        else:
+            terms = [(source.find(name),) for name in self.x]
+        return [term for term in dict.fromkeys(terms) if barred.isdisjoint(term)]
+
+
+def base_recipe(params: GLMParams, request: Request, roles: Roles, terms: Sequence[tuple[str, ...]]) -> Recipe:
+    find, references = request.source.find, params.reference_levels
+    plugs = {
+        find(name): value[0] if isinstance(value, list) and len(value) == 1 else value
+        for name, value in params.plug_values.items()
+    }
+    constrained = map(str, (params.beta_constraints or {}).get("names", ()))
+    return Recipe(
+        roles,
+        tuple(terms),
+        has_intercept=params.intercept,
+        is_centred=params.intercept and "Intercept" not in constrained,
+        coding="all" if params.is_penalized else "reference",
+        references={} if isinstance(references, str) else {find(name): level for name, level in references.items()},
+        skip_missing=params.missing_values_handling == "Skip",
+        plug_values={name: value for name, value in plugs.items() if level_name(value)},
+        drop_constant=params.ignore_const_cols,
+    )
