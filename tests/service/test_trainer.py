@@ -202,7 +202,7 @@ def test_a_restart_after_kill_9_loses_nothing_and_publishes_once(tmp_path):
     with Service(*arguments) as first, lf.Client(first.address) as client:
         assert "Another trainer" in run(*arguments[:-1], "--port=0").stderr
         frame = client.upload(ROWS)
-        jobs = [client.submit(lf.GLM(lambda_=0, nfolds=folds), X, "real", frame, name="m") for folds in (150, 0)]
+        jobs = [client.submit(lf.GLM(lambda_=0, nfolds=folds), X, "real", frame, name="m") for folds in (400, 0)]
         eventually(lambda: "fold" in client.job(jobs[0]).stage)
         first.process.kill()
         first.process.wait()

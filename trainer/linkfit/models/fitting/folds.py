@@ -21,7 +21,7 @@ from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
-from linkfit.progress import recorded_warnings, recording_warnings, report, warn
+from linkfit.progress import listening, recorded_warnings, recording_warnings, relaying, report, warn
 from linkfit.solvers.newton import Newton
 from linkfit.solvers.path import path
 from linkfit.solvers.penalty import Penalty
@@ -167,9 +167,9 @@ def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], pr
 def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> Iterator[Fold]:
     training = whole.training
     for fold, part in enumerate(parts):
-        report(f"Cross-validating fold {fold + 1} of {len(parts)}", fold / len(parts))
+        listener = relaying(f"Cross-validating fold {fold + 1} of {len(parts)}", fold / len(parts))
         chunks = training.chunks.map(partial(assignment.held_in, fold=fold))
-        with recording_warnings(aloud=False) as doubts:
+        with listening(listener), recording_warnings(aloud=False) as doubts:
             problem, start, *_ = settle(
                 Problem.of(
                     replace(training, chunks=chunks, validation=None, recipe=replace(training.recipe, is_lenient=True)),
