@@ -95,6 +95,7 @@ def _to_scores(
     y, weights, offset = rows
     weight, shift = np.ones(_LANE), np.zeros(_LANE)
     loss, score = np.uint64(formula.loss), np.uint64(formula.score)
+    steps_of_y, steps_of_eta = formula.steps[: formula.shared], formula.steps[formula.shared :]
     for top in range(0, eta.shape[1], _LANE):
         height, own, row = np.uint64(min(_LANE, eta.shape[1] - top)), np.uint64(top), np.uint64(first + top)
         for i in range(height):
@@ -103,12 +104,12 @@ def _to_scores(
             weight[i] = weights[row + i]
         for i in range(height if len(offset) else np.uint64(0)):
             shift[i] = offset[row + i]
-        _run(formula.steps, 0, formula.shared, registers)
+        _run(steps_of_y, registers)
         for v in range(len(eta)):
             intercept, value, total = intercepts[v], 0.0, 0.0
             for i in range(height):
                 registers[ETA, i] = eta[v, own + i] + intercept + shift[i]
-            _run(formula.steps, formula.shared, len(formula.steps), registers)
+            _run(steps_of_eta, registers)
             for i in range(height):
                 eta[v, own + i] = share = weight[i] * registers[score, i]
                 value, total = value + weight[i] * registers[loss, i], total + share
@@ -117,8 +118,8 @@ def _to_scores(
 
 
 @kernel
-def _run(steps: Array, start: int, end: int, r: Array) -> None:
-    for step in range(start, end):
+def _run(steps: Array, r: Array) -> None:
+    for step in range(len(steps)):
         operation, to, a, b = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
         if operation == Operation.ADD.value:
             for i in range(_LANE):
