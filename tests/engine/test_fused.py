@@ -11,6 +11,7 @@ from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.tracing import trace
 from linkfit.engine.shard import Layout, Shard
+from linkfit.families.classes import Multinomial
 from tests.support.tables import FAMILIES, fit, mixed
 
 TRACED = [
@@ -51,8 +52,35 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
         np.testing.assert_allclose(fused[1], expected[1], rtol=1e-11, atol=1e-9)
 
 
+@pytest.mark.parametrize(("classes", "fits", "spread"), [(3, 1, 0.3), (7, 3, 0.3), (64, 1, 0.3), (4, 2, 400.0)])
+def test_classes_get_numpys_loss_and_gradient(classes, fits, spread):
+    random, rows, stored = np.random.default_rng(0), 10_001, np.arange(7)
+    shard = Shard(
+        Layout(sparse_width=5, centers=random.normal(size=7), scales=random.uniform(1, 2, 7)),
+        CPU,
+        random.integers(classes, size=rows).astype(float),
+        weights=random.uniform(size=rows),
+        stored=tuple(random.normal(size=(7, rows))),
+        codes=random.integers(5, size=(1, rows), dtype=np.uint32),
+    )
+    raw, family = random.normal(0, spread, (fits, classes, 13)), Multinomial(classes)
+    fused = CPU.fused_pass(shard, family, raw, stored, True)
+    expected = passes.loss_and_gradient(replace(shard, backend=Unfused()), family, raw, stored)
+    np.testing.assert_allclose(fused[0], expected[0], rtol=1e-12)
+    np.testing.assert_allclose(fused[1], expected[1], rtol=1e-11, atol=1e-9)
+
+
 @pytest.mark.parametrize(
-    "formula", [np.sin, lambda eta: np.where(eta, 1, 0), lambda eta: eta.clip(0), lambda eta: 2**eta]
+    "formula",
+    [
+        np.sin,
+        lambda eta: np.where(eta, 1, 0),
+        lambda eta: eta.clip(0),
+        lambda eta: 2**eta,
+        lambda eta: eta if eta == 0 else -eta,
+        lambda eta: eta.astype(int),
+        lambda eta: eta.sum(axis=-1),
+    ],
 )
 def test_unknown_formulas_are_left_to_numpy(formula):
     @dataclass(frozen=True)

@@ -25,8 +25,8 @@ _ROWS = (128, 4096)
 def loss_and_gradient(
     shard: Shard, formula: Formula, raw: Array, stored: Array, wants_gradient: bool
 ) -> tuple[Array, Array]:
-    layout, vectors = shard.layout, np.ascontiguousarray(raw[:, 0])
-    values, gradients = np.zeros(len(vectors)), np.zeros(vectors.shape)
+    layout, vectors = shard.layout, np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
+    values, gradients = np.zeros(len(raw)), np.zeros(vectors.shape)
     # An odd multiple of 8, so that the rows of a packed matrix fall in different cache sets.
     tile = min(max(_TILE_VALUES // (len(stored) + len(vectors)), _ROWS[0]), _ROWS[1]) // 16 * 16 - 8
     rows = tuple(_read_only(np.zeros(0) if one is None else one) for one in (shard.y, shard.weights, shard.offset))
@@ -37,7 +37,7 @@ def loss_and_gradient(
     dense = stored_addresses(shard)[own], layout.centers[own], 1 / layout.scales[own], places, int(is_used.sum())
     sparse = (shard.codes, shard.positions, layout.bands, *shard.sparse)
     _pass(rows, dense, sparse, formula, vectors, tile, wants_gradient, values, gradients)
-    return values, gradients[:, None]
+    return values, gradients.reshape(raw.shape)
 
 
 def _read_only(column: Array) -> Array:
@@ -94,7 +94,7 @@ def _to_scores(
     """Replaces eta, which lacks intercept and offset, by the weighted scores. Adds up those, and the losses."""
     y, weights, offset = rows
     weight, shift = np.ones(_LANE), np.zeros(_LANE)
-    loss, score = np.uint64(formula.loss), np.uint64(formula.score)
+    loss, predictors = np.uint64(formula.loss), len(formula.scores)
     steps_of_y, steps_of_eta = formula.steps[: formula.shared], formula.steps[formula.shared :]
     for top in range(0, eta.shape[1], _LANE):
         height, own, row = np.uint64(min(_LANE, eta.shape[1] - top)), np.uint64(top), np.uint64(first + top)
@@ -105,16 +105,23 @@ def _to_scores(
         for i in range(height if len(offset) else np.uint64(0)):
             shift[i] = offset[row + i]
         _run(steps_of_y, registers)
-        for v in range(len(eta)):
-            intercept, value, total = intercepts[v], 0.0, 0.0
-            for i in range(height):
-                registers[ETA, i] = eta[v, own + i] + intercept + shift[i]
+        for fit in range(len(values)):
+            for k in range(predictors):
+                v = fit * predictors + k
+                intercept = intercepts[v]
+                for i in range(height):
+                    registers[ETA + k, i] = eta[v, own + i] + intercept + shift[i]
             _run(steps_of_eta, registers)
+            for k in range(predictors):
+                v, score, total = fit * predictors + k, formula.scores[k], 0.0
+                for i in range(height):
+                    eta[v, own + i] = share = weight[i] * registers[score, i]
+                    total += share
+                totals[v] += total
+            value = 0.0
             for i in range(height):
-                eta[v, own + i] = share = weight[i] * registers[score, i]
-                value, total = value + weight[i] * registers[loss, i], total + share
-            values[v] += value
-            totals[v] += total
+                value += weight[i] * registers[loss, i]
+            values[fit] += value
 
 
 @kernel
@@ -139,6 +146,9 @@ def _run(steps: Array, r: Array) -> None:
         elif operation == Operation.MAXIMUM.value:
             for i in range(_LANE):
                 r[to, i] = np.maximum(r[a, i], r[b, i])
+        elif operation == Operation.EQUAL.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] == r[b, i]
         elif operation == Operation.EXP.value:
             for i in range(_LANE):
                 r[to, i] = elementary.exp(r[a, i])
