@@ -25,11 +25,11 @@ TWO_THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 EQUAL = 1e-4  # relative difference of objectives; a peer further above ours has not reached the optimum
 _SKLEARN = ["scikit-learn L-BFGS", "scikit-learn Newton"]
 PEERS = {
-    "insurance": ["glum", "scikit-learn L-BFGS", "h2o"],
-    "dense": ["glum", *_SKLEARN, "statsmodels", "h2o"],
+    "insurance": ["glum", "glmnet", "adelie", "scikit-learn L-BFGS", "h2o"],
+    "dense": ["glum", "glmnet", "adelie", *_SKLEARN, "statsmodels", "h2o"],
     "path": ["adelie", "glmnet", "glum", "h2o"],
-    "many_levels": ["glmnet", "glum L-BFGS", "scikit-learn L-BFGS", "h2o"],
-    "multinomial": [*_SKLEARN, "glmnet", "h2o"],
+    "many_levels": ["glmnet", "adelie", "glum L-BFGS", "scikit-learn L-BFGS", "h2o"],
+    "multinomial": [*_SKLEARN, "glmnet", "adelie", "h2o"],
     "gam": ["mgcv", "pyGAM", "h2o"],
     "anova": ["car", "h2o"],
     "hglm": ["lme4", "h2o"],

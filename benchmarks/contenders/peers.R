@@ -2,7 +2,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- jsonlite::fromJSON(arguments[1])
 frame <- as.data.frame(data.table::fread(task$csv, stringsAsFactors = TRUE))
-params <- task$params
+params <- modifyList(list(alpha = 0), task$params)
 formula_of <- function(terms) as.formula(paste("y ~", paste(terms, collapse = " + ")))
 
 fit_glmnet <- function() {

@@ -105,16 +105,24 @@ def statsmodels(task, frame, is_general=False):
 
 def adelie(task, frame):
     import adelie as ad
+    from scipy.special import expit, softmax
+
+    offset = _offset(task, frame)
+    options = {"lmda_path": np.array(task.lambdas, float), "early_exit": False, "progress_bar": False, "n_threads": 2}
 
     def fit():
-        x, y = np.asfortranarray(_matrix(task, frame)), ad.glm.binomial(frame["y"].to_numpy(float))
-        options = {"lmda_path": np.array(task.lambdas), "early_exit": False, "progress_bar": False, "n_threads": 2}
-        return x, ad.grpnet(x, y, alpha=task.params["alpha"], penalty=np.ones(x.shape[1]), **options)
+        x, y = _matrix(task, frame), frame["y"]
+        matrix = ad.matrix.sparse(x.tocsc(), n_threads=2) if _factors(task, frame) else np.asfortranarray(x)
+        y = np.eye(len(y.cat.categories))[y.cat.codes] if task.family == "multinomial" else y.to_numpy(float)
+        family, alpha = getattr(ad.glm, task.family)(y), task.params.get("alpha", 0)
+        return x, ad.grpnet(matrix, family, alpha=alpha, offsets=offset, penalty=np.ones(x.shape[1]), **options)
 
     def objective(fitted):
         x, state = fitted
-        b = state.betas[-1].toarray().ravel()
-        return half_deviance(task, frame["y"], 1 / (1 + np.exp(-x @ b - state.intercepts[-1]))) + penalty(task, b)
+        b = state.betas[-1].toarray().reshape(x.shape[1], -1).squeeze()
+        eta = x @ b + state.intercepts[-1] + (0 if offset is None else offset)
+        mean = {"binomial": expit, "poisson": np.exp, "multinomial": partial(softmax, axis=1)}[task.family]
+        return half_deviance(task, frame["y"], mean(eta)) + penalty(task, b)
 
     return fit, objective
 
