@@ -44,10 +44,11 @@ def predict(
     MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
     """
     from linkfit.estimators import predictions
+    from linkfit.models.sources import source_for
 
     check_output(output, [data, model])
     record = store.record(model)
-    source = predictions.source_for(record, data, ReadOptions.of(values_of(given, ReadOptions)))
+    source = source_for(record, data, ReadOptions.of(values_of(given, ReadOptions)))
     executor = source.executor(len(source.names), memory_limit=_MEMORY)
     parts = predictions.stream(
         record, source, executor, offset=offset, interval=interval, unseen=unseen, keep=names(keep)

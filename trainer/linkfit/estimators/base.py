@@ -19,6 +19,7 @@ from linkfit.models import scoring, storage, tables
 from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.models.record import Record, Table
+from linkfit.models.sources import source_for
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
@@ -140,7 +141,7 @@ class Estimator(HasMetrics):
     ) -> Metrics:
         if test_data is None:
             return self._for_sets(lambda metrics: metrics, train, valid, xval)
-        source = predictions.source_for(self.record, test_data, ReadOptions.of(options))
+        source = source_for(self.record, test_data, ReadOptions.of(options))
         return scoring.evaluate(
             self.record, source, source.executor(len(source.names)), offset, self.params.custom_metric_func
         )
@@ -195,7 +196,7 @@ class Estimator(HasMetrics):
         """One self-contained HTML page, also written to `path`. A `frame` adds metrics and plots of its rows."""
         from linkfit.report.page import page
 
-        source = None if frame is None else predictions.source_for(self.record, frame, ReadOptions.of(options))
+        source = None if frame is None else source_for(self.record, frame, ReadOptions.of(options))
         html = page(self.record, source)
         if path is not None:
             with replacing(path) as file:

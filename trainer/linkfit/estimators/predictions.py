@@ -16,16 +16,13 @@ from linkfit.evaluation.metrics import data_frame
 from linkfit.families.base import ExponentialFamily
 from linkfit.models import scoring, tables
 from linkfit.models.record import Record
+from linkfit.models.sources import source_for
 from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote
 
 _UNSEEN = ("warn", "ignore", "error")
 _RESIDUALS = ("deviance", "pearson", "response", "working")
-
-
-def source_for(record: Record, frame: Any, options: ReadOptions) -> Source:
-    return Source.of(frame, options, [*(column.name for column in record.model.inputs()), record.design.roles.y])
 
 
 def stream(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.data.source import Source
 from linkfit.evaluation.metrics import Metrics
 from linkfit.models import scoring, tables
 from linkfit.models.record import Record
+from linkfit.models.sources import source_for
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.observed import Observed
@@ -188,12 +188,12 @@ class Plots:
         return row_plots.actual_vs_expected(self._rows(frame, column), column)
 
     def _rows(self, frame: Any, *columns: str) -> Observed:
-        return Observed.of(self.record, Source.of(frame), list(columns))
+        return Observed.of(self.record, source_for(self.record, frame), list(columns))
 
     def _sets(self, frame: Any) -> dict[str, Metrics]:
         if frame is None:
             return {SETS[name]: metrics for name, metrics in self.record.metrics.items()}
-        source = Source.of(frame)
+        source = source_for(self.record, frame)
         return {"given rows": scoring.evaluate(self.record, source, source.executor(len(source.names)))}
 
     def _largest(self, column: str, most: int) -> tuple[list[str], Any, Any]:
