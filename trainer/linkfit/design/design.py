@@ -82,6 +82,14 @@ class Design:
         coefficients[0] += (means - self.centers) / self.scales @ theta
         return coefficients
 
+    def plain_gradient(self, gradient: Array) -> Array:
+        """From a gradient by theta (columns, ...) to one by the standardized coefficients of the user's columns."""
+        return gradient
+
+    def log_jacobian(self, columns: Array) -> float:
+        """log det of `internal`, for a model with just these columns."""
+        return float(np.log(self.scales[columns]).sum())
+
     def terms(self, theta: Array) -> tuple[tuple[Term, ...], Vector]:
         """The scorer's terms and intercepts, from theta (columns, predictors)."""
         terms, intercepts = [], theta[0].copy()
@@ -127,8 +135,11 @@ class Design:
 
     def times(self, chunk: Chunk, theta: Array) -> Iterator[Array]:
         """The model matrix times theta (columns, vectors), as blocks (vectors, rows)."""
-        raw = self.entries.matrix((self.layout.width, len(self.names))) @ theta
-        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), raw.T[:, None]))
+        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), self.raw(theta)))
+
+    def raw(self, theta: Array) -> Array:
+        """From theta (columns, vectors) to the raw coefficients that a pass takes, (vectors, 1, raw columns)."""
+        return (self.entries.matrix((self.layout.width, len(self.names))) @ theta).T[:, None]
 
     def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
         """A shard of just the predictors."""

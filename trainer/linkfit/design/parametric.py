@@ -79,7 +79,8 @@ def _survey(
 
 def monomial(rows: TrainingRows, names: tuple[str, ...], origins: tuple[float, ...], is_centred: bool) -> Monomial:
     spread = rows.surveys[names] if len(names) > 1 else rows.profile.numeric[names[0]]
-    return Monomial(names, ["_".join(names)], origins, spread.mean if is_centred else 0.0, spread.sd or 1.0)
+    scale = spread.sd or abs(spread.mean) or 1.0  # A constant column has no spread, so its size stands in.
+    return Monomial(names, ["_".join(names)], origins, spread.mean if is_centred else 0.0, scale)
 
 
 def cells(

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from itertools import filterfalse
 from typing import Any, Literal
 
+import numpy as np
+
 from linkfit.data.chunk import Chunk
 from linkfit.data.evidence import Reading
 from linkfit.design.design import Design
@@ -33,6 +35,7 @@ class Recipe:
     sparse_names: tuple[str, ...] = ()
     other_inputs: tuple[str, ...] = ()  # imputed like the rest, but in no effect
     has_intercept: bool = True
+    has_random_intercept: bool = True
     is_centred: bool = True  # possible only with an intercept that is free to absorb the shift
     coding: Literal["reference", "all", "sum"] = "reference"
     references: Mapping[str, Any] = field(default_factory=dict)
@@ -51,18 +54,19 @@ class Recipe:
     def build(
         self, chunks: Shards[Chunk], profile: Profile, readings: Mapping[str, Reading], classes: tuple[str, ...]
     ) -> Design:
+        terms, names = self._informative(profile)
         columns = {
             name: input_column(
                 name, profile, readings[name], self.skip_missing, self._named(self.plug_values, name, profile)
             )
-            for name in self._varying(profile)
+            for name in names
         }
         complete = frozenset(name for name in columns if name in profile.numeric and not profile.missing(name))
         rows = TrainingRows(chunks, self.roles, profile, Inputs(columns, complete))
-        terms = [term for term in self.terms if columns.keys() >= set(term)]
         effects = self._parametric(rows, terms)
         if self.sparse_names:
-            effects.append(sparse := sparse_columns(profile, self.sparse_names, self.is_centred, self.drop_constant))
+            drop_constant = self.drop_constant and self.has_intercept
+            effects.append(sparse := sparse_columns(profile, self.sparse_names, self.is_centred, drop_constant))
             columns |= {name: Numeric(name, 0.0) for name in sparse.names}
         effects += [self._smooth(rows, spec) for spec in self.smooths if columns.keys() >= set(spec.columns)]
         effects = [effect for effect in effects if effect.names]
@@ -73,27 +77,50 @@ class Recipe:
         allows_crossing = profile.rows >= _CROSSED_ROWS and self.roles.group is None and len(classes) <= 2
         return Design(self.roles, classes, inputs, tuple(effects), self.has_intercept, allows_pivot, allows_crossing)
 
-    def _varying(self, profile: Profile) -> list[str]:
-        smoothed = {name for spec in self.smooths for name in spec.columns}
+    def _informative(self, profile: Profile) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The terms that can add to the model, and the columns that it still reads."""
         empty = [name for name in self.columns if profile.missing(name) == profile.rows]
-        constant = [
-            name
-            for name in self.columns
-            if name not in empty
-            and (self.drop_constant or name in smoothed)
-            and not (name in self.plug_values and profile.missing(name))
-            and (
-                profile.numeric[name].sd == 0
-                if name in profile.numeric
-                else (profile.categorical[name].weights > 0).sum() == 1
-            )
-        ]
+        constant = [name for name in self.columns if name not in empty and self._is_constant(name, profile)]
+        if not (empty or constant):
+            return list(self.terms), list(self.columns)
+        terms = [term for term in self.terms if set(term).isdisjoint(empty)]
+        terms = self._without_repeats(terms, constant, profile)
+        needed = {name for term in terms for name in term}
+        if not self.has_random_intercept:
+            needed.update(self.other_inputs)
+        constant = [name for name in constant if name not in needed]
         if empty:
             warn(f"Left out, because no training row has a value: {listing(empty)}.")
         if constant:
             warn(f"Left out, because all training rows have the same value: {listing(constant)}.")
         dropped = {*empty, *constant}
-        return [name for name in self.columns if name not in dropped]
+        return terms, [name for name in self.columns if name not in dropped]
+
+    def _is_constant(self, name: str, profile: Profile) -> bool:
+        """Whether it has a single value, and may be left out for that."""
+        if name in self.plug_values and profile.missing(name):
+            return False
+        if not (self.drop_constant or any(name in spec.columns for spec in self.smooths)):
+            return False
+        if name in profile.numeric:
+            return profile.numeric[name].sd == 0
+        return np.count_nonzero(profile.categorical[name].weights) == 1
+
+    def _without_repeats(
+        self, terms: list[tuple[str, ...]], constant: list[str], profile: Profile
+    ) -> list[tuple[str, ...]]:
+        """A constant times the rest of a term only repeats that rest. So a column of ones may be the intercept."""
+        zeros = {name for name in constant if name in profile.numeric and not profile.numeric[name].mean}
+        present = {frozenset(term) for term in terms if set(term).isdisjoint(constant)}
+        if self.has_intercept:
+            present.add(frozenset())
+        kept = []
+        for term in terms:
+            rest = frozenset(term).difference(constant)
+            if len(rest) == len(set(term)) or (rest not in present and zeros.isdisjoint(term)):
+                kept.append(term)
+                present.add(rest)
+        return kept
 
     def _parametric(self, rows: TrainingRows, terms: list[tuple[str, ...]]) -> list[Effect]:
         for name in self.references.keys() & rows.profile.numeric.keys():
@@ -107,16 +134,21 @@ class Recipe:
         tables = [factors for factors, _ in parts.values() if factors]
         rows = rows.surveyed([*tables, *((name,) for factors in tables for name in factors)], products)
         effects: list[Effect] = []
+        without_reference = {name for factors in tables for name in factors}
         for term, (factors, numerics) in parts.items():
             contrasts = {
                 name: self._contrast(rows, name) if frozenset(term) - {name} in present else "all" for name in factors
             }
+            without_reference -= {name for name in factors if contrasts[name] != "all"}
             origins = products.get(numerics, ()) if len(term) > 1 else (0.0,) * len(numerics)
             effects.append(
                 cells(rows, term, contrasts, origins) if factors else monomial(rows, term, origins, self.is_centred)
             )
             if not numerics:
                 present.add(frozenset())
+        for name in sorted(without_reference & self.references.keys()):
+            if not self.is_lenient and self.references[name] != MOST_FREQUENT:
+                warn(f'"reference_levels" has no effect on {quote(name)}, since the model needs all of its levels.')
         return effects
 
     def _contrast(self, rows: TrainingRows, name: str) -> Contrast:

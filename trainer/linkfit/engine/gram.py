@@ -16,6 +16,7 @@ from linkfit.arrays import Array, Vector
 # A column is collinear when the earlier ones explain all but this share of its sum of squares.
 # Rounding in a float64 Gram matrix leaves about 1e-14.
 COLLINEAR = 1e-12
+_CLEAR = 1e-6  # if every column keeps this share, rounding cannot be what it keeps
 _MOST_DENSE = 3000  # coefficients for which a dense copy is cheap
 _ADD_AND_REMOVE = np.array([1.0, -1.0])
 _SECANT_SIZE = 1000  # beyond this, factoring an updated matrix costs more than the update saves
@@ -102,16 +103,16 @@ class Gram:
         """Solves systems in the subset `keep`, or in the whole."""
         return Cholesky(self if keep is None else self.subset(keep)).solve
 
-    def collinear(self) -> Array:
-        """A mask of the columns that earlier ones explain."""
+    def collinear(self, share: float = COLLINEAR) -> Array:
+        """A mask of the columns of which earlier ones leave less than this share of the sum of squares."""
         factor = Cholesky(self)
-        if factor.weakest > 100 * COLLINEAR:
+        if factor.weakest > _CLEAR:
             return np.zeros(self.size, bool)
         if self.size <= _MOST_DENSE:
-            return _dependent(self.dense(), self.diagonal())
+            return _dependent(self.dense(), self.diagonal(), share)
         mask = np.zeros(self.size, bool)  # the pivot factor then counts as coming first
         mask[self.pivot] = self.pivot_diagonal <= 0
-        mask[self.rest] = _dependent(factor.schur, self.core.diagonal())
+        mask[self.rest] = _dependent(factor.schur, self.core.diagonal(), share)
         return mask
 
 
@@ -181,13 +182,20 @@ def _factor(unit: Array) -> tuple[Array, float]:
     return factor, weakest if weakest > 0 else 0.0
 
 
-def _dependent(matrix: Array, diagonal: Array) -> Array:
-    """Cholesky in the given order, passing over each column of which almost nothing is left."""
+def _dependent(matrix: Array, diagonal: Array, share: float) -> Array:
+    """Cholesky in the given order, passing over each column of which almost nothing is left.
+
+    What is left is measured against all the terms that cancel in it, since its rounding error grows with them.
+    """
     size = len(matrix)
-    factor, mask = np.zeros((size, size)), np.zeros(size, bool)
+    factor = np.zeros((size, size))
+    inverse = np.zeros((size, size))
+    mask = np.zeros(size, bool)
     for j in range(size):
         left = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        mask[j] = left[0] <= COLLINEAR * diagonal[j]
+        combination = np.append(-factor[j, :j] @ inverse[:j, :j], 1.0)
+        mask[j] = left[0] <= share * (combination**2 @ diagonal[: j + 1])
         if not mask[j]:
             factor[j:, j] = left / np.sqrt(left[0])
+            inverse[j, : j + 1] = combination / np.sqrt(left[0])
     return mask

@@ -114,6 +114,11 @@ class ShardedLoss:
             partial(passes.observe, raw=self.raw(coefficients), function=function, held_out=held_out)
         )
 
+    def observe_step(self, coefficients: Vector, step: Vector, function: Callable[[Array, Array, Array], T]) -> T:
+        """The sum over blocks of rows of function(y, eta, the step's change of eta)."""
+        raw = self.basis.raw(np.array([coefficients, coefficients + step]))
+        return self.shards.sum(partial(passes.observe_step, raw=raw, function=function))
+
     def raw(self, coefficients: Vector) -> Array:
         return self.basis.raw(coefficients[None])[0]
 

@@ -103,3 +103,12 @@ def observe(shard: Shard, raw: Array, function: Any, held_out: int | None) -> An
     rows = np.flatnonzero(shard.folds != held_out)
     weights = None if shard.weights is None else shard.weights.take(rows)
     return function(shard.y.take(rows), weights, eta.take(rows, axis=-1)) if len(rows) else None
+
+
+@np.errstate(all="ignore")
+def observe_step(shard: Shard, raw: Array, function: Any) -> Any:
+    """`raw` holds the coefficients before a step and after it."""
+    return sum(
+        function(shard.y[block.rows], before, after - before)
+        for block, (before, after) in linear_predictors(shard, raw)
+    )

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.data.chunk import Role, as_floats
 from linkfit.estimators.base import Estimator
 from linkfit.evaluation.metrics import data_frame
-from linkfit.models import hglm
+from linkfit.models import hglm, scoring
 from linkfit.models.record import RandomEffects
+from linkfit.models.sources import source_for
 from linkfit_scorer.errors import StateError
 
 
@@ -30,7 +32,7 @@ class HGLM(Estimator):
     def icc(self) -> dict[str, float]:
         """Each random effect's share of the variance. A logit's residual variance counts as pi^2 / 3."""
         random = self._random
-        residual = np.pi**2 / 3 if self.classes else random.residual_variance
+        residual = np.pi**2 / 3 if self.record.family.name == "binomial" else random.residual_variance
         shares = random.covariance.diagonal() / (random.covariance.trace() + residual)
         return dict(zip(random.names, shares.tolist(), strict=True))
 
@@ -74,9 +76,23 @@ class HGLM(Estimator):
                 .map(dict(zip((False, True), self.classes, strict=True)))
                 .where(mean.notna())
             )
+        if self.record.family.name == "binomial":
+            trials = self._weights(frame).round().astype(np.int64)
+            return mean * 0 + generator.binomial(trials, mean.fillna(0)) / np.where(trials, trials, np.nan)
         if self.record.family.name == "poisson":
             return mean * 0 + generator.poisson(mean.fillna(0))
-        return mean + generator.normal(0, np.sqrt(self.residual_variance()), len(mean))
+        precisions = self._weights(frame) if self.actual_params["weights_kind"] == "precision" else 1.0
+        with np.errstate(divide="ignore"):
+            return mean + generator.normal(0, np.sqrt(self.residual_variance() / precisions), len(mean))
+
+    def _weights(self, frame: Any) -> Array:
+        """Those of the frame's rows, or a single 1 for a model without weights."""
+        name = self.record.design.roles.weights
+        if name is None:
+            return np.ones(1)
+        source = source_for(self.record, frame)
+        held = scoring.hold(source, {name: Role("numeric")}, source.executor(1))
+        return np.nan_to_num(np.concatenate(list(held.chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
     @property
     def _random(self) -> RandomEffects:

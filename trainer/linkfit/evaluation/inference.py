@@ -1,5 +1,6 @@
 """Standard errors: from the expected information, or as sandwiches that hold when the variance is misspecified."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
+from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.slots import Slots
 from linkfit.engine import passes
 from linkfit.engine.gram import Cholesky, Gram
@@ -26,20 +28,20 @@ class Inference:
 
 def model_based(information: Gram, dispersion: float, design: Design, slots: Slots, df: float | None) -> Inference:
     factor = Cholesky(information)
-    variances = factor.inverse_diagonal()
+    variances = _plain_variances(factor.inverse_diagonal(), factor.solve, design, slots)
     intercepts = _intercepts(design, slots)
+    intercept_variances = (intercepts * factor.solve(intercepts)).sum(axis=0)
     covariance = dispersion * factor.inverse() if slots.size <= MOST_STORED else None
-    errors = _errors(
-        dispersion * variances, dispersion * (intercepts * factor.solve(intercepts)).sum(axis=0), design, slots
-    )
+    errors = _errors(dispersion * variances, dispersion * intercept_variances, design, slots)
     return Inference(errors, df, covariance, _inflation(information, variances, design, slots))
 
 
 def from_covariance(
     covariance: Array, design: Design, slots: Slots, df: float | None, inflation: Vector | None = None
 ) -> Inference:
+    variances = _plain_variances(covariance.diagonal(), covariance.__matmul__, design, slots)
     intercepts = _intercepts(design, slots)
-    errors = _errors(covariance.diagonal(), (intercepts * (covariance @ intercepts)).sum(axis=0), design, slots)
+    errors = _errors(variances, (intercepts * (covariance @ intercepts)).sum(axis=0), design, slots)
     return Inference(errors, df, covariance if slots.size <= MOST_STORED else None, inflation)
 
 
@@ -62,26 +64,54 @@ def sandwich(loss: ShardedLoss, theta: Vector, information: Gram, rows: int, clu
     return bread @ meat @ bread
 
 
+def _plain_variances(
+    variances: Vector, covariance_times: Callable[[Array], Array], design: Design, slots: Slots
+) -> Array:
+    """(columns, predictors): those of the standardized coefficients of the user's columns, with NaN for the absent."""
+    table = slots.table(variances, np.nan)
+    if not isinstance(design, OrthogonalDesign):
+        return table
+    # With b the coefficients of the remainders and N the shifts, var(theta + N b) has three terms.
+    shifts = design.shifts
+    for k, positions in enumerate(slots.index.T):
+        own = positions[design.replaced]
+        if (own >= 0).all():
+            picks = (np.arange(slots.size)[:, None] == own).astype(float)
+            with_remainders = covariance_times(picks)[positions]
+            table[:, k] += (shifts * (2 * with_remainders + shifts @ with_remainders[design.replaced])).sum(axis=1)
+    return table
+
+
 def _intercepts(design: Design, slots: Slots) -> Array:
     """(coefficients, predictors): each predictor's intercept on the user's scale, as a combination of theta."""
-    weights, out = -design.centers / design.scales, np.zeros((slots.size + 1, slots.index.shape[1]))
+    weights = -design.centers / design.scales
     weights[0] = 1.0
+    if isinstance(design, OrthogonalDesign):
+        weights[design.replaced] = weights @ design.remainders
+    combinations = np.zeros((slots.size + 1, slots.index.shape[1]))
     for k, positions in enumerate(slots.index.T):
-        out[positions, k] = weights
-    return out[:-1]
+        combinations[positions, k] = weights
+    return combinations[:-1]
 
 
-def _errors(variances: Vector, intercept_variances: Vector, design: Design, slots: Slots) -> Array:
-    errors = np.sqrt(np.maximum(slots.table(variances, np.nan), 0.0)) / design.scales[:, None]
+def _errors(variances: Array, intercept_variances: Vector, design: Design, slots: Slots) -> Array:
+    errors = np.sqrt(np.maximum(variances, 0.0)) / design.scales[:, None]
     errors[0] = np.where(slots.index[0] >= 0, np.sqrt(np.maximum(intercept_variances, 0.0)), np.nan)
     return errors
 
 
-def _inflation(information: Gram, variances: Vector, design: Design, slots: Slots) -> Vector | None:
+def _inflation(information: Gram, variances: Array, design: Design, slots: Slots) -> Vector | None:
     """1 / (1 - R^2) of each column on the others, with the fit's working weights."""
     if slots.index.shape[1] > 1 or not design.has_intercept:
         return None
     with_intercept = information @ np.eye(1, slots.size)[0]
-    factors = variances * (information.diagonal() - with_intercept**2 / with_intercept[0])
+    total = with_intercept[0]
+    centred_squares = information.diagonal() - with_intercept**2 / total
+    if isinstance(design, OrthogonalDesign):
+        for column in design.replaced:
+            combination = slots.vector(design.from_plain(np.eye(len(design.names), 1, -column)))
+            squares = combination @ (information @ combination)
+            centred_squares[slots.index[column, 0]] = squares - (with_intercept @ combination) ** 2 / total
+    factors = variances[:, 0] * slots.table(centred_squares, np.nan)[:, 0]
     factors[0] = np.nan
-    return slots.table(factors, np.nan)[:, 0]
+    return factors

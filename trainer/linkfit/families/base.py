@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.families.links import Link, Mean
+from linkfit.families.links import Inverse, Link, Mean
 from linkfit_scorer.model.responses import Regression, Response
 
 # Where a row's observed curvature is below this share of the expected, or negative, the floor is used instead.
@@ -63,6 +63,16 @@ class Family(ABC):
         """Whether the best fit may lie at infinite coefficients."""
         return True
 
+    @property
+    def is_scale_free(self) -> bool:
+        """Whether a slope means the same whatever the response's unit, as under a log or a logit link."""
+        return True
+
+    @property
+    def can_cross_pole(self) -> bool:
+        """Whether the loss is finite on both sides of a point at which the mean is infinite."""
+        return False
+
     @abstractmethod
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """See `engine.shard.RowLoss`."""
@@ -108,7 +118,20 @@ class ExponentialFamily(Family):
 
     @property
     def can_separate(self) -> bool:
-        return bool(self.support.holds(0.0)) and self.link.bounds[0] == self.support.lowest == 0
+        return bool(self.support.holds(0.0)) and self.is_scale_free
+
+    @property
+    def is_scale_free(self) -> bool:
+        return self.link.bounds[0] == 0
+
+    @property
+    def can_cross_pole(self) -> bool:
+        return isinstance(self.link, Inverse) and self.mean_bounds[0] < 0
+
+    @property
+    def has_convex_loss(self) -> bool:
+        """In eta, for every response. If not, the deviance may have several minima."""
+        return True
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
         mean = self.link.mean(eta)

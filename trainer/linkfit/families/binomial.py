@@ -55,16 +55,24 @@ class Binomial(_Proportion):
         return np.log(total)[:, 0], sign * odds / total
 
 
-class FractionalBinomial(_Proportion):
-    """The share of successes, with the number of trials as the weight."""
-
-    name = "fractionalbinomial"
-    has_dispersion = True
+class _Trials(_Proportion):
+    """The share of successes, with the number of trials as the weight. The likelihood counts their orderings."""
 
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
         wins, losses = weights * y, weights * (1 - y)
         ways = special.gammaln(weights + 1) - special.gammaln(wins + 1) - special.gammaln(losses + 1)
         return (ways + special.xlogy(wins, y) + special.xlogy(losses, 1 - y)).sum()
+
+
+class BinomialShares(_Trials):
+    """What family "binomial" means for a response of shares: R's cbind(successes, failures)."""
+
+    name = "binomial"
+
+
+class FractionalBinomial(_Trials):
+    name = "fractionalbinomial"
+    has_dispersion = True
 
 
 class QuasiBinomial(_Proportion):

@@ -1,7 +1,7 @@
 """Families by name."""
 
 from linkfit.families.base import Family
-from linkfit.families.binomial import Binomial, FractionalBinomial, QuasiBinomial
+from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial, QuasiBinomial
 from linkfit.families.classes import Multinomial, Ordinal
 from linkfit.families.continuous import Gamma, Gaussian
 from linkfit.families.counts import NegativeBinomial, Poisson
@@ -31,6 +31,8 @@ def make_family(
     name: str, link: str, *, classes: int, theta: float, variance_power: float, link_power: float
 ) -> Family:
     function = FAMILIES[name].links[link_name(name, link)]
+    if name == BinomialShares.name and not classes:
+        return BinomialShares(function)  # type: ignore[arg-type]
     arguments = {
         "tweedie": (power_link(link_power), variance_power),
         "negativebinomial": (function, theta),

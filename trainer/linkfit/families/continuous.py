@@ -25,6 +25,10 @@ class Gaussian(ExponentialFamily):
     def is_least_squares(self) -> bool:
         return self.is_canonical
 
+    @property
+    def has_convex_loss(self) -> bool:
+        return self.is_canonical
+
     def variance(self, mean: Mean) -> Any:
         return 1.0
 
@@ -49,6 +53,10 @@ class Gamma(ExponentialFamily):
     support = Support(0.0, is_open=True)
     has_dispersion = True
     likelihood_parameters = 1
+
+    @property
+    def has_convex_loss(self) -> bool:
+        return not isinstance(self.link, Identity)
 
     def variance(self, mean: Mean) -> Any:
         return mean.mu * mean.mu

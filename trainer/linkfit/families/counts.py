@@ -10,6 +10,8 @@ from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Support, log_ratio
 from linkfit.families.links import Identity, Link, Log, Mean
 
+_LARGE = 1000.0  # from here on, the truncated series below are right to ten digits
+
 
 class Poisson(ExponentialFamily):
     name = "poisson"
@@ -50,6 +52,10 @@ class NegativeBinomial(ExponentialFamily):
     support = Support(0.0)
     theta: float = 1e-10
 
+    @property
+    def has_convex_loss(self) -> bool:
+        return isinstance(self.link, Log)
+
     def variance(self, mean: Mean) -> Any:
         return mean.mu * (1 + self.theta * mean.mu)
 
@@ -67,9 +73,24 @@ class NegativeBinomial(ExponentialFamily):
         return (weights * (ways - y * np.log1p(size / y) - size * np.log1p(y / size))).sum()
 
     def size_score(self, y: Array, mu: Array) -> Array:
-        """The derivative of a row's log-likelihood with respect to 1 / theta."""
+        """The derivative of a row's log-likelihood with respect to the size r = 1 / theta.
+
+        It is psi(y + r) - psi(r) - log(1 + mu / r) + (mu - y) / (mu + r). Those terms are of order 1 / r and their
+        sum of order 1 / r^2, so they are regrouped into two that do not cancel.
+        """
         size = 1 / self.theta
-        return special.psi(y + size) - float(special.psi(size)) - np.log1p(mu / size) + (mu - y) / (mu + size)
+        gap = (y - mu) / (mu + size)
+        series = gap * gap * (-1 / 2 + gap * (1 / 3 + gap * (-1 / 4 + gap / 5)))
+        return _digamma_excess(y, size) + np.where(abs(gap) < 1 / _LARGE, series, np.log1p(gap) - gap)
+
+
+def _digamma_excess(y: Array, size: float) -> Array:
+    """psi(y + size) - psi(size) - log(1 + y / size)"""
+    if size < _LARGE:
+        return special.psi(y + size) - float(special.psi(size)) - np.log1p(y / size)
+    # For large x, psi(x) = log(x) - 1 / (2 x) - 1 / (12 x^2).
+    share = y / (size * (size + y))
+    return share / 2 + share * (1 / size + 1 / (size + y)) / 12
 
 
 def _positive(y: Array, weights: Array) -> tuple[Array, Array]:

@@ -41,6 +41,14 @@ class Tweedie(ExponentialFamily):
     def is_least_squares(self) -> bool:
         return self.power == 0 and isinstance(self.link, Identity)
 
+    @property
+    def has_convex_loss(self) -> bool:
+        """For the link mu^q, with q = 0 for the log, that is so if 1 - p <= q <= 2 - p."""
+        link_power = {"log": 0.0, "identity": 1.0, "inverse": -1.0}.get(
+            self.link.name, getattr(self.link, "power", 0.0)
+        )
+        return 1 - self.power <= link_power <= 2 - self.power
+
     def variance(self, mean: Mean) -> Any:
         return mean.mu**self.power
 

@@ -232,6 +232,7 @@ class H2OANOVAGLMEstimator(H2OModel):
         table = self.native.result().iloc[:-1].rename(columns={"term": "predictors_interactions"})
         used = self.native.actual_params
         shown = table.assign(family=used["family"], link=used["link"])
+        shown = shown.drop(columns="p_value", errors="ignore").rename(columns={"f_p_value": "p_value"})
         return H2OFrame.over(
             shown.filter(["predictors_interactions", "family", "link", "ss", "df", "ms", "f", "p_value"])
         )

@@ -9,21 +9,25 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from linkfit.arrays import Vector
+from linkfit.arrays import Array, Vector
 from linkfit.data.chunk import Chunk
+from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.rows import Roles, response_of, uniform
 from linkfit.design.slots import Slots
 from linkfit.engine.loss import Loss, QuadraticLoss, along
 from linkfit.models import glm
 from linkfit.models.fitting import solver
+from linkfit.models.fitting.collinear import without_collinear
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
+from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.training import Training
+from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import ANOVAParams
 from linkfit.models.record import Record, Table
-from linkfit.progress import report, warn
-from linkfit.solvers.stopping import Outcome
+from linkfit.progress import recording_warnings, report, warn
+from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import LimitError, ParameterError, UnsupportedError
 from linkfit_scorer.names import listing
 
@@ -44,6 +48,8 @@ def train(params: ANOVAParams, request: Request) -> Record:
                 f"That makes over {_MOST_TERMS:,} terms. List fewer in x, or lower highest_interaction_term."
             )
         terms = [term for size in sizes for term in combinations([name for (name,) in terms], size)]
+    elif "highest_interaction_term" in params.model_fields_set:
+        warn('"highest_interaction_term" has no effect with a formula, which lists the terms itself.')
     if not terms:
         raise ParameterError("An analysis of variance needs at least one predictor in x.")
     recipe = replace(base_recipe(shared, request, roles, terms), coding="sum", center_products=params.standardize)
@@ -55,6 +61,7 @@ def train(params: ANOVAParams, request: Request) -> Record:
         )
     if params.class_sampling_factors and not params.balance_classes:
         raise ParameterError("class_sampling_factors needs balance_classes=True.")
+    warn_of_idle_parameters(params, training)
     record, problem = glm.fit(_balanced(training, params) if params.balance_classes else training)
     tables = {"anova": _table(record, problem, params)}
     if params.save_transformed_framekeys:
@@ -86,7 +93,7 @@ def _table(record: Record, fitted: Problem, params: ANOVAParams) -> Table:
         next(term for term in fitted.training.recipe.terms if set(term) == set(effect.columns)) for effect in effects
     ]
     names, everything = [":".join(term) for term in terms], frozenset(range(len(terms)))
-    fit = _submodels(record, fitted)
+    fit = _refitted_submodels(fitted) if isinstance(fitted.design, OrthogonalDesign) else _submodels(record, fitted)
     rows = []
     for k, term in enumerate(terms):
         report(f"Testing {names[k]}", k / len(terms))
@@ -110,15 +117,20 @@ def _table(record: Record, fitted: Problem, params: ANOVAParams) -> Table:
         fitted.rows - rank,
     )
     if residual_df <= 0:
-        warn("There are no residual degrees of freedom, so no term can be tested. Lower highest_interaction_term.")
+        warn("There are no residual degrees of freedom, so there is no F test. Lower highest_interaction_term.")
     with np.errstate(all="ignore"):
         ms, error = ss / df, np.float64(residual) / residual_df if residual_df > 0 else np.nan
         chi_square = np.where(df > 0, ss / record.facts["dispersion"], np.nan)
+        f_p_value = special.fdtrc(df, residual_df, ms / error)
+        chi_square_p_value = special.chdtrc(df, chi_square)
+        # The mean deviance is a poor estimate of the dispersion, above all on rare counts, so Pearson's is used.
+        pearson_p_value = special.fdtrc(df, residual_df, chi_square / df)
         tests = {
             "f": ms / error,
-            "p_value": special.fdtrc(df, residual_df, ms / error),
+            "p_value": pearson_p_value if record.family.has_dispersion else chi_square_p_value,
+            "f_p_value": f_p_value,
             "chi_square": chi_square,
-            "chi_square_p_value": special.chdtrc(df, chi_square),
+            "chi_square_p_value": chi_square_p_value,
             "partial_eta_squared": ss / (ss + residual),
         }
     table = {
@@ -150,16 +162,43 @@ def _submodels(record: Record, fitted: Problem) -> Callable[[Terms], tuple[float
 
     @cache
     def fit(terms: Terms) -> tuple[float, int]:
-        wanted = problem.slots.columns == 0
-        for k in terms:
-            wanted[design.spans[k]] = True
+        wanted = _columns_of(problem, terms)
         free = wanted.copy()
         free[wanted] = ~hessian.matrix.subset(wanted).collinear()
         own = penalty.within(wanted if record.actual["lambda_"] else free)
         found = problem.solver.minimize(loss, own, start, problem.stop, hessian if problem.uses_gram else None)
-        if found.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
-            warn(f"The fit of a model without some terms did not converge: it {found.outcome.value}.")
+        found = best_of_starts(problem, own, found)
+        _warn_if_unfinished(found)
         point = loss.at([found.coefficients])[0] if isinstance(loss, QuadraticLoss) else found.point
         return 2 * point.value / problem.loss.factor, int(free.sum())
 
     return fit
+
+
+def _refitted_submodels(fitted: Problem) -> Callable[[Terms], tuple[float, int]]:
+    """Each from scratch, since the whole fit has mixed nearly collinear columns that belong to different terms."""
+    whole = Problem.of(fitted.training)
+
+    @cache
+    def fit(terms: Terms) -> tuple[float, int]:
+        part = replace(whole, slots=whole.slots.without(np.flatnonzero(~_columns_of(whole, terms))))
+        with recording_warnings(aloud=False):
+            part = without_collinear(part, part.origin)[0]
+        found = best_of_starts(part, part.base_penalty, part.solve(part.base_penalty, part.start))
+        _warn_if_unfinished(found)
+        return 2 * part.loss.values([found.coefficients])[0] / part.loss.factor, part.slots.size
+
+    return fit
+
+
+def _columns_of(problem: Problem, terms: Terms) -> Array:
+    """A mask of the intercept and of these terms' columns."""
+    wanted = np.arange(len(problem.design.names)) == 0
+    for k in terms:
+        wanted[problem.design.spans[k]] = True
+    return wanted
+
+
+def _warn_if_unfinished(fit: Fit) -> None:
+    if fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
+        warn(f"The fit of a model without some terms did not converge: it {fit.outcome.value}.")

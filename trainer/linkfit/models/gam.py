@@ -10,6 +10,7 @@ from linkfit.design.smooths.build import CUBIC, I_SPLINE, M_SPLINE, THIN_PLATE, 
 from linkfit.models import glm
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.request import Request
+from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import GAMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
@@ -20,7 +21,7 @@ from linkfit_scorer.names import listing
 def train(params: GAMParams, request: Request) -> Record:
     recipe, smooths = glm.recipe(params, request), _smooths(params, request)
     smoothed = {name for spec in smooths for name in spec.columns}
-    if barred := smoothed.intersection(recipe.roles.names):
+    if barred := smoothed.intersection([recipe.roles.y, recipe.roles.fold, recipe.roles.group]):
         raise ParameterError(f"gam_columns has {listing(barred)}, which is not a predictor.")
     doubled = [term for term in recipe.terms if len(term) == 1 and term[0] in smoothed]
     if doubled and (request.x is not None or request.terms is not None):
@@ -30,6 +31,7 @@ def train(params: GAMParams, request: Request) -> Record:
         )
     recipe = replace(recipe, terms=tuple(term for term in recipe.terms if term not in doubled), smooths=smooths)
     training = prepare(params, request, recipe)
+    warn_of_idle_parameters(params, training)
     record, problem = glm.fit(training)
     built = list(record.design.smooths())
     actual = {"scale": list(problem.smoothness), "knots": [smooth.knots.tolist() for smooth, _ in built]}

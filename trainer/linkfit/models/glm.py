@@ -1,6 +1,5 @@
 """The generalized linear model: which terms it has, and the order of the steps that fit it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -10,33 +9,42 @@ import numpy as np
 from linkfit.design.recipe import Recipe
 from linkfit.design.rows import with_groups
 from linkfit.models.fitting import folds as validation
-from linkfit.models.fitting import search
+from linkfit.models.fitting import search, solver
 from linkfit.models.fitting.held_out import pooled, with_cross_validation
 from linkfit.models.fitting.history import History
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
 from linkfit.models.fitting.results import full_record
+from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.settle import Settled, settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
+from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
-from linkfit.solvers.stopping import Outcome
+from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.quadratic import cholesky_or_admm
+from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.names import listing, quote
+from linkfit_scorer.names import listing
+
+_MOVED = 1e-3  # of a standardized coefficient
 
 
 def train(params: GLMParams, request: Request) -> Record:
-    return fit(prepare(params, request, recipe(params, request)))[0]
+    training = prepare(params, request, recipe(params, request))
+    warn_of_idle_parameters(params, training)
+    return fit(training)[0]
 
 
 def recipe(params: GLMParams, request: Request) -> Recipe:
     """As R's a*b, an interaction brings its main effects with it."""
     find, roles = request.source.find, request.roles(params, params.cluster_column)
     pairs = [tuple(map(find, pair)) for pair in [*combinations(params.interactions, 2), *params.interaction_pairs]]
-    if barred := {name for pair in pairs for name in pair} & set(replace(roles, group=None).names):
+    if barred := [name for pair in pairs for name in pair if name in (roles.y, roles.fold)]:
         raise ParameterError(f"{listing(barred)} cannot be in an interaction, since it is not a predictor.")
     terms = [*request.predictors(params, roles), *((name,) for pair in pairs for name in pair), *pairs]
     distinct: dict[tuple[str, ...], tuple[str, ...]] = {}
@@ -46,8 +54,6 @@ def recipe(params: GLMParams, request: Request) -> Recipe:
 
 
 def fit(training: Training) -> tuple[Record, Problem]:
-    for doubt in _doubts(training):
-        warn(doubt)
     training, fold_count = validation.with_folds(training)
     group = training.roles.group
     settled = settle(Problem.of(training, extend=partial(with_groups, training.categorical(group)) if group else None))
@@ -63,6 +69,7 @@ def fit(training: Training) -> tuple[Record, Problem]:
         if unfinished := sum(step.fit.outcome is not Outcome.CONVERGED for step in steps):
             warn(f"The fits at {unfinished} of the {len(steps)} lambdas did not converge.")
         polished = problem.solve(penalty, problem.loss.at([solved.coefficients])[0])
+        polished = best_of_starts(problem, penalty, _confirmed(problem, penalty, polished))
         solved = replace(polished, iterations=polished.iterations + sum(step.fit.iterations for step in steps))
         steps[best] = replace(step, fit=solved)
     record = full_record(problem, solved, penalty)
@@ -99,46 +106,26 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
         ]
     ((alpha, (strength,)),) = plans.items()
     penalty = problem.penalty(alpha, strength)
-    fit = problem.solve(penalty, start or warm_start(problem, penalty), hessian, watch=history.watch)
-    fit = replace(fit, iterations=fit.iterations + earlier)
-    if not history.rows:
+    first = problem.solve(penalty, start or warm_start(problem, penalty), hessian, watch=history.watch)
+    fit = best_of_starts(problem, penalty, _confirmed(problem, penalty, first))
+    if fit is not first or not history.rows:
         history.watch(fit.point, penalty.objective(fit.point))
+    fit = replace(fit, iterations=fit.iterations + earlier)
     return gradient, [
         search.Step(alpha, strength, fit, 0, 2 * fit.point.value / (problem.loss.factor * problem.weight), None)
     ]
 
 
-def _doubts(training: Training) -> Iterator[str]:
-    """Defaults that users rarely mean, and parameters that can have no effect on this fit."""
-    params, family = training.params, training.actual["family"]
-    fields = type(params).model_fields
-    given = {name for name, value in params.given().items() if value != fields[name].default}
-    if params.prior and (training.actual["link"] != "logit" or not params.intercept):
-        raise ParameterError("prior shifts the intercept of a logit, so it needs that link and an intercept.")
-    if (
-        family == "tweedie"
-        and "tweedie_link_power" not in params.model_fields_set
-        and params.tweedie_link_power == 1 <= params.tweedie_variance_power
-    ):
-        yield "tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link."
-    if family == "negativebinomial" and not ("theta" in params.model_fields_set or params.estimate_theta):
-        yield "theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta."
-    has_folds = params.nfolds or params.fold_column is not None
-    needs = {
-        'family "tweedie"': (
-            family == "tweedie",
-            "tweedie_variance_power",
-            "tweedie_link_power",
-            "fix_tweedie_variance_power",
-        ),
-        'family "negativebinomial"': (family == "negativebinomial", "theta", "estimate_theta"),
-        "a family with a dispersion": (training.family.has_dispersion, "dispersion_parameter_method"),
-        "lambda_search": (params.lambda_search, "nlambdas"),
-        "a penalty": (params.is_penalized, "penalty_factors", "lambda_min_ratio"),
-        "nfolds": (params.nfolds, "fold_assignment"),
-        "cross-validation": (has_folds, "keep_cross_validation_predictions", "keep_cross_validation_fold_assignment"),
-        "stopping_rounds": (params.stopping_rounds, "stopping_metric", "stopping_tolerance"),
-    }
-    for what, (is_met, *names) in needs.items():
-        for name in given.intersection(() if is_met else names):
-            yield f"{quote(name)} has no effect without {what}."
+def _confirmed(problem: Problem, penalty: Penalty, fit: Fit) -> Fit:
+    """A first-order solver's gradient also vanishes on the way to infinity, and hardly feels a level of few rows.
+
+    Newton's method can tell. Its fit replaces the solver's only if it goes somewhere else.
+    """
+    stop = problem.stop
+    is_unpenalized = (penalty.l1 + penalty.diagonal == 0) & (problem.slots.columns > 0)
+    is_doubtful = fit.converged and not fit.hessian and stop.is_scale_free and is_unpenalized.any()
+    if not is_doubtful or stop.has_epsilons or not solver.fits_gram(problem.basis):
+        return fit
+    newton = Newton(cholesky_or_admm, 0.05).minimize(problem.loss, penalty, fit.point, loosened(stop, stop.tolerance))
+    has_moved = abs(newton.coefficients - fit.coefficients).max() > _MOVED
+    return replace(newton, iterations=fit.iterations + newton.iterations) if has_moved or not newton.converged else fit

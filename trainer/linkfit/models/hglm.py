@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.data.chunk import as_floats
+from linkfit.engine.shard import Shard
 from linkfit.evaluation.inference import from_covariance
 from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import finish
@@ -16,21 +18,26 @@ from linkfit.models.fitting import results, solver
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
+from linkfit.models.fitting.response import has_whole_counts
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.slopes import Slopes, slopes_of
+from linkfit.models.fitting.training import Training
+from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import HGLMParams
 from linkfit.models.record import RandomEffects, Record
 from linkfit.models.scoring import held_sums
 from linkfit.progress import report, warn
 from linkfit.solvers.mixed import linear
-from linkfit.solvers.mixed.groups import MixedFit, Watch
+from linkfit.solvers.mixed.em import Estimates, expectation_maximization
+from linkfit.solvers.mixed.groups import MixedFit, root
 from linkfit.solvers.mixed.laplace import laplace
+from linkfit.solvers.mixed.search import Watch
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import listing, quote
 
-_SINGULAR = 1e-4  # the least standard deviation of a direction of the random effects, relative to the residual's
 _ITERATIONS = {"direct": 500, "em": 10_000}
+_SHORT = 0.01  # of the maximum log-likelihood; an EM fit that ends further below it has not converged
 
 
 def train(params: HGLMParams, request: Request) -> Record:
@@ -38,19 +45,23 @@ def train(params: HGLMParams, request: Request) -> Record:
     shared = params.as_glm()
     roles = request.roles(shared, params.group_column)
     random = tuple(dict.fromkeys(map(request.source.find, params.random_columns)))
-    if barred := set(random).intersection(roles.names):
+    if barred := set(random).intersection([roles.y, roles.group]):
         raise ParameterError(f"random_columns has {listing(barred)}, which is not a predictor.")
-    terms = [term for term in request.predictors(shared, roles) if roles.group not in term]
-    training = prepare(
-        shared, request, replace(base_recipe(shared, request, roles, terms), other_inputs=random), allows_sparse=False
-    )
+    listed = request.predictors(shared, roles)
+    terms = [term for term in listed if roles.group not in term]
+    if request.terms is not None and len(terms) < len(listed):
+        warn(f"{quote(roles.group)} is the group, so the fixed terms that hold it are left out. Use a copy for those.")
+    recipe = base_recipe(shared, request, roles, terms)
+    recipe = replace(recipe, other_inputs=random, has_random_intercept=params.random_intercept)
+    training = prepare(shared, request, recipe, allows_sparse=False)
     if training.family.predictors > 1:
         raise UnsupportedError(
             f"HGLM takes a response with two classes, but {quote(roles.y)} has {len(training.classes)}."
         )
     if not training.family.is_least_squares and (params.reml or params.method == "em"):
         raise UnsupportedError('reml and method="em" are only for family "gaussian".')
-    _warn_of_idle(params, training.family.is_least_squares)
+    warn_of_idle_parameters(params, training)
+    _warn_of_weights(training, params)
     slopes = slopes_of(training, params, random)
     problem, start, hessian, _ = settle(Problem.of(training, extend=slopes.extend))
     solver.check_gram(problem.basis, "A hierarchical model", "Make the factor of many levels the group_column.")
@@ -65,14 +76,9 @@ def train(params: HGLMParams, request: Request) -> Record:
         )
         return problem.stop.is_late
 
-    fit = _fit(
-        problem,
-        problem.solve(problem.base_penalty, start or problem.start, hessian, max_iterations=None),
-        slopes,
-        params,
-        watch,
-    )
-    record = _record(problem, fit, slopes, params)
+    plain = problem.solve(problem.base_penalty, start or problem.start, hessian, max_iterations=None)
+    fit = _fit(problem, plain, slopes, params, watch)
+    record = _with_outcome(_record(problem, fit, slopes, params), problem, plain, fit, params)
     table = {name: np.array([row[name] for row in history]) for name in ("iteration", "objective", "duration")}
     if params.score_each_iteration and history:  # it differs from minus the objective by a constant
         table["training_loglikelihood"] = (
@@ -90,21 +96,92 @@ def _check(params: HGLMParams) -> None:
         raise UnsupportedError('reml does not work with method="em".')
 
 
-def _warn_of_idle(params: HGLMParams, is_linear: bool) -> None:
-    if params.method != "em" and "em_epsilon" in params.model_fields_set:
-        warn('"em_epsilon" has no effect without method="em". The direct method converges far more tightly.')
-    if params.initial_fixed_effects and is_linear and params.method != "em" and not params.gen_syn_data:
-        warn('"initial_fixed_effects" has no effect without method="em". The direct method solves for them.')
-    if params.tau_e_var_init and not is_linear:
-        warn('"tau_e_var_init" has no effect without family "gaussian".')
+def _warn_of_weights(training: Training, params: HGLMParams) -> None:
+    """Unlike a GLM's, every estimate depends on the weights' unit, since they say how much each group tells."""
+    name = training.roles.weights
+    if name is None or not training.chunks.sum(lambda chunk: np.count_nonzero(as_floats(chunk.columns[name]) % 1)):
+        return
+    meaning = f"The weights in {quote(name)} are not whole numbers, but count as repeated rows, so their unit matters."
+    if training.family.is_least_squares and "weights_kind" not in params.model_fields_set:
+        warn(f'{meaning} If they are precisions, as in lme4, set weights_kind="precision".')
+    elif not training.family.is_least_squares and not has_whole_counts(training):
+        warn(f"{meaning} Scale them to the number of trials, or to the exposure, that each row stands for.")
 
 
 def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
     """`plain` is the fit without random effects."""
-    loss, size, groups = replace(problem.loss, factor=1.0, stride=1), len(slopes.names), len(slopes.group.levels)
+    start = _start(problem, plain, slopes, params)
+    shape = len(slopes.names), len(slopes.group.levels)
+    if not params.is_fitted:
+        return _unfitted(start, shape, params, problem.training.seed)
+    loss = replace(problem.loss, factor=1.0, stride=1)
+    most = params.max_iterations or _ITERATIONS[params.method]
+    if not problem.family.is_least_squares:
+        return laplace(loss, start.fixed, root(start.covariance), shape[1], most, watch)
+    # Precisions are scaled to a mean of 1, so that the search does not depend on their unit.
+    unit = _unit_of_weight(problem, params)
+    gram = problem.loss.information(plain.coefficients) * (1 / problem.loss.factor)
+    statistics = linear.Statistics.of(loss, plain.coefficients, gram, shape, problem.weight).per(unit)
+    start = start._replace(variance=start.variance / unit)
+    if params.method == "em":
+        fit = _checked_em(statistics, expectation_maximization(statistics, start, params.em_epsilon, most, watch))
+    else:
+        fit = linear.direct(statistics, root(start.covariance / start.variance), params.reml, most, watch)
+    deviance = fit.deviance
+    if params.reml:  # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
+        deviance += 2 * problem.design.log_jacobian(problem.slots.columns)
+    if params.weights_kind == "precision":
+        deviance -= float(problem.shards.sum(_log_weights)) - problem.rows * math.log(unit)
+    return fit._replace(deviance=deviance, residual_variance=fit.residual_variance * unit)
+
+
+def _unit_of_weight(problem: Problem, params: HGLMParams) -> float:
+    """The weight that counts as one observation."""
+    return problem.weight / problem.rows if params.weights_kind == "precision" else 1.0
+
+
+def _log_weights(shard: Shard) -> Any:
+    return 0.0 if shard.weights is None else np.log(shard.weights).sum()
+
+
+def _checked_em(statistics: linear.Statistics, fit: MixedFit) -> MixedFit:
+    """EM's steps can be tiny far from the maximum, so the direct method says how far that is."""
+    if not fit.converged:
+        return fit
+    factor = root(fit.covariance / fit.residual_variance)
+    best = linear.direct(statistics, factor, False, _ITERATIONS["direct"], lambda deviance: False)
+    shortfall = (fit.deviance - best.deviance) / 2
+    if shortfall > _SHORT:
+        warn(f'EM stopped {shortfall:.3g} below the greatest log-likelihood. Lower em_epsilon, or use method="direct".')
+    return fit._replace(converged=bool(shortfall <= _SHORT))
+
+
+def _unfitted(start: Estimates, shape: tuple[int, int], params: HGLMParams, seed: int) -> MixedFit:
+    drawn = np.linalg.cholesky(start.covariance) @ np.random.default_rng(seed).standard_normal(shape)
+    return MixedFit(
+        fixed=start.fixed,
+        fixed_covariance=np.full((len(start.fixed), len(start.fixed)), np.nan),
+        covariance=start.covariance,
+        residual_variance=start.variance,
+        effects=drawn * params.gen_syn_data if start.effects is None else start.effects,
+        effect_covariances=np.zeros((shape[0], *shape)),
+        deviance=math.nan,
+        iterations=0,
+        converged=False,
+        is_singular=False,
+    )
+
+
+def _start(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams) -> Estimates:
+    size = len(slopes.names)
+    groups = len(slopes.group.levels)
     is_linear, to_internal = problem.family.is_least_squares, np.linalg.inv(slopes.to_original)
-    variance = (params.tau_e_var_init or plain.point.value or 1.0) if is_linear else 1.0  # half the mean square
-    fixed, effects, covariance = plain.coefficients, None, np.eye(size) * variance / (size if is_linear else 4)
+    # Half of the plain fit's mean square goes to the residual, and half to the groups.
+    unit_weight = _unit_of_weight(problem, params)
+    variance = (params.tau_e_var_init or plain.point.value * unit_weight or 1.0) if is_linear else 1.0
+    covariance = np.eye(size) * (variance / unit_weight / size if is_linear else 0.25)
+    fixed = plain.coefficients
+    effects = None
     if params.initial_fixed_effects is not None:
         given = _matrix(
             params.initial_fixed_effects,
@@ -124,25 +201,7 @@ def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch
         if not np.allclose(given, given.T) or np.linalg.eigvalsh(given)[0] <= 0:
             raise ParameterError("initial_t_matrix must be symmetric and positive definite.")
         covariance = to_internal @ given @ to_internal.T
-    if params.gen_syn_data or params.max_iterations == 0:
-        drawn = linear.root(covariance) @ np.random.default_rng(problem.training.seed).standard_normal((size, groups))
-        unknown = np.full((len(fixed), len(fixed)), np.nan), np.zeros((size, size, groups))
-        effects = drawn * params.gen_syn_data if effects is None else effects
-        return MixedFit(fixed, unknown[0], covariance, variance, effects, unknown[1], math.nan, 0, False)
-    most = params.max_iterations or _ITERATIONS[params.method]
-    if not is_linear:
-        return laplace(loss, fixed, linear.root(covariance), groups, most, watch)
-    gram = problem.loss.information(plain.coefficients) * (1 / problem.loss.factor)
-    statistics = linear.Statistics.of(loss, plain.coefficients, gram, (size, groups), problem.weight)
-    if params.method == "em":
-        return linear.expectation_maximization(
-            statistics, fixed, effects, covariance, variance, params.em_epsilon, most, watch
-        )
-    fit = linear.direct(statistics, linear.root(covariance / variance), params.reml, most, watch)
-    # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
-    return fit._replace(
-        deviance=fit.deviance + 2 * params.reml * np.log(problem.design.scales[problem.slots.columns]).sum()
-    )
+    return Estimates(fixed, effects, covariance, variance)
 
 
 def _matrix(given: Any, shape: tuple[int, int], parameter: str) -> Array:
@@ -170,25 +229,50 @@ def _record(problem: Problem, fit: MixedFit, slopes: Slopes, params: HGLMParams)
         spent=replace(fixed.spent, extra=size * (size + 1) // 2),
         inference=from_covariance(fit.fixed_covariance, problem.design, problem.slots, None),
     )
-    is_fitted = not (params.gen_syn_data or params.max_iterations == 0)
-    is_singular = bool(np.linalg.eigvalsh(fit.covariance / fit.residual_variance)[0] < _SINGULAR**2)
-    outcome = Outcome.CONVERGED if fit.converged else Outcome.TIME if problem.stop.is_late else Outcome.ITERATIONS
-    if is_fitted and not fit.converged:
-        warn(f"The fit did not converge: it {outcome.value} after {fit.iterations} iteration(s).")
-    if is_fitted and is_singular:
-        warn(f"The fit is singular: some combination of the random effects {listing(slopes.names)} has no variance.")
     metrics = {"train": _training_metrics(problem, record, fit)} | results.validation_metrics(training, record)
     without = {"train": results.training_metrics(problem, fixed)} | results.validation_metrics(training, fixed)
     facts = {
         "iterations": fit.iterations,
-        "outcome": outcome.value if is_fitted else "was not fitted",
         "dispersion": random.residual_variance,
-        "is_singular": is_singular,
+        "is_singular": fit.is_singular,
         "rows_given": training.source_rows,
         "mse_fixed": {name: one["mse"] for name, one in without.items()},
     }
     actual = {"device": problem.device, "seed": training.seed}
     return results.with_metrics(record.adding(facts=facts, actual=actual, tables={"data": training.summary()}), metrics)
+
+
+def _with_outcome(record: Record, problem: Problem, plain: Fit, fit: MixedFit, params: HGLMParams) -> Record:
+    """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
+    if not params.is_fitted:
+        return record.adding(facts={"outcome": "was not fitted"})
+    assert record.random is not None
+    if plain.diverging is not None:
+        ending = plain
+    elif results.classifies_every_row(record.metrics["train"]):
+        ending = replace(plain, outcome=Outcome.DIVERGING)
+    else:
+        ending = replace(plain, outcome=_outcome(problem, fit, params), iterations=fit.iterations)
+    if ending.outcome is Outcome.DIVERGING and ending.diverging is None:
+        warn(
+            f"The fit did not converge: with the groups in {quote(record.random.group.name)}, the model separates the "
+            "response. Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
+        )
+    else:
+        results.warn_of_outcome(problem, ending, way_out="Merge levels, or leave the column out.")
+    if fit.is_singular:
+        names = listing(record.random.names)
+        warn(f"The fit is singular: some combination of the random effects {names} has no variance.")
+    return record.adding(facts={"outcome": ending.outcome.value})
+
+
+def _outcome(problem: Problem, fit: MixedFit, params: HGLMParams) -> Outcome:
+    if fit.converged:
+        return Outcome.CONVERGED
+    if problem.stop.is_late:
+        return Outcome.TIME
+    is_at_limit = fit.iterations >= (params.max_iterations or _ITERATIONS[params.method])
+    return Outcome.ITERATIONS if is_at_limit else Outcome.STALLED
 
 
 def _training_metrics(problem: Problem, record: Record, fit: MixedFit) -> Metrics:

@@ -33,7 +33,9 @@ class _Common(Options):
     weights_column: Column | None = Field(None, description="Each row's weight. Rows of weight 0 are left out.")
     offset_column: Column | None = Field(None, description="A column that is added to the linear predictor.")
     ignored_columns: Columns = Field([], description="Columns that are not predictors.")
-    ignore_const_cols: bool = Field(True, description="Leave out columns that have a single value.")
+    ignore_const_cols: bool = Field(
+        True, description="Leave out columns that have a single value, unless one stands in for the intercept."
+    )
     missing_values_handling: Literal["MeanImputation", "Skip", "PlugValues"] = Field(
         "MeanImputation",
         description="Fill missing predictors with the mean or commonest level, skip their rows, or plug values in.",
@@ -307,7 +309,13 @@ class HGLMParams(_Common):
         "direct", description='"direct" maximizes the profiled likelihood; "em" is plain EM.'
     )
     reml: bool = Field(False, description="Maximize the restricted likelihood (gaussian, direct).")
-    em_epsilon: Positive = Field(0.001, description="EM stops when no estimate changes by this much.")
+    weights_kind: Literal["frequency", "precision"] = Field(
+        "frequency",
+        description="A Gaussian row of weight w stands for w rows, or has 1 / w of the residual variance, as in lme4.",
+    )
+    em_epsilon: Positive = Field(
+        0.001, description="EM stops when no estimate changes by this much, in units of the residual's spread."
+    )
     max_iterations: Annotated[Annotated[int, Field(ge=0)] | None, Automatic] = Field(
         None, description="The most steps. 0 fits nothing, and gives the coefficients' names."
     )
@@ -325,6 +333,11 @@ class HGLMParams(_Common):
     gen_syn_data: bool = Field(
         False, description="Fit nothing: take the starting values as the model, which `simulate` draws from."
     )
+
+    @property
+    def is_fitted(self) -> bool:
+        """Otherwise the starting values are the model."""
+        return not (self.gen_syn_data or self.max_iterations == 0)
 
     def as_glm(self) -> GLMParams:
         return super().as_glm().changed(lambda_=0)

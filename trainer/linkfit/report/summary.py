@@ -37,13 +37,17 @@ def facts(record: Record) -> dict[str, str]:
     actual, known, roles = record.actual, record.facts, record.design.roles
     shape = {
         "tweedie": f", variance power {actual['tweedie_variance_power']:.6g}, "
-        "link power {actual['tweedie_link_power']:g}",
+        f"link power {actual['tweedie_link_power']:g}",
         "negativebinomial": f", theta {actual['theta']:.6g}",
     }
     own = {"Response": roles.y, "Family": f"{actual['family']}, link {actual['link']}{shape.get(actual['family'], '')}"}
     own |= {role.capitalize(): name for role in ("weights", "offset") if (name := getattr(roles, role))}
     if "rows_given" in known:
         own["Rows used"] = f"{record.metrics['train']['nobs']:,} of {known['rows_given']:,}"
+    if imputed := _imputed(record):
+        own["Imputed"] = imputed
+    if record.family.name == "ordinal":
+        own["Order"] = " < ".join(record.design.classes)
     if record.random:
         own["Groups"] = f"{len(record.random.group.levels):,} in {record.random.group.name}"
     elif actual.get("lambda_"):
@@ -62,6 +66,19 @@ def facts(record: Record) -> dict[str, str]:
     if len(record.design.classes) == 2:
         own["Threshold"] = f"{record.threshold:.4g} for class {record.design.classes[1]}"
     return own
+
+
+def imputed_rows(record: Record) -> dict[str, int]:
+    """For each predictor that had missing values, the number of training rows in which they were filled in."""
+    data = record.tables.get("data", {"column": [], "missing": []})
+    counts = zip(data["column"], data["missing"], strict=True)
+    return {name: int(count) for name, count in counts if count and name in record.design.inputs}
+
+
+def _imputed(record: Record) -> str:
+    counts = [f"{name} in {count:,} row{'s' * (count != 1)}" for name, count in imputed_rows(record).items()]
+    method = record.given.get("missing_values_handling", "MeanImputation")
+    return f"missing values of {', '.join(counts)} ({method})" if counts else ""
 
 
 def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None = None) -> list[Section]:
@@ -169,6 +186,7 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         "classes": record.design.classes,
         "parameters": record.given | record.actual,
         **record.facts,
+        "imputed_rows": imputed_rows(record),
         "metrics": {name: metrics.numbers for name, metrics in record.metrics.items()},
         **{name: table for name, table in record.tables.items() if name in ("anova", "smooths")},
         "warnings": record.warnings,

@@ -21,8 +21,9 @@ _MOST_HALVINGS = 50
 _SUFFICIENT_DECREASE = 1e-4
 _NEAR = 0.02  # a Hessian from this close that still steers badly is of too low a grade, not just stale
 _ROUNDING = 1e-6  # steps this short that fail to shrink under an exact Hessian are rounding noise
-_FLAT = 1e-4  # steps this short in the Hessian's norm, but long and steady in the coefficients, head for infinity
+_FLAT = 1e-4  # steps this short in the Hessian's norm, but long and steady in the coefficients, may head for infinity
 _LONG = 0.02
+_COEFFICIENT_TOLERANCE = 1e4  # for the step of each coefficient, in multiples of the tolerance for the whole
 
 Refresh = Callable[[Vector, Grade], Hessian]
 Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the loss there
@@ -52,30 +53,36 @@ class Newton:
     ) -> Steps:
         """`last_length` is that of the step that led to `point`, if this Hessian made it."""
         iteration, flat_steps, last_reach, is_new = 0, 0, 0.0, False
-        may_diverge = stop.may_diverge & (penalty.l1 + penalty.diagonal == 0)  # any penalty keeps a coefficient finite
+        is_unpenalized = penalty.l1 + penalty.diagonal == 0  # any penalty keeps a coefficient finite
+        is_final = stop.tolerance < _ROUNDING
         while True:
             problem = Quadratic.at(point, hessian.matrix, penalty)
             target = self.inner(problem)
             step = target - point.coefficients
             length = norm(step, problem.matrix) / stop.unit
             ratio = length / last_length if 0 < last_length < math.inf else 1.0
-            reach = abs(step) * may_diverge
+            reach = abs(step) * is_unpenalized
             is_exact = hessian.grade == Grade.EXACT and (is_new or hessian.at is point.coefficients)
-            if length * min(1.0, 3 * ratio) <= stop.tolerance:  # what is left after this step is small enough
-                return _last_step(point, hessian, target, reach * (stop.tolerance < _ROUNDING), iteration)
+            # The Hessian's norm overlooks the coefficient of a few rows among many, so its own step must be short too.
+            largest = abs(step).max(initial=0.0) if stop.is_scale_free and is_final else 0.0
+            is_short = length * min(1.0, 3 * ratio) <= stop.tolerance  # what is left after this step is small enough
+            if is_short and largest <= _COEFFICIENT_TOLERANCE * stop.tolerance:
+                return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
             if iteration and ratio > self.patience and not is_new:
                 hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
                 continue
             is_flat = is_exact and length < _FLAT and reach.max() > max(_LONG, 0.7 * last_reach)
             flat_steps, last_reach = flat_steps + 1 if is_flat else 0, reach.max()
-            if flat_steps >= 3:
+            is_suspect = flat_steps >= 3 or (length < _ROUNDING and reach.max() > _LONG)
+            if is_suspect and stop.is_separating and stop.is_separating(point.coefficients, step):
                 return Fit(point, iteration, Outcome.DIVERGING, hessian, reach > 0.1 * reach.max())
+            at_rest = Outcome.CONVERGED if length < _ROUNDING and largest < _LONG else Outcome.STALLED
             if is_exact and length < _ROUNDING and ratio > 0.9:
-                return Fit(point, iteration, Outcome.CONVERGED, hessian)
+                return Fit(point, iteration, at_rest, hessian)
             trial = yield from _backtrack(point, target, problem, stop)
             if trial is None:
                 if is_exact:
-                    return Fit(point, iteration, Outcome.CONVERGED if length < _ROUNDING else Outcome.STALLED, hessian)
+                    return Fit(point, iteration, at_rest, hessian)
                 hessian, is_new = refresh(point.coefficients, Grade.EXACT), True
                 continue
             iteration += 1
@@ -97,13 +104,6 @@ def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Grade:
     return Grade(min(hessian.grade + is_near, Grade.EXACT))
 
 
-def _last_step(point: Point, hessian: Hessian, target: Vector, reach: Vector, iteration: int) -> Fit:
-    """So short a step needs no pass over the rows to check it, unless it is short only because the loss is flat."""
-    if reach.max(initial=0.0) > 10 * _LONG:
-        return Fit(point, iteration, Outcome.DIVERGING, hessian, reach > 0.1 * reach.max())
-    return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
-
-
 def _backtrack(
     point: Point, target: Vector, problem: Quadratic, stop: Stopping
 ) -> Generator[Vector, Point, Point | None]:
@@ -113,6 +113,8 @@ def _backtrack(
     allowed = before + stop.noise + 1e-14 * abs(before)
     for halvings in range(_MOST_HALVINGS):
         share = 0.5**halvings
+        if stop.crosses_pole and stop.crosses_pole(start, share * (target - start)):
+            continue
         trial = yield start + share * (target - start) if halvings else target
         if penalty.objective(trial) <= allowed + _SUFFICIENT_DECREASE * share * promised:
             return trial

@@ -16,12 +16,16 @@ TIGHT = 1e-9
 NOISE = 1e-13  # of an objective's value, relative to the null model's
 
 
+StepTest = Callable[[Vector, Vector], bool]  # of some coefficients, and a step from them
+
+
 class Outcome(Enum):
     CONVERGED = "converged"
     ITERATIONS = "reached max_iterations"
     TIME = "reached max_runtime_secs"
     STALLED = "could not improve further"
     DIVERGING = "has coefficients that grow without bound"
+    UNSETTLED = "did not settle its theta or its smoothness"
     WATCHED = "was stopped early by stopping_rounds"
 
 
@@ -37,6 +41,10 @@ class Fit:
     def coefficients(self) -> Vector:
         return self.point.coefficients
 
+    @property
+    def converged(self) -> bool:
+        return self.outcome is Outcome.CONVERGED
+
 
 @dataclass(frozen=True)
 class Stopping:
@@ -47,7 +55,9 @@ class Stopping:
     objective_epsilon: float = 0.0
     beta_epsilon: float = 0.0
     gradient_epsilon: float = 0.0
-    may_diverge: bool = False
+    is_scale_free: bool = False  # the link, so that the size of a coefficient means the same whatever the response
+    is_separating: StepTest | None = None  # if the best coefficients may be infinite
+    crosses_pole: StepTest | None = None  # if the link has one
     watch: Callable[[Point, float], bool] | None = None  # sees each iterate and its objective; True stops the fit
 
     @property

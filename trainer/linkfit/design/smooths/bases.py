@@ -1,6 +1,6 @@
 """Spline bases of one column, as polynomial pieces: (pieces, powers, functions).
 
-Between two knots t runs from -1 to 1. The first and last pieces lie beyond the end knots, where t starts from 0.
+Between two breaks t runs from -1 to 1. The first and last pieces lie beyond the end knots, where t starts from 0.
 """
 
 import math
@@ -8,6 +8,24 @@ import math
 import numpy as np
 
 from linkfit.arrays import Array
+
+_UNEVEN = 100.0  # the ratio of neighbouring intervals from which the longer is cut up
+_GROWTH = 30.0
+
+
+def breaks_of(knots: Array) -> Array:
+    """The knots, and more points in an interval that is far longer than its neighbour, as one up to an outlier is.
+
+    Its rows crowd at one end. As a single polynomial, their basis values would be tiny differences of huge terms.
+    """
+    lengths = np.diff(knots)
+    extra = []
+    for k, length in enumerate(lengths):
+        for end, neighbour, direction in ((knots[k], k - 1, 1), (knots[k + 1], k + 1, -1)):
+            if 0 <= neighbour < len(lengths) and length > _UNEVEN * lengths[neighbour]:
+                distances = lengths[neighbour] * _GROWTH ** np.arange(1, 12)
+                extra += list(end + direction * distances[distances < length / 3])
+    return np.union1d(knots, extra)
 
 
 def frames(knots: Array) -> tuple[Array, Array]:
@@ -20,30 +38,30 @@ def cubic(knots: Array) -> Array:
     """Natural cubic splines. Function j is 1 at knot j and 0 at the others."""
     from scipy.interpolate import CubicSpline
 
-    unit = _unit(knots)
-    return _pieces(CubicSpline(unit, np.eye(len(unit)), bc_type="natural"), unit, 3, is_flat_outside=False)
+    spline = CubicSpline(_unit(knots), np.eye(len(knots)), bc_type="natural")
+    return _pieces(spline, knots, 3, is_flat_outside=False)
 
 
 def m_splines(knots: Array, order: int) -> Array:
     """B-splines scaled to equal areas, continued as straight lines."""
     unit = _unit(knots)
     padded = np.pad(unit, order - 1, mode="edge")
-    return _b_splines(unit, order - 1, np.diag(order / (padded[order:] - padded[:-order])), is_flat_outside=False)
+    return _b_splines(knots, order - 1, np.diag(order / (padded[order:] - padded[:-order])), is_flat_outside=False)
 
 
 def i_splines(knots: Array, order: int) -> Array:
     """The integrals of M-splines. Each rises from 0 to 1."""
     count = len(knots) + order - 1
-    return _b_splines(_unit(knots), order, np.tri(count, count - 1, -1), is_flat_outside=True)
+    return _b_splines(knots, order, np.tri(count, count - 1, -1), is_flat_outside=True)
 
 
 def roughness(pieces: Array, knots: Array) -> Array:
-    """The integral of f''^2 between the end knots, up to a constant factor. Below degree 2: f'^2, or squared jumps."""
+    """The integral of f''^2 between the end knots, taken as 0 and 1. Below degree 2: f'^2, or squared jumps."""
     inner, degree = pieces[1:-1], pieces.shape[1] - 1
     if degree == 0:
         jumps = np.diff(inner[:, 0], axis=0)
         return jumps.T @ jumps
-    order, half = min(degree, 2), np.diff(_unit(knots)) / 2
+    order, half = min(degree, 2), np.diff(_unit(breaks_of(knots))) / 2
     nodes, weights = np.polynomial.legendre.leggauss(degree)
     values = np.polynomial.polynomial.polyval(nodes, np.polynomial.polynomial.polyder(inner.swapaxes(0, 1), order))
     return np.einsum("p,n,pin,pjn->ij", half ** (1.0 - 2 * order), weights, values, values, optimize=True)
@@ -53,16 +71,16 @@ def _unit(knots: Array) -> Array:
     return (knots - knots[0]) / (knots[-1] - knots[0])
 
 
-def _b_splines(unit: Array, degree: int, mixture: Array, is_flat_outside: bool) -> Array:
+def _b_splines(knots: Array, degree: int, mixture: Array, is_flat_outside: bool) -> Array:
     from scipy.interpolate import BSpline
 
-    return _pieces(BSpline(np.pad(unit, degree, mode="edge"), mixture, degree), unit, degree, is_flat_outside)
+    return _pieces(BSpline(np.pad(_unit(knots), degree, mode="edge"), mixture, degree), knots, degree, is_flat_outside)
 
 
-def _pieces(spline: object, unit: Array, degree: int, is_flat_outside: bool) -> Array:
+def _pieces(spline: object, knots: Array, degree: int, is_flat_outside: bool) -> Array:
     """The Taylor coefficients about each piece's origin."""
     assert callable(spline)
-    origins, widths = frames(unit)
+    origins, widths = frames(_unit(breaks_of(knots)))
     pieces = np.stack(
         [spline(origins, k) * (widths**k / math.factorial(k))[:, None] for k in range(degree + 1)], axis=1
     )

@@ -1,6 +1,7 @@
 """From the description of a smooth to its effect."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -23,6 +24,8 @@ CUBIC, THIN_PLATE, I_SPLINE, M_SPLINE = range(4)
 _SUFFIXES = ("cr", "tp", "is", "ms")
 _DEFAULT_KNOTS = 10
 _BLOCK_ROWS = 8192
+_UNEVEN_KNOTS = 1000  # their range over their least gap; radial functions lose the cube of that in digits
+_MOST_ROUNDING = 1e-5  # of a thin plate's basis functions, which are of size 1
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,11 @@ def smooth(rows: TrainingRows, spec: SmoothSpec) -> Smooth | None:
         if spec.knots is not None or len(spec.columns) > 1:
             raise DataError(f"The smooth of {listing(spec.columns)} needs at least {spec.fewest_knots} distinct knots.")
         return None
-    return (_thin_plate if spec.kind == THIN_PLATE else _spline)(rows, spec, knots)
+    if spec.kind != THIN_PLATE:
+        return _spline(rows, spec, knots)
+    # In one dimension a thin plate spline is the natural cubic spline, whose pieces bear uneven knots far better.
+    is_uneven = len(spec.columns) == 1 and np.ptp(knots) > _UNEVEN_KNOTS * np.diff(knots.ravel()).min()
+    return _spline(rows, spec, knots.ravel()) if is_uneven else _thin_plate(rows, spec, knots)
 
 
 def _knots(rows: TrainingRows, spec: SmoothSpec) -> Array:
@@ -73,33 +80,39 @@ def _knots(rows: TrainingRows, spec: SmoothSpec) -> Array:
 
 
 def _spline(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
-    if spec.kind == CUBIC:
+    breaks = bases.breaks_of(knots)
+    if spec.kind in (CUBIC, THIN_PLATE):
         pieces = bases.cubic(knots)
     else:
         pieces = (bases.i_splines if spec.kind == I_SPLINE else bases.m_splines)(knots, spec.order)
     # No function changes sign within a piece, so the sum of their sizes is a polynomial too.
-    inside = np.array([-1.0, *np.zeros(len(knots) - 1), 1.0])[:, None]
+    inside = np.array([-1.0, *np.zeros(len(breaks) - 1), 1.0])[:, None]
     sizes = np.einsum("pkj,pj->kp", pieces, np.sign(horner(list(pieces.swapaxes(0, 1)), inside)))
-    surveys = list(rows.chunks.each(partial(_survey_spline, rows.inputs, spec.columns[0], knots, sizes)))
+    surveys = list(rows.chunks.each(partial(_survey_spline, rows.inputs, spec.columns[0], breaks, sizes)))
     pieces = pieces / max(largest for _, largest in surveys)
     means = np.einsum("kp,pkj->j", sum(sums for sums, _ in surveys), pieces) / rows.profile.rows
     penalty = bases.roughness(pieces, knots)
-    penalty /= abs(penalty).sum(axis=1).max() or 1.0
+    if spec.kind == THIN_PLATE and not spec.normalize_penalty:
+        unit = rows.profile.numeric[spec.columns[0]].sd if spec.standardize else 1.0
+        penalty *= (unit / np.ptp(knots)) ** 3
+    else:
+        penalty /= abs(penalty).sum(axis=1).max() or 1.0
     if spec.kind == I_SPLINE:  # centred one by one, since mixing them would turn the bounds into general constraints
         pieces[:, 0] -= means
         transform, sign = pieces.reshape(-1, len(means)), 1 if spec.is_rising else -1
     else:
         rotation, penalty = _constrained(means, penalty)
         transform, sign = pieces.reshape(-1, len(means)) @ rotation, 0
-    return Spline(spec.columns, _names(spec, len(penalty)), knots, transform, penalty, sign)
+    extra_breaks = np.setdiff1d(breaks, knots) if len(breaks) > len(knots) else None
+    return Spline(spec.columns, _names(spec, len(penalty)), knots, transform, penalty, sign, extra_breaks)
 
 
-def _survey_spline(inputs: Inputs, name: str, knots: Array, sizes: Array, chunk: Chunk) -> tuple[Array, float]:
+def _survey_spline(inputs: Inputs, name: str, breaks: Array, sizes: Array, chunk: Chunk) -> tuple[Array, float]:
     """The sums of the raw columns, and the largest sum of a row's absolute basis values."""
-    piece, t = locate(inputs.of(chunk)[name], knots)
+    piece, t = locate(inputs.of(chunk)[name], breaks)
     sums, power = [], np.ones(len(t))
     for _ in sizes:
-        sums.append(np.bincount(piece, power, len(knots) + 1))
+        sums.append(np.bincount(piece, power, len(breaks) + 1))
         power *= t
     return np.array(sums), float(horner([row.take(piece) for row in sizes], t).max(initial=0.0))
 
@@ -127,7 +140,7 @@ def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
             f"The knots of the smooth of {listing(spec.columns)} lie on a line or a like figure. Spread them."
         )
     system = np.block([[at_knots.T], [at_knots[count:], np.zeros((len(powers), len(powers)))]])
-    solution = np.linalg.solve(system, np.eye(len(system), count))
+    solution = _cardinal_weights(system, count, spec)
     cardinal = replace(radial, weights=solution[:count], polynomial=solution[count:])
     surveys = list(rows.chunks.each(partial(_survey_thin_plate, rows.inputs, cardinal)))
     penalty = (cardinal.weights + cardinal.weights.T) / (2 * _green_constant(d, m))
@@ -144,6 +157,18 @@ def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
         0.0,
     )
     return ThinPlate(spec.columns, _names(spec, count - 1), knots, rotation, penalty, 0, cardinal)
+
+
+def _cardinal_weights(system: Array, count: int, spec: SmoothSpec) -> Array:
+    """Of the radial functions and monomials, for the splines that are 1 at one knot and 0 at the others."""
+    with suppress(np.linalg.LinAlgError):
+        solution = np.linalg.solve(system, np.eye(len(system), count))
+        if np.finfo(float).eps * (abs(system[:count]) @ abs(solution)).max() < _MOST_ROUNDING:
+            return solution
+    raise DataError(
+        f"The knots of the thin plate spline of {listing(spec.columns)} are too uneven to compute with. Look for an "
+        "outlier or take logarithms. If the columns differ in scale, set standardize_tp_gam_cols."
+    )
 
 
 def _survey_thin_plate(inputs: Inputs, cardinal: Radial, chunk: Chunk) -> tuple[Array, float]:

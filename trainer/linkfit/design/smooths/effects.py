@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,21 +48,27 @@ class Smooth(Effect):
 class Spline(Smooth):
     """A row touches only the few raw columns of the piece that it lies in."""
 
+    extra_breaks: Array | None = None  # where pieces meet, besides the knots
+
+    @cached_property
+    def breaks(self) -> Array:
+        return self.knots if self.extra_breaks is None else np.union1d(self.knots, self.extra_breaks)
+
     @property
     def storage(self) -> Storage:
         return "band"
 
     @property
     def band(self) -> tuple[int, int]:
-        return 0, self.width // (len(self.knots) + 1)
+        return 0, self.width // (len(self.breaks) + 1)
 
     def encode(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
-        piece, t = locate(values[self.columns[0]], self.knots)
+        piece, t = locate(values[self.columns[0]], self.breaks)
         return piece * self.band[1], t
 
     def terms(self, theta: Array) -> tuple[list[Term], Any]:
-        coefficients = (self.transform @ theta).reshape(len(self.knots) + 1, self.band[1], -1)
-        return [Piecewise(self.columns[0], self.knots, *frames(self.knots), coefficients)], 0.0
+        coefficients = (self.transform @ theta).reshape(len(self.breaks) + 1, self.band[1], -1)
+        return [Piecewise(self.columns[0], self.breaks, *frames(self.breaks), coefficients)], 0.0
 
 
 def locate(x: Array, knots: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from linkfit.engine.executors.base import Shards
 
 _STRIDE = 128
 _CANDIDATES = 5000  # rows among which thin plate knots are chosen
+_TIED_DISTANCES = 1e-8  # their relative difference
 
 
 def quantile_knots(chunks: Shards[Chunk], name: str, rows: int, count: int) -> Array:
@@ -67,5 +68,7 @@ def spread_knots(chunks: Shards[Chunk], names: tuple[str, ...], rows: int, count
     chosen, distances = [int(np.random.default_rng(seed).integers(len(points)))], np.full(len(points), np.inf)
     while len(chosen) < count:
         distances = np.minimum(distances, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
-        chosen.append(int(distances.round(9).argmax()))  # rounded, so that a change of units cannot break a tie
+        # Nearly equal distances are a tie, so that a change of units cannot alter the choice.
+        is_farthest = distances >= (1 - _TIED_DISTANCES) * distances.max()
+        chosen.append(int(is_farthest.argmax()))
     return points[sorted(chosen)]

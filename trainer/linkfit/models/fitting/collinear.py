@@ -1,48 +1,156 @@
-"""Finds and drops columns that earlier ones explain. Of two such columns, the later goes."""
+"""Finds and drops columns that earlier ones explain. Of two such columns, the later goes.
+
+The verdict depends on neither the columns' units nor the response. A column that is only nearly explained stays.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from linkfit.arrays import Vector
+from linkfit.arrays import Array, Vector
+from linkfit.design.effects import Monomial
+from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.slots import Slots
-from linkfit.engine.gram import Cholesky
+from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import Grade, Hessian, ShardedLoss
+from linkfit.engine.shard import Shard
+from linkfit.limits import check_memory
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.null import Toward
 from linkfit.models.fitting.problem import Problem
 from linkfit.progress import warn
+from linkfit.solvers.remainders import Remainders
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import listing
 
-_WELL_CONDITIONED = 1e-6  # a cheaper Hessian that is this far from singular proves the rank
+# Both are shares of a column's sum of squares that the earlier columns leave over.
+_WELL_CONDITIONED = 1e-6  # a Hessian of any grade that is this far from singular proves the rank
+_WEAK = 1e-9  # below this, rounding in a Gram matrix would show in the standard errors
+
+_TWIN = 1e6  # a column this many times larger than its remainder is little more than a copy of the others
+_NEAR_ZERO = 10  # standard deviations; further out, the distance from zero alone can make columns look alike
 
 
 def without_collinear(problem: Problem, at: Vector) -> tuple[Problem, Hessian | None]:
-    """The problem itself, with its Hessian at `at` if that came for free; or else a smaller problem."""
-    params, is_single = problem.params, problem.family.predictors == 1
+    """The problem itself, with its Hessian at `at` if that came for free; or else one whose columns are independent."""
+    params = problem.params
     if params.is_penalized and not params.remove_collinear_columns:
         return problem, None
     if not (solver.fits_gram(problem.basis) or problem.uses_gram or params.remove_collinear_columns):
         warn("There are too many coefficients to check for collinear columns. A small lambda_ makes the fit unique.")
         return problem, None
     solver.check_gram(problem.basis, "Looking for collinear columns", "Leave out remove_collinear_columns.")
-    probe, loss = problem, problem.loss
-    if not is_single:  # the classes share their columns, so one linear predictor tells all
-        probe = replace(problem, slots=Slots.of(problem.design, 1))
-        loss, at = ShardedLoss(problem.shards, probe.basis, Toward(0.0), loss.factor), np.zeros(probe.slots.size)
-    hessian = loss.hessian(at, Grade.SAMPLED)
-    if (
-        hessian.grade < Grade.EXACT
-        and Cholesky(probe.base_penalty.added_to(hessian.matrix)).weakest < _WELL_CONDITIONED
-    ):
-        hessian = loss.hessian(at)
-    is_settled = hessian.grade < Grade.EXACT
-    columns = [] if is_settled else probe.slots.columns[probe.base_penalty.added_to(hessian.matrix).collinear()]
-    if not len(columns):
-        return problem, hessian if is_single and problem.uses_gram else None
+    if problem.family.predictors > 1:
+        return _independent(problem), None
+    hessian = problem.loss.hessian(at, Grade.SAMPLED)
+    is_clear = Cholesky(problem.base_penalty.added_to(hessian.matrix)).weakest > _WELL_CONDITIONED
+    independent = problem if is_clear else _independent(problem)
+    is_useful = independent is problem and problem.uses_gram and (is_clear or hessian.grade == Grade.EXACT)
+    return independent, hessian if is_useful else None
+
+
+def _independent(problem: Problem) -> Problem:
+    probe, squares = _squares(problem)
+    gram = squares.information(np.zeros(probe.slots.size))
+    if Cholesky(_with_smoothness(probe, gram)).weakest > _WELL_CONDITIONED:
+        return problem
+    is_parametric = _is_parametric(probe)
+    is_weak = np.zeros(gram.size, bool)
+    is_weak[is_parametric] = gram.subset(is_parametric).collinear(_WEAK)
+    is_strong = is_parametric & ~is_weak
+    columns = probe.slots.columns
+    distances = (problem.design.centers / problem.design.scales)[columns]
+    sizes = np.sqrt(gram.diagonal() + distances**2)
+    remainders = Remainders(squares, is_strong, gram.solver(is_strong), sizes).of(np.flatnonzero(is_weak))
+    is_weak[list(remainders)] = False
+    collinear = columns[is_weak].tolist()
+    if remainders and _is_unconstrained(probe, is_parametric):
+        problem = _orthogonalized(problem, columns, remainders)
+    if problem.smoothness or (remainders and not isinstance(problem.design, OrthogonalDesign)):
+        collinear += _beyond_rounding(_without(problem, collinear))
+    _report(problem, sorted(collinear))
+    return _without(problem, collinear)
+
+
+def _squares(problem: Problem) -> tuple[Problem, ShardedLoss]:
+    """The problem with one linear predictor, since the classes share their columns; and the mean of (X b)^2 / 2."""
+    probe = problem
+    if problem.family.predictors > 1:
+        absent = np.flatnonzero(problem.slots.index.max(axis=1) < 0)
+        probe = replace(problem, slots=Slots.of(problem.design, 1).without(absent))
+    shards = problem.shards.map(_without_offset) if problem.design.roles.offset else problem.shards
+    return probe, ShardedLoss(shards, probe.basis, Toward(0.0), 1 / problem.weight)
+
+
+def _without_offset(shard: Shard) -> Shard:
+    return replace(shard, offset=None)
+
+
+def _with_smoothness(probe: Problem, gram: Gram) -> Gram:
+    """A Gram matrix of mean squares on the scale of the loss's Hessian, plus the penalty that holds smooths firm."""
+    return probe.base_penalty.added_to(gram * (probe.null.curvature * probe.loss.factor * probe.weight))
+
+
+def _is_parametric(probe: Problem) -> Array:
+    """The coefficients that are neither a smooth's nor held by a prior."""
+    is_parametric = probe.bounds.rho == 0
+    for _, span in probe.design.smooths():
+        is_parametric &= (probe.slots.columns < span.start) | (probe.slots.columns >= span.stop)
+    return is_parametric
+
+
+def _is_unconstrained(probe: Problem, is_parametric: Array) -> bool:
+    """A penalty or a bound is on the user's own coefficients, so these cannot then be mixed."""
+    return not probe.params.is_penalized and probe.bounds.take(np.flatnonzero(is_parametric)).is_smooth
+
+
+def _orthogonalized(problem: Problem, columns: Array, remainders: dict[int, Vector]) -> Problem:
+    replaced = columns[list(remainders)]
+    if problem.shards.in_memory:
+        what = f"Fitting {len(replaced):,} nearly collinear columns"
+        check_memory(8 * problem.rows * len(replaced), what, "Centre the columns that are far from zero.")
+    combinations = np.zeros((len(problem.design.names), len(replaced)))
+    combinations[columns] = np.column_stack(list(remainders.values()))
+    design = OrthogonalDesign.of(problem.design, replaced, combinations)
+    _warn_of_twins(design)
+    return problem.with_design(design)
+
+
+def _warn_of_twins(design: OrthogonalDesign) -> None:
+    """Such as a total beside its parts, all of them rounded. Its remainder is the rounding, and its slope is noise."""
+    ratios = dict(zip(design.replaced.tolist(), design.remainders[design.replaced].diagonal(), strict=True))
+    twins = [
+        design.names[span.start]
+        for effect, span in zip(design.effects, design.spans, strict=True)
+        if isinstance(effect, Monomial)
+        and ratios.get(span.start, 0.0) > _TWIN
+        and abs(effect.center) < _NEAR_ZERO * effect.scale
+    ]
+    if twins:
+        warn(
+            f"Nearly collinear with earlier columns, but kept: {listing(twins)}. "
+            "If only rounding sets them apart, leave them out."
+        )
+
+
+def _beyond_rounding(problem: Problem) -> list[int]:
+    """The columns that the Gram matrix cannot tell from earlier ones, and that no elastic net holds firm."""
+    probe, squares = _squares(problem)
+    is_lost = _with_smoothness(probe, squares.information(np.zeros(probe.slots.size))).collinear()
+    if problem.params.is_penalized:
+        is_lost &= ~_is_parametric(probe)
+    return probe.slots.columns[is_lost].tolist()
+
+
+def _without(problem: Problem, columns: list[int]) -> Problem:
+    return replace(problem, slots=problem.slots.without(np.array(columns))) if columns else problem
+
+
+def _report(problem: Problem, columns: list[int]) -> None:
+    if not columns:
+        return
+    params = problem.params
     names = listing(problem.design.names[column] for column in columns)
     if params.compute_p_values and not (params.remove_collinear_columns or problem.is_fold):
         raise DataError(f"Collinear with earlier columns: {names}. Leave them out, or set remove_collinear_columns.")
     warn(f"Dropped, because they are collinear with earlier columns: {names}.")
-    return replace(problem, slots=problem.slots.without(np.array(columns))), None

@@ -18,6 +18,7 @@ from linkfit.engine.loss import Loss
 from linkfit.evaluation import folds as assignment
 from linkfit.models.fitting import search
 from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
@@ -26,7 +27,7 @@ from linkfit.solvers.newton import Newton
 from linkfit.solvers.path import path
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.refit import refit_folds
-from linkfit.solvers.stopping import Fit, Outcome
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import quote
 
@@ -74,8 +75,13 @@ class Fold:
         if len(steps) == 1:
             return fit
         return problem.solver.minimize(
-            self.loss, self.penalty(steps[best]), self.loss.at([fit.coefficients])[0], problem.stop
+            self.loss, self.penalty(steps[best]), self.loss.at([fit.coefficients])[0], _for_folds(problem.stop)
         )
+
+
+def _for_folds(stop: Stopping) -> Stopping:
+    """A fold can be separated where the whole is not, so the test on all the rows is not asked."""
+    return replace(stop, is_separating=stop.is_separating and (lambda coefficients, step: True))
 
 
 def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:
@@ -135,7 +141,7 @@ def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], pr
 
     assert isinstance(problem.solver, Newton)
     fits: list[list[Fit]] = [[] for _ in parts]
-    stop = search.path_stopping(problem) if len(steps) > 1 else problem.stop
+    stop = _for_folds(search.path_stopping(problem) if len(steps) > 1 else problem.stop)
     for _, group in groupby(steps, lambda step: (step.alpha, step.run)):
         report("Cross-validating", len(fits[0]) / len(steps))
         run = list(group)
@@ -180,7 +186,8 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
             for alpha, group in groupby(steps, lambda step: step.alpha):
                 penalties = [problem.penalty(alpha, step.strength) for step in group]
                 if len(steps) == 1:
-                    fits = [problem.solve(penalties[0], start or warm_start(problem, penalties[0]))]
+                    first = problem.solve(penalties[0], start or warm_start(problem, penalties[0]))
+                    fits = [best_of_starts(problem, penalties[0], first)]
                 else:
                     runs = path(
                         problem.solver, problem.summed_loss, penalties, problem.start, search.path_stopping(problem)

@@ -15,6 +15,7 @@ from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Layout, Pair, Shard
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.links import Log
+from linkfit.models.fitting.steps import crosses_pole, is_separating
 from linkfit.solvers.newton import Newton
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
@@ -56,7 +57,11 @@ def fit_null(
     else:
         raise DataError(f"No mean in the range of family {quote(family.name)} fits the response. Try another link.")
     if not is_exact:
-        stop = Stopping(math.sqrt(2 * abs(value)) or 1.0, may_diverge=family.can_separate)
+        stop = Stopping(
+            unit=math.sqrt(2 * abs(value)) or 1.0,
+            is_separating=partial(is_separating, loss, family) if family.can_separate else None,
+            crosses_pole=partial(crosses_pole, loss) if family.can_cross_pole else None,
+        )
         fit = Newton(cholesky_or_admm, 0.1).minimize(loss, Penalty.none(len(guess)), loss.at([guess])[0], stop)
         guess, value = fit.coefficients, fit.point.value
     spread = max(2 * value, 1e-12 * curvature * float(guess @ guess)) or 1.0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.data.chunk import Chunk
 from linkfit.design.design import Design
 from linkfit.design.slots import Slots
 from linkfit.engine.basis import Basis
@@ -21,6 +22,7 @@ from linkfit.families.classes import Ordinal, OrdinalHinge
 from linkfit.models.fitting import solver as solvers
 from linkfit.models.fitting.constraints import constraints, penalty_scales, penalty_weights
 from linkfit.models.fitting.null import Null, Toward, fit_null
+from linkfit.models.fitting.steps import crosses_pole, is_separating
 from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import family_of
@@ -37,40 +39,41 @@ _LONGEST_STRIDE = 16
 _ROWS_PER_COLUMN = 150  # that a sample must keep
 _FEWEST_SAMPLED = 10_000
 
+Extend = Callable[[Shard, Chunk], Shard]  # adds what else a shard needs from its chunk
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     training: Training
+    design: Design
     shards: Shards[Shard]
     device: str
     slots: Slots
     actual: dict[str, Any]  # the family and its shape
     null: Null
     smoothness: tuple[float, ...] = ()  # each smooth's `scale`
+    is_settled: bool = True  # whether the searches for that and for the family's shape converged
     is_fold: bool = False
+    extend: Extend | None = None
 
     @staticmethod
-    def of(training: Training, is_fold: bool = False, extend: Callable[[Shard, Any], Shard] | None = None) -> "Problem":
-        """`extend` adds what else a shard needs from its chunk."""
-        report("Encoding")
-        design, family, known = training.design, training.family, training.profile
-        encode = partial(design.shard, complete=frozenset(name for name in known.numeric if not known.missing(name)))
-        shards = training.chunks.map((lambda chunk: extend(encode(chunk), chunk)) if extend else encode)
-        asked = "cpu" if training.params.solver == solvers.NAIVE else training.params.device
-        shards, device = place(shards, asked, known.rows * (design.layout.dense_width + len(design.effects)))
+    def of(training: Training, is_fold: bool = False, extend: Extend | None = None) -> "Problem":
+        design = training.design
+        family = training.family
+        shards, device = _encoded(training, design, extend)
         slots = Slots.of(design, family.predictors, isinstance(family, Ordinal), training.params.is_penalized)
         if not slots.size:
             raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
         null = _null(training, shards, family)
-        return Problem(training, shards, device, slots, training.actual, null, is_fold=is_fold)
+        return Problem(training, design, shards, device, slots, training.actual, null, is_fold=is_fold, extend=extend)
+
+    def with_design(self, design: Design) -> "Problem":
+        """With the same columns encoded in another way."""
+        return replace(self, design=design, shards=_encoded(self.training, design, self.extend)[0])
 
     @property
     def params(self) -> GLMParams:
         return self.training.params
-
-    @property
-    def design(self) -> Design:
-        return self.training.design
 
     @property
     def rows(self) -> int:
@@ -157,6 +160,8 @@ class Problem:
     @cached_property
     def stop(self) -> Stopping:
         params = self.params
+        has_likelihood = params.solver != solvers.HINGE
+        can_separate = self.family.can_separate and has_likelihood
         return Stopping(
             unit=math.sqrt(self.null.spread * self.loss.factor * self.weight),
             max_iterations=params.max_iterations,
@@ -164,7 +169,9 @@ class Problem:
             objective_epsilon=params.objective_epsilon or 0.0,
             beta_epsilon=params.beta_epsilon or 0.0,
             gradient_epsilon=params.gradient_epsilon or 0.0,
-            may_diverge=self.family.can_separate and params.solver != solvers.HINGE,
+            is_scale_free=self.family.is_scale_free and has_likelihood,
+            is_separating=partial(is_separating, self.loss, self.family) if can_separate else None,
+            crosses_pole=partial(crosses_pole, self.loss) if self.family.can_cross_pole else None,
         )
 
     @cached_property
@@ -229,6 +236,16 @@ class Problem:
 
     def solve(self, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any) -> Fit:
         return self.solver.minimize(self.objective_loss, penalty, start, replace(self.stop, **stopping), hessian)
+
+
+def _encoded(training: Training, design: Design, extend: Extend | None) -> tuple[Shards[Shard], str]:
+    """The shards, and the device that they are on."""
+    report("Encoding")
+    known = training.profile
+    encode = partial(design.shard, complete=frozenset(name for name in known.numeric if not known.missing(name)))
+    shards = training.chunks.map((lambda chunk: extend(encode(chunk), chunk)) if extend else encode)
+    asked = "cpu" if training.params.solver == solvers.NAIVE else training.params.device
+    return place(shards, asked, known.rows * (design.layout.dense_width + len(design.effects)))
 
 
 def _null(training: Training, shards: Shards[Shard], family: Family) -> Null:

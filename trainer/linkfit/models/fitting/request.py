@@ -8,6 +8,7 @@ from linkfit.data.source import Source
 from linkfit.design.recipe import Recipe
 from linkfit.design.rows import Roles
 from linkfit.models.parameters import Column, GLMParams
+from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import listing
@@ -33,16 +34,30 @@ class Request:
         return roles
 
     def predictors(self, params: GLMParams, roles: Roles) -> list[tuple[str, ...]]:
-        """The terms that x or the formula lists, less the columns that have another role or are ignored."""
+        """The terms that the formula or x lists, less the columns that have another role or are ignored.
+
+        A formula may use the weights or the offset as a term. x may not, since scripts pass it all of a frame's names.
+        """
         source = self.source
-        barred = {roles.y, roles.weights, roles.offset, roles.fold, *map(source.find, params.ignored_columns)}
+        ignored = set(map(source.find, params.ignored_columns))
         if self.terms is not None:
             terms = [tuple(map(source.find, term)) for term in self.terms]
-        elif self.x is None:
-            terms = [(name,) for name in source.names if name not in (source.row_names, roles.group)]
+            barred = {roles.y, roles.fold, *ignored}
+            if left_out := dict.fromkeys(name for term in terms for name in term if name in barred):
+                warn(f"Left out of the formula's terms, as the response, the folds or ignored: {listing(left_out)}.")
+            return [term for term in dict.fromkeys(terms) if barred.isdisjoint(term)]
+        others = {roles.weights, roles.offset, roles.fold}
+        if self.x is None:
+            names = [name for name in source.names if name not in (source.row_names, roles.group)]
         else:
-            terms = [(source.find(name),) for name in self.x]
-        return [term for term in dict.fromkeys(terms) if barred.isdisjoint(term)]
+            names = list(dict.fromkeys(map(source.find, self.x)))
+            if left_out := dict.fromkeys(name for name in names if name in others - ignored):
+                warn(
+                    f"Left out of x, as the weights, the offset or the folds: {listing(left_out)}. "
+                    "A formula can use the weights or the offset as a term too."
+                )
+        barred = {roles.y, *others, *ignored}
+        return [(name,) for name in names if name not in barred]
 
 
 def base_recipe(params: GLMParams, request: Request, roles: Roles, terms: Sequence[tuple[str, ...]]) -> Recipe:

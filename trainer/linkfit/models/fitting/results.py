@@ -15,7 +15,8 @@ from linkfit.families.classes import Multinomial
 from linkfit.families.tweedie import Tweedie
 from linkfit.models.fitting import shape, solver
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.smoothing import smooth_table, smooth_tests
+from linkfit.models.fitting.smooth_tests import smooth_table, smooth_tests
+from linkfit.models.fitting.smoothing import given_scales
 from linkfit.models.fitting.training import Training
 from linkfit.models.record import Record
 from linkfit.models.scoring import held_sums
@@ -107,8 +108,10 @@ def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
             record = record.adding(
                 tables={"smooths": smooth_tests(smooths, positions, theta, gram, errors.covariance, df)}
             )
-    fit = _checked_for_divergence(problem, fit)
-    _warn_of(problem, fit)
+    warn_of_outcome(problem, fit)
+    fit = _checked_for_separating_smooths(problem, fit, train)
+    if fit.converged and not problem.is_settled:
+        fit = replace(fit, outcome=Outcome.UNSETTLED)
     facts = {"dispersion": dispersion, "iterations": fit.iterations, "outcome": fit.outcome.value}
     actual = {"solver": problem.solver_name, "device": problem.device, "obj_reg": problem.loss.factor}
     record = record.adding(facts=facts, actual=actual)
@@ -127,24 +130,31 @@ def _inference(problem: Problem, theta: Vector, gram: Gram, dispersion: float, d
     return inference.from_covariance(covariance, design, problem.slots, df, plain.inflation)
 
 
-def _warn_of(problem: Problem, fit: Fit) -> None:
+def warn_of_outcome(problem: Problem, fit: Fit, way_out: str = "Merge levels, or set lambda_.") -> None:
     if fit.diverging is not None:
         columns = np.unique(problem.slots.columns[fit.diverging])
         names = listing(problem.design.names[column] for column in (columns[columns > 0] if columns.any() else columns))
         warn(
             f"The fit did not converge: {names} separate(s) the response, so the best coefficients are infinite. "
-            "Predictions are usable, but these coefficients and their errors are not. Merge levels, or set lambda_."
+            f"Predictions are usable, but these coefficients and their errors are not. {way_out}"
         )
     elif fit.outcome not in (Outcome.CONVERGED, Outcome.WATCHED):
         warn(f"The fit did not converge: it {fit.outcome.value} after {fit.iterations} iteration(s).")
 
 
-def _checked_for_divergence(problem: Problem, fit: Fit) -> Fit:
-    """A first-order solver cannot tell, since its gradient vanishes either way. A Newton step is then still long."""
-    penalty, theta, stop = problem.base_penalty, fit.coefficients, problem.stop
-    is_plain = stop.may_diverge and not (stop.has_epsilons or problem.params.is_penalized) and penalty.is_smooth
-    if fit.hessian or not is_plain or fit.outcome is not Outcome.CONVERGED or not solver.fits_gram(problem.basis):
+def classifies_every_row(metrics: Metrics) -> bool:
+    """If so, the fit itself shows that the model can separate the classes."""
+    return metrics.numbers.get("misclassification", 1.0) < 1e-12
+
+
+def _checked_for_separating_smooths(problem: Problem, fit: Fit, train: Metrics) -> Fit:
+    """Their penalty keeps the coefficients finite, but nothing in the data then says how strong it should be."""
+    smooths = zip(problem.design.smooths(), given_scales(problem), strict=True)
+    chosen = [smooth.name for (smooth, _), scale in smooths if scale is None]
+    if not (chosen and fit.converged and classifies_every_row(train)) or problem.params.is_penalized:
         return fit
-    solve = penalty.added_to(problem.loss.hessian(theta).matrix).solver()
-    step = abs(solve(fit.point.gradient + penalty.gradient(theta)))
-    return replace(fit, outcome=Outcome.DIVERGING, diverging=step > 0.1 * step.max()) if step.max() > 0.1 else fit
+    warn(
+        f"The fit did not converge: with the smooths of {listing(chosen)}, the model separates the response. "
+        "Labels are usable, but probabilities, curves and their errors are not. Give `scale`, or set lambda_."
+    )
+    return replace(fit, outcome=Outcome.DIVERGING)

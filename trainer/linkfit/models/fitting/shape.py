@@ -1,11 +1,15 @@
 """A family's own parameters: the dispersion, the negative binomial's theta and the Tweedie variance power."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector, on_host
+from linkfit.evaluation.tally import deviance_of
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.counts import NegativeBinomial
 from linkfit.families.tweedie import Tweedie
@@ -15,7 +19,12 @@ from linkfit.solvers.stopping import Fit
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.names import quote
 
-_THETAS = (1e-7, 1e4)
+_LEAST_THETA = 1e-7
+_LARGE_COUNT = 1000.0  # for larger means the least theta shrinks, so that it still stands for the Poisson
+_MOST_THETA = 1e6
+_OTHER_THETAS = (0.1, 3.0)
+_STRIDE = 3.0  # in log theta
+_SETTLED = 1e-8  # the relative change of theta in a round
 _MOST_ROUNDS = 100
 _POWERS_WITH_ZEROS, _POWERS = (1.02, 1.98), (1.02, 5.0)
 _POWER_OF = {"gaussian": 0.0, "gamma": 2.0}
@@ -41,8 +50,17 @@ def dispersion(problem: Problem, theta: Vector, deviance: float, residual_df: fl
     return total / residual_df if residual_df > 0 else math.nan
 
 
-def _most_likely_dispersion(problem: Problem, deviance: float) -> tuple[float, float]:
-    """And its log-likelihood. A row of weight w has the dispersion phi / w."""
+def restricted_count(problem: Problem, deviance: float, unpenalized: int) -> float:
+    """The deviance over the dispersion of greatest restricted likelihood: rows - unpenalized, for a normal one."""
+    family = problem.family
+    is_skewed = family.name == "gamma" or (isinstance(family, Tweedie) and family.power >= 1)
+    if not is_skewed or deviance <= 0:
+        return problem.rows - unpenalized
+    return deviance / _most_likely_dispersion(problem, deviance, unpenalized)[0]
+
+
+def _most_likely_dispersion(problem: Problem, deviance: float, unpenalized: int = 0) -> tuple[float, float]:
+    """And its log-likelihood, with `unpenalized` coefficients integrated out. A weight w divides the dispersion."""
     from scipy.optimize import minimize_scalar
 
     family = problem.family
@@ -63,7 +81,7 @@ def _most_likely_dispersion(problem: Problem, deviance: float) -> tuple[float, f
         saturated = shards.sum(
             lambda s: log_saturated(on_host(s.y), phi / (1.0 if s.weights is None else on_host(s.weights))).sum()
         )
-        return deviance / (2 * phi) - saturated
+        return deviance / (2 * phi) - saturated - unpenalized * math.log(phi) / 2
 
     best = minimize_scalar(minus_loglikelihood, bounds=(-4, 6), method="bounded", options={"xatol": 1e-9})
     return deviance / problem.rows * math.exp(best.x), -best.fun
@@ -84,6 +102,29 @@ def _refit(problem: Problem, alpha: float, strength: float, last: Fit | None) ->
 
 
 def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem:
+    """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
+    lowest = _LEAST_THETA / max(1.0, problem.null.mean / _LARGE_COUNT)
+    best = _climbed(problem, alpha, strength, lowest)
+    if best.problem.actual["theta"] == lowest:
+        rivals = [_climbed(problem.reshaped(theta=theta), alpha, strength, lowest) for theta in _OTHER_THETAS]
+        best = max([best, *rivals], key=_loglikelihood)
+    theta = best.problem.actual["theta"]
+    if not best.converged:
+        warn("The estimate of theta did not converge.")
+    elif theta == lowest:
+        warn("The counts vary no more than a Poisson's, so theta is at its lower limit.")
+    elif theta == _MOST_THETA:
+        warn(f"The estimate of theta is at its upper limit, {_MOST_THETA:g}. Check the response for outliers.")
+    return replace(best.problem, is_settled=best.converged)
+
+
+class _Climbed(NamedTuple):
+    problem: Problem
+    coefficients: Vector
+    converged: bool
+
+
+def _climbed(problem: Problem, alpha: float, strength: float, lowest: float) -> _Climbed:
     """Alternates between the coefficients and theta, as R's glm.nb does."""
     from scipy.optimize import brentq
 
@@ -91,20 +132,41 @@ def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem
     for _ in range(_MOST_ROUNDS):
         report("Estimating theta")
         fit = _refit(problem, alpha, strength, fit)
-        score = partial(_size_score, problem, fit.coefficients)
-        low, high = map(math.log, _THETAS)
-        if score(low) >= 0:
-            warn("The counts vary no more than a Poisson's, so theta is at its lower limit.")
-            return problem.reshaped(theta=_THETAS[0])
-        theta = math.exp(brentq(score, low, high, xtol=1e-12) if score(high) > 0 else high)
-        is_settled = abs(theta / problem.actual["theta"] - 1) < 1e-9
+        score = cache(partial(_size_score, problem, fit.coefficients))
+        before = problem.actual["theta"]
+        bracket = _bracket(score, math.log(min(max(before, lowest), _MOST_THETA)), math.log(lowest))
+        if bracket:
+            theta = math.exp(brentq(score, *bracket, xtol=1e-12))
+        else:
+            theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
         problem = problem.reshaped(theta=theta)
-        if is_settled:
-            return problem
-        if problem.stop.is_late:
+        is_settled = abs(theta / before - 1) < _SETTLED
+        if is_settled or problem.stop.is_late:
             break
-    warn("The estimate of theta did not converge.")
-    return problem
+    assert fit is not None
+    return _Climbed(problem, fit.coefficients, is_settled)
+
+
+def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tuple[float, float] | None:
+    """Values of log theta on both sides of the nearest maximum uphill from `start`, or None if a limit comes first."""
+    is_rising = score(start) < 0  # The score is by 1 / theta.
+    limit = math.log(_MOST_THETA) if is_rising else lowest
+    while start != limit:
+        end = min(start + _STRIDE, limit) if is_rising else max(start - _STRIDE, limit)
+        if (score(end) < 0) != is_rising:
+            return start, end
+        start = end
+    return None
+
+
+def _loglikelihood(climbed: _Climbed) -> float:
+    family = climbed.problem.family
+
+    def loglikelihood(y: Array, weights: Array | None, eta: Array) -> Array:
+        constant = family.likelihood_constant(y, np.ones_like(y) if weights is None else weights)
+        return constant - deviance_of(family, y, weights, eta) / 2
+
+    return float(climbed.problem.loss.observe(climbed.coefficients, loglikelihood))
 
 
 def _size_score(problem: Problem, theta: Vector, log_theta: float) -> float:

@@ -67,7 +67,8 @@ def slopes_of(training: Training, params: HGLMParams, random: tuple[str, ...]) -
         raise LimitError(
             f"random_columns makes {len(rows)} random effects per group, but the limit is {_MOST_EFFECTS}."
         )
-    if training.family.is_least_squares and len(group.levels) >= known.weight >= known.rows:
+    is_repeated = params.weights_kind == "frequency" and known.weight > known.rows
+    if training.family.is_least_squares and len(group.levels) == known.rows and not is_repeated:
         raise DataError(
             f"Every group in {quote(group.name)} has one row, so group and residual variance cannot be told apart."
         )

@@ -1,27 +1,46 @@
-"""Chooses the smooths' `scale`, and reports how much each smooth has been used."""
+"""Chooses the smooths' `scale`, without the elastic net."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 from scipy.linalg import block_diag
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram
+from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Grade, Hessian, Point
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.shape import pearson
-from linkfit.models.record import Table
+from linkfit.models.fitting.shape import pearson, restricted_count
 from linkfit.progress import report, warn
 from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
-from linkfit.solvers.smoothness import Wiggle, WorkingModel
+from linkfit.solvers.quasi_newton import Trial, differenced
+from linkfit.solvers.smooth.laplace import LaplaceCriterion
+from linkfit.solvers.smooth.search import Search
+from linkfit.solvers.smooth.working import SmoothnessPenalty, WorkingModel
+from linkfit.solvers.stopping import TIGHT
 
-_MOST_ROUNDS = 60
-_SETTLED = 1e-7  # the length of a round's step, as `Stopping.tolerance` measures it
 _PROVISIONAL = 1e-3
+
+# A round ends the alternation if its step is this short, as `Stopping.tolerance` measures it.
+_SETTLED, _MOST_ROUNDS = 1e-7, 60
+_ROUGH, _MOST_ROUGH_ROUNDS = 1e-2, 3  # for a start of the Laplace criterion
+
+# The working model errs by less, the more information there is for each coefficient. For counts and events that is
+# about the number of events. With this much it may stand in for the Laplace criterion, or at least find its basin.
+_STANDS_IN = {"rows": 100_000, "information": 500}
+_FINDS_THE_BASIN = {"rows": 10_000, "information": 50}
+
+
+class Chosen(NamedTuple):
+    rho: Vector
+    point: Point  # the fit at rho
+    rounds: int
+    converged: bool
 
 
 def given_scales(problem: Problem) -> list[float | None]:
@@ -38,94 +57,160 @@ def with_provisional_scales(problem: Problem) -> Problem:
 
 
 def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Problem, Point, int]:
-    """Alternates between the coefficients and the scales, without the elastic net. Also gives the rounds taken."""
-    smooths, loss, family = list(problem.design.smooths()), problem.loss, problem.family
-    blocks = {
-        k: problem.penalty_blocks(smooths[k][0].penalty, smooths[k][1])
-        for k, scale in enumerate(given_scales(problem))
-        if scale is None
-    }
-    wiggles = {
-        k: Wiggle(np.concatenate([at for at, _ in own]), block_diag(*(s for _, s in own)))
-        for k, own in blocks.items()
-        if any(s.any() for _, s in own)
-    }
-    if not wiggles:
+    """The problem with its scales, the fit there, and the number of rounds that they took."""
+    smoothing = _Smoothing(problem, criterion)
+    if not smoothing.penalties:
         return problem, point, 0
     solver.check_gram(problem.basis, "Choosing the smoothness", "Give `scale`.")
-    newton, factor, rho = Newton(cholesky_or_admm, 0.3), loss.factor, None
-    fixed = _with_scales(problem, dict.fromkeys(wiggles, 0.0)).base_penalty
+    if smoothing.needs_laplace:
+        chosen = _by_laplace(smoothing, _by_working_models(smoothing, point, _ROUGH, _MOST_ROUGH_ROUNDS))
+    else:
+        chosen = _by_working_models(smoothing, point, _SETTLED, _MOST_ROUNDS)
+    if not chosen.converged:
+        warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
+    return (
+        replace(smoothing.at(chosen.rho), is_settled=problem.is_settled and chosen.converged),
+        chosen.point,
+        chosen.rounds,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Smoothing:
+    """A problem as a function of the logarithms rho of its smoothing parameters, which are 2 scale / obj_reg."""
+
+    problem: Problem
+    criterion: str
+
+    @cached_property
+    def penalties(self) -> dict[int, SmoothnessPenalty]:
+        """Of the smooths whose scale is to be chosen, by their position among all smooths."""
+        penalties = {}
+        for k, (smooth, span) in enumerate(self.problem.design.smooths()):
+            blocks = self.problem.penalty_blocks(smooth.penalty, span)
+            if given_scales(self.problem)[k] is None and any(matrix.any() for _, matrix in blocks):
+                positions, matrices = zip(*blocks, strict=True)
+                penalties[k] = SmoothnessPenalty(np.concatenate(positions), block_diag(*matrices))
+        return penalties
+
+    @cached_property
+    def other_penalties(self) -> Penalty:
+        return _with_scales(self.problem, dict.fromkeys(self.penalties, 0.0)).base_penalty
+
+    @property
+    def needs_laplace(self) -> bool:
+        """The approximation does not hold at a bound, and for least squares the working model is exact."""
+        applies = self.criterion == "REML" and self.other_penalties.is_smooth
+        return applies and not self.problem.family.is_least_squares and not self.has(**_STANDS_IN)
+
+    def has(self, rows: int, information: float) -> bool:
+        problem = self.problem
+        total = problem.rows if problem.family.has_dispersion else problem.null.curvature * problem.weight
+        coefficients = sum(len(penalty.positions) for penalty in self.penalties.values())
+        return problem.rows >= rows and total >= information * coefficients
+
+    def at(self, rho: Vector) -> Problem:
+        scales = np.exp(rho) * self.problem.loss.factor / 2
+        return _with_scales(self.problem, dict(zip(self.penalties, scales, strict=True)))
+
+    def working_model(self, point: Point, gram: Gram, uses_pearson: bool = False) -> WorkingModel:
+        problem, others = self.problem, self.other_penalties
+        b = point.coefficients
+        factor = problem.loss.factor
+        half_squares = pearson(problem, b) / 2 if uses_pearson else point.value / factor
+        start = Point(b, half_squares + others.value(b) / factor, (point.gradient + others.gradient(b)) / factor)
+        rows = problem.rows if problem.family.has_dispersion else None
+        return WorkingModel.of(others.added_to(gram) * (1 / factor), start, list(self.penalties.values()), rows)
+
+
+def _by_working_models(smoothing: _Smoothing, point: Point, settled: float, most_rounds: int) -> Chosen:
+    """Alternates between the coefficients, and the best scales for the linear model that approximates the fit."""
+    problem = smoothing.problem
+    loss, family = problem.loss, problem.family
+    is_reml = smoothing.criterion == "REML"
+    uses_pearson = family.has_dispersion and is_reml and not family.is_least_squares
+    rho = None
     tolerance = 1e-3
-    for rounds in range(1, _MOST_ROUNDS + 1):
+    length = math.inf
+    has_rescanned = False
+    for rounds in range(1, most_rounds + 1):
         report("Choosing the smoothness")
         b = point.coefficients
         gram = loss.information(b)
-        uses_pearson = family.has_dispersion and criterion == "REML" and not family.is_least_squares
-        residual = (pearson(problem, b) if uses_pearson else 2 * point.value / factor) + 2 * fixed.value(b) / factor
-        gradient, matrix = (point.gradient + fixed.gradient(b)) / factor, fixed.added_to(gram) * (1 / factor)
-        working = WorkingModel.of(
-            matrix, gradient, b, residual, list(wiggles.values()), problem.rows, family.has_dispersion
-        )
-        rho = working.choose(criterion, rho)
-        chosen = _with_scales(problem, dict(zip(wiggles, np.exp(rho) * factor / 2, strict=True)))
-        fit = newton.minimize(
-            loss, chosen.base_penalty, point, loosened(problem.stop, tolerance), Hessian(gram, Grade.SINGLE, b)
-        )
+        working = smoothing.working_model(point, gram, uses_pearson)
+        search = Search(working.reml if is_reml else working.gcv, working.balances(), 1e-9, working.noise)
+        if rho is None:
+            is_last = family.is_least_squares
+            found = (
+                search.lowest([search.rough_start(), search.balances.mean(axis=1)])
+                if is_last
+                else search.descend(search.rough_start())
+            )
+        elif length < _ROUGH and not has_rescanned:  # Only now is the working model close to the last one.
+            found, has_rescanned = search.lowest([rho]), True
+        else:
+            found = search.descend(rho)
+        rho = found.x
+        penalty = smoothing.at(rho).base_penalty
+        stop = loosened(problem.stop, tolerance)
+        fit = Newton(cholesky_or_admm, 0.3).minimize(loss, penalty, point, stop, Hessian(gram, Grade.SINGLE, b))
         step = fit.coefficients - b
         length = math.sqrt(abs(step @ (gram @ step))) / problem.stop.unit
-        point, tolerance = fit.point, max(1e-3 * length * min(1.0, 30 * length), 1e-10)
-        point = point if length < _SETTLED else loss.at([point.coefficients])[0]
-        if length < _SETTLED or (family.is_least_squares and chosen.base_penalty.is_smooth):
-            return chosen, point, rounds
+        tolerance = max(1e-3 * length * min(1.0, 30 * length), 1e-10)
+        point = fit.point if length < _SETTLED else loss.at([fit.coefficients])[0]
+        is_final = length < settled and (has_rescanned or settled == _ROUGH)
+        if is_final or (family.is_least_squares and penalty.is_smooth):
+            return Chosen(rho, point, rounds, found.converged)
         if problem.stop.is_late:
             break
-    warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
-    return chosen, point, rounds
+    assert rho is not None
+    return Chosen(rho, point, rounds, False)
+
+
+def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
+    problem = smoothing.problem
+    criterion = LaplaceCriterion(
+        loss=problem.loss,
+        penalty_at=lambda rho: smoothing.at(rho).base_penalty,
+        penalties=list(smoothing.penalties.values()),
+        stop=problem.stop,
+        count=None,
+        point=rough.point,
+        hessian=problem.loss.hessian(rough.point.coefficients),
+    )
+    if criterion.fit(rough.rho, TIGHT).diverging is not None:  # Then log det H has no finite value.
+        return _by_working_models(smoothing, rough.point, 1e-3, _MOST_ROUNDS)
+
+    def working_model() -> WorkingModel:
+        return smoothing.working_model(criterion.point, criterion.hessian.matrix)
+
+    def hessian(trial: Trial) -> Array:
+        report("Choosing the smoothness")
+        reml = working_model().reml
+        columns = differenced(reml, Trial(trial.x, *reml(trial.x)))
+        return (columns + columns.T) / 2
+
+    def profile_dispersion(rho: Vector) -> None:
+        if problem.family.has_dispersion:
+            penalized = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
+            criterion.count = restricted_count(problem, 2 * penalized / problem.loss.factor, first.unpenalized)
+
+    first = working_model()
+    search = Search(criterion, first.balances(), 1e-7, first.noise + 1e-8, hessian, lambda: problem.stop.is_late)
+    profile_dispersion(rough.rho)
+    if smoothing.has(**_FINDS_THE_BASIN):
+        working_search = Search(first.reml, search.balances, 1e-9, first.noise)
+        found = search.descend(working_search.lowest([rough.rho]).x)
+    else:
+        found = search.lowest([rough.rho, search.balances.mean(axis=1)])
+    if problem.family.has_dispersion:
+        profile_dispersion(found.x)
+        found = search.descend(found.x)
+    criterion.fit(found.x, TIGHT)
+    return Chosen(found.x, criterion.point, rough.rounds + found.iterations, found.converged)
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:
     changed = replace(problem, smoothness=tuple(float(scales.get(k, old)) for k, old in enumerate(problem.smoothness)))
     vars(changed).update(basis=problem.basis, loss=problem.loss)
     return changed
-
-
-def influence(information: Gram, penalized: Gram, free: Array, own: Array) -> Array:
-    """The block at `own` of F = (H + S)^-1 H over the free coefficients. Its trace is the smooth's edf."""
-    picks = np.zeros((information.size, len(own)))
-    picks[own, np.arange(len(own))] = 1.0
-    solved = np.zeros(picks.shape)
-    solved[free] = Cholesky(penalized.subset(free)).solve((information @ picks)[free])
-    return solved[own]
-
-
-def smooth_table(problem: Problem, information: Gram, penalized: Gram, free: Array) -> tuple[Table, list[Array]]:
-    """Each smooth's degrees of freedom, and its coefficients' positions."""
-    smooths = list(problem.design.smooths())
-    positions = [np.concatenate([np.zeros(0, np.intp), *problem.slots.groups(span)]) for _, span in smooths]
-    blocks = [influence(information, penalized, free, own) for own in positions]
-    table = {
-        "smooth": [smooth.name for smooth, _ in smooths],
-        "knots": [len(smooth.knots) for smooth, _ in smooths],
-        "scale": list(problem.smoothness),
-        "edf": [float(block.trace()) for block in blocks],
-        "reference_df": [float(2 * block.trace() - (block * block.T).sum()) for block in blocks],
-    }
-    return table, positions
-
-
-def smooth_tests(
-    table: Table, positions: list[Array], theta: Vector, information: Gram, covariance: Array, df: float | None
-) -> Table:
-    """Wald tests that a smooth is zero, on as many leading directions as it has degrees of freedom (Wood, 2013)."""
-    statistics, p_values = [], []
-    for own, reference_df in zip(positions, table["reference_df"], strict=True):
-        sizes, directions = np.linalg.eigh(information.subset(np.isin(np.arange(information.size), own)).dense())
-        root = directions * np.sqrt(np.maximum(sizes, 0.0))
-        variances, axes = np.linalg.eigh(root.T @ covariance[np.ix_(own, own)] @ root)
-        rank = max(1, min(len(own), math.ceil(reference_df - 0.05)))
-        statistic = float(((theta[own] @ root @ axes)[-rank:] ** 2 / np.maximum(variances[-rank:], 1e-300)).sum())
-        statistics.append(statistic)
-        p_values.append(
-            float(special.chdtrc(rank, statistic) if df is None else special.fdtrc(rank, df, statistic / rank))
-        )
-    return table | {"chi_square": statistics, "p_value": p_values}

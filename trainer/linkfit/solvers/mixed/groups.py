@@ -1,6 +1,5 @@
 """Small linear algebra for all groups at once, and the passes that sum rows by group."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +19,7 @@ class MixedFit(NamedTuple):
     deviance: float  # -2 log-likelihood, less the family's constant
     iterations: int
     converged: bool
-
-
-Watch = Callable[[float], bool]  # sees each iterate's deviance; True stops the fit
+    is_singular: bool
 
 
 def times(matrices: Array, other: Array) -> Array:
@@ -30,25 +27,30 @@ def times(matrices: Array, other: Array) -> Array:
     return np.einsum("ijg,j...g->i...g", matrices, other)
 
 
-def shrinkage(factor: Array, products: Array) -> tuple[Array, Array]:
-    """With M = L'AL + I for each group's A = Z'WZ: K = L M^-1 L', and log det M."""
-    size = len(factor)
-    both = np.kron(factor, factor)
-    inverse = (both.T @ products.reshape(size * size, -1)).reshape(products.shape) + np.eye(size)[..., None]
-    log_determinants = np.zeros(products.shape[-1])
-    for k in range(size):  # the sweep operator, which leaves minus the inverse
-        pivot, row = inverse[k, k].copy(), inverse[k].copy()
+def sandwiched(factor: Array, matrices: Array) -> Array:
+    """L'AL for each group's A."""
+    half = np.tensordot(factor.T, matrices, 1)
+    return np.tensordot(factor.T, half.swapaxes(0, 1), 1)
+
+
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant of each group's positive definite matrix, by the sweep operator."""
+    swept = matrices.copy()
+    log_determinants = np.zeros(matrices.shape[-1])
+    for k in range(len(swept)):
+        row = swept[k].copy()
+        pivot = row[k]
         log_determinants += np.log(pivot)
-        inverse -= row[:, None] * (row / pivot)
-        inverse[k] = inverse[:, k] = row / pivot
-        inverse[k, k] = -1 / pivot
-    return -(both @ inverse.reshape(size * size, -1)).reshape(products.shape), log_determinants
+        swept -= row[:, None] * (row / pivot)
+        swept[k] = swept[:, k] = row / pivot
+        swept[k, k] = -1 / pivot
+    return -swept, log_determinants
 
 
-def lower_triangle(values: Vector, size: int) -> Array:
-    factor = np.zeros((size, size))
-    factor[np.tril_indices(size)] = values
-    return factor
+def root(covariance: Array) -> Array:
+    """An L with L L' equal to a matrix that may be singular."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0.0))
 
 
 class GroupSums(NamedTuple):
@@ -68,7 +70,7 @@ def group_sums(
     shard: Shard, family: Any, raw: Array, effects: Array,
     with_fixed: bool = False, with_gram: bool = False, shrunk: Array | None = None,
 ) -> GroupSums:  # fmt: skip
-    """For an exponential family with its canonical link. `shrunk` is K, from `shrinkage`."""
+    """For an exponential family with its canonical link. `shrunk` is each group's K = L M^-1 L'."""
     assert shard.groups is not None and shard.slopes is not None
     backend, (size, count), width = shard.backend, effects.shape, raw.shape[-1]
     effects, shrunk = backend.to_device(effects), None if shrunk is None else backend.to_device(shrunk)

@@ -1,92 +1,141 @@
 """Binomial and Poisson mixed models by the Laplace approximation, with its exact gradient.
 
-With u = L v the effects at their modes, the objective is sum(loss) + sum(|v|^2 + log det M) / 2.
+A group's effects are u = L v, where v is standard normal. With v at its mode, A = Z'WZ and M = L'AL + I, minus the
+log-likelihood is the sum over the groups of loss + (|v|^2 + log det M) / 2.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import ShardedLoss
-from linkfit.solvers.mixed.groups import MixedFit, Watch, group_sums, lower_triangle, shrinkage, times
-from linkfit.solvers.small import minimize
+from linkfit.solvers.mixed.groups import GroupSums, MixedFit, group_sums, inverted, sandwiched, times
+from linkfit.solvers.mixed.search import Watch, is_singular, search
+from linkfit_scorer.errors import DataError
 
-_TOLERANCE = 1e-15
-_MODE_TOLERANCE = 1e-11
+_MODE_TOLERANCE = 1e-10  # of a Newton step in u
 _MODE_STEPS = 100
+_LONGEST_STEP = 3.0  # in u, which is on the link scale
+_ROUNDING = 1e-14  # of a row's loss, relative to its working weight
+_THOROUGH_ROWS = 20_000
+_THOROUGH_GROUPS = 100  # with more groups and more rows than these, the likelihood is close to quadratic
+
+
+class _Modes(NamedTuple):
+    value: float
+    spherical: Array  # v
+    effects: Array  # u
+    inverse: Array  # of M
+    sums: GroupSums
 
 
 class _Laplace:
-    def __init__(self, loss: ShardedLoss, shape: tuple[int, int]) -> None:
+    def __init__(self, loss: ShardedLoss, fixed: Vector, shape: tuple[int, int]) -> None:
         self._loss = loss
-        self._pull = np.zeros(shape)  # u = T pull, which needs no inverse of T. Kept as the next search's start.
+        self._shape = shape
+        # Where the last search for the modes ended, which is where the next begins.
+        self._last = fixed, np.zeros(shape), self._sums(fixed, np.zeros(shape), with_fixed=True)
+        self.precision = self._last[2].products.mean(axis=-1)
+        self.noise = _ROUNDING * float(self.precision.trace()) * shape[1]
 
-    def __call__(self, x: Vector) -> tuple[float, Vector]:
-        fixed, factor = self.split(x)
-        value, effects, shrunk = self.modes(fixed, factor)
-        if not np.isfinite(value):
-            return np.inf, np.zeros(len(x))
-        sums = self.sums(fixed, effects, with_fixed=True, shrunk=shrunk)
-        answer = times(shrunk, sums.pulls)  # the modes move too
-        by_fixed = self._loss.basis.gradient(sums.gradient - np.einsum("gic,ig->c", sums.cross, answer))[0]
-        moving = (sums.pulls - times(sums.products, answer)) @ sums.scores.T
-        spread = (sums.products - times(sums.products, times(shrunk, sums.products))).sum(axis=-1)
-        by_factor = (spread - sums.scores @ sums.scores.T - moving - moving.T) @ factor
-        return value, np.concatenate([by_fixed, by_factor[np.tril_indices(len(factor))]])
+    @np.errstate(all="ignore")
+    def __call__(self, fixed: Vector, factor: Array) -> tuple[float, Vector, Array]:
+        modes = self.modes(fixed, factor)
+        if modes is None:
+            return np.inf, np.zeros(len(fixed)), np.zeros(factor.shape)
+        spherical, inverse = modes.spherical, modes.inverse
+        sums = self._sums(fixed, modes.effects, with_fixed=True, shrunk=sandwiched(factor.T, inverse))
+        assert sums.pulls is not None and sums.gradient is not None and sums.cross is not None
+        self._last = fixed, modes.effects, sums
+        # The modes move too. They minimize all but log det M, so that term, and their own rounding, is what counts.
+        pulls = sums.pulls + sums.scores
+        answer = times(inverse, factor.T @ pulls + spherical)
+        by_fixed = self._loss.basis.gradient(sums.gradient - np.einsum("gic,ig->c", sums.cross, factor @ answer))[0]
+        by_determinant = times(sums.products, np.einsum("ij,jkg->ikg", factor, inverse)).sum(axis=-1)
+        by_modes = (pulls - times(sums.products, factor @ answer)) @ spherical.T - sums.scores @ answer.T
+        return modes.value, by_fixed, by_determinant + by_modes
 
-    def split(self, x: Vector) -> tuple[Vector, Array]:
-        size = self._loss.basis.size
-        return x[:size], lower_triangle(x[size:], len(self._pull))
+    def fixed_information(self, fixed: Vector, factor: Array) -> Array:
+        """With the random effects integrated out."""
+        modes = self.modes(fixed, factor)
+        if modes is None:
+            return np.full((len(fixed), len(fixed)), np.nan)
+        basis = self._loss.basis
+        sums = self._sums(fixed, modes.effects, with_fixed=True, with_gram=True)
+        assert sums.cross is not None and sums.gram is not None
+        cross = basis.gradient(sums.cross.reshape(-1, basis.layout.width)).reshape(*sums.cross.shape[:2], -1)
+        gram = basis.gram({(0, 0): sums.gram}, np.arange(basis.layout.width)).dense()
+        through = np.einsum("ijg,gjb->gib", sandwiched(factor.T, modes.inverse), cross)
+        return gram - cross.reshape(-1, len(fixed)).T @ through.reshape(-1, len(fixed))
 
-    def sums(self, fixed: Vector, effects: Array, **options: Any) -> Any:
+    @np.errstate(all="ignore")
+    def modes(self, fixed: Vector, factor: Array) -> _Modes | None:
+        """From those of the quadratic model at the last modes; or, should that be far off, from 0."""
+        last_fixed, effects, sums = self._last
+        shift = self._loss.raw(fixed - last_fixed)[0]
+        assert sums.cross is not None
+        target = times(sums.products, effects) - sums.scores - (sums.cross @ shift).T
+        predicted = times(_inverse(factor, sums.products)[0], factor.T @ target)
+        is_near = abs(factor @ predicted - effects).max() < _MODE_STEPS
+        found = self._newton(fixed, factor, predicted) if is_near and effects.any() else None
+        return found or self._newton(fixed, factor, np.zeros(self._shape))
+
+    def _newton(self, fixed: Vector, factor: Array, spherical: Array) -> _Modes | None:
+        """Steps for all groups at once, each halved on its own."""
+        step = np.zeros(self._shape)
+        least = np.full(self._shape[1], np.inf)
+        for _ in range(_MODE_STEPS):
+            trial = spherical + step
+            sums = self._sums(fixed, factor @ trial)
+            values = sums.losses + (trial * trial).sum(axis=0) / 2
+            allowance = 1e-11 * (1 + abs(values)) + _ROUNDING * sums.products.trace()
+            is_better = values <= least + allowance
+            spherical = np.where(is_better, trial, spherical)
+            least = np.where(is_better, values, least)
+            inverse, log_determinants = _inverse(factor, sums.products)
+            slope = factor.T @ sums.scores + trial
+            step = np.where(is_better, -times(inverse, slope), step / 2)
+            change = abs(factor @ step).max(axis=0)
+            if not np.isfinite(change).all():
+                return None
+            is_found = (change < _MODE_TOLERANCE) | (abs(slope * step).sum(axis=0) < _MODE_TOLERANCE**2)
+            if is_better.all() and is_found.all():
+                return _Modes(least.sum() + log_determinants.sum() / 2, spherical, factor @ spherical, inverse, sums)
+            step /= np.maximum(change / _LONGEST_STEP, 1.0)
+        return None
+
+    def _sums(self, fixed: Vector, effects: Array, **options: Any) -> GroupSums:
         task = partial(group_sums, family=self._loss.row_loss, raw=self._loss.raw(fixed), effects=effects, **options)
         return self._loss.shards.sum(task)
 
-    @np.errstate(all="ignore")
-    def modes(self, fixed: Vector, factor: Array) -> tuple[float, Array, Array]:
-        """Newton steps for all groups at once, each halved on its own. Returns the objective, u and K."""
-        covariance = factor @ factor.T
-        pull, step, best = self._pull, np.zeros(self._pull.shape), np.full(self._pull.shape[1], np.inf)
-        for _ in range(_MODE_STEPS):
-            effects = covariance @ (pull + step)
-            sums = self.sums(fixed, effects)
-            values = sums.losses + ((pull + step) * effects).sum(axis=0) / 2
-            is_better = values <= best + 1e-11 * (1 + abs(best))
-            pull, best = np.where(is_better, pull + step, pull), np.where(is_better, values, best)
-            shrunk, log_determinants = shrinkage(factor, sums.products)
-            slope = sums.scores + pull
-            step = np.where(is_better, times(sums.products, times(shrunk, slope)) - slope, step / 2)
-            change = abs(covariance @ step).max(axis=0)
-            if not np.isfinite(change).all():
-                break
-            if is_better.all() and change.max() < _MODE_TOLERANCE:
-                self._pull = pull
-                return best.sum() + log_determinants.sum() / 2, effects, shrunk
-            step /= np.maximum(change / 2, 1.0)
-        self._pull = np.zeros(pull.shape)
-        return np.inf, effects, shrunk
 
-    def information(self, fixed: Vector, effects: Array, shrunk: Array) -> Array:
-        """Of the fixed effects, with the random ones integrated out."""
-        sums, basis = self.sums(fixed, effects, with_fixed=True, with_gram=True), self._loss.basis
-        cross = basis.gradient(sums.cross.reshape(-1, basis.layout.width)).reshape(*sums.cross.shape[:2], -1)
-        gram = basis.gram({(0, 0): sums.gram}, np.arange(basis.layout.width)).dense()
-        return gram - np.einsum("gia,ijg,gjb->ab", cross, shrunk, cross, optimize=True)
+def _inverse(factor: Array, products: Array) -> tuple[Array, Array]:
+    """Each group's M^-1 and log det M."""
+    return inverted(sandwiched(factor, products) + np.eye(len(factor))[..., None])
 
 
 def laplace(loss: ShardedLoss, fixed: Vector, factor: Array, groups: int, most: int, watch: Watch) -> MixedFit:
     """`loss` has a factor of 1."""
-    function, triangle = _Laplace(loss, (len(factor), groups)), np.tril_indices(len(factor))
-    information = function.information(fixed, *function.modes(fixed, factor)[1:])
-    curvature = block_diag(information, 2 * groups * np.eye(len(triangle[0])))
-    start = np.concatenate([fixed, factor[triangle]])
-    found = minimize(function, start, _TOLERANCE, most, curvature, lambda _, value: watch(2 * value))
-    fixed, factor = function.split(found.x)
-    value, effects, shrunk = function.modes(fixed, factor)
-    covariance = Cholesky(Gram.of(function.information(fixed, effects, shrunk))).inverse()
-    converged = found.converged and np.isfinite(value)
-    return MixedFit(fixed, covariance, factor @ factor.T, 1.0, effects, shrunk, 2 * value, found.iterations, converged)
+    likelihood = _Laplace(loss, fixed, (len(factor), groups))
+    is_thorough = groups <= _THOROUGH_GROUPS and loss.shards.sum(len) <= _THOROUGH_ROWS
+    found = search(likelihood, fixed, factor, most, watch, is_thorough)
+    modes = likelihood.modes(found.fixed, found.factor)
+    if modes is None:
+        raise DataError(
+            "The groups' effects cannot be found from any start. Check the response and the offset for outliers."
+        )
+    return MixedFit(
+        fixed=found.fixed,
+        fixed_covariance=Cholesky(Gram.of(likelihood.fixed_information(found.fixed, found.factor))).inverse(),
+        covariance=found.factor @ found.factor.T,
+        residual_variance=1.0,
+        effects=modes.effects,
+        effect_covariances=sandwiched(found.factor.T, modes.inverse),
+        deviance=2 * modes.value,
+        iterations=found.iterations,
+        converged=found.converged,
+        is_singular=is_singular(found.factor, likelihood.precision),
+    )

@@ -1,0 +1,39 @@
+"""What a step in the coefficients does to the rows, where a gradient and a Hessian cannot tell."""
+
+from functools import partial
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine.loss import ShardedLoss
+from linkfit.families.base import Family
+
+# On the link scale. A Newton step towards infinity moves the separated rows by about 1, and the others by noise.
+_STILL = 1e-3
+_FAR = 40.0
+_CERTAIN = 1e-6  # the loss of a row whose class is predicted beyond doubt
+
+
+def is_separating(loss: ShardedLoss, family: Family, coefficients: Vector, step: Vector) -> bool:
+    """Whether every row that the step moves would gain from it however far it went. Then no optimum is finite."""
+    return not loss.observe_step(coefficients, step, partial(_resisting_rows, family))
+
+
+def _resisting_rows(family: Family, y: Array, eta: Array, change: Array) -> int:
+    change = np.where(abs(change) > _STILL, change, 0.0)
+    far = eta + _FAR * change / np.maximum(abs(change).max(axis=0), _STILL)
+    slopes = family.loss_and_score(y, far[None])[1][0] * change
+    resists = slopes.sum(axis=0) > _STILL * abs(slopes).sum(axis=0)
+    if family.is_classifier:
+        # Among rows that are all classified rightly, a step may give up a little of one's margin.
+        resists &= family.loss_and_score(y, eta[None])[0][0] > _CERTAIN
+    return int(resists.sum())
+
+
+def crosses_pole(loss: ShardedLoss, coefficients: Vector, step: Vector) -> bool:
+    """Whether some row's linear predictor changes its sign, so that under the inverse link its mean passes infinity."""
+    return bool(loss.observe_step(coefficients, step, _crossing_rows))
+
+
+def _crossing_rows(y: Array, eta: Array, change: Array) -> int:
+    return int((np.sign(eta) * np.sign(eta + change) < 0).sum())

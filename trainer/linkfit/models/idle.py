@@ -1,0 +1,112 @@
+"""Warns of parameters that were set but can have no effect on a fit, and of defaults that users rarely mean."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from linkfit.design.smooths.build import I_SPLINE, M_SPLINE, THIN_PLATE
+from linkfit.models.fitting.training import Training
+from linkfit.models.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
+from linkfit.progress import warn
+from linkfit_scorer.names import listing, quote
+
+
+class Need(NamedTuple):
+    """What some parameters need in order to have an effect."""
+
+    what: str
+    is_met: bool
+    parameters: tuple[str, ...]
+
+
+def warn_of_idle_parameters(params: Params, training: Training) -> None:
+    """`params` are the algorithm's own, as the user gave them."""
+    fields = type(params).model_fields
+    changed = {name for name, value in params.given().items() if value != fields[name].default}
+    for need in _needs(params, training):
+        for name in need.parameters:
+            if name in changed and not need.is_met:
+                warn(f"{quote(name)} has no effect without {need.what}.")
+    _warn_of_absent_columns(training)
+    _warn_of_defaults(training)
+
+
+def _needs(params: Params, training: Training) -> Iterator[Need]:
+    yield from _family_needs(training)
+    yield from _penalty_needs(training.params, has_smooths=bool(training.recipe.smooths))
+    yield from _validation_needs(training.params)
+    if isinstance(params, GLMParams):
+        yield Need("at least two columns in it", len(set(params.interactions)) > 1, ("interactions",))
+    if isinstance(params, GAMParams):
+        yield from _smooth_needs(params, training)
+    if isinstance(params, ANOVAParams):
+        yield Need("balance_classes", params.balance_classes, ("max_after_balance_size",))
+    if isinstance(params, HGLMParams):
+        yield from _mixed_needs(params, is_linear=training.family.is_least_squares)
+
+
+def _family_needs(training: Training) -> Iterator[Need]:
+    family = training.family
+    powers = ("tweedie_variance_power", "tweedie_link_power", "fix_tweedie_variance_power")
+    yield Need('family "tweedie"', family.name == "tweedie", powers)
+    yield Need('family "negativebinomial"', family.name == "negativebinomial", ("theta", "estimate_theta"))
+    yield Need("a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
+
+
+def _penalty_needs(params: GLMParams, has_smooths: bool) -> Iterator[Need]:
+    lambdas = set(params.lambda_ or ())
+    are_lambdas_given = any(lambdas)
+    is_path_computed = params.lambda_search and not are_lambdas_given
+    has_prior = "beta_given" in (params.beta_constraints or {})
+    yield Need("a penalty", params.is_penalized, ("alpha", "penalty_factors", "lambda_min_ratio"))
+    yield Need("a penalty", params.is_penalized or has_smooths or has_prior, ("obj_reg",))
+    yield Need("lambda_search", params.lambda_search, ("nlambdas", "early_stopping"))
+    yield Need("leaving lambda_ out", not are_lambdas_given, ("nlambdas", "lambda_min_ratio"))
+    yield Need("several values of lambda_, or none", is_path_computed or len(lambdas) > 1, ("lambda_search",))
+    yield Need("turning lambda_search off", not is_path_computed, ("lambda_",))
+
+
+def _validation_needs(params: GLMParams) -> Iterator[Need]:
+    has_folds = bool(params.nfolds) or params.fold_column is not None
+    kept = tuple(f"keep_cross_validation_{what}" for what in ("models", "predictions", "fold_assignment"))
+    yield Need("nfolds", bool(params.nfolds), ("fold_assignment",))
+    yield Need("cross-validation", has_folds, kept)
+    yield Need("stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
+
+
+def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
+    """A list with a value for each smooth needs a filler for the other kinds, so one smooth that uses it is enough."""
+    smooths = training.recipe.smooths
+    kinds = {smooth.kind for smooth in smooths}
+    yield Need("a smooth whose scale is left out", any(smooth.scale is None for smooth in smooths), ("smoothing",))
+    yield Need("a thin plate spline (bs=1)", THIN_PLATE in kinds, ("standardize_tp_gam_cols", "scale_tp_penalty_mat"))
+    yield Need("a monotone smooth (bs=2)", I_SPLINE in kinds, ("splines_non_negative",))
+    yield Need("a smooth with bs=2 or bs=3", not kinds.isdisjoint((I_SPLINE, M_SPLINE)), ("spline_orders",))
+
+
+def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
+    is_em = params.method == "em"
+    is_fitted = params.is_fitted
+    has_covariance = params.initial_t_matrix is not None or bool(params.tau_u_var_init)
+    yield Need('method="em"', is_em, ("em_epsilon",))
+    yield Need('method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
+    yield Need('method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
+    yield Need('family "gaussian"', is_linear, ("tau_e_var_init", "weights_kind"))
+    yield Need("a weights_column", params.weights_column is not None, ("weights_kind",))
+    yield Need("leaving initial_t_matrix out", params.initial_t_matrix is None, ("tau_u_var_init",))
+
+
+def _warn_of_absent_columns(training: Training) -> None:
+    recipe = training.recipe
+    for parameter, named in (("plug_values", recipe.plug_values), ("reference_levels", recipe.references)):
+        if absent := [name for name in named if name not in recipe.columns]:
+            warn(f"{quote(parameter)} has no effect on {listing(absent)}, which is not a predictor.")
+
+
+def _warn_of_defaults(training: Training) -> None:
+    params = training.params
+    family = training.actual["family"]
+    has_default_link = "tweedie_link_power" not in params.model_fields_set and params.tweedie_link_power == 1
+    if family == "tweedie" and has_default_link and params.tweedie_variance_power >= 1:
+        warn("tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link.")
+    if family == "negativebinomial" and not ("theta" in params.model_fields_set or params.estimate_theta):
+        warn("theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta.")

@@ -1,0 +1,150 @@
+"""Minimizes a criterion of a few numbers, such as variance components, given its gradient.
+
+The criterion is minus a log-likelihood, so its changes have a meaning of their own, whatever the data's units.
+Steps follow BFGS updates of a Hessian. Only a fresh Hessian can declare a minimum: the Newton step must promise no
+gain, and no direction may curve downwards.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+
+_DIFFERENCE = 1e-5
+_LONGEST_STEP = 3.0
+_MOST_HALVINGS = 30
+_SUFFICIENT_DECREASE = 1e-4
+_LEAST_CURVATURE = 1e-10
+_DOWNWARDS = -1e-6  # a curvature below this is not just the error of a difference
+_NEGLIGIBLE = 1e-5  # a gain that no likelihood ratio would show, and that rounding may keep out of reach
+
+
+class Trial(NamedTuple):
+    x: Vector
+    value: float
+    gradient: Vector
+
+
+class Minimum(NamedTuple):
+    x: Vector
+    value: float
+    iterations: int
+    converged: bool
+
+
+Criterion = Callable[[Vector], tuple[float, Vector]]  # the value and the gradient
+
+
+@dataclass(frozen=True)
+class QuasiNewton:
+    criterion: Criterion
+    tolerance: float  # of the gain that a Newton step promises
+    hessian: Callable[[Trial], Array] | None = None  # by default, from differences of the gradient
+    noise: float = 0.0  # of the criterion's value, beyond its own rounding
+    watch: Callable[[Vector, float], bool] | None = None  # sees each iterate; True stops the search
+
+    def minimize(self, start: Vector, most: int = 200) -> Minimum:
+        point = self._at(start)
+        if not math.isfinite(point.value):
+            return Minimum(start, math.inf, 0, False)
+        hessian = self._fresh(point)
+        is_fresh = True
+        iterations = 0
+        last_promise = math.inf  # of a fresh Hessian
+        while True:
+            step = _downhill(hessian, point.gradient)
+            promise = float(-point.gradient @ step)
+            has_stalled = is_fresh and last_promise / 2 < promise < _NEGLIGIBLE
+            is_level = promise <= self.tolerance or has_stalled
+            if not is_level and iterations == most:
+                return Minimum(point.x, point.value, iterations, False)
+            last_promise = promise if is_fresh else last_promise
+            trial = None if is_level else self._search(point, step)
+            if trial is None and not is_fresh:
+                hessian, is_fresh = self._fresh(point), True
+                continue
+            trial = trial or self._off_saddle(point, hessian)
+            if trial is None or iterations == most:
+                is_minimum = trial is None and promise < _NEGLIGIBLE + self.noise
+                return Minimum(point.x, point.value, iterations, bool(is_minimum))
+            iterations += 1
+            if self.watch and self.watch(trial.x, trial.value):
+                return Minimum(trial.x, trial.value, iterations, False)
+            updated = _updated(hessian, point, trial)
+            is_fresh = updated is None
+            hessian = self._fresh(trial) if updated is None else updated
+            point = trial
+
+    def _at(self, x: Vector) -> Trial:
+        return Trial(x, *self.criterion(x))
+
+    def _fresh(self, point: Trial) -> Array:
+        if self.hessian:
+            return self.hessian(point)
+        columns = differenced(self.criterion, point)
+        return (columns + columns.T) / 2
+
+    def _allowance(self, point: Trial) -> float:
+        return self.noise + 1e-13 * abs(point.value)
+
+    def _search(self, point: Trial, step: Vector) -> Trial | None:
+        """Where rounding hides the gain, the slope along the step shows whether the step went too far."""
+        step = step * min(1.0, _LONGEST_STEP / abs(step).max())
+        for _ in range(_MOST_HALVINGS):
+            trial = self._at(point.x + step)
+            slope = point.gradient @ step
+            gain = point.value - trial.value
+            if abs(gain) <= self._allowance(point):
+                if trial.gradient @ step <= -0.8 * slope:
+                    return trial
+                if -slope < self.tolerance:
+                    return None
+            elif gain >= -_SUFFICIENT_DECREASE * slope:
+                return trial
+            step = step / 2
+        return None
+
+    def _off_saddle(self, point: Trial, hessian: Array) -> Trial | None:
+        """A lower point along a direction that curves downwards. The gradient by a standard deviation is 0 at 0."""
+        curvatures, directions = _axes(hessian)
+        if curvatures[0] > _DOWNWARDS:
+            return None
+        direction = directions[:, 0] / abs(directions[:, 0]).max()
+        direction *= -1.0 if point.gradient @ direction > 0 else 1.0
+        trials = (self._at(point.x + length * direction) for length in (1.0, 0.3, 0.1, 0.03))
+        return next((one for one in trials if one.value < point.value - self._allowance(point) - 1e-9), None)
+
+
+def differenced(criterion: Criterion, point: Trial, first: int = 0) -> Array:
+    """The columns of the Hessian from `first` on."""
+    shifts = _DIFFERENCE * np.eye(len(point.x))[first:]
+    return np.column_stack([criterion(point.x + shift)[1] - point.gradient for shift in shifts]) / _DIFFERENCE
+
+
+def _axes(hessian: Array) -> tuple[Vector, Array]:
+    """Curvatures from the least up, and their directions. Steep coordinates are rescaled, to spare the flat ones."""
+    scales = np.sqrt(np.maximum(abs(hessian.diagonal()), 1.0))
+    curvatures, directions = np.linalg.eigh(np.nan_to_num(hessian / np.outer(scales, scales)))
+    return curvatures, directions / scales[:, None]
+
+
+def _downhill(hessian: Array, gradient: Vector) -> Vector:
+    """Newton's step. Taking the curvatures' sizes turns it away from a saddle."""
+    curvatures, directions = _axes(hessian)
+    return -directions @ (gradient @ directions / np.maximum(abs(curvatures), _LEAST_CURVATURE))
+
+
+def _updated(hessian: Array, point: Trial, trial: Trial) -> Array | None:
+    """The BFGS update, or None if the step has shown the Hessian to be far off."""
+    step = trial.x - point.x
+    change = trial.gradient - point.gradient
+    image = hessian @ step
+    predicted = image @ step
+    observed = change @ step
+    if not 0 < 0.2 * predicted < observed < 5 * predicted:
+        return None
+    return hessian + np.outer(change, change) / observed - np.outer(image, image) / predicted

@@ -1,0 +1,86 @@
+"""The Laplace approximation to the restricted likelihood, as mgcv's gam(method="REML") has it (Wood, 2011).
+
+With b the penalized fit at rho, D its deviance and H the Hessian of D / 2 there, the criterion is
+
+    D + b'Sb + log det(H + S) - log det+ S
+
+If the dispersion is unknown it is profiled out, which turns the first two terms into count * log(D + b'Sb).
+Unlike the working model's criterion, this one knows that H changes with b, and so with rho.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine.gram import Cholesky
+from linkfit.engine.loss import Hessian, Point, ShardedLoss
+from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.penalty import Penalty
+from linkfit.solvers.quadratic import cholesky_or_admm
+from linkfit.solvers.smooth.working import SmoothnessPenalty
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
+
+_NEWTON = Newton(cholesky_or_admm, 0.1)
+_DIFFERENCE = 1e-4  # in rho, for the change of H
+_SCAN_TOLERANCE = 1e-6  # of a fit whose value alone is wanted
+
+
+@dataclass(eq=False)
+class LaplaceCriterion:
+    loss: ShardedLoss
+    penalty_at: Callable[[Vector], Penalty]  # on the scale of the loss
+    penalties: list[SmoothnessPenalty]
+    stop: Stopping
+    count: float | None  # None if the dispersion is known to be 1
+    point: Point  # the last fit, from which the next one starts
+    hessian: Hessian
+    _is_identified: Array = field(init=False)
+    _ranks: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        # A factor that keeps all its levels for an elastic net has a direction in which the determinant is 0.
+        typical = np.log([self.hessian.matrix.diagonal().max() / one.matrix.max() for one in self.penalties])
+        penalty = self.penalty_at(typical - math.log(self.loss.factor))
+        self._is_identified = ~penalty.added_to(self.hessian.matrix).collinear()
+        self._ranks = np.array([len(one.spectrum()[0]) for one in self.penalties])
+
+    def __call__(self, rho: Vector, with_gradient: bool = True) -> tuple[float, Vector]:
+        penalty = self.penalty_at(rho)
+        fit = self.fit(rho, self.stop.tolerance if with_gradient else _SCAN_TOLERANCE)
+        if fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
+            return math.inf, np.zeros(len(rho))
+        b = fit.coefficients
+        factor = self._factor(penalty, self.hessian)
+        deviance = max(2 * penalty.objective(fit.point) / self.loss.factor, 1e-300)
+        value = (deviance if self.count is None else self.count * math.log(deviance)) + factor.log_determinant()
+        value -= self._ranks @ rho
+        if not with_gradient:
+            return value, np.zeros(0)
+        rate = 1.0 if self.count is None else self.count / deviance
+        gradient = -self._ranks.astype(float)
+        for j, (positions, matrix) in enumerate(self.penalties):
+            weighted = np.zeros((len(b), len(positions)))
+            weighted[positions] = math.exp(rho[j]) * matrix
+            solved = np.zeros(weighted.shape)
+            solved[self._is_identified] = factor.solve(weighted[self._is_identified])
+            gradient[j] += rate * (b @ weighted @ b[positions]) + solved[positions].trace()
+            moved = b - _DIFFERENCE * solved @ b[positions]  # since db / d rho_j = -(H + S)^-1 S_j b
+            change = self._factor(penalty, self.loss.hessian(moved)).log_determinant() - factor.log_determinant()
+            gradient[j] += change / _DIFFERENCE
+        return value, gradient
+
+    def fit(self, rho: Vector, tolerance: float) -> Fit:
+        fit = _NEWTON.minimize(
+            self.loss, self.penalty_at(rho), self.point, loosened(self.stop, tolerance), self.hessian
+        )
+        if fit.outcome in (Outcome.CONVERGED, Outcome.DIVERGING):
+            (self.point,) = self.loss.at([fit.coefficients])
+            self.hessian = self.loss.hessian(self.point.coefficients)
+        return fit
+
+    def _factor(self, penalty: Penalty, hessian: Hessian) -> Cholesky:
+        """Of H + S."""
+        return Cholesky(penalty.added_to(hessian.matrix).subset(self._is_identified) * (1 / self.loss.factor))

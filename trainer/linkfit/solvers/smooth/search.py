@@ -1,0 +1,94 @@
+"""Finds the lowest minimum of a criterion of smoothness.
+
+Such a criterion is flat where a smooth is a straight line, and can have several minima. A descent alone would stop
+at either, so each smooth's whole range is also scanned for another dip.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.solvers.quasi_newton import Minimum, QuasiNewton, Trial
+
+# In rho, beyond the range where penalty and data balance. That far out, a smooth is straight or free, to rounding.
+_LIMITS = np.array([-25.0, 20.0])
+_SCANNED = np.array([-2.0, 7.0])
+_SPACING = 1.5
+_MOST_POINTS = 16
+
+# In the criterion, which is on the scale of a deviance.
+_PROMISING = 6.0  # a dip this little above the best may fall below it once the other smooths adapt
+_BETTER = 1e-4
+
+_MOST_SCANS = 4
+_MOST_ITERATIONS = 100
+
+
+class Criterion(Protocol):
+    def __call__(self, rho: Vector, with_gradient: bool = True) -> tuple[float, Vector]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    criterion: Criterion
+    balances: Array  # see `WorkingModel.balances`
+    tolerance: float
+    noise: float
+    hessian: Callable[[Trial], Array] | None = None
+    is_late: Callable[[], bool] = lambda: False
+
+    def rough_start(self) -> Vector:
+        """The best of some points at which all smooths are equally far along their ranges."""
+        lowest, highest = (self.balances + _SCANNED).T
+        return min(np.linspace(lowest, highest, 10), key=self._value)
+
+    def descend(self, start: Vector) -> Minimum:
+        lowest, highest = (self.balances + _LIMITS).T
+
+        def bounded(rho: Vector) -> tuple[float, Vector]:
+            inside = np.clip(rho, lowest, highest)
+            value, gradient = self.criterion(inside)
+            return value, np.where(inside == rho, gradient, 0.0)
+
+        solver = QuasiNewton(bounded, self.tolerance, self.hessian, self.noise, lambda rho, value: self.is_late())
+        found = solver.minimize(np.clip(start, lowest, highest), _MOST_ITERATIONS)
+        return found._replace(x=np.clip(found.x, lowest, highest))
+
+    def lowest(self, starts: Iterable[Vector]) -> Minimum:
+        first, *others = starts
+        best = self._best_of(self.descend(first), others)
+        for _ in range(_MOST_SCANS):
+            before = best
+            for smooth in range(len(self.balances)):
+                best = self._best_of(best, self._dips(best, smooth))
+            if best is before:
+                break
+        return best
+
+    def _best_of(self, best: Minimum, starts: Iterable[Vector]) -> Minimum:
+        for start in starts:
+            if self.is_late():
+                break
+            rival = self.descend(start)
+            best = rival if rival.value < best.value - _BETTER - self.noise else best
+        return best
+
+    def _dips(self, best: Minimum, smooth: int) -> Iterator[Vector]:
+        """Local minima along one smooth's rho that are below `best`, or close to it but behind a rise."""
+        lowest, highest = self.balances[smooth] + _SCANNED
+        count = min(int((highest - lowest) / _SPACING) + 1, _MOST_POINTS)
+        points = np.tile(best.x, (count, 1))
+        points[:, smooth] = np.linspace(highest, lowest, count)
+        heights = np.array([self._value(point) for point in points]) - best.value
+        padded = np.pad(heights, 1, constant_values=np.inf)
+        margin = _BETTER + self.noise
+        for k in np.flatnonzero((heights < padded[:-2]) & (heights <= padded[2:]) & (heights < _PROMISING)):
+            is_between = (points[:, smooth] - points[k, smooth]) * (points[:, smooth] - best.x[smooth]) < 0
+            if heights[k] < -margin or heights[is_between].max(initial=0.0) > heights[k] + margin:
+                yield points[k]
+
+    def _value(self, rho: Vector) -> float:
+        return self.criterion(rho, with_gradient=False)[0]
