@@ -55,6 +55,7 @@ class Frame(_message.Message):
     CREATE_TIME_FIELD_NUMBER: _builtins.int
     SOURCE_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    CONVENTIONS_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     rows: _builtins.int
     source: _builtins.str
@@ -67,6 +68,10 @@ class Frame(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What reading had to guess or merge."""
 
+    @_builtins.property
+    def conventions(self) -> _struct_pb2.Struct:
+        """How its file was written: the decimal mark, the order of dates, markers of missing values and the like."""
+
     def __init__(
         self,
         *,
@@ -76,10 +81,11 @@ class Frame(_message.Message):
         create_time: _timestamp_pb2.Timestamp | None = ...,
         source: _builtins.str = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        conventions: _struct_pb2.Struct | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["create_time", b"create_time"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["conventions", b"conventions", "create_time", b"create_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "create_time", b"create_time", "id", b"id", "rows", b"rows", "source", b"source", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "conventions", b"conventions", "create_time", b"create_time", "id", b"id", "rows", b"rows", "source", b"source", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -149,13 +155,15 @@ Global___ColumnSummary: _TypeAlias = ColumnSummary  # noqa: Y015
 
 @_typing.final
 class UploadFrameRequest(_message.Message):
-    """The first message gives `filename` and `options`; any message may carry data."""
+    """The first message gives all but the data; any message may carry data."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     FILENAME_FIELD_NUMBER: _builtins.int
     OPTIONS_FIELD_NUMBER: _builtins.int
     DATA_FIELD_NUMBER: _builtins.int
+    CONVENTIONS_FIELD_NUMBER: _builtins.int
+    EXPECTED_COLUMNS_FIELD_NUMBER: _builtins.int
     filename: _builtins.str
     """Only a label and a hint at the format. It is never used as a path."""
     data: _builtins.bytes
@@ -163,16 +171,26 @@ class UploadFrameRequest(_message.Message):
     def options(self) -> _struct_pb2.Struct:
         """The keyword arguments of linkfit.read."""
 
+    @_builtins.property
+    def conventions(self) -> _struct_pb2.Struct:
+        """Those of a frame or a model. They settle what the file and `options` leave open."""
+
+    @_builtins.property
+    def expected_columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Columns that will be asked for. They show which row is the header, and which sheet or file holds the data."""
+
     def __init__(
         self,
         *,
         filename: _builtins.str = ...,
         options: _struct_pb2.Struct | None = ...,
         data: _builtins.bytes = ...,
+        conventions: _struct_pb2.Struct | None = ...,
+        expected_columns: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["options", b"options"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["conventions", b"conventions", "options", b"options"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "filename", b"filename", "options", b"options"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["conventions", b"conventions", "data", b"data", "expected_columns", b"expected_columns", "filename", b"filename", "options", b"options"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -933,22 +951,34 @@ class DescribeModelResponse(_message.Message):
     MODEL_FIELD_NUMBER: _builtins.int
     SUMMARY_FIELD_NUMBER: _builtins.int
     JSON_FIELD_NUMBER: _builtins.int
+    CONVENTIONS_FIELD_NUMBER: _builtins.int
+    COLUMNS_FIELD_NUMBER: _builtins.int
     summary: _builtins.str
     """What `linkfit show` prints."""
     json: _builtins.str
     """What `linkfit show --json` prints, less the coefficients if there are over 10,000."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
+    @_builtins.property
+    def conventions(self) -> _struct_pb2.Struct:
+        """How its training data was written, as in Frame."""
+
+    @_builtins.property
+    def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Its input columns, at most 10,000, and then its response."""
+
     def __init__(
         self,
         *,
         model: _model_pb2.ModelRef | None = ...,
         summary: _builtins.str = ...,
         json: _builtins.str = ...,
+        conventions: _struct_pb2.Struct | None = ...,
+        columns: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["conventions", b"conventions", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["json", b"json", "model", b"model", "summary", b"summary"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "conventions", b"conventions", "json", b"json", "model", b"model", "summary", b"summary"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -183,8 +183,8 @@ def test_the_files_of_a_folder_may_differ_in_order_and_gaps(tmp_path):
         table = lf.read(source)
         assert table["a"].tolist() == [1, 2, 3] and table["b"].dtype == "category" and table["c"].sum() == 0.5
     (tmp_path / "part-11.csv").write_text("a,b\n1,x\n")
-    with pytest.raises(lf.DataError, match=r'part-11.*no column "c"'):
-        lf.read(tmp_path)
+    with pytest.warns(lf.FitWarning, match=r'column\(s\) "c".*part-11'):
+        assert lf.read(tmp_path)["c"].isna().tolist() == [True, True, False, True]
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ if __name__ == "__main__":
         include=["linkfit.data", "linkfit.models.storage", "linkfit_scorer"], enable_loader_override=False
     ):
         import linkfit.data.formats.delimited
+        import linkfit.data.formats.excel
         import linkfit.data.formats.svmlight
         import linkfit.data.formats.transcribed
         import linkfit.models.storage

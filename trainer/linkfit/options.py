@@ -66,11 +66,12 @@ def plain(value: Any) -> Any:
     """The value with arrays, frames and tuples as lists and dicts."""
     if type(value) in (str, int, float, bool):
         return value
-    if hasattr(value, "as_data_frame"):
+    # Methods are looked up on the type, because pandas answers any name with the column or the label of that name.
+    if hasattr(type(value), "as_data_frame"):
         value = value.as_data_frame()
-    if hasattr(value, "columns") and hasattr(value, "to_dict"):
+    if hasattr(type(value), "columns") and hasattr(type(value), "to_dict"):
         return {str(name): plain(value[name].to_list()) for name in value.columns}
-    if hasattr(value, "tolist"):
+    if hasattr(type(value), "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}

@@ -72,7 +72,7 @@ class Store(Remote):
 
 def check_output(output: str | None, inputs: Iterable[str | None]) -> None:
     """Before the work starts."""
-    from linkfit.data.unpack import expand
+    from linkfit.data.folders import expand
 
     if output is None:
         return

@@ -28,6 +28,7 @@ class Text(Coded):
     """Cells whose meaning is not decided yet."""
 
     is_declared: bool = False  # as text, by a typed format; a CSV file declares nothing
+    has_numbers: bool = False  # that were typed as numbers, so the column is not meant as text throughout
 
 
 @dataclass(frozen=True, eq=False)

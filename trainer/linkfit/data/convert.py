@@ -7,9 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, Text, small_codes
 from linkfit.data.evidence import Reading
-from linkfit.data.spelling import Form, date_of, form_of, number_of
+from linkfit.data.markers import markers_of
+from linkfit.data.spelling import Form, as_shown, date_of, form_of, number_of
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
 from linkfit_scorer.model.columns import Coded
@@ -23,15 +25,19 @@ def convert(chunk: Chunk, readings: Mapping[str, Reading]) -> Chunk:
 
 def _convert(name: str, cells: Cells, reading: Reading, chunk: Chunk) -> Cells:
     if reading.kind == "verbatim":
-        return cells
+        return replace(cells, levels=list(map(as_shown, cells.levels))) if isinstance(cells, Text) else cells
     if reading.kind == "categorical":
         return _closed(name, _levels(cells, reading), reading, chunk)
-    if not isinstance(cells, Coded):
-        is_empty_dates = reading.kind == "date" and cells.dtype.kind != "M"
-        return np.full(len(cells), np.datetime64("NaT", "us")) if is_empty_dates else cells
+    values = _parsed(cells, reading) if isinstance(cells, Coded) else cells
+    if reading.kind == "date" and values.dtype.kind != "M":  # only a part without any value has another type
+        return np.full(len(values), np.datetime64("NaT", "us"))
+    return markers_of(reading.missing, reading.decimal).blanked(values) if reading.missing else values
+
+
+def _parsed(cells: Coded, reading: Reading) -> Array:
     texts = [None if text.strip() in reading.missing else text for text in map(str, cells.levels)]
     if reading.kind == "date":
-        dates = [date_of(text, reading.date_order) if text else None for text in texts]
+        dates = [date_of(text, reading.date_order, reading.latest_year) if text else None for text in texts]
         return cells.mapped(np.array(dates, "datetime64[us]"), "NaT")
     return cells.mapped(np.array([_number(text, reading.decimal) for text in texts], float), math.nan)
 
@@ -39,20 +45,23 @@ def _convert(name: str, cells: Cells, reading: Reading, chunk: Chunk) -> Cells:
 def _number(text: str | None, decimal: str) -> float:
     if text and text.isascii() and text.isdigit():
         return float(text)
-    return number_of(text, decimal) if text and Form.WHOLE <= form_of(text) < Form.DATE else math.nan
+    return number_of(text, decimal) if text and form_of(text).is_number else math.nan
 
 
 def _levels(cells: Cells, reading: Reading) -> Coded:
     if not isinstance(cells, Coded):
         values, codes = _distinct(cells)
         cells = Coded(codes, values)
-    missing = reading.missing
-    if isinstance(cells, Text) and not cells.is_declared:
-        missing |= MISSING_SPELLINGS
     is_long_text = len(cells.levels) > 200 and isinstance(cells.levels[0], str)
     names = _shared_names(tuple(cells.levels)) if is_long_text else list(map(level_name, cells.levels))
     if reading.decimal == ",":
-        names = [level_name(number_of(name, ",")) if form_of(name) == Form.COMMA else name for name in names]
+        names = _with_decimal_points(cells, names, reading)
+    missing = set(reading.missing)
+    if reading.missing:
+        markers = markers_of(reading.missing, reading.decimal)
+        missing.update(filter(markers.matches_level, names))
+    if isinstance(cells, Text) and not cells.is_declared:
+        missing |= MISSING_SPELLINGS
     kept = dict.fromkeys(names)
     for name in {"", *(missing - reading.real)}:
         kept.pop(name, None)
@@ -61,6 +70,20 @@ def _levels(cells: Cells, reading: Reading) -> Coded:
     position = {name: code for code, name in enumerate(kept)}
     recoded = small_codes(np.array([position.get(name, -1) for name in names], int), names)
     return Coded(cells.mapped(recoded, -1), list(kept))
+
+
+def _with_decimal_points(cells: Coded, names: list[str], reading: Reading) -> list[str]:
+    """Under a decimal comma, 2,50 is the level 2.5, and a file's 1.000 is the level 1000."""
+    is_file_text = isinstance(cells, Text) and not cells.is_declared
+
+    def respelled(level: object, name: str) -> str:
+        form = form_of(level) if isinstance(level, str) else Form.TYPED
+        if form == Form.COMMA or (is_file_text and form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)):
+            number = level_name(number_of(str(level), ","))
+            return name if name in reading.real and number not in reading.real else number
+        return name
+
+    return list(map(respelled, cells.levels, names))
 
 
 @lru_cache(maxsize=2)

@@ -9,6 +9,7 @@ from linkfit.data.chunk import Cells, Role
 from linkfit.data.convert import in_level_order
 from linkfit.data.evidence import Reading
 from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.formats.row_names import UNNAMED, is_leftover
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.local import LocalExecutor
@@ -37,7 +38,10 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
             if name in roles
         }
         table = pd.concat([table, pd.DataFrame(arrays)], axis=1)
-    return table.set_index(opened.row_names).rename_axis(None) if opened.row_names in columns else table
+    index = opened.row_names
+    if index is None or index not in columns or opened.tables[0].in_memory:
+        return table
+    return table.set_index(index).rename_axis(None if index == UNNAMED or is_leftover(index) else index)
 
 
 def joined(parts: list[Cells], reading: Reading) -> Any:

@@ -1,19 +1,26 @@
 """Rows from anywhere, held as shards of typed columns."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, filterfalse
 from typing import Any
 
-from linkfit.data.chunk import Chunk, Piece, Reader, Role
+from linkfit.data.chunk import Chunk, Piece, Role
+from linkfit.data.conventions import Conventions
 from linkfit.data.convert import convert
-from linkfit.data.evidence import Reading, decide, gather
+from linkfit.data.decision import decide
+from linkfit.data.evidence import Reading, gather
 from linkfit.data.formats.base import Table
-from linkfit.data.formats.detect import tables_of
+from linkfit.data.formats.detect import is_dask, tables_of
 from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.formats.parts import all_names, readers_of
+from linkfit.data.formats.row_names import is_leftover
+from linkfit.data.markers import markers_of
+from linkfit.data.notation import common_style
 from linkfit.data.options import ReadOptions
+from linkfit.data.sums import warn_of_sums
 from linkfit.engine.executors.base import Executor, Shards
 from linkfit.engine.executors.cluster import DaskExecutor
 from linkfit.engine.executors.local import LocalExecutor
@@ -34,26 +41,73 @@ class Frame:
     readings: dict[str, Reading]
     sparse_names: tuple[str, ...]
     rows: int
+    guessed: frozenset[str] = frozenset()  # columns whose text a model could read otherwise
 
 
 class Source:
     """A path, folder, glob or in-memory table, with the options for reading it. Only its header has been read."""
 
-    def __init__(self, data: Any, options: ReadOptions | None = None, expected: Collection[str] = ()) -> None:
-        self.options = options = options or ReadOptions.of({})
-        self._dask_frame = data if hasattr(data, "to_delayed") and hasattr(data, "columns") else None
+    def __init__(
+        self,
+        data: Any,
+        options: ReadOptions | None = None,
+        expected: Collection[str] = (),
+        trained: Conventions | None = None,
+    ) -> None:
+        """`trained` holds the conventions of a model's training data, which settle what these rows leave open."""
+        self._trained = trained or Conventions.of({})
+        self._learned = Conventions.of({})
+        self._training: Source | None = None
+        self.options = options = _with_markers(options or ReadOptions.of({}), self._trained)
+        self._dask_frame = data if is_dask(data) else None
         named = [*expected, *options.categorical, *options.numeric, *options.levels, *(options.columns or ())]
-        self.tables = tables_of(data if self._dask_frame is None else data._meta, options, named)
-        self.names = self.tables[0].names
+        stored = data if self._dask_frame is None else data._meta
+        self.tables = tables_of(stored, options, named, self._trained.encoding)
+        self.names = self._all_names = all_names(self.tables)
+        self.row_names = self.tables[0].row_names
         if options.columns is not None:
             self.names = list(dict.fromkeys(find_column(name, self.names) for name in options.columns))
-        self.row_names = self.tables[0].row_names
+        elif self.row_names and not self.tables[0].in_memory:  # each trip through pandas has added another index
+            self.names = [name for name in self.names if name in (self.row_names, *named) or not is_leftover(name)]
         self._known = dict.fromkeys(self.names)
         self._last: tuple[object, Frame] | None = None
 
     @staticmethod
-    def of(data: Any, options: ReadOptions | None = None, expected: Collection[str] = ()) -> "Source":
-        return data if isinstance(data, Source) else Source(data, options, expected)
+    def of(
+        data: Any,
+        options: ReadOptions | None = None,
+        expected: Collection[str] = (),
+        trained: Conventions | None = None,
+    ) -> "Source":
+        if not isinstance(data, Source):
+            return Source(data, options, expected, trained)
+        return data if trained is None else data.like(trained)
+
+    @staticmethod
+    def for_validation(data: Any, training: "Source", options: ReadOptions, expected: Collection[str]) -> "Source":
+        """Rows that are read as `training` was, once it has been held. `options` are those of the training data."""
+        if isinstance(data, Source) and data._training is training:
+            return data
+        source = copy(Source.of(data, options.for_validation(), expected, training.conventions))
+        source._training = training
+        return source
+
+    @property
+    def conventions(self) -> Conventions:
+        """How this source is written, by its options and by the columns that have been held."""
+        given = Conventions.stored({name: getattr(self.options, name) for name in Conventions.of_options})
+        return self._trained.updated(self._learned).updated(given)
+
+    def like(self, trained: Conventions) -> "Source":
+        """The same rows, to be read by a model's conventions."""
+        trained = self._trained.updated(trained)
+        if trained == self._trained:
+            return self
+        other = copy(self)
+        other._trained = trained
+        other.options = _with_markers(self.options, trained)
+        other._last = None
+        return other
 
     def declaring(self, categorical: Collection[str]) -> "Source":
         """With more columns read as categorical."""
@@ -94,6 +148,7 @@ class Source:
         return self._last[1]
 
     def _hold(self, wanted: Mapping[str, Role], executor: Executor, keep_sparse: Collection[str]) -> Frame:
+        trained = self._trained.updated(self._training.conventions) if self._training else self._trained
         roles, orders = self._roles(wanted)
         tables = self._densified([name for name in roles if name not in keep_sparse])
         sparse = tuple(name for name in tables[0].sparse_names if name in roles)
@@ -102,21 +157,23 @@ class Source:
         counts = list(chunks.each(_count))
         chunks = chunks.map_with(_numbered, [0, *accumulate(counts[:-1])])
         is_uniform = self._dask_frame is None and len(tables) == 1 and isinstance(tables[0], ColumnTable)
-        missing = frozenset(self.options.missing)
-        evidence = chunks.sum(partial(gather, roles=roles, missing=missing, is_uniform=is_uniform))
-        marks = {table.decimal_mark for table in tables} - {None}
-        mark = marks.pop() if len(marks) == 1 else None
-        readings = decide(evidence, dense, self.options, mark)
-        for name, reading in readings.items():
-            if reading.kind == "categorical":
-                order = orders.get(name, reading.order)
-                decimal = self.options.decimal or mark or "."
-                readings[name] = reading._replace(decimal=decimal, order=tuple(order), is_closed=name in orders)
-        return Frame(chunks.map(partial(convert, readings=readings)), readings, sparse, sum(counts))
+        markers = markers_of(frozenset(self.options.missing))
+        evidence = chunks.sum(partial(gather, roles=roles, markers=markers, is_uniform=is_uniform))
+        decision = decide(evidence, dense, self.options, common_style([table.style for table in tables]), trained)
+        self._learned = self._learned.updated(decision.conventions)
+        readings = decision.readings
+        for name, order in orders.items():
+            if name in readings and readings[name].kind == "categorical":
+                readings[name] = readings[name]._replace(order=tuple(order), is_closed=True)
+        chunks = chunks.map(partial(convert, readings=readings))
+        if len(tables) == 1 and tables[0].may_hold_total:
+            numeric = [name for name in readings if readings[name].kind == "numeric" and name != self.row_names]
+            warn_of_sums(chunks, numeric, sum(counts), tables[0].label)
+        return Frame(chunks, readings, sparse, sum(counts), decision.guessed)
 
     def _roles(self, wanted: Mapping[str, Role]) -> tuple[dict[str, Role], dict[str, list[Any]]]:
         """With what the options and the format declare; and the declared orders of levels."""
-        names = self.tables[0].names
+        names = self._all_names
         orders = {find_column(name, names): levels for name, levels in self.options.levels.items()}
         declared = {name: Role("categorical", frozenset(levels)) for name, levels in self.tables[0].factors.items()}
         declared |= {find_column(name, names): Role("numeric") for name in self.options.numeric}
@@ -130,37 +187,31 @@ class Source:
 
     def _densified(self, names: list[str]) -> list[Table]:
         if len(self.tables) > 1:  # files need not agree on which columns exist, so none stays sparse
-            names = self.names
-        return [table.densified(names) if isinstance(table, ColumnTable) else table for table in self.tables]
+            names = self._all_names
+        markers = markers_of(frozenset(self.options.missing), self.options.decimal or ".")
+        return [
+            table.densified([*names, *table.sparse_holding(markers)]) if isinstance(table, ColumnTable) else table
+            for table in self.tables
+        ]
 
     def _raw(self, tables: list[Table], roles: dict[str, Role], executor: Executor) -> Shards[Chunk]:
         if self._dask_frame is None:
-            return executor.hold([reader for table in tables for reader in _readers(table, roles)], _read)
+            return executor.hold(readers_of(tables, roles), _read)
         if isinstance(executor, DaskExecutor):
             return executor.hold_frame(self._dask_frame, partial(_partition_pieces, roles=roles), _read)
         parts = self._dask_frame.to_delayed()
         return executor.hold([lambda: (p for part in parts for p in _partition_pieces(part.compute(), roles))], _read)
 
 
-def _readers(table: Table, roles: dict[str, Role]) -> list[Reader]:
-    """The files of a folder may spell and order their columns differently."""
-    available = dict.fromkeys(table.names)
-    try:
-        own = {find_column(name, available): name for name in roles}
-    except DataError as error:
-        raise DataError(f"In {table.label}: {error}") from None
-    readers = table.readers({theirs: roles[ours] for theirs, ours in own.items()})
-    is_same = all(theirs == ours for theirs, ours in own.items())
-    return readers if is_same else [partial(_renaming, reader, own) for reader in readers]
-
-
-def _renaming(reader: Reader, names: dict[str, str]) -> Iterator[Piece]:
-    return (partial(_renamed, piece, names) for piece in reader())
-
-
-def _renamed(piece: Piece, names: dict[str, str]) -> Chunk:
-    chunk = piece()
-    return replace(chunk, columns={names[name]: cells for name, cells in chunk.columns.items()})
+def _with_markers(options: ReadOptions, trained: Conventions) -> ReadOptions:
+    """The markers and real levels of training hold too, except those that the options now say the opposite of."""
+    missing = [text for text in trained.missing if text not in options.real_levels]
+    real = [text for text in trained.real_levels if text not in options.missing]
+    if "missing" in options.model_fields_set and not options.missing:
+        missing = []
+    if not (missing or real):
+        return options
+    return options.changed(missing=[*options.missing, *missing] or None, real_levels=[*options.real_levels, *real])
 
 
 def _partition_pieces(partition: Any, roles: dict[str, Role]) -> list[Piece]:

@@ -1,6 +1,7 @@
 """What a cell of text could be: a number in some convention, a date, a missing value or a word."""
 
 import datetime
+import decimal
 import math
 import re
 import unicodedata
@@ -14,15 +15,24 @@ class Form(IntEnum):
     DASH = 1  # missing among numbers, but a level among words
     WHOLE = 2
     CODE = 3  # digits that a float would spoil: 00123, or a 19-digit id
-    POINT = 4  # surely written with a decimal point: 1.5 or 1,234,567
-    COMMA = 5  # surely with a decimal comma
-    POINT_OR_GROUP = 6  # 1.234
-    COMMA_OR_GROUP = 7  # 1,234
-    DATE = 8
-    DAY_FIRST = 9
-    MONTH_FIRST = 10
-    DAY_OR_MONTH = 11  # 03/04/2024
-    WORD = 12
+    TYPED = 4  # a value that its source held as a number, which no decimal mark may change
+    POINT = 5  # surely written with a decimal point: 1.5 or 1,234,567
+    COMMA = 6  # surely with a decimal comma
+    POINT_OR_GROUP = 7  # 1.234
+    COMMA_OR_GROUP = 8  # 1,234
+    DATE = 9
+    DAY_FIRST = 10
+    MONTH_FIRST = 11
+    DAY_OR_MONTH = 12  # 03/04/2024
+    WORD = 13
+
+    @property
+    def is_number(self) -> bool:
+        return Form.WHOLE <= self < Form.DATE
+
+    @property
+    def is_date(self) -> bool:
+        return Form.DATE <= self < Form.WORD
 
 
 NUMBERS = slice(Form.WHOLE, Form.COMMA_OR_GROUP + 1)
@@ -30,11 +40,20 @@ DATES = slice(Form.DATE, Form.DAY_OR_MONTH + 1)
 
 _DASHES = frozenset("? . - -- \u2013 \u2014 na n/a n.a. nan -nan null none nil missing #null! #na nat".split())  # noqa: SIM905
 _LONGEST = 400  # characters of a number; this also bounds the work of each pattern
-_CURRENCY = r"(?:[$€£¥₹₩₽]|R\$|US\$|USD|EUR|GBP|CHF)"
+_CURRENCY = r"(?:[$€£¥₹₩₽₺₪₱฿]|(?:R|US|A|AU|C|CA|NZ|HK|S)\$|USD|EUR|GBP|CHF|CAD|AUD|JPY|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
 _DECORATED = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+])?(?:{_CURRENCY} ?)?(?P<inner>[-+])?(?P<digits>[0-9.,](?:[0-9.,' \u2019]*[0-9.])?)"
-    rf"(?P<exponent>[eE][-+]?[0-9]{{1,3}})? ?(?:(?P<percent>%)|{_CURRENCY})?(?(open)\)|(?P<after>-)?)"
+    rf"(?P<sign>[-+])?(?:{_CURRENCY} *)?(?P<inner>[-+])?(?P<digits>[0-9.,](?:[0-9.,' \u2019]*[0-9.])?)"
+    rf"(?P<exponent>[eE][-+]?[0-9]{{1,3}})? *(?:(?P<percent>%)|{_CURRENCY})?(?P<after>-)?"
 )
+_BRACKETED = re.compile(rf"((?:{_CURRENCY} *)?)\( *([^()]*[^() ]) *\)( *(?:%|{_CURRENCY})?)")  # $(12) is -12
+_ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} *[-\u2013\u2014]|[-\u2013\u2014] *{_CURRENCY}")
+_NO_CENTS = re.compile(r"(?<=[0-9])[.,][-\u2013\u2014]{1,2}(?![0-9])")  # 12,- is twelve, and not negative
+_POINT_CURRENCY = re.compile(r"[-+( ]*(?:(?:US|A|AU|C|CA|NZ|HK|S)?\$|[£¥₹₩]|USD|GBP)")
+_COMMA_CURRENCY = re.compile(r"R\$|[0-9) ](?:€|EUR|zł|Kč|kr)")
+# An exponent that changes nothing and that no program writes. It marks a typed number among cells of text.
+_TYPED_SUFFIX = "e-00"
+_TYPED = re.compile(rf"-?[0-9]+\.[0-9]+{_TYPED_SUFFIX}")
+POSIX_LATEST_YEAR = 2068
 _SPACED = re.compile(r"[1-9][0-9]{0,2}([ '\u2019][0-9]{3})+([.,][0-9]+)?")
 _SHAPES = [
     (re.compile(pattern), form)
@@ -46,12 +65,16 @@ _SHAPES = [
         (r"[0-9]*,[0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]+)?", Form.COMMA),
     ]
 ]
-_TIME = r"(?:[ T](?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}))?(?: ?(?P<half>[AP]M))?)?"
+_TIME = r"(?:[ T:](?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2}))?(?: ?(?P<half>[AP]M))?)?"
 _ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 _YEAR_FIRST = re.compile(r"(?P<year>[0-9]{4})([-/.])(?P<month>[0-9]{1,2})\2(?P<day>[0-9]{1,2})" + _TIME)
-_YEAR_LAST = re.compile(r"(?P<a>[0-9]{1,2})([-/.])(?P<b>[0-9]{1,2})\2(?P<year>[0-9]{4}|(?<=/)[0-9]{2})" + _TIME)
+# With dots or dashes a two-digit year needs a two-digit day and month, since 1.2.10 is more likely a version.
+_YEAR_LAST = re.compile(
+    r"(?P<a>[0-9]{1,2})([-/.])(?P<b>[0-9]{1,2})\2"
+    r"(?P<year>[0-9]{4}|(?:(?<=/)|(?<=[0-9]{2}[-.][0-9]{2}[-.]))[0-9]{2})" + _TIME
+)
 _DAY_NAME = re.compile(r"(?P<day>[0-9]{1,2})[- ]?(?P<month>[A-Za-z]{3,9})[- ]?(?P<year>[0-9]{4}|[0-9]{2})" + _TIME)
-_NAME_DAY = re.compile(r"(?P<month>[A-Za-z]{3,9})\.? (?P<day>[0-9]{1,2}),? (?P<year>[0-9]{4})" + _TIME)
+_NAME_DAY = re.compile(r"(?P<month>[A-Za-z]{3,9})\.? (?P<day>[0-9]{1,2}),? (?P<year>[0-9]{4}|[0-9]{2})" + _TIME)
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 
 
@@ -67,7 +90,9 @@ def form_of(cell: str) -> Form:
         return Form.DASH
     if text.lower().lstrip("+-") in ("inf", "infinity") and text[1] not in "+-":
         return Form.WHOLE
-    if match := _DECORATED.fullmatch(text):
+    if _TYPED.fullmatch(text):
+        return Form.TYPED
+    if match := _DECORATED.fullmatch(text) or _DECORATED.fullmatch(_without_accounting(text)):
         digits, is_grouped = _ungrouped(match["digits"])
         for shape, form in _SHAPES:
             if shape.fullmatch(digits):
@@ -79,19 +104,52 @@ def form_of(cell: str) -> Form:
     return Form.DAY_FIRST if day_first else Form.MONTH_FIRST if month_first else Form.WORD
 
 
-def number_of(cell: str, decimal: str) -> float:
+def number_of(cell: str, mark: str) -> float:
     """The value of a cell that has one of the forms of a number."""
     text = _tidy(cell)
-    match = _DECORATED.fullmatch(text)
+    if _TYPED.fullmatch(text):
+        return float(text)
+    match = _DECORATED.fullmatch(text) or _DECORATED.fullmatch(_without_accounting(text))
     if not match:
         return -math.inf if text[0] == "-" else math.inf
-    digits = _ungrouped(match["digits"])[0].replace("," if decimal == "." else ".", "").replace(",", ".")
+    digits = _ungrouped(match["digits"])[0].replace("," if mark == "." else ".", "").replace(",", ".")
     exponent = int((match["exponent"] or "e0")[1:]) - (2 if match["percent"] else 0)
-    is_negative = match["open"] or "-" in (match["sign"], match["inner"], match["after"])
+    is_negative = "-" in (match["sign"], match["inner"], match["after"])
     return float(f"{'-' if is_negative else ''}{digits}e{exponent}")
 
 
-def date_of(cell: str, order: str) -> datetime.datetime | None:
+def customary_mark(amount: str) -> str | None:
+    """The decimal mark of those who write the currency this way: a point for $12, and a comma for 12 €."""
+    text = _tidy(amount)
+    return "." if _POINT_CURRENCY.match(text) else "," if _COMMA_CURRENCY.search(text) else None
+
+
+def as_typed(number: float | decimal.Decimal) -> str:
+    """A number as a cell of text that reads the same under either decimal mark."""
+    digits = str(number)
+    if "e" in digits.lower():
+        digits = format(decimal.Decimal(digits), "f")
+    return digits + _TYPED_SUFFIX if "." in digits else digits
+
+
+def as_shown(cell: str) -> str:
+    """The cell as the user knows it, which undoes `as_typed`."""
+    return cell.removesuffix(_TYPED_SUFFIX) if _TYPED.fullmatch(cell) else cell
+
+
+def written_year(date: str) -> int:
+    """The year of a cell that has one of the forms of a date. It is below 100 if it has two digits."""
+    text = _tidy(date)
+    match = _YEAR_LAST.fullmatch(text) or _DAY_NAME.fullmatch(text) or _NAME_DAY.fullmatch(text)
+    return int(match["year"] if match else text[:4])
+
+
+def full_year(two_digits: int, latest_year: int) -> int:
+    """The last year up to `latest_year` that ends in these digits."""
+    return latest_year - (latest_year - two_digits) % 100
+
+
+def date_of(cell: str, order: str, latest_year: int = POSIX_LATEST_YEAR) -> datetime.datetime | None:
     """In UTC, if the text names a time zone."""
     text = _tidy(cell)
     try:
@@ -108,7 +166,7 @@ def date_of(cell: str, order: str) -> datetime.datetime | None:
             month = str([name.startswith(month.lower()) for name in _MONTHS].index(True) + 1)
         year, hour = int(match["year"]), int(match["hour"] or 0)
         if len(match["year"]) == 2:
-            year += 1900 if year >= 69 else 2000  # as POSIX does
+            year = full_year(year, latest_year)
         if match["half"]:
             hour = hour % 12 + (12 if match["half"] == "PM" else 0)
         return datetime.datetime(year, int(month), int(day), hour, int(match["minute"] or 0), int(match["second"] or 0))
@@ -119,6 +177,15 @@ def date_of(cell: str, order: str) -> datetime.datetime | None:
 def _tidy(cell: str) -> str:
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     return text.strip()
+
+
+def _without_accounting(text: str) -> str:
+    """With a minus sign for brackets, 0 for a dash beside a currency, and no dash in place of the cents."""
+    if _ACCOUNTING_ZERO.fullmatch(text):
+        return "0"
+    if match := _BRACKETED.fullmatch(text):
+        return "-" + "".join(match.groups())
+    return _NO_CENTS.sub("", text)
 
 
 def _ungrouped(digits: str) -> tuple[str, bool]:

@@ -1,24 +1,22 @@
-"""From whatever was given to a plain file on disk: not piped, not compressed and, if it is text, in UTF-8."""
+"""From whatever was given to a plain file on disk, which is neither piped nor packed."""
 
 import bz2
-import codecs
-import glob
 import gzip
 import lzma
-import os
 import re
 import sys
+import tarfile
 import tempfile
 import weakref
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
+from linkfit.data.folders import Partition, data_files, expand, partition_of, root_of
 from linkfit.limits import check_unpacked
-from linkfit.progress import warn
 from linkfit_scorer.atomic import write_error
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
@@ -26,7 +24,11 @@ from linkfit_scorer.names import quote
 _BLOCK = 1 << 20
 _MOST_LAYERS = 3
 _WORKBOOK_PARTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
-_BOMS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_OTHER_OFFICE_PARTS = {"word/document.xml", "ppt/presentation.xml"}
+_TAR_MAGIC = slice(257, 265)
+_UNPACKING_ERRORS = (
+    OSError, EOFError, RuntimeError, UnicodeError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError,
+)  # fmt: skip
 
 
 class Plain:
@@ -34,6 +36,7 @@ class Plain:
 
     def __init__(self, path: Path, name: str, is_temporary: bool = False) -> None:
         self.path, self.name, self._is_temporary = path, name, is_temporary
+        self.partition: Partition = {}
         if is_temporary:
             weakref.finalize(self, path.unlink, missing_ok=True)
 
@@ -48,6 +51,11 @@ class Plain:
                 except OSError as error:
                     raise write_error(error, f"a temporary copy of {quote(name)} (TMPDIR sets the folder)") from error
         return plain
+
+    def within(self, partition: Partition) -> "Plain":
+        """The same file, now known to lie in this partition."""
+        self.partition = partition | self.partition
+        return self
 
     @property
     def label(self) -> str:
@@ -75,42 +83,41 @@ class Plain:
         return Plain, (self.path.absolute(), self.name)
 
 
-def expand(location: str | os.PathLike[str]) -> list[Path]:
-    """The files that a path, a folder or a glob stands for, with part-2 before part-10."""
-    path = Path(os.path.expanduser(location))  # noqa: PTH111
-    if "://" in str(location):
-        raise DataError(f"Cannot read the URL {quote(location)}. Download it, or import it through a trainer.")
-    if os.path.exists(path) and not path.is_dir():  # noqa: PTH110
-        return [path]
-    found = [path] if os.path.isdir(path) else list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH112, PTH207
-    if not found:
-        raise DataError(f"There is no file {quote(location)}.")
-    files = {file for top in found for file in top.rglob("*") if _is_data(file.relative_to(top)) and file.is_file()}
-    files |= {file for file in found if file.is_file()}
-    if not files:
-        raise DataError(f"The folder {quote(location)} holds no data files.")
-    return sorted(files, key=lambda file: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), str(file)))
-
-
-def _is_data(relative: Path) -> bool:
-    return not any(part.startswith((".", "_", "~$")) for part in relative.parts)
-
-
 def plain_files(location: Any) -> Iterator[Plain]:
-    """`location` is a path, a folder, a glob, "-" for standard input, or an open file."""
+    """`location` is a path, a folder, a glob, "-" for standard input, an open file, or a list of paths."""
     if isinstance(location, Plain):
         yield from _unpacked(location, location.size)
-    elif hasattr(location, "read") or str(location) == "-":
-        stream = location if hasattr(location, "read") else sys.stdin.buffer
+    elif isinstance(location, list | tuple):
+        yield from _listed(location)
+    elif is_stream(location) or str(location) == "-":
+        stream = location if is_stream(location) else sys.stdin.buffer
         yield from plain_files(Plain.holding(_blocks(stream), str(getattr(stream, "name", "the stream"))))
     else:
-        for path in expand(location):
+        paths = expand(location)
+        root = root_of(location)
+        for path in paths:
             try:
                 with path.open("rb") as stream:
                     file = Plain(path, str(path)) if path.is_file() else Plain.holding(_blocks(stream), str(path))
             except OSError as error:
                 raise DataError(f"Cannot read {quote(path)}: {error.strerror}.") from None
-            yield from plain_files(file)
+            yield from plain_files(file.within(partition_of(path.relative_to(root))))
+
+
+def is_stream(data: Any) -> bool:
+    """A pandas frame answers `read` with its column of that name, which cannot be called."""
+    return callable(getattr(data, "read", None))
+
+
+def _listed(locations: Sequence[Any]) -> list[Plain]:
+    """Here a key=value folder is a partition if the files differ in it."""
+    files = [file for location in locations for file in plain_files(location)]
+    partitions = [partition_of(PurePath(file.name)) for file in files]
+    varying = {key for one in partitions for key in one if one[key] != partitions[0].get(key)}
+    return [
+        file.within({key: value for key, value in partition.items() if key in varying})
+        for file, partition in zip(files, partitions, strict=True)
+    ]
 
 
 def is_workbook(file: Plain) -> bool:
@@ -121,7 +128,8 @@ def is_workbook(file: Plain) -> bool:
 
 
 def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
-    head, written = file.head(10), 0
+    head = file.head(_TAR_MAGIC.stop)
+    written = 0
 
     def guarded(stream: Any) -> Iterator[bytes]:
         nonlocal written
@@ -131,25 +139,37 @@ def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
                 check_unpacked(written, packed_size, file.label)
                 yield block
 
+    def members(by_name: dict[str, Any], open_member: Callable[[Any], Any]) -> list[Plain]:
+        """Each is copied to a temporary file, so its name in the archive is never a path on disk."""
+        by_path = {PurePosixPath(name): member for name, member in by_name.items()}
+        return [
+            Plain.holding(guarded(open_member(by_path[path])), f"{file.name}/{path}").within(partition_of(path))
+            for path in data_files(list(by_path), file.label)
+        ]
+
     try:
         if head.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(file.path) as archive:
-                members = sorted(archive.infolist(), key=lambda member: member.filename)
-                check_unpacked(sum(member.file_size for member in members), packed_size, file.label)
+                check_unpacked(sum(member.file_size for member in archive.infolist()), packed_size, file.label)
                 if is_workbook(file):
                     return [file]
-                members = [member for member in members if member.file_size and _is_data(Path(member.filename))]
-                inner = [Plain.holding(guarded(archive.open(m)), f"{file.name}/{m.filename}") for m in members]
+                if _OTHER_OFFICE_PARTS.intersection(archive.namelist()):
+                    raise DataError(f"{file.label} is a Word or PowerPoint document. Save its table as CSV or Excel.")
+                inner = members({one.filename: one for one in archive.infolist() if one.file_size}, archive.open)
+        elif head[_TAR_MAGIC] in (b"ustar\x0000", b"ustar  \x00"):
+            with tarfile.open(file.path, "r:") as tar:
+                inner = members({one.name: one for one in tar if one.isfile() and one.size}, tar.extractfile)
         elif opener := _decompressor(head):
             inner = [Plain.holding(guarded(opener(file.path)), re.sub(r"(?i)\.(gz|zstd?|bz2|xz)$", "", file.name))]
         else:
             return [file]
-    except (OSError, EOFError, RuntimeError, UnicodeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+    except _UNPACKING_ERRORS as error:
         raise DataError(f"Cannot unpack {file.label}; it may be truncated: {error}") from None
     if layers == _MOST_LAYERS or not inner:
         raise DataError(f"The archive {file.label} holds no data file. Unpack it, and give the file itself.")
     # Each member gets its share of the allowance, so that nesting cannot multiply it.
-    return [plain for one in inner for plain in _unpacked(one, packed_size // len(inner), layers + 1)]
+    share = packed_size // len(inner)
+    return [plain for one in inner for plain in _unpacked(one.within(file.partition), share, layers + 1)]
 
 
 def _decompressor(head: bytes) -> Any:
@@ -157,7 +177,7 @@ def _decompressor(head: bytes) -> Any:
         import pyarrow as pa
 
         return lambda path: pa.CompressedInputStream(pa.OSFile(str(path)), "zstd")
-    if head.startswith(b"BZh") and head[4:] == b"1AY&SY":
+    if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
         return bz2.open
     return gzip.open if head.startswith(b"\x1f\x8b") else lzma.open if head.startswith(b"\xfd7zXZ") else None
 
@@ -165,48 +185,6 @@ def _decompressor(head: bytes) -> Any:
 def _blocks(stream: Any) -> Iterator[bytes]:
     for block in iter(lambda: stream.read(_BLOCK) or None, None):
         yield block.encode() if isinstance(block, str) else block
-
-
-def as_utf8(file: Plain, encoding: str | None) -> Plain:
-    head = file.head(4096)
-    encoding = encoding or next((name for bom, name in _BOMS if head.startswith(bom)), None)
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and 0 in head:
-        raise DataError(f"{file.label} is not text, nor any format that linkfit reads. See `format`.")
-    if encoding in (None, "utf-8"):
-        line, has_multibyte = _first_invalid_line(file)
-        if line is None:
-            return file
-        if encoding or has_multibyte or not _is_western(file):
-            raise DataError(f"Line {line} of {file.label} is not valid UTF-8. Correct it, or give the `encoding`.")
-        warn(f"{file.label} is not UTF-8, so it was read as Windows-1252. If that is wrong, give the `encoding`.")
-        encoding = "cp1252"
-    try:
-        return Plain.holding(map(str.encode, codecs.iterdecode(file.blocks(), str(encoding))), file.name)
-    except UnicodeError:
-        raise DataError(f"{file.label} is not valid {encoding}. Give the right `encoding`.") from None
-
-
-def _first_invalid_line(file: Plain) -> tuple[int | None, bool]:
-    """And whether valid characters beyond ASCII come before it, which shows that the file is damaged UTF-8."""
-    decoder, position, has_multibyte = codecs.getincrementaldecoder("utf-8")(), 0, False
-    try:
-        for block in file.blocks():
-            if not block.isascii() or decoder.getstate()[0]:
-                has_multibyte |= not decoder.decode(block).isascii()
-            position += len(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError as error:
-        return line_at(file, position + error.start), has_multibyte or not error.object[: error.start].isascii()
-    return None, has_multibyte
-
-
-def _is_western(file: Plain) -> bool:
-    """Western text has accents here and there; Chinese, Cyrillic or Greek has nothing else in a word."""
-    sample = next(block for block in file.blocks() if not block.isascii())
-    runs = list(map(len, re.findall(rb"[\x80-\xff]+", sample)))
-    return not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) and runs.count(1) >= len(runs) / 2
 
 
 def line_at(file: Plain, position: int) -> int:

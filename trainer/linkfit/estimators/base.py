@@ -70,6 +70,7 @@ class Estimator(HasMetrics):
         identity: dict[str, Any] = {
             "algorithm": self.algorithm,
             "given": {k: v for k, v in params.given().items() if k not in LOCAL_ONLY},
+            "conventions": request.source.conventions.given(),
         }
         name = params.model_id or f"{self.algorithm}_{secrets.token_hex(4)}"
         folds = [replace(fold, model_id=f"{name}_cv_{k + 1}", **identity) for k, fold in enumerate(record.folds)]

@@ -12,6 +12,7 @@ from pydantic import Field
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.estimators.base import Estimator
+from linkfit.estimators.request import expected_by_call
 from linkfit.evaluation.metrics import HIGHER_IS_BETTER, Metrics, data_frame, has_stalled
 from linkfit.options import Options, plain
 from linkfit.progress import listening, relaying, warn
@@ -86,8 +87,10 @@ class GridSearch:
         """Takes what an estimator's `train` takes. Files are parsed once, and all models share their folds."""
         reading = ReadOptions.of({name: options.pop(name) for name in ReadOptions.model_fields if name in options})
         if isinstance(y, str | int | None) and training_frame is not None:
-            training_frame = Source.of(training_frame, reading, [y] if isinstance(y, str) else [])
-            validation_frame = None if validation_frame is None else Source.of(validation_frame, reading)
+            expected = expected_by_call(self.estimator.params, x, y, options.get("formula"))
+            training_frame = Source.of(training_frame, reading, expected)
+            if validation_frame is not None:
+                validation_frame = Source.for_validation(validation_frame, training_frame, reading, expected)
         else:
             options |= reading.given()
         base, criteria, settings = self.estimator.params.given(), self.criteria, list(self.combinations())

@@ -7,13 +7,15 @@ import numpy as np
 
 from linkfit.data.formats.detect import tables_of
 from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.formats.row_names import UNNAMED
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.models.fitting.request import Request
 from linkfit.models.parameters import Column, Params
 from linkfit.options import plain
+from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.names import distinct
+from linkfit_scorer.names import distinct, quote
 
 _NAMING = ("weights_column", "offset_column", "fold_column", "group_column", "cluster_column")
 
@@ -48,16 +50,33 @@ def make_request(
         frame, y = _with_response(frame, y)
         validation = _with_response(validation[0], validation[1], y)[0] if isinstance(validation, tuple) else validation
     columns = None if x is None else [x] if isinstance(x, str | int) else plain(x)
+    expected = expected_columns(params, columns, y, terms)
+    source = Source.of(frame, reading, expected)
+    held = None if validation is None else Source.for_validation(validation, source, reading, expected)
+    if columns is None and terms is None and source.row_names not in (None, UNNAMED, *expected):
+        warn(f"Column {quote(source.row_names)} is a saved index, so it is no predictor. To use it, list it in x.")
+    return params, Request(source, plain(y), columns, held, terms, client)
+
+
+def expected_columns(params: Params, x: Any, y: Any, terms: Sequence[tuple[str, ...]] | None) -> list[str]:
+    """The columns that a fit names. They show which row is the header, and which sheet or file holds the data."""
     named = [
         y,
-        *(columns or ()),
+        *([] if x is None else [x] if isinstance(x, str | int) else plain(x)),
         *(name for term in terms or () for name in term),
         *(getattr(params, name, None) for name in _NAMING),
     ]
-    expected = [name for name in named if isinstance(name, str)]
-    source = Source.of(frame, reading, expected)
-    held = None if validation is None else Source.of(validation, reading.changed(levels={}), expected)
-    return params, Request(source, plain(y), columns, held, terms, client)
+    return [name for name in named if isinstance(name, str)]
+
+
+def expected_by_call(params: Params, x: Any, y: Any, formula: str | None) -> list[str]:
+    """For a caller that opens the data before `train` does."""
+    if formula is None:
+        return expected_columns(params, x, y, None)
+    from linkfit.models.formula import parse
+
+    parsed = parse(formula)
+    return expected_columns(params, None, parsed.y, parsed.terms)
 
 
 def _with_response(frame: Any, y: Any, name: str | None = None) -> tuple[ColumnTable, str]:

@@ -44,7 +44,7 @@ class H2OFrame:
         column_types: Any = None,
     ) -> None:  # fmt: skip
         data = pd.DataFrame(python_obj)
-        if column_names is not None or not hasattr(python_obj, "keys"):
+        if column_names is not None or not hasattr(type(python_obj), "keys"):
             data.columns = column_names or [f"C{j + 1}" for j in range(data.shape[1])]
         self._adopt(
             read(data, **typed(column_types, list(map(str, data.columns)))) if data.size else data, destination_frame
@@ -114,7 +114,7 @@ class H2OFrame:
         return [kind == "enum" for kind in self.types.values()]
 
     def levels(self) -> list[list[str]]:
-        return [column.cat.categories.tolist() if hasattr(column, "cat") else [] for _, column in self.data.items()]
+        return [column.cat.categories.tolist() if _is_factor(column) else [] for _, column in self.data.items()]
 
     def relevel(self, y: str) -> "H2OFrame":
         (levels,) = self.levels()
@@ -255,8 +255,12 @@ def typed(types: Any, names: Sequence[str]) -> dict[str, list[str]]:
     }
 
 
+def _is_factor(column: Any) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
 def _as_numbers(column: Any) -> Any:
-    if not hasattr(column, "cat"):
+    if not _is_factor(column):
         return column
     values = pd.to_numeric(column.cat.categories, errors="coerce")
     return column.map(

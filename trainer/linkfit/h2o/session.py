@@ -60,6 +60,7 @@ def import_file(
     if col_names and isinstance(col_types, dict):
         col_types = [col_types.get(name) for name in col_names]
     data = read(path, **options, **typed(col_types, names))
+    data = data if data.index.name is None else data.reset_index()  # H2O has no index, so a named one is a column
     return H2OFrame.over(data.set_axis(col_names, axis=1) if col_names else data, destination_frame)
 
 

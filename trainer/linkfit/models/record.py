@@ -89,6 +89,7 @@ class Record:
     path: Path | None = None
     folds: list["Record"] = field(default_factory=list)
     random: RandomEffects | None = None
+    conventions: dict[str, Any] = field(default_factory=dict)  # how the training data was written
 
     @cached_property
     def family(self) -> Family:

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 import linkfit_exporters
+from linkfit.data.conventions import Conventions
 from linkfit.data.formats.arrow import plain_table
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
@@ -18,6 +19,7 @@ from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.estimators import predictions
 from linkfit.models import scoring, storage
 from linkfit.models.record import Record
+from linkfit.models.sources import expected_columns, source_for
 from linkfit.report import summary
 from linkfit.service import specs
 from linkfit.service.frames import FrameStore
@@ -25,7 +27,7 @@ from linkfit.service.imports import allowed_files, bounded
 from linkfit.service.jobs import JobStore
 from linkfit.service.runner import Runner
 from linkfit.service.settings import TrainerSettings
-from linkfit.service.structs import from_struct
+from linkfit.service.structs import from_struct, to_struct
 from linkfit_proto import trainer_pb2 as pb
 from linkfit_proto.model_pb2 import ModelRef
 from linkfit_scorer.errors import DataError, StateError
@@ -50,7 +52,9 @@ class TrainerService:
         options, label = ReadOptions.of(from_struct(first.options)), first.filename or "the upload"
         blocks = bounded((request.data for request in chain([first], requests)), self.settings.max_upload_gb << 30)
         upload = Plain.holding(blocks, label)
-        return pb.UploadFrameResponse(frame=self.frames.add(lambda: Source(upload, options), label))
+        conventions = Conventions.stored(from_struct(first.conventions))
+        frame = self.frames.add(lambda: Source(upload, options, first.expected_columns, conventions), label)
+        return pb.UploadFrameResponse(frame=frame)
 
     def import_frame(self, request: pb.ImportFrameRequest) -> pb.ImportFrameResponse:
         options = ReadOptions.of(from_struct(request.options))
@@ -109,7 +113,14 @@ class TrainerService:
     def describe_model(self, request: pb.DescribeModelRequest) -> pb.DescribeModelResponse:
         reference, record = self._record(request.model)
         described = json.dumps(summary.as_json(record, _MOST_DESCRIBED))
-        return pb.DescribeModelResponse(model=reference, summary=summary.text(record), json=described)
+        *inputs, response = expected_columns(record)
+        return pb.DescribeModelResponse(
+            model=reference,
+            summary=summary.text(record),
+            json=described,
+            conventions=to_struct(record.conventions),
+            columns=[*inputs[:_MOST_DESCRIBED], response],
+        )
 
     def set_alias(self, request: pb.SetAliasRequest) -> pb.SetAliasResponse:
         name = request.model.name
@@ -128,9 +139,8 @@ class TrainerService:
 
     def evaluate_model(self, request: pb.EvaluateModelRequest) -> pb.EvaluateModelResponse:
         reference, record = self._record(request.model)
-        metrics = scoring.evaluate(
-            record, self.frames.source(request.frame), StreamedExecutor(), not request.omit_offset
-        )
+        source = source_for(record, self.frames.as_written(request.frame))
+        metrics = scoring.evaluate(record, source, StreamedExecutor(), not request.omit_offset)
         return pb.EvaluateModelResponse(model=reference, metrics=metrics.numbers)
 
     def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
@@ -139,9 +149,8 @@ class TrainerService:
             "offset": not request.omit_offset,
             "unseen": "error" if request.reject_unseen else "ignore",
         }
-        parts = predictions.stream(
-            record, self.frames.source(request.frame), StreamedExecutor(), keep=request.keep_columns, **options
-        )
+        source = source_for(record, self.frames.as_written(request.frame))
+        parts = predictions.stream(record, source, StreamedExecutor(), keep=request.keep_columns, **options)
         for data in _as_stream(map(plain_table, parts)):
             yield from (pb.PredictFrameResponse(model=reference, data=piece) for piece in pieces(data))
 

@@ -10,9 +10,14 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from google.protobuf.struct_pb2 import Struct
+
+from linkfit.data.conventions import Conventions
+from linkfit.data.formats.detect import is_pandas
+from linkfit.data.options import ReadOptions
 from linkfit.progress import report, warn
 from linkfit.report.terminal import showing_progress
-from linkfit.service.structs import to_struct
+from linkfit.service.structs import from_struct, to_struct
 from linkfit.service.uploads import as_one_file
 from linkfit_exporters import format_of
 from linkfit_proto import trainer_pb2 as pb
@@ -43,12 +48,20 @@ class Client:
 
     def upload(self, data: Any, **options: Any) -> pb.Frame:
         """Store a file or a frame on the server. `options` are those of `linkfit.read`."""
-        file, options = as_one_file(data, options)
-        first = pb.UploadFrameRequest(filename=Path(file.name).name, options=to_struct(options))
+        return self._upload(data, ReadOptions.of(options), (), Struct())
+
+    def _upload(self, data: Any, options: ReadOptions, expected: Sequence[str], conventions: Struct) -> pb.Frame:
+        upload = as_one_file(data, options, expected, Conventions.stored(from_struct(conventions)))
+        first = pb.UploadFrameRequest(
+            filename=Path(upload.file.name).name,
+            options=to_struct(upload.options),
+            conventions=to_struct(upload.conventions.given()),
+            expected_columns=expected,
+        )
 
         def requests() -> Iterator[pb.UploadFrameRequest]:
             yield first
-            yield from (pb.UploadFrameRequest(data=block) for block in file.blocks())
+            yield from (pb.UploadFrameRequest(data=block) for block in upload.file.blocks())
 
         return self._with_warnings(self._call("UploadFrame", requests()).frame)
 
@@ -79,15 +92,22 @@ class Client:
 
         Frames that are not on the server yet are uploaded, and deleted afterwards.
         """
+        from linkfit.estimators.request import expected_by_call
+
+        reading = ReadOptions.of(options)
+        single: Any = getattr(estimator, "estimator", estimator)
+        expected = expected_by_call(single.params, x, y, formula)
         with ExitStack() as stack:
-            frames = [self._on_server(frame, stack, options) for frame in (training_frame, validation_frame)]
+            training = self._on_server(training_frame, stack, reading, expected, Struct())
+            conventions = Struct() if _is_stored(validation_frame) else self.frame(training).conventions
+            validation = self._on_server(validation_frame, stack, reading.for_validation(), expected, conventions)
             categorical = options.get("categorical", ())
             job = self.submit(
                 estimator,
                 x,
                 y,
-                frames[0],
-                validation_frame=frames[1],
+                training,
+                validation_frame=validation,
                 name=name,
                 formula=formula,
                 sort_by=sort_by,
@@ -222,9 +242,8 @@ class Client:
 
     def evaluate(self, name: str, frame: Any, version: Version = "", *, offset: bool = True) -> dict[str, float]:
         with ExitStack() as stack:
-            request = pb.EvaluateModelRequest(
-                model=_model(name, version), frame=self._on_server(frame, stack, {}), omit_offset=not offset
-            )
+            model, stored = self._for_model(_model(name, version), frame, stack)
+            request = pb.EvaluateModelRequest(model=model, frame=stored, omit_offset=not offset)
             return dict(self._call("EvaluateModel", request).metrics)
 
     def predict_batches(
@@ -241,10 +260,10 @@ class Client:
         import pyarrow as pa
 
         with ExitStack() as stack:
+            model, stored = self._for_model(_model(name, version), frame, stack)
             request = pb.PredictFrameRequest(
-                model=_model(name, version), frame=self._on_server(frame, stack, {}), omit_offset=not offset,
-                keep_columns=keep, reject_unseen=reject_unseen,
-            )  # fmt: skip
+                model=model, frame=stored, omit_offset=not offset, keep_columns=keep, reject_unseen=reject_unseen
+            )
             yield from pa.ipc.open_stream(
                 io.BufferedReader(_Joined(reply.data for reply in self._stream("PredictFrame", request)))
             )
@@ -255,7 +274,7 @@ class Client:
 
         batches = list(self.predict_batches(name, frame, version, **options))
         predicted = (pa.Table.from_batches(batches) if batches else pa.table({"predict": []})).to_pandas()
-        return predicted.set_axis(frame.index) if hasattr(frame, "iloc") else predicted
+        return predicted.set_axis(frame.index) if is_pandas(frame) else predicted
 
     def close(self) -> None:
         self._connection.channel.close()
@@ -266,14 +285,20 @@ class Client:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _on_server(self, frame: Any, stack: ExitStack, options: dict[str, Any]) -> str:
-        if (
-            frame is None
-            or isinstance(frame, pb.Frame)
-            or (isinstance(frame, str) and frame.startswith("frame-") and not Path(frame).exists())
-        ):
+    def _for_model(self, model: ModelRef, frame: Any, stack: ExitStack) -> tuple[ModelRef, str]:
+        """The model's exact version, and the id of the frame, which is uploaded by that version's conventions."""
+        if _is_stored(frame):
+            return model, _id(frame or "")
+        described = self._call("DescribeModel", pb.DescribeModelRequest(model=model))
+        stored = self._on_server(frame, stack, ReadOptions.of({}), described.columns, described.conventions)
+        return described.model, stored
+
+    def _on_server(
+        self, frame: Any, stack: ExitStack, options: ReadOptions, expected: Sequence[str], conventions: Struct
+    ) -> str:
+        if _is_stored(frame):
             return _id(frame or "")
-        uploaded = self.upload(frame, **options)
+        uploaded = self._upload(frame, options, expected, conventions)
         stack.callback(self._discard, uploaded)
         return uploaded.id
 
@@ -309,6 +334,12 @@ class _Joined(io.RawIOBase):
         count = min(len(buffer), len(self._rest))
         buffer[:count], self._rest = self._rest[:count], self._rest[count:]
         return count
+
+
+def _is_stored(frame: Any) -> bool:
+    """Whether there is nothing to upload."""
+    is_id = isinstance(frame, str) and frame.startswith("frame-") and not Path(frame).exists()
+    return frame is None or isinstance(frame, pb.Frame) or is_id
 
 
 def _id(thing: pb.Frame | pb.Job | str) -> str:

@@ -1,4 +1,8 @@
-"""Stored frames. Each is a folder of Parquet files with a description, and appears whole or not at all."""
+"""Stored frames. Each is a folder of Parquet files with a description, and appears whole or not at all.
+
+Where reading had to guess, as for 45.000 with nothing to show the decimal mark, a second copy keeps those columns as
+text. A model then reads them by the conventions of its own training data.
+"""
 
 import json
 import re
@@ -15,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from linkfit.data.chunk import Chunk, Role, as_floats
+from linkfit.data.conventions import Conventions
 from linkfit.data.formats.arrow import array_of
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
@@ -23,15 +28,17 @@ from linkfit.design.rows import uniform
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.engine.executors.threads import available_threads
 from linkfit.progress import recording_warnings
+from linkfit.service.structs import to_struct
 from linkfit_proto import trainer_pb2 as pb
 from linkfit_scorer.atomic import replacing, sync, write_error
 from linkfit_scorer.errors import NotFoundError, ParameterError
-from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import quote
 
 _ID = re.compile("frame-[0-9a-f]{16}")
 _DESCRIPTION, _OPTIONS = "_frame.pb", "_options.json"
+_AS_WRITTEN = "_as_written"
 _TOP_LEVELS = 20
 
 
@@ -45,15 +52,22 @@ class FrameStore:
             shutil.rmtree(draft, ignore_errors=True)
 
     def add(
-        self, open_source: Callable[[], Source], label: str, keep: Callable[[Chunk], Any] | None = None
+        self,
+        open_source: Callable[[], Source],
+        label: str,
+        keep: Callable[[Chunk], Any] | None = None,
+        parent: str | None = None,
     ) -> pb.Frame:
-        """`keep` gives a mask of a chunk's rows to store."""
+        """`keep` gives a mask of a chunk's rows to store. `parent` is the stored frame that the rows come from."""
         frame = pb.Frame(id=f"frame-{secrets.token_hex(8)}", source=label)
         draft = self._folder / f".{frame.id}"
         try:
             draft.mkdir()
             with recording_warnings(aloud=False) as doubts:
-                self._write(open_source(), draft, frame, keep)
+                source = open_source()
+                inherited = self._stored(parent).get("guessed", []) if parent else []
+                if guessed := self._write(source, draft, frame, keep, inherited):
+                    _write_as_written(self.as_written(parent) if parent else source, guessed, draft / _AS_WRITTEN, keep)
             frame.warnings.extend(doubts)
             frame.create_time.GetCurrentTime()
             with replacing(draft / _DESCRIPTION) as file:
@@ -67,15 +81,15 @@ class FrameStore:
             shutil.rmtree(draft, ignore_errors=True)
         return frame
 
-    def _write(self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None) -> None:
+    def _write(
+        self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None, guessed: Sequence[str]
+    ) -> list[str]:
+        """Returns the columns whose reading was a guess, now or when `guessed` were first read."""
         held = source.hold(dict.fromkeys(source.names, Role()), StreamedExecutor(available_threads()))
 
         def store(chunk: Chunk) -> tuple[int, dict[str, Any]]:
             chunk = chunk.where(keep(chunk)) if keep else chunk
-            if chunk.count or not chunk.first_row:
-                table = pa.table({name: array_of(chunk.columns[name]) for name in source.names})
-                with replacing(folder / f"part-{chunk.first_row:015}-{chunk.count}.parquet") as file:
-                    pq.write_table(table, file, compression="snappy")
+            _write_part(chunk, source.names, folder)
             return chunk.count, {name: _summary(cells) for name, cells in chunk.columns.items()}
 
         frame.rows, summaries = held.chunks.sum(store)
@@ -84,8 +98,13 @@ class FrameStore:
         )
         orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
         # Parquet keeps neither the order of levels across files, nor which column only labels the rows.
+        stored = {"levels": orders, "row_names": source.row_names}
+        conventions = source.conventions.given()
+        frame.conventions.CopyFrom(to_struct(conventions))
+        guessed = sorted({*guessed, *held.guessed})
         with replacing(folder / _OPTIONS) as file:
-            file.write(json.dumps({"levels": orders, "row_names": source.row_names}).encode())
+            file.write(json.dumps(stored | {"conventions": conventions, "guessed": guessed}).encode())
+        return guessed
 
     def split(self, name: str, ratios: Sequence[float], seed: int) -> list[pb.Frame]:
         if not ratios or not all(ratio > 0 for ratio in ratios) or not sum(ratios) < 1 or len(ratios) > 100:
@@ -95,17 +114,27 @@ class FrameStore:
             return np.searchsorted(np.cumsum(ratios), uniform(chunk.numbers(), seed), side="right") == part
 
         return [
-            self.add(partial(self.source, name), f"part {k + 1} of {name}", partial(keep, part=k))
+            self.add(partial(self.source, name), f"part {k + 1} of {name}", partial(keep, part=k), parent=name)
             for k in range(len(ratios) + 1)
         ]
 
     def source(self, name: str, categorical: Sequence[str] = ()) -> Source:
-        stored = json.loads((self._path(name) / _OPTIONS).read_bytes())
-        source = Source(
-            self._path(name), ReadOptions.of({"levels": stored["levels"], "categorical": list(categorical)})
-        )
+        return self._open(name, self._path(name), categorical)
+
+    def as_written(self, name: str, categorical: Sequence[str] = ()) -> Source:
+        """The frame for a model to read, with text in the columns whose reading was a guess."""
+        copy = self._path(name) / _AS_WRITTEN
+        return self._open(name, copy if copy.is_dir() else self._path(name), categorical)
+
+    def _open(self, name: str, folder: Path, categorical: Sequence[str]) -> Source:
+        stored = self._stored(name)
+        options = ReadOptions.of({"levels": stored["levels"], "categorical": list(categorical)})
+        source = Source(folder, options, trained=Conventions.stored(stored.get("conventions", {})))
         source.row_names = stored["row_names"]
         return source
+
+    def _stored(self, name: str) -> dict[str, Any]:
+        return json.loads((self._path(name) / _OPTIONS).read_bytes())
 
     def describe(self, name: str) -> pb.Frame:
         return pb.Frame.FromString((self._path(name) / _DESCRIPTION).read_bytes())
@@ -121,6 +150,34 @@ class FrameStore:
         if not _ID.fullmatch(name) or not (self._folder / name).is_dir():
             raise NotFoundError(f"There is no frame {quote(name)}.")
         return self._folder / name
+
+
+def _write_part(chunk: Chunk, names: Sequence[str], folder: Path) -> None:
+    if chunk.count or not chunk.first_row:
+        table = pa.table({name: array_of(chunk.columns[name]) for name in names})
+        with replacing(folder / f"part-{chunk.first_row:015}-{chunk.count}.parquet") as file:
+            pq.write_table(table, file, compression="snappy")
+
+
+def _write_as_written(
+    source: Source, guessed: Sequence[str], folder: Path, keep: Callable[[Chunk], Any] | None
+) -> None:
+    folder.mkdir()
+    gaps = MISSING_SPELLINGS.union(source.conventions.dashes).difference(source.options.real_levels)
+    roles = dict.fromkeys(source.names, Role()) | dict.fromkeys(guessed, Role("verbatim"))
+
+    def without_gaps(cells: Any) -> Any:
+        if not isinstance(cells, Coded):
+            return cells
+        codes = np.array([-1 if str(text).strip() in gaps else code for code, text in enumerate(cells.levels)], int)
+        return Coded(cells.mapped(codes, -1), cells.levels)
+
+    def store(chunk: Chunk) -> None:
+        chunk = chunk.where(keep(chunk)) if keep else chunk
+        _write_part(chunk.having({name: without_gaps(chunk.columns[name]) for name in guessed}), source.names, folder)
+
+    source.hold(roles, StreamedExecutor(available_threads())).chunks.sum(store)
+    sync(folder)
 
 
 @dataclass(frozen=True)

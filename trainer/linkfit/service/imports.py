@@ -3,11 +3,14 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import Any
 
 from obstore.exceptions import BaseError
 
-from linkfit.data.unpack import Plain, expand
+from linkfit.data.folders import data_files, expand, partition_of, root_of
+from linkfit.data.table_logs import LOG_FOLDERS, refuse_logged_within
+from linkfit.data.unpack import Plain
 from linkfit_scorer.errors import AccessError, DataError, LimitError, UnavailableError
 from linkfit_scorer.names import quote
 from linkfit_scorer.registry import open_store
@@ -47,7 +50,8 @@ def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Pla
         return real
 
     check(Path(location))  # before looking, so that the answer says nothing of what exists elsewhere
-    files = [Plain(check(path), str(path)) for path in expand(location)]
+    root = root_of(location)
+    files = [Plain(check(path), str(path)).within(partition_of(path.relative_to(root))) for path in expand(location)]
     if not all(file.path.is_file() for file in files):
         raise _refusal(location)
     _check_size(sum(file.size for file in files), most_bytes)
@@ -63,14 +67,13 @@ def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]
         raise _refusal(url)
     store, key = open_store(root), url.removeprefix(root).strip("/")
     try:
-        objects = [meta for batch in store.list(key or None) for meta in batch if meta["size"]] or [store.head(key)]
-        objects = sorted(
-            (meta for meta in objects if not Path(meta["path"]).name.startswith((".", "_"))),
-            key=lambda meta: meta["path"],
-        )
-        _check_size(sum(meta["size"] for meta in objects), most_bytes)
+        objects = _objects_under(store, key, quote(url))
+        _check_size(sum(meta["size"] for meta in objects.values()), most_bytes)
         files = [
-            Plain.holding(map(bytes, store.get(meta["path"]).stream()), f"{root}/{meta['path']}") for meta in objects
+            Plain.holding(map(bytes, store.get(meta["path"]).stream()), f"{root}/{meta['path']}").within(
+                partition_of(path)
+            )
+            for path, meta in objects.items()
         ]
     except FileNotFoundError:
         files = []
@@ -79,3 +82,20 @@ def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]
     if not files:
         raise DataError(f"There is no object at or under {quote(url)}.")
     return files
+
+
+def _objects_under(store: Any, key: str, label: str) -> dict[PurePosixPath, Any]:
+    """The objects that hold rows, by their paths below the key; or else the one object at the key."""
+    prefix = PurePosixPath(key)
+    listed = {path.relative_to(prefix): meta for path, meta in _listing(store, key).items()}
+    if not listed:
+        return {PurePosixPath(prefix.name): store.head(key)}
+    paths = data_files(list(listed), label)
+    if any(path.suffix == ".parquet" for path in paths):  # the key may be one partition of a table with a log
+        for log in (folder / name for folder in prefix.parents for name in LOG_FOLDERS):
+            refuse_logged_within(_listing(store, str(log)), label)
+    return {path: listed[path] for path in paths}
+
+
+def _listing(store: Any, key: str) -> dict[PurePosixPath, Any]:
+    return {PurePosixPath(meta["path"]): meta for batch in store.list(key or None) for meta in batch if meta["size"]}

@@ -41,11 +41,12 @@ def _refuse_local(names: Iterable[str]) -> None:
 
 def arguments_of(spec: pb.JobSpec, frames: FrameStore) -> dict[str, Any]:
     """Those of `train`."""
+    validation = frames.as_written(spec.validation_frame, spec.categorical) if spec.validation_frame else None
     return {
         "x": list(spec.x.names) if spec.HasField("x") else None,
         "y": spec.y or None,
         "training_frame": frames.source(spec.training_frame, spec.categorical),
-        "validation_frame": frames.source(spec.validation_frame, spec.categorical) if spec.validation_frame else None,
+        "validation_frame": validation,
         "formula": spec.formula or None,
     }
 

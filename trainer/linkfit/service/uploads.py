@@ -1,47 +1,63 @@
 """Whatever `linkfit.read` takes, as the one file that an upload carries."""
 
+import json
 import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from linkfit.data.chunk import Role
+from linkfit.data.conventions import Conventions
+from linkfit.data.folders import expand, partition_of
+from linkfit.data.formats.row_names import UNNAMED
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain, expand
+from linkfit.data.unpack import Plain
 from linkfit_scorer.model.cells import level_name
 
 
-def as_one_file(data: Any, options: dict[str, Any]) -> tuple[Plain, dict[str, Any]]:
-    """And the options to read it with. A single file goes as it is; anything else is read here, and goes as Parquet."""
-    reading = ReadOptions.of(options)
-    if (
-        isinstance(data, str | os.PathLike)
-        and str(data) != "-"
-        and len(paths := expand(data)) == 1
-        and paths[0].is_file()
-    ):
-        return Plain(paths[0], str(paths[0])), reading.given()
+@dataclass(frozen=True)
+class Upload:
+    file: Plain
+    options: dict[str, Any]  # to read it with
+    conventions: Conventions
+
+
+def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions) -> Upload:
+    """A single file goes as it is. Anything else is read here, and goes as Parquet with the conventions that it had."""
+    if path := _single_file(data):
+        return Upload(Plain(path, str(path)), options.given(), trained)
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     from linkfit.data.formats.arrow import array_of
+    from linkfit.data.formats.detect import is_pandas
     from linkfit.data.source import Source
 
-    source = Source(data, reading)
-    names = [name for name in source.names if name != source.row_names]
-    held, file = (
-        source.hold(dict.fromkeys(names, Role()), source.executor(len(names))),
-        Plain.holding([], "frame.parquet"),
-    )
+    source = Source(data, options, expected, trained)
+    names = [name for name in source.names if not name == source.row_names == UNNAMED]
+    held = source.hold(dict.fromkeys(names, Role()), source.executor(len(names)))
+    file = Plain.holding([], "frame.parquet")
     kinds = {"categorical": pa.dictionary(pa.int32(), pa.string()), "date": pa.timestamp("us"), "numeric": pa.float64()}
-    schema = None
-    for table in held.chunks.each(lambda chunk: pa.table({name: array_of(chunk.columns[name]) for name in names})):
-        if schema is None:  # whole numbers stay whole, if every chunk has the same type, so that long ids survive
-            is_uniform = len(source.tables) == 1 and source.tables[0].in_memory and hasattr(data, "iloc")
-            schema = (
-                table.schema if is_uniform else pa.schema({name: kinds[held.readings[name].kind] for name in names})
-            )
-            writer = pq.ParquetWriter(file.path, schema)
-        writer.write_table(table.cast(schema, safe=False))
-    writer.close()
-    return file, {
-        "levels": {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
-    }
+    types = {name: kinds[held.readings[name].kind] for name in names}
+    if is_pandas(data):  # a frame's numbers keep their type where all chunks agree on it, so that long ids survive
+        numeric = [name for name in names if held.readings[name].kind == "numeric"]
+        dtypes = list(held.chunks.each(lambda chunk: [np.asarray(chunk.columns[name]).dtype for name in numeric]))
+        for name, own in zip(numeric, zip(*dtypes, strict=True), strict=True):
+            types[name] = pa.from_numpy_dtype(np.result_type(*set(own)))
+    schema = pa.schema(types, {"pandas": json.dumps({"index_columns": [source.row_names]})})
+    with pq.ParquetWriter(file.path, schema) as writer:
+        for table in held.chunks.each(lambda chunk: pa.table({name: array_of(chunk.columns[name]) for name in names})):
+            writer.write_table(table.cast(schema, safe=False))
+    orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
+    return Upload(file, {"levels": orders}, source.conventions)
+
+
+def _single_file(data: Any) -> Path | None:
+    """Not one in a partition's folder, since its path holds a column."""
+    if not isinstance(data, str | os.PathLike) or str(data) == "-":
+        return None
+    first, *others = expand(data)
+    return first if first.is_file() and not others and not partition_of(first) else None

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from linkfit.data.chunk import SHARD_ROWS, Cells, Chunk, Factor, Piece, Reader, Role, Text, small_codes, spans
 from linkfit.data.formats.base import Table
+from linkfit.data.formats.row_names import stored_index
 from linkfit.data.unpack import Plain
 from linkfit.limits import check_unpacked
 from linkfit_scorer.errors import DataError, LinkfitError
@@ -87,12 +88,19 @@ def _chunk(batch: Any, names: Sequence[str]) -> Chunk:
     return Chunk({name: cells_of(name, batch.column(name)) for name in names}, batch.num_rows)
 
 
+def _without_unnamed_index(names: Sequence[str]) -> list[str]:
+    return [name for name in names if not name.startswith(("__index_level_", "__null_dask_index__"))]
+
+
 class ArrowTable(Table):
     in_memory = True
 
     def __init__(self, table: Any) -> None:
-        self.names = distinct(table.column_names)
-        self._table = table.rename_columns(self.names)
+        names = distinct(table.column_names)
+        self._table = table.rename_columns(names)
+        self.names = _without_unnamed_index(names)
+        self.row_names = stored_index(table.schema.metadata, self.names)
+        self.is_empty = not table.num_rows
         self.values = table.num_rows * len(self.names)
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
@@ -133,7 +141,9 @@ class ParquetTable(Table):
             self._schema, groups = parquet.schema_arrow, parquet.metadata
             self._rows = [groups.row_group(k).num_rows for k in range(groups.num_row_groups)]
             unpacked = sum(groups.row_group(k).total_byte_size for k in range(groups.num_row_groups))
-            self.names = [name for name in self._schema.names if not name.startswith("__index_level_")]
+            self.names = _without_unnamed_index(self._schema.names)
+        self.row_names = stored_index(self._schema.metadata, self.names)
+        self.is_empty = not sum(self._rows)
         check_unpacked(unpacked, file.size, file.label)
         self.values = sum(self._rows) * len(self.names)
 

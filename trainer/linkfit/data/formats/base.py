@@ -1,9 +1,11 @@
 """What every stored table provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from linkfit.data.chunk import Reader, Role
+from linkfit.data.notation import Style
 
 
 class Table(ABC):
@@ -13,7 +15,10 @@ class Table(ABC):
     in_memory = False
     sparse_names: tuple[str, ...] = ()  # among `names`; chunks hold these in `sparse`
     row_names: str | None = None  # a column that only labels the rows
-    decimal_mark: str | None = None  # if its cells show one
+    style = Style()
+    is_empty = False  # known to have no rows
+    may_hold_total = False  # as a table that was laid out for people may
+    absent_value = math.nan  # of a column that other files have
     factors: Mapping[str, list[str]] = {}  # columns that the format declares categorical
 
     @abstractmethod

@@ -17,7 +17,9 @@ import pyarrow.csv
 from linkfit.data.chunk import Cells, Chunk, Reader, Role, Text, small_codes
 from linkfit.data.formats.arrow import cells_of
 from linkfit.data.formats.base import Table
-from linkfit.data.formats.dialect import Dialect, lines_of, records, sniff
+from linkfit.data.formats.dialect import Dialect, sniff
+from linkfit.data.formats.footer import table_end
+from linkfit.data.formats.records import lines_of, records
 from linkfit.data.options import ReadOptions
 from linkfit.data.unpack import Plain, line_at
 from linkfit.limits import MAX_LINE_BYTES
@@ -29,26 +31,46 @@ _PARSED_BYTES = 1 << 20  # at a time within a block, so that they stay in cache
 _HEAD_BYTES = 128 << 10
 _NEWLINE = re.compile(rb"\r\n|\r|\n")
 _MANY_VALUES = 1000
+_FEWEST_LINES = 8  # from which the layout is judged
 
 
 class DelimitedTable(Table):
-    def __init__(self, file: Plain, options: ReadOptions, expected: Collection[str]) -> None:
-        self._file, self.label, self._options = file, file.label, options
-        size, head = file.size, file.head(_HEAD_BYTES)
-        while len(head) < size and max(head.count(b"\n"), head.count(b"\r")) < 8 + (options.skip_rows or 0):
-            _check_line(max(map(len, _NEWLINE.split(head))), file)
-            head = file.head(4 * len(head))
-        _check_line(max(map(len, _NEWLINE.split(head))) if len(head) > MAX_LINE_BYTES else 0, file)
-        self._dialect = dialect = sniff(head, len(head) == size, options, expected, file.label)
-        self.names, self.row_names, self.decimal_mark = dialect.names, dialect.row_names, dialect.decimal_mark
-        self.values = int(size / dialect.bytes_per_row * len(self.names))
+    def __init__(
+        self, file: Plain, options: ReadOptions, expected: Collection[str], is_transcribed: bool = False
+    ) -> None:
+        """`is_transcribed`: the file was written from another format, so its separator says nothing."""
+        self._file = file
+        self._options = options
+        self.label = file.label
+        head = _head(file, _FEWEST_LINES + (options.skip_rows or 0))
+        self._dialect = dialect = sniff(head, len(head) == file.size, options, expected, file.label)
+        self._stop = table_end(file, dialect, options.skip_footer)
+        self.names = dialect.names
+        self.row_names = dialect.row_names
+        self.style = replace(dialect.style, separator=None) if is_transcribed else dialect.style
+        self.is_empty = not dialect.sample
+        self.may_hold_total = options.skip_footer is None
+        self.values = int(file.size / dialect.bytes_per_row * len(self.names))
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
-        is_plain = self._options.decimal != "," and not self._options.missing
+        is_plain = self._options.decimal != ","
         numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
-        whole = _Block(self._file, 0, 0, self._dialect, tuple(roles), numeric)
-        blocks = [replace(whole, start=start, stop=stop) for start, stop in _cuts(self._file, self._dialect.start)]
-        return [partial(list, [block]) for block in blocks]
+        whole = _Block(self._file, 0, 0, replace(self._dialect, sample=[]), tuple(roles), numeric)
+        cuts = _cuts(self._file, self._dialect.start, self._stop)
+        return [partial(list, [replace(whole, start=start, stop=stop)]) for start, stop in cuts]
+
+
+def _head(file: Plain, lines: int) -> bytes:
+    """The start of the file, with at least so many lines below any comments."""
+    head = file.head(_HEAD_BYTES)
+    while len(head) < file.size:
+        comments = head.count(b"\n#") if head.startswith(b"#") and len(head) < MAX_LINE_BYTES else 0
+        if max(head.count(b"\n"), head.count(b"\r")) - comments >= lines:
+            break
+        _check_line(max(map(len, _NEWLINE.split(head))), file)
+        head = file.head(4 * len(head))
+    _check_line(max(map(len, _NEWLINE.split(head))) if len(head) > MAX_LINE_BYTES else 0, file)
+    return head
 
 
 def _check_line(length: int, file: Plain) -> None:
@@ -56,15 +78,14 @@ def _check_line(length: int, file: Plain) -> None:
         raise LimitError(f"{file.label} has a line longer than the limit of {MAX_LINE_BYTES >> 20} MiB.")
 
 
-def _cuts(file: Plain, start: int) -> Iterator[tuple[int, int]]:
+def _cuts(file: Plain, start: int, size: int) -> Iterator[tuple[int, int]]:
     """Blocks of about equal size that end at a line break outside quotes."""
-    size = file.size
     length = (size - start) // -(-max(size - start, 1) // _BLOCK_BYTES) + 1
     while start + length < size:
-        data = file.read(start, start + length + (1 << 16))
+        data = file.read(start, min(size, start + length + (1 << 16)))
         stop = _row_end(data, length)
         if stop is None:
-            data = file.read(start, start + length + MAX_LINE_BYTES)
+            data = file.read(start, min(size, start + length + MAX_LINE_BYTES))
             stop = _row_end(data, length)
         if stop is None and start + len(data) == size:
             break
@@ -170,7 +191,9 @@ class _Block:
         while not lines[line].strip():
             line += 1
         number = line_at(self.file, self.start) + line
-        return DataError(f"Line {number} of {self.file.label} {what}. Correct it, or check `sep` and `skip_rows`.")
+        return DataError(
+            f"Line {number} of {self.file.label} {what}. Correct it, or check `sep`, `skip_rows` and `skip_footer`."
+        )
 
 
 def _text(cells: list[str]) -> Text:

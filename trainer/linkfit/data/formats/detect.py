@@ -1,14 +1,23 @@
-"""Which reader suits a file or an object."""
+"""Which reader suits a file or an object.
 
+An object's methods are looked up on its type, because a pandas frame answers any name with its column of that name.
+"""
+
+import codecs
 import os
 import re
 from collections.abc import Collection, Mapping
+from pathlib import PurePath
 from typing import Any
 
+from linkfit.data.encoding import as_utf8
+from linkfit.data.folders import partition_of
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.formats.parts import PartitionedTable, of_one_table
+from linkfit.data.formats.signatures import binary_format
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain, as_utf8, is_workbook, plain_files
+from linkfit.data.unpack import Plain, is_stream, plain_files
 from linkfit_scorer.errors import DataError
 
 _TEXT_FORMATS = {
@@ -16,53 +25,88 @@ _TEXT_FORMATS = {
     "arff": re.compile(rb"(\s*+%[^\n]*+)*+\s*+@relation\b", re.IGNORECASE),
     "svmlight": re.compile(rb"(\s*+#[^\n]*+)*+(\s*+[-+.0-9eE]++)+[ \t]++(qid|[0-9]++):[-+.0-9eE]++(\s|$)"),
 }
+_BLANK_BYTES = 16  # a part without rows may still hold a byte-order mark and a line end
 
 
-def tables_of(data: Any, options: ReadOptions, expected: Collection[str]) -> list[Table]:
-    if isinstance(data, str | os.PathLike | Plain) or hasattr(data, "read"):
-        return [_of_file(file, options, expected) for file in plain_files(data)]
-    if isinstance(data, list | tuple) and data and all(isinstance(one, str | os.PathLike | Plain) for one in data):
-        return [table for one in data for table in tables_of(one, options, expected)]
-    return [_of_object(data)]
+def tables_of(
+    data: Any, options: ReadOptions, expected: Collection[str], trained_encoding: str | None = None
+) -> list[Table]:
+    paths = (str, os.PathLike, Plain)
+    is_list = isinstance(data, list | tuple) and data and all(isinstance(one, paths) for one in data)
+    if not (isinstance(data, paths) or is_list or is_stream(data)):
+        return [_of_object(data)]
+    files = list(plain_files(data))
+    files = [file for file in files if not _is_blank(file)] or files[:1]
+    return of_one_table([_of_part(file, options, expected, trained_encoding) for file in files], expected)
+
+
+def is_pandas(data: Any) -> bool:
+    return _has(data, "iloc", "columns") and not is_dask(data)
+
+
+def is_dask(data: Any) -> bool:
+    return _has(data, "to_delayed", "columns")
+
+
+def _has(data: Any, *attributes: str) -> bool:
+    return all(hasattr(type(data), attribute) for attribute in attributes)
 
 
 def _of_object(data: Any) -> Table:
     if isinstance(data, Table):
         return data
-    data = data.as_data_frame() if hasattr(data, "as_data_frame") else data
-    if hasattr(data, "iloc") and hasattr(data, "columns"):
+    data = data.as_data_frame() if _has(data, "as_data_frame") else data
+    if is_pandas(data):
         return ColumnTable.of_pandas(data)
-    if isinstance(data, Mapping) and not hasattr(data, "tocsr"):
+    if isinstance(data, Mapping) and not _has(data, "tocsr"):
         return ColumnTable({str(name): column for name, column in data.items()})
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         names = dict.fromkeys(name for row in data for name in row)
         return ColumnTable({str(name): [row.get(name) for row in data] for name in names})
-    data = data.collect() if hasattr(data, "collect_schema") and hasattr(data, "collect") else data
-    if hasattr(data, "__arrow_c_stream__") and not hasattr(data, "iloc"):
+    data = data.collect() if _has(data, "collect_schema", "collect") else data
+    if _has(data, "__arrow_c_stream__") and not _has(data, "iloc"):
         import pyarrow as pa
 
         from linkfit.data.formats.arrow import ArrowTable
 
         return ArrowTable(data if isinstance(data, pa.Table) else pa.RecordBatchReader.from_stream(data).read_all())
-    if hasattr(data, "shape"):
+    if hasattr(data, "shape"):  # an array may keep this on the instance, and every frame has been dealt with
         return ColumnTable.of_matrix(data)
     raise DataError(
         f"Cannot read rows from {type(data).__name__}. Give a path, a data frame, a dict of columns or a matrix."
     )
 
 
-def _of_file(file: Plain, options: ReadOptions, expected: Collection[str]) -> Table:
+def _is_blank(file: Plain) -> bool:
+    return file.size <= _BLANK_BYTES and not file.head(_BLANK_BYTES).removeprefix(codecs.BOM_UTF8).strip()
+
+
+def _of_part(file: Plain, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
+    """A key=value folder above the place that was given is a column only if it is asked for."""
+    table = _of_file(file, options, expected, trained_encoding)
+    asked = {name: value for name, value in partition_of(PurePath(file.name)).items() if name in expected}
+    partition = asked | file.partition
+    return PartitionedTable(table, partition) if partition else table
+
+
+def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
     from linkfit.data.formats import arrow, delimited, svmlight, transcribed
 
-    match options.format or _binary_format(file):
+    match kind := options.format or binary_format(file):
         case "parquet":
             return arrow.ParquetTable(file)
         case "arrow":
             return arrow.read_ipc(file)
         case "excel":
-            return transcribed.read_excel(file, options, expected)
-    file = as_utf8(file, options.encoding)
-    head = file.head(1 << 16).removeprefix(b"\xef\xbb\xbf")
+            from linkfit.data.formats.excel import read_excel
+
+            return read_excel(file, options, expected)
+        case "stata" | "sas" | "spss":
+            from linkfit.data.formats.statistical import StatisticalTable
+
+            return StatisticalTable(file, kind, options)
+    file = as_utf8(file, options.encoding, trained_encoding)
+    head = file.head(1 << 16).removeprefix(codecs.BOM_UTF8)
     detected = next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")
     match options.format or detected:
         case "jsonl":
@@ -72,12 +116,3 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str]) -> Ta
         case "svmlight":
             return svmlight.read_svmlight(file, expected)
     return delimited.DelimitedTable(file, options, expected)
-
-
-def _binary_format(file: Plain) -> str | None:
-    head = file.head(8)
-    if head.startswith(b"PAR1") and not head[4:5].decode("latin-1").isprintable():
-        return "parquet"
-    if head.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")):
-        return "arrow"
-    return "excel" if is_workbook(file) else None

@@ -1,27 +1,29 @@
 """How a delimited file is laid out, judged from its first lines."""
 
+import codecs
 import csv
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 
+from linkfit.data.formats import header
+from linkfit.data.formats.records import Record, Row, filled, is_value, lines_of, records, value_columns
+from linkfit.data.formats.totals import is_labelled_total
+from linkfit.data.markers import markers_of
+from linkfit.data.notation import MARK_OF_FORM, ORDER_OF_FORM, Style, shown_by
 from linkfit.data.options import ReadOptions
 from linkfit.data.spelling import Form, form_of
-from linkfit.limits import MAX_COLUMNS, MAX_LINE_BYTES
+from linkfit.limits import MAX_COLUMNS
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError, LimitError
-from linkfit_scorer.names import distinct, fold, listing
+from linkfit_scorer.names import fold
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins: commas and spaces also occur inside cells
 _SAMPLE_ROWS = 200
+_SAMPLE_ROWS_WITH_TITLE = 1200  # enough to reach the table below a title of a thousand lines
 _SAMPLE_CELLS = 4000
-_MOST_TITLE_ROWS = 30
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
-
-Record = tuple[int, list[str]]  # the number of lines up to the record's end, and its fields
+_COMMENT = re.compile(r'"?#|```|\s*$')
 
 
 @dataclass(frozen=True)
@@ -30,131 +32,145 @@ class Dialect:
     names: list[str]
     start: int  # the byte at which the rows begin
     decimals: frozenset[str]  # columns that seem to hold plain decimal numbers
-    decimal_mark: str | None
+    style: Style
     row_names: str | None
     bytes_per_row: float
-
-
-def lines_of(text: str) -> list[str]:
-    return _LINE.findall(text)
-
-
-def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
-    """Without blank rows."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    if sep == " ":
-        lines = (line.strip(" \r\n") + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
-    return ((reader.line_num, fields) for fields in reader if any(field.strip() for field in fields))
+    sample: list[Row]  # the first rows
 
 
 def sniff(head: bytes, is_whole: bool, options: ReadOptions, expected: Collection[str], label: str) -> Dialect:
     """`expected` holds names that the caller will ask for, which help to find the header."""
-    bom = 3 if head.startswith(b"\xef\xbb\xbf") else 0
+    bom = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     lines = lines_of(head[bom:].decode(errors="ignore"))
     lines = lines if is_whole else lines[:-1]
-    skipped, sep = options.skip_rows or 0, options.sep
+    skipped = options.skip_rows or 0
+    sep = options.sep
     if lines and (declared := re.fullmatch(r'"?sep=([ -~\t])"?\s*', lines[0], re.IGNORECASE)) and declared[1] != '"':
-        skipped, sep = max(skipped, 1), sep or declared[1]
+        skipped = max(skipped, 1)
+        sep = sep or declared[1]
     wanted = set(map(fold, expected))
     try:
-        samples = {
-            one: list(islice(records(lines[skipped:], one), _SAMPLE_ROWS)) for one in ([sep] if sep else _SEPARATORS)
-        }
+        comments = _comment_lines(lines[skipped:], sep, wanted) if options.skip_rows is None else 0
+        sep, rows = _split(lines[skipped + comments :], sep, wanted)
     except csv.Error as error:
         raise DataError(f"Cannot read {label}: {error}.") from None
-    sep = max(samples, key=lambda one: _plausibility(samples[one], one, wanted))
-    rows = samples[sep]
     if not rows:
         raise DataError(f"{label} is empty.")
-    if options.skip_rows is None and (title := _title_rows(rows, wanted)):
-        warn(f"The first {rows[title - 1][0]} line(s) of {label} were skipped as a title. `skip_rows` sets how many.")
-        skipped, rows = skipped + rows[title - 1][0], [(end - rows[title - 1][0], row) for end, row in rows[title:]]
-    if len(rows[0][1]) > MAX_COLUMNS:
-        raise LimitError(f"{label} has {len(rows[0][1]):,} columns, but the limit is {MAX_COLUMNS:,}.")
-    first, body = rows[0][1], [fields for _, fields in rows[1 : max(5, _SAMPLE_CELLS // len(rows[0][1]))]]
-    has_header = _is_header(first, body, wanted) if options.header is None else options.header
-    if has_header:
-        names, row_names = _names(first, body, label)
-        skipped += rows[0][0]
+    title = header.title_rows(rows, wanted) if options.skip_rows is None else 0
+    title_lines = comments + (rows[title - 1][0] if title else 0)
+    if title_lines:
+        warn(f"The first {title_lines} line(s) of {label} were skipped as a title. `skip_rows` sets how many.")
+    first = rows[title][1]
+    if len(first) > MAX_COLUMNS:
+        raise LimitError(f"{label} has {len(first):,} columns, but the limit is {MAX_COLUMNS:,}.")
+    sampled = min(_SAMPLE_ROWS, max(5, _SAMPLE_CELLS // len(first)))
+    body = [fields for _, fields in rows[title + 1 : title + sampled]]
+    if header.is_header(first, body, wanted) if options.header is None else options.header:
+        groups = rows[title - 1][1] if title else []
+        names, row_names = header.names_of(header.with_groups(groups, first), body, label)
+        skipped += comments + rows[title][0]
     else:
         if options.header is None:
             warn(f"{label} seems to have no header, so its columns are C1, C2 and so on. `header` settles it.")
         body = [first, *body]
-        names, row_names = [f"C{j + 1}" for j in range(_width(first, body))], None
-    columns = {name: [row[j] for row in body if j < len(row)] for j, name in enumerate(names)}
-    forms = {name: set(map(form_of, cells)) for name, cells in columns.items()}
-    marks = {form for one in forms.values() if Form.WORD not in one for form in one} & {Form.POINT, Form.COMMA}
+        names = [f"C{j + 1}" for j in range(header.width_of(first, body))]
+        row_names = None
+        skipped += title_lines
+    forms = _forms(names, body, options)
     return Dialect(
-        sep,
-        names,
-        bom + len("".join(lines[:skipped]).encode()),
-        frozenset(name for name, one in forms.items() if Form.POINT in one and max(one) <= Form.POINT_OR_GROUP),
-        "." if marks == {Form.POINT} else "," if marks == {Form.COMMA} else None,
-        row_names,
-        len(head) / max(len(lines), 1),
+        sep=sep,
+        names=names,
+        start=bom + len("".join(lines[:skipped]).encode()),
+        decimals=frozenset(name for name in forms if _is_plain_decimal(forms[name])),
+        style=_style(forms, sep if len(names) > 1 else None),
+        row_names=row_names,
+        bytes_per_row=len(head) / max(len(lines), 1),
+        sample=body,
     )
 
 
-def _plausibility(rows: list[Record], sep: str, wanted: set[str]) -> tuple[float, ...]:
-    """A separator is likelier the more expected names it reveals, and the more rows it splits alike."""
-    if not rows:
-        return (-1,)
-    named = max(len(wanted.intersection(map(fold, fields))) for _, fields in rows[:_MOST_TITLE_ROWS])
-    width, agreeing = Counter(len(fields) for _, fields in rows).most_common(1)[0]
-    if width == 1 or (sep == " " and agreeing < 0.9 * len(rows)):
-        return (named, 0.5 if width == 1 and agreeing == len(rows) and sep != " " else 0.0)
-    has_header = any(len(fields) >= width - 1 > 0 and len(fields) > 1 for _, fields in rows[:1])
-    share = (agreeing + (has_header and len(rows[0][1]) != width)) / len(rows)
-    return (named, 0.6 if sep == " " else round(share, 1) + 0.2, has_header)
+def _comment_lines(lines: list[str], sep: str | None, wanted: set[str]) -> int:
+    """The leading lines that start with #. The last of them may be the header, as in "#id,amount"."""
+    comments = list(takewhile(_COMMENT.match, lines))
+    while comments and not comments[-1].strip():
+        comments.pop()
+    if not comments:
+        return 0
+    sep, below = _split(lines[len(comments) :], sep, wanted)
+    if not below:
+        return 0
+    first, *body = (fields for _, fields in below)
+    if header.named(first, wanted) or header.names_columns(first, body):
+        return len(comments)
+    as_long_as_rows = takewhile(lambda line: len(next(records([line], sep), (0, []))[1]) == len(first), comments[::-1])
+    return len(comments) - len(list(as_long_as_rows))
 
 
-def _title_rows(rows: list[Record], wanted: set[str]) -> int:
-    top = [fields for _, fields in rows[:_MOST_TITLE_ROWS]]
-    filled = [sum(bool(field.strip()) for field in fields) for fields in top]
-    named = [len(wanted.intersection(map(fold, fields))) for fields in top]
-    full = max(sorted(filled)[len(filled) // 2], filled[-1])
-    if max(named):
-        return max(range(len(top)), key=lambda row: (named[row], min(filled[row], full - 1), -row))
-    title = next(row for row, count in enumerate(filled) if count > full / 2 or count >= full)
-    # Short lines of numbers are ragged rows, which must be reported rather than skipped.
-    is_text = all(Form.WORD in map(form_of, fields[:50]) for fields in top[:title])
-    return title if is_text and _is_header(top[title], top[title + 1 :], wanted) else 0
+def _split(lines: list[str], sep: str | None, wanted: set[str]) -> tuple[str, list[Record]]:
+    """The likeliest separator, and the first rows as it splits them."""
+    separators = [sep] if sep else [one for one in _SEPARATORS if one != "," or not _is_one_number_a_line(lines)]
+    for count in (_SAMPLE_ROWS, _SAMPLE_ROWS_WITH_TITLE):
+        samples = {one: list(islice(records(lines, one), count)) for one in separators}
+        best = max(samples, key=lambda one: _plausibility(samples[one], one, wanted))
+        rows = [fields for _, fields in samples[best]]
+        if len(rows) < count or (len(set(map(len, rows))) == 1 and filled(rows[0]) > 1 and value_columns(rows)):
+            break
+    return best, samples[best]
 
 
-def _is_header(first: list[str], body: list[list[str]], wanted: set[str]) -> bool:
-    if wanted.intersection(map(fold, first)):
-        return True
-    forms = [form_of(cell) for cell in first]
-    below = [[row[j] for row in body if j < len(row)] for j in range(len(first))]
-    is_numeric = [
-        bool(kinds := set(map(form_of, cells[:20])) - {Form.MISSING, Form.DASH}) and Form.WORD not in kinds
-        for cells in below
-    ]
-    if any(numeric and form == Form.WORD for numeric, form in zip(is_numeric, forms, strict=True)):
-        return True
-    if any(Form.WHOLE <= form < Form.WORD for form in forms):
+def _is_one_number_a_line(lines: list[str]) -> bool:
+    """One name above numbers such as 2,5 is one column with a decimal comma."""
+    if len(lines) < 2 or "," in lines[0] or form_of(lines[0]) != Form.WORD:
         return False
-    return not any(cell.strip() and cell in cells for cell, cells in zip(first, below, strict=True))
+    return all(form_of(line) != Form.WORD for line in lines[1:_SAMPLE_ROWS])
 
 
-def _width(first: list[str], body: list[list[str]]) -> int:
-    """Without the empty fields that trailing separators leave."""
-    width = len(first)
-    while not any(len(row) >= width and row[width - 1].strip() for row in [first, *body]):
-        width -= 1
-    return width
+def _plausibility(sample: list[Record], sep: str, wanted: set[str]) -> tuple[float, ...]:
+    """A separator is likelier the more expected names it reveals, and the more rows it splits alike."""
+    if not sample:
+        return (-1,)
+    rows = [fields for _, fields in sample]
+    table = _without_notes(rows)
+    named = max(header.named(row, wanted) for row in [*rows[:30], *table[:30]])
+    widths = list(map(len, table))
+    width = max(dict.fromkeys(widths), key=widths.count)
+    agreeing = widths.count(width)
+    if width == 1 or (sep == " " and agreeing < 0.9 * len(table)):
+        return (named, 0.5 if width == 1 and agreeing == len(table) and sep != " " else 0.0)
+    has_header = widths[0] >= width - 1 > 0 and widths[0] > 1
+    share = (agreeing + (has_header and widths[0] != width)) / len(table)
+    return (named, 0.6 if sep == " " else round(share, 1) + 0.2, has_header, len(table) == len(rows), agreeing)
 
 
-def _names(header: list[str], body: list[list[str]], label: str) -> tuple[list[str], str | None]:
-    is_labelled = bool(body) and len({row[0] for row in body}) == len(body)
-    is_short = all(len(row) == len(header) + 1 for row in body) and any(row[-1].strip() for row in body)
-    if is_labelled and is_short and len(body) > 1 and form_of(body[0][0]) in (Form.WHOLE, Form.WORD):
-        warn(f"The header of {label} is one name short, so the first column was taken as row names, as R writes them.")
-        header = ["", *header]
-    given = [unicodedata.normalize("NFC", name.strip()) for name in header[: _width(header, body)]]
-    has_row_names = is_labelled and not given[0] and form_of(body[0][0]) != Form.POINT
-    names = distinct(name or ("row_name" if has_row_names and not j else f"C{j + 1}") for j, name in enumerate(given))
-    if renamed := [new for old, new in zip(given, names, strict=True) if old and old != new]:
-        warn(f"The header of {label} repeats names. The later columns are called {listing(renamed)}.")
-    return names, names[0] if has_row_names else None
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """The run of rows from a header to the last row of numbers below it, if there is one; else all rows."""
+    if len(set(map(len, rows))) == 1:
+        return rows
+    runs: list[list[Row]] = [[]]
+    for row in rows:
+        if runs[-1] and len(row) != len(runs[-1][-1]):
+            runs.append([])
+        runs[-1].append(row)
+    tables = [run for run in runs if len(run) > 2 and len(run[0]) > 1 and header.names_columns(run[0], run[1:])]
+    return max(tables, key=len, default=rows)
+
+
+def _forms(names: list[str], body: list[Row], options: ReadOptions) -> dict[str, set[Form]]:
+    """Of each column's cells, without those of notes and totals."""
+    markers = markers_of(frozenset(options.missing))
+    form = markers.form_of if markers.texts else form_of
+    rows = [row for row in body if filled(row) > 1 and not is_labelled_total(row)] or body
+    return {name: {form(row[j]) for row in rows if j < len(row)} for j, name in enumerate(names)}
+
+
+def _is_plain_decimal(forms: set[Form]) -> bool:
+    """Beside typed numbers, text such as 1.250 may still hold a thousand."""
+    if Form.POINT in forms:
+        return max(forms) <= Form.POINT_OR_GROUP and Form.COMMA not in forms
+    return max(forms, default=Form.MISSING) == Form.TYPED
+
+
+def _style(forms: dict[str, set[Form]], separator: str | None) -> Style:
+    values = {name: own for name, own in forms.items() if Form.WORD not in own and any(map(is_value, own))}
+    has_typed_numbers = any(Form.TYPED in own for own in values.values())
+    return Style(separator, shown_by(values, MARK_OF_FORM), shown_by(values, ORDER_OF_FORM), has_typed_numbers)

@@ -10,6 +10,9 @@ import numpy as np
 
 from linkfit.data.chunk import Cells, Chunk, Factor, Reader, Role, Text, spans
 from linkfit.data.formats.base import Table
+from linkfit.data.formats.row_names import leftover_index
+from linkfit.data.markers import Markers
+from linkfit.data.spelling import as_typed
 from linkfit.engine.shard import SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
@@ -38,6 +41,7 @@ class ColumnTable(Table):
                 raise DataError(f"Column {quote(name)} has {len(column)} values, but there are {rows} rows.")
         self.rows = rows or 0
         self.values = self.rows * len(self.columns)
+        self.row_names = leftover_index(self.names)
 
     @staticmethod
     def of_pandas(frame: Any) -> "ColumnTable":
@@ -56,7 +60,7 @@ class ColumnTable(Table):
         if len(matrix.shape) != 2:
             raise DataError(f"A matrix of rows needs two dimensions, but this one has shape {matrix.shape}.")
         names = tuple(f"C{j + 1}" for j in range(matrix.shape[1]))
-        if hasattr(matrix, "tocsr"):
+        if hasattr(type(matrix), "tocsr"):
             return ColumnTable({}, matrix.shape[0], matrix.tocsr(), names)
         return ColumnTable(dict(zip(names, np.asarray(matrix).T, strict=True)), matrix.shape[0])
 
@@ -69,7 +73,19 @@ class ColumnTable(Table):
         dense = {name: self.matrix[:, [position.pop(name)]].toarray().ravel() for name in names if name in position}
         if not dense:
             return self
-        return ColumnTable(self.columns | dense, self.rows, self.matrix[:, list(position.values())], tuple(position))
+        table = ColumnTable(self.columns | dense, self.rows, self.matrix[:, list(position.values())], tuple(position))
+        table.label = self.label
+        table.absent_value = self.absent_value
+        return table
+
+    def sparse_holding(self, markers: Markers) -> list[str]:
+        """The sparse columns that hold a marker. They must be held dense, since a sparse one cannot have a gap."""
+        if not (self.sparse_names and markers.numbers):
+            return []
+        if 0 in markers.numbers:
+            return list(self.sparse_names)
+        matrix = self.matrix.tocsr()
+        return [self.sparse_names[j] for j in np.unique(matrix.indices[markers.found_in(matrix.data)])]
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
         columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
@@ -138,9 +154,19 @@ def _objects(name: str, values: np.ndarray) -> Cells:
     except TypeError:
         raise DataError(f"Column {quote(name)} must hold single values, such as text or numbers.") from None
     levels = distinct_values.tolist()
-    if all(isinstance(level, numbers.Number) and not isinstance(level, bool | complex) for level in levels):
+    if all(map(_is_number, levels)):
         is_ids = any(isinstance(level, int) and abs(level) > 2**53 for level in levels)
         return Factor(codes, levels) if is_ids else Coded(codes, levels).mapped(np.array(levels, float), np.nan)
-    return Text(
-        codes, [level.decode(errors="replace") if isinstance(level, bytes) else str(level) for level in levels], True
-    )
+    if all(type(level) is str for level in levels):
+        return Text(codes, levels, is_declared=True)
+    return Text(codes, list(map(_as_text, levels)), is_declared=True, has_numbers=any(map(_is_number, levels)))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Number) and not isinstance(value, bool | complex)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return as_typed(value) if _is_number(value) else str(value)

@@ -40,4 +40,5 @@ def read_svmlight(file: Plain, expected: Collection[str]) -> ColumnTable:
     table = ColumnTable({"C1": np.array(labels)}, len(labels), matrix, tuple(names[first:]))
     table = table.densified(names) if last <= _MOST_DENSE and last * len(labels) < 1e8 else table
     table.label = file.label
+    table.absent_value = 0.0
     return table

@@ -1,4 +1,4 @@
-"""Excel, JSON Lines and ARFF. Each is rewritten as CSV, so that its cells mean what they would mean there."""
+"""JSON Lines and ARFF. Each is rewritten as CSV, so that its cells mean what they would mean there."""
 
 import csv
 import io
@@ -10,18 +10,18 @@ from typing import Any
 
 from linkfit.data.formats.delimited import DelimitedTable
 from linkfit.data.options import ReadOptions
+from linkfit.data.spelling import as_typed
 from linkfit.data.unpack import Plain
-from linkfit.limits import MAX_LINE_BYTES, check_memory
-from linkfit.progress import warn
+from linkfit.limits import MAX_LINE_BYTES
 from linkfit_scorer.errors import DataError, LimitError
-from linkfit_scorer.names import listing, quote
 
 _ARFF_TEXT = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ARFF_ATTRIBUTE = re.compile(rf"@attribute\s+({_ARFF_TEXT}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
 _ARFF_CELL = re.compile(rf"\s*+((?:[0-9]+\s+)?(?:{_ARFF_TEXT})|[^,]*+)\s*,")
+_ARFF_NUMBER = re.compile(r"[-+]?[0-9]*\.[0-9]+([eE][-+]?[0-9]+)?")
 
 
-def _as_csv(rows: Iterable[Iterable[Any]], file: Plain) -> Plain:
+def as_csv(rows: Iterable[Iterable[Any]], file: Plain) -> Plain:
     def blocks() -> Iterator[bytes]:
         remaining = iter(rows)
         while batch := list(islice(remaining, 4096)):
@@ -39,31 +39,6 @@ def numbered_lines(file: Plain) -> Iterator[tuple[int, str]]:
                 raise LimitError(f"Line {number} of {file.label} is over the limit of {MAX_LINE_BYTES >> 20} MiB.")
             if line.strip():
                 yield number, line.strip()
-
-
-def read_excel(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with file.path.open("rb") as stream:
-            workbook = CalamineWorkbook.from_filelike(stream)
-        sheets, name = workbook.sheet_names, options.sheet
-        if name is None:
-            filled = [sheet for sheet in sheets if workbook.get_sheet_by_name(sheet).height] or sheets
-            name = filled[0]
-            if len(filled) > 1:
-                warn(f"{file.label} has the sheets {listing(filled)}. The first was read; `sheet` picks another.")
-        elif str(name) not in sheets:
-            if not str(name).isdecimal() or int(name) >= len(sheets):
-                raise DataError(f"{file.label} has no sheet {quote(name)}. Its sheets are {listing(sheets)}.")
-            name = sheets[int(name)]
-        sheet = workbook.get_sheet_by_name(str(name))
-        check_memory(64 * sheet.height * sheet.width, f"Reading {file.label}", "Save it as CSV.")
-        rows = sheet.to_python(skip_empty_area=options.skip_rows is None)
-    except (CalamineError, IndexError) as error:
-        raise DataError(f"Cannot read the workbook {file.label}: {error}") from None
-    cells = ([int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in row] for row in rows)
-    return DelimitedTable(_as_csv(cells, file), options.changed(sep=","), expected)
 
 
 def read_json(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
@@ -84,19 +59,24 @@ def read_json(file: Plain, options: ReadOptions, expected: Collection[str]) -> D
 
     names = list(dict.fromkeys(chain.from_iterable(objects())))
     rows = ([_json_cell(row.get(name)) for name in names] for row in objects())
-    return DelimitedTable(_as_csv(chain([names], rows), file), _as_written(options), expected)
+    return DelimitedTable(as_csv(chain([names], rows), file), _as_written(options), expected, is_transcribed=True)
 
 
 def _json_cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return as_typed(value)
     return "NA" if value is None else json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def read_arff(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
     lines = ((number, line) for number, line in numbered_lines(file) if not line.startswith("%"))
-    names, nominal = [], {}
+    names: list[str] = []
+    nominal = {}
+    is_numeric = []
     for _, line in lines:
         if attribute := _ARFF_ATTRIBUTE.fullmatch(line):
             names.append(_unquoted(attribute[1]))
+            is_numeric.append(attribute[2].lower().startswith(("numeric", "real", "integer")))
             if attribute[2].startswith("{"):
                 nominal[names[-1].strip()] = list(
                     map(_unquoted, _ARFF_CELL.findall(attribute[2][1:].rstrip("}") + ","))
@@ -113,13 +93,24 @@ def read_arff(file: Plain, options: ReadOptions, expected: Collection[str]) -> D
             cells = [given.pop(str(j), zero) for j, zero in enumerate(zeros)] + list(given)
         if len(cells) != len(names):
             raise DataError(f"Line {number} of {file.label} has {len(cells)} field(s), but {len(names)} are declared.")
-        return ["" if cell.strip() == "?" else _unquoted(cell) for cell in cells]
+        return list(map(_arff_cell, cells, is_numeric))
 
     table = DelimitedTable(
-        _as_csv(chain([names], (row(*line) for line in lines)), file), _as_written(options), expected
+        as_csv(chain([names], (row(*line) for line in lines)), file),
+        _as_written(options),
+        expected,
+        is_transcribed=True,
     )
     table.factors = nominal
     return table
+
+
+def _arff_cell(cell: str, is_numeric: bool) -> str:
+    """The format prescribes a decimal point."""
+    text = "" if cell.strip() == "?" else _unquoted(cell)
+    if is_numeric and _ARFF_NUMBER.fullmatch(text):
+        return as_typed(float(text))
+    return text
 
 
 def _unquoted(text: str) -> str:
@@ -130,4 +121,4 @@ def _unquoted(text: str) -> str:
 
 
 def _as_written(options: ReadOptions) -> ReadOptions:
-    return options.changed(sep=",", header=True, skip_rows=0)
+    return options.changed(sep=",", header=True, skip_rows=0, skip_footer=0)

@@ -1,0 +1,68 @@
+"""The century of years that are written with two digits."""
+
+import datetime
+import re
+from collections.abc import Collection
+
+from linkfit.data.evidence import Evidence
+from linkfit.data.spelling import POSIX_LATEST_YEAR, Form, full_year
+from linkfit.progress import warn
+from linkfit_scorer.names import quote
+
+_SOON = 10  # years; a column whose dates all lie ahead and begin this soon holds due dates, not births
+_DATE_FORMS = [form for form in Form if form.is_date]
+_DASHED = re.compile(r"\s*[0-9]{2}-[0-9]{2}-[0-9]{2}\b")
+
+
+def has_short_years(evidence: Evidence) -> bool:
+    return min(evidence.years, default=100) < 100
+
+
+def latest_year_of(name: str, evidence: Evidence) -> int:
+    """Dates lie in the past, unless they fall much closer together when they run on into the future."""
+    today = _this_year()
+    short = [year for year in evidence.years if year < 100]
+    doubtful = [year for year in short if full_year(year, POSIX_LATEST_YEAR) > today]
+    if not doubtful:
+        return POSIX_LATEST_YEAR
+    ahead = [full_year(year, POSIX_LATEST_YEAR) for year in doubtful]
+    tightest = min(ahead, key=lambda latest: (_span(evidence.years, latest), latest))
+    is_tighter = 2 * _span(evidence.years, tightest) < _span(evidence.years, today)
+    are_due_soon = len(doubtful) == len(evidence.years) and min(ahead) <= today + _SOON
+    latest = max(ahead) if are_due_soon else tightest if is_tighter else today
+    years = _in_full(short, latest)
+    warn(
+        f"Column {quote(name)} has years of two digits, which were read as {min(years)} to {max(years)}. "
+        "If the century is wrong, set `latest_year`."
+    )
+    return latest
+
+
+def latest_year_for_later_rows(years: Collection[int], latest: int) -> int:
+    """Later rows get the century that puts them nearest to these, and dates long past stay in the past."""
+    today = _this_year()
+    full = _in_full(years, latest)
+    centred = (min(full) + max(full)) // 2 + 50
+    return max(min(centred, today) if centred <= today + _SOON else centred, *full)
+
+
+def warn_if_year_may_lead(name: str, evidence: Evidence) -> None:
+    """24-03-15 is a date of 2015 or of 2024."""
+    if max(evidence.years) <= 31 and _DASHED.match(evidence.first(*_DATE_FORMS)[1]):
+        warn(
+            f"Column {quote(name)} has {evidence.example(*_DATE_FORMS)}, which was read with the year last. "
+            "If that is right, `date_order` confirms it; if not, write the year with four digits."
+        )
+
+
+def _in_full(years: Collection[int], latest: int) -> list[int]:
+    return [full_year(year, latest) if year < 100 else year for year in years]
+
+
+def _span(years: Collection[int], latest: int) -> int:
+    full = _in_full(years, latest)
+    return max(full) - min(full)
+
+
+def _this_year() -> int:
+    return datetime.date.today().year

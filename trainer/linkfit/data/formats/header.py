@@ -1,0 +1,140 @@
+"""Where the header of a delimited file is, and what it calls the columns. `wanted` holds folded names to look for."""
+
+import re
+import unicodedata
+from collections import Counter
+from itertools import pairwise
+
+from linkfit.data.formats.records import Record, Row, filled, forms_in, is_value, value_columns
+from linkfit.data.formats.row_names import UNNAMED, leftover_index
+from linkfit.data.spelling import Form, as_shown, form_of
+from linkfit.progress import warn
+from linkfit_scorer.names import distinct, fold, listing
+
+_YEAR = re.compile(r"(1[89]|20|21)[0-9]{2}")
+_TIDY_ROWS = 30  # a table whose first rows are all as long as its header has no title
+_ROWS_BELOW = 20  # that a header is compared with
+_NOTE_CELLS = 2  # a line of a title may be a pair, such as "Updated", "2024-01-25"
+
+
+def named(row: Row, wanted: set[str]) -> int:
+    return len(wanted.intersection(map(fold, row))) if wanted else 0
+
+
+def title_rows(records: list[Record], wanted: set[str]) -> int:
+    """The number of rows above the header."""
+    rows = [fields for _, fields in records]
+    width = usual_width(rows)
+    first_full = next(k for k, row in enumerate(rows) if len(row) == width)
+    top = rows[: first_full + _TIDY_ROWS] if 2 * filled(rows[first_full]) > width else rows
+    counts = list(map(filled, top))
+    table_counts = sorted(count for count in counts[first_full:] if count > 1) or [1]
+    full = max(table_counts[len(table_counts) // 2], counts[-1])
+    title = next(k for k, count in enumerate(counts) if count > full / 2 or count >= full)
+    title = _lower_header(records, counts, title) or title
+    found = [named(row, wanted) for row in top]
+    if max(found) > named(with_groups(rows[title - 1] if title else [], rows[title]), wanted):
+        return max(range(len(top)), key=lambda k: (found[k], min(counts[k], full - 1), -k))
+    # Short lines of numbers are ragged rows, which must be reported rather than skipped.
+    is_text = all(Form.WORD in map(form_of, row[:50]) for row in rows[:title])
+    if found[title] or (title and is_text and is_header(rows[title], rows[title + 1 :], wanted)):
+        return title
+    return title if title and _is_year_header(rows[title], rows[title + 1 :]) else 0
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The commonest number of fields, leaving aside the lines of a title that have one."""
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    return max(widths, key=lambda width: (widths[width], width), default=1)
+
+
+def _lower_header(records: list[Record], counts: list[int], start: int) -> int | None:
+    """A row below `start` that names the numeric columns, under rows that are pairs of notes or names of groups."""
+    rows = [fields for _, fields in records]
+    for k in range(start + 1, len(counts) - 1):
+        most_above = max(counts[start:k])
+        follows_blank = records[k][0] - records[k - 1][0] > 1
+        if counts[k] > most_above or (follows_blank and most_above <= min(_NOTE_CELLS, counts[k])):
+            below = rows[k + 1 : k + 1 + _ROWS_BELOW]
+            forms = forms_in(rows[k], value_columns(below))
+            names_values = Form.WORD in forms and not any(map(is_value, forms))
+            is_new = not any(
+                cell.strip() and row[j : j + 1] == [cell] for row in below for j, cell in enumerate(rows[k])
+            )
+            if (names_values and is_new) or _is_year_header(rows[k], below):
+                return k
+    return None
+
+
+def is_header(first: Row, body: list[Row], wanted: set[str]) -> bool:
+    if named(first, wanted):
+        return True
+    forms = [form_of(cell) for cell in first]
+    below = [[row[j] for row in body if j < len(row)] for j in range(len(first))]
+    for form, cells in zip(forms, below, strict=True):
+        kinds = set(map(form_of, cells[:_ROWS_BELOW])) - {Form.MISSING, Form.DASH}
+        if kinds and Form.WORD not in kinds and form == Form.WORD:
+            return True
+        if kinds and form.is_date and all(kind.is_number for kind in kinds):
+            return True
+    if any(map(is_value, forms)):
+        return _is_year_header(first, body) or names_columns(first, body)
+    return not any(cell.strip() and cell in cells for cell, cells in zip(first, below, strict=True))
+
+
+def names_columns(row: Row, body: list[Row]) -> bool:
+    """Whether the row has words above most of the columns of numbers."""
+    forms = forms_in(row, value_columns(body))
+    return forms.count(Form.WORD) > sum(map(is_value, forms))
+
+
+def _is_year_header(row: Row, body: list[Row]) -> bool:
+    """Its numbers are years that follow one another, perhaps once for each group, above numbers that are not."""
+    columns = [j for j, cell in enumerate(row) if is_value(form_of(cell))]
+    if len(columns) < 2 or not all(_YEAR.fullmatch(row[j].strip()) for j in columns):
+        return False
+    years = list(dict.fromkeys(int(row[j]) for j in columns))
+    steps = [later - earlier for earlier, later in pairwise(years)]
+    cells = [one[j].strip() for one in body[:_ROWS_BELOW] for j in columns if j < len(one)]
+    are_years_below = 2 * sum(map(bool, map(_YEAR.fullmatch, cells))) > len(cells)
+    return bool(steps) and (min(steps) > 0 or max(steps) < 0) and not are_years_below
+
+
+def with_groups(above: Row, header: Row) -> Row:
+    """In a header of two rows, a name that is absent or repeated is completed by the group that stands over it."""
+    if len(above) != len(header) or filled(above) < 2:
+        return header
+    repeats = Counter(name.strip() for name in header)
+    names = []
+    group = ""
+    for upper, name in zip(map(str.strip, above), map(str.strip, header), strict=True):
+        group = upper or group
+        names.append(upper if not name else f"{group} {name}".strip() if repeats[name] > 1 else name)
+    return names
+
+
+def width_of(first: Row, body: list[Row]) -> int:
+    """Without the empty fields that trailing separators leave."""
+    width = len(first)
+    while not any(len(row) >= width and row[width - 1].strip() for row in [first, *body]):
+        width -= 1
+    return width
+
+
+def names_of(header: Row, body: list[Row], label: str) -> tuple[list[str], str | None]:
+    """The names of the columns, and that of the column which only labels the rows."""
+    body = [row for row in body if filled(row) > 1] or body  # without notes
+    is_labelled = bool(body) and len({row[0] for row in body}) == len(body)
+    is_short = all(len(row) == len(header) + 1 for row in body) and any(row[-1].strip() for row in body)
+    if is_labelled and is_short and len(body) > 1 and form_of(body[0][0]) in (Form.WHOLE, Form.WORD):
+        warn(f"The header of {label} is one name short, so the first column was taken as row names, as R writes them.")
+        header = ["", *header]
+    given = [unicodedata.normalize("NFC", as_shown(name.strip())) for name in header[: width_of(header, body)]]
+    # The index of frames that pandas joined starts again at 0, so its labels repeat.
+    is_counter = bool(body) and body[0][0] == "0" and all(row[0].isdigit() for row in body)
+    has_labels = is_counter or (is_labelled and form_of(body[0][0]) not in (Form.POINT, Form.TYPED))
+    has_row_names = has_labels and not given[0]
+    names = distinct(name or (UNNAMED if has_row_names and not j else f"C{j + 1}") for j, name in enumerate(given))
+    if renamed := [new for old, new in zip(given, names, strict=True) if old and old != new]:
+        warn(f"The header of {label} repeats names. The later columns are called {listing(renamed)}.")
+    return names, names[0] if has_row_names else leftover_index(names)

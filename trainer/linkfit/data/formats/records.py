@@ -1,0 +1,52 @@
+"""The lines of delimited text, split into fields, and what a sample of such rows says about its columns."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from linkfit.data.spelling import Form, form_of
+from linkfit.limits import MAX_LINE_BYTES
+
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_PROFILED_ROWS = 20
+_PROFILED_COLUMNS = 200
+
+Row = list[str]
+Record = tuple[int, Row]  # the number of lines up to the record's end, and its fields
+
+
+def lines_of(text: str) -> list[str]:
+    return _LINE.findall(text)
+
+
+def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
+    """Without blank rows."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    if sep == " ":
+        lines = (line.strip(" \r\n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+    return ((reader.line_num, fields) for fields in reader if any(field.strip() for field in fields))
+
+
+def filled(row: Row) -> int:
+    return sum(bool(field.strip()) for field in row)
+
+
+def is_value(form: Form) -> bool:
+    """A number or a date."""
+    return Form.WHOLE <= form < Form.WORD
+
+
+def value_columns(rows: Sequence[Row]) -> list[int]:
+    """The columns in which most of the first rows have a number or a date."""
+    rows = rows[:_PROFILED_ROWS]
+    columns = []
+    for j in range(min(max(map(len, rows), default=0), _PROFILED_COLUMNS)):
+        forms = [form_of(row[j]) for row in rows if j < len(row)]
+        if sum(map(is_value, forms)) > forms.count(Form.WORD):
+            columns.append(j)
+    return columns
+
+
+def forms_in(row: Row, columns: Iterable[int]) -> list[Form]:
+    return [form_of(row[j]) for j in columns if j < len(row)]

@@ -1,0 +1,26 @@
+"""Columns that only label the rows, because a program saved its index with the table."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+
+UNNAMED = "row_name"  # what a first column without a name is called
+
+_LEFTOVER = re.compile(r"Unnamed: 0(\.[0-9]+)*|\.\.\.1|row\.names")  # the names that pandas, readr and R then give it
+
+
+def is_leftover(name: str) -> bool:
+    return _LEFTOVER.fullmatch(name) is not None
+
+
+def leftover_index(names: Sequence[str]) -> str | None:
+    return names[0] if names and is_leftover(names[0]) else None
+
+
+def stored_index(metadata: Mapping[bytes, bytes] | None, names: Sequence[str]) -> str | None:
+    """The index that pandas noted in an Arrow schema. A MultiIndex usually holds factors, which stay columns."""
+    try:
+        (index,) = json.loads((metadata or {})[b"pandas"])["index_columns"]
+    except (KeyError, TypeError, ValueError):
+        index = None
+    return index if index in names else leftover_index(names)

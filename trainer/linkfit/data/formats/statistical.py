@@ -1,0 +1,85 @@
+"""The files of Stata, SAS and SPSS, through ReadStat. User-defined missing values are missing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+
+from linkfit.data.chunk import Factor, Reader, Role
+from linkfit.data.formats.base import Table
+from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.markers import markers_of
+from linkfit.data.options import ReadOptions
+from linkfit.data.unpack import Plain
+from linkfit.limits import check_memory
+from linkfit.progress import warn
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.names import listing, quote
+
+_BYTES_PER_CELL = 40  # as a Python object, which each is while it is read
+_READ_ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError)
+
+
+class StatisticalTable(Table):
+    def __init__(self, file: Plain, program: str, options: ReadOptions) -> None:
+        self.label = file.label
+        self._markers = markers_of(frozenset(options.missing), options.decimal or ".")
+        read = _reader(program, file.head(16))
+        settings = {"encoding": options.encoding} if options.encoding and read is not pyreadstat.read_por else {}
+        try:
+            described = read(str(file.path), metadataonly=True, **settings)[1]
+            cells = (described.number_rows or 0) * described.number_columns
+            check_memory(_BYTES_PER_CELL * cells, f"Reading {file.label}", "Save it as Parquet or CSV.")
+            frame, described = read(str(file.path), dates_as_pandas_datetime=True, **settings)
+        except _READ_ERRORS as error:
+            raise DataError(
+                f"Cannot read {file.label} as a {program.upper()} file: {error}. It may be damaged, or need `encoding`."
+            ) from None
+        self._columns = {str(name): column for name, column in frame.items()}
+        self._labels = described.variable_value_labels
+        self._rows = len(frame)
+        self.names = list(self._columns)
+        self.values = frame.size
+        self.is_empty = not len(frame)
+
+    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        columns = {name: self._column(name, role) for name, role in roles.items()}
+        return ColumnTable(columns, self._rows).readers(roles)
+
+    def _column(self, name: str, role: Role) -> Any:
+        """Its labels, in the order of their codes, if every value has one or levels are asked for; else its codes."""
+        column = self._columns[name]
+        labels = self._labels.get(name)
+        if not labels or role.kind in ("numeric", "date"):
+            return column
+        codes, distinct = pd.factorize(column, sort=True)
+        values = distinct.tolist()
+        is_missing = np.array([value == "" or self._markers.matches_level(level_name(value)) for value in values], bool)
+        present = [value for value, is_gap in zip(values, is_missing, strict=True) if not is_gap]
+        labelled = [value for value in present if value in labels]
+        knows_codes = role.levels and role.levels.isdisjoint(map(level_name, labels.values()))
+        if not labelled or knows_codes:
+            return column
+        if role.kind == "auto" and len(labelled) < len(present) and column.dtype.kind in "fiu":
+            shown = listing(f"{level_name(value)} = {labels[value]}" for value in labelled)
+            warn(
+                f"Column {quote(name)} has labels for only some values, {shown}, so it was read as numbers. "
+                "List any that stand for no answer in `missing`, or list the column in `numeric` or `categorical`."
+            )
+            return column
+        levels = ["" if is_gap else labels.get(value, value) for value, is_gap in zip(values, is_missing, strict=True)]
+        used = [code for code, level in enumerate(levels) if level != ""]
+        position = np.full(len(levels) + 1, -1)
+        position[used] = np.arange(len(used))
+        return Factor(position[codes], [levels[code] for code in used], is_ordered=True)
+
+
+def _reader(program: str, head: bytes) -> Any:
+    if program == "stata":
+        return pyreadstat.read_dta
+    if program == "sas":
+        return pyreadstat.read_xport if head.startswith(b"HEADER RECORD") else pyreadstat.read_sas7bdat
+    return pyreadstat.read_sav if head.startswith(b"$FL") else pyreadstat.read_por

@@ -1,0 +1,172 @@
+"""The decimal mark and the date order of each column.
+
+The first of these that says anything decides: the option, the column's own cells, the file's other columns, and the
+conventions of the training data.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from linkfit.data.evidence import Evidence
+from linkfit.data.spelling import Form, customary_mark
+from linkfit.progress import warn
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.names import fold, quote
+
+MARK_OF_FORM = {Form.POINT: ".", Form.COMMA: ","}
+ORDER_OF_FORM = {Form.DAY_FIRST: "dmy", Form.MONTH_FIRST: "mdy"}
+AMBIGUOUS_NUMBERS = (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)
+
+
+@dataclass(frozen=True)
+class Style:
+    """What the first rows of a file show, in all of its columns and not only those that are read."""
+
+    separator: str | None = None
+    decimals: Mapping[str, str] = field(default_factory=dict)  # by folded name
+    date_orders: Mapping[str, str] = field(default_factory=dict)
+    has_typed_numbers: bool = False
+
+
+def shown_by(forms: Mapping[str, Collection[Form]], meanings: Mapping[Form, str]) -> dict[str, str]:
+    """The mark or the order of each column whose cells show just one."""
+    shown = {name: [meanings[form] for form in meanings if form in own] for name, own in forms.items()}
+    return {fold(name): found[0] for name, found in shown.items() if len(found) == 1}
+
+
+class Choice(NamedTuple):
+    value: str
+    is_guess: bool = False  # nothing in the file or its options showed it, so a model may know better
+
+
+@dataclass(frozen=True)
+class Clues:
+    """All that is known about the decimal mark, or about the date order. Columns go by their folded names."""
+
+    given: str | None
+    shown: Mapping[str, str]
+    trained: str | None
+    trained_by_column: Mapping[str, str]
+
+    def in_training(self, name: str) -> str | None:
+        return self.trained_by_column.get(fold(name), self.trained)
+
+    def in_other_columns(self, name: str) -> str | None:
+        """A column that differed from this one in training, and still does, says nothing about it."""
+        own = self.in_training(name)
+        found = {value for value, before in self._now_and_before if own is None or not value == before != own}
+        return found.pop() if len(found) == 1 else None
+
+    def likeliest(self, name: str) -> str | None:
+        return self.given or self.shown.get(fold(name)) or self.in_other_columns(name) or self.in_training(name)
+
+    def learned(self, chosen: Mapping[str, str]) -> tuple[str | None, dict[str, str]]:
+        """The file's own convention, and the columns that depart from it."""
+        by_column = {fold(name): value for name, value in chosen.items()} | dict(self.shown)
+        values = set(by_column.values())
+        overall = self.given or (values.pop() if len(values) == 1 else None)
+        return overall, {name: value for name, value in by_column.items() if value != overall}
+
+    @cached_property
+    def _now_and_before(self) -> set[tuple[str, str | None]]:
+        return {(value, self.in_training(name)) for name, value in self.shown.items()}
+
+
+def decimal_of(name: str, evidence: Evidence, clues: Clues, style: Style, trained_separator: str | None) -> Choice:
+    if own := _own(name, evidence, clues.given, MARK_OF_FORM, "decimal mark", "decimal"):
+        return Choice(own)
+    if not evidence.has(*AMBIGUOUS_NUMBERS):
+        return Choice(clues.likeliest(name) or ".")
+    doubt = f"Column {quote(name)} has {evidence.example(*AMBIGUOUS_NUMBERS)}"
+    trained = clues.in_training(name)
+    if mark := clues.in_other_columns(name):
+        is_expected = mark == trained if trained else mark == "." and not evidence.has(Form.COMMA_OR_GROUP)
+        if not is_expected:
+            warn(
+                f"{doubt}. It was read with the decimal mark {quote(mark)}, like the other columns; `decimal` sets it."
+            )
+        return Choice(mark)
+    if trained:
+        if {style.separator, trained_separator} == {",", ";"}:  # so the file may come from another system
+            warn(
+                f"{doubt}. It was read with the decimal mark {quote(trained)}, like the training file, although that "
+                "had another separator; `decimal` sets it."
+            )
+        return Choice(trained, is_guess=True)
+    return Choice(_guessed_decimal(doubt, evidence, style), is_guess=True)
+
+
+def _guessed_decimal(doubt: str, evidence: Evidence, style: Style) -> str:
+    """For cells such as 1,250 and 1.250, when nothing shows the mark."""
+    has_commas = evidence.has(Form.COMMA_OR_GROUP)
+    customary = customary_mark(evidence.first(*AMBIGUOUS_NUMBERS)[1])
+    has_semicolons = style.separator == ";"  # as programs write them where the comma is the decimal mark
+    if customary == "." and has_commas and not has_semicolons:
+        return "."
+    doubt += ", which could be a decimal or a thousand"
+    if has_commas:
+        mark = customary or ("." if style.has_typed_numbers else None)
+    elif customary == ",":
+        mark = ","
+    elif has_semicolons or evidence.has_hundreds:
+        mark = None if has_semicolons and evidence.has_hundreds else "."
+    else:
+        return "."
+    if mark is None:
+        raise DataError(f'{doubt}. Set `decimal` to "," or ".".')
+    warn(f"{doubt}. It was read with the decimal mark {quote(mark)}; `decimal` sets it.")
+    return mark
+
+
+def date_order_of(name: str, evidence: Evidence, clues: Clues) -> Choice:
+    if own := _own(name, evidence, clues.given, ORDER_OF_FORM, "order", "date_order"):
+        return Choice(own)
+    if not evidence.has(Form.DAY_OR_MONTH):
+        return Choice("dmy")
+    doubt = (
+        f"Column {quote(name)} has {evidence.example(Form.DAY_OR_MONTH)}, where the day or the month could come first"
+    )
+    trained = clues.in_training(name)
+    if order := clues.in_other_columns(name):
+        if order != trained:
+            warn(f"{doubt}. It was read as {quote(order)}, like the other columns; `date_order` sets it.")
+        return Choice(order)
+    if trained is None:
+        raise DataError(f'{doubt}. Set `date_order` to "dmy" or "mdy".')
+    return Choice(trained, is_guess=True)
+
+
+def _own(
+    name: str, evidence: Evidence, given: str | None, meanings: Mapping[Form, str], what: str, option: str
+) -> str | None:
+    """What the option or the column's own cells say. They must agree."""
+    forms = [form for form in meanings if evidence.has(form)]
+    values = {meanings[form] for form in forms} | ({given} if given else set())
+    if len(values) > 1:
+        shown = " and ".join(map(evidence.example, forms))
+        raise DataError(f"Column {quote(name)} has {shown}. Use one {what} throughout, and give it as `{option}`.")
+    return values.pop() if values else None
+
+
+def common_style(styles: list[Style]) -> Style:
+    """What the files of a folder agree on."""
+    if len(styles) == 1:
+        return styles[0]
+    separators = {style.separator for style in styles} - {None}
+    return Style(
+        separators.pop() if len(separators) == 1 else None,
+        _agreed([style.decimals for style in styles]),
+        _agreed([style.date_orders for style in styles]),
+        any(style.has_typed_numbers for style in styles),
+    )
+
+
+def _agreed(by_file: list[Mapping[str, str]]) -> dict[str, str]:
+    found = defaultdict(set)
+    for by_column in by_file:
+        for name, value in by_column.items():
+            found[name].add(value)
+    return {name: values.pop() for name, values in found.items() if len(values) == 1}
