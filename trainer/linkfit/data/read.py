@@ -31,11 +31,12 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
     table = pd.DataFrame(columns, index=pd.RangeIndex(frame.rows), copy=False)
     if frame.sparse_names and isinstance(first := opened.tables[0], ColumnTable):
         matrix = first.matrix.tocsc()
+        sparse = set(frame.sparse_names)
         # Column by column, since pandas would take a float matrix's absent entries for missing rather than 0.
         arrays = {
             name: pd.arrays.SparseArray(matrix[:, [j]].toarray().ravel(), fill_value=0.0)
             for j, name in enumerate(first.sparse_names)
-            if name in roles
+            if name in sparse
         }
         table = pd.concat([table, pd.DataFrame(arrays)], axis=1)
     index = opened.row_names

@@ -15,6 +15,7 @@ _ROUNDED = 2e-3  # and one that rounding for publication explains
 _FEWEST_TERMS = 3  # non-zero values; fewer add up to another value by chance
 _TERMS_BEYOND_CHANCE = 8  # with so many, one exact column is proof enough
 _FIRST_ROWS = 1000  # in which the non-zero values are counted
+_SMALL = 1000  # beyond this, whole numbers seldom add up to one of themselves by chance
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,11 @@ class _Ends:
     last: float
     total: float
     terms: int
+    largest: float  # the size of the largest value between the ends, in the first rows
 
     def __add__(self, later: "_Ends") -> "_Ends":
-        return _Ends(self.first, later.last, self.total + later.total, self.terms + later.terms)
+        largest = max(self.largest, later.largest)
+        return _Ends(self.first, later.last, self.total + later.total, self.terms + later.terms, largest)
 
 
 def warn_of_sums(chunks: Shards[Chunk], names: Sequence[str], rows: int, label: str) -> None:
@@ -49,8 +52,14 @@ def _ends(chunk: Chunk, name: str) -> _Ends:
     total = values.sum()
     if np.isnan(total):
         total = np.nansum(values)
-    terms = np.count_nonzero(np.nan_to_num(values[:_FIRST_ROWS]))
-    return _Ends(float(values[0]), float(values[-1]), float(total), int(terms))
+    sizes = abs(np.nan_to_num(values[:_FIRST_ROWS]))
+    largest = sizes[1:-1].max(initial=0)
+    return _Ends(float(values[0]), float(values[-1]), float(total), int(np.count_nonzero(sizes)), float(largest))
+
+
+def _is_ordinary(value: float, ends: _Ends) -> bool:
+    """Small whole numbers of either sign, such as -1 and 1, often add up to one of themselves."""
+    return value.is_integer() and abs(value) <= min(ends.largest, _SMALL)
 
 
 def _summed(ends: dict[str, _Ends], end: str) -> list[str]:
@@ -58,7 +67,7 @@ def _summed(ends: dict[str, _Ends], end: str) -> list[str]:
     gaps = {
         name: abs(one.total - 2 * value) / abs(value)
         for name, one in ends.items()
-        if (value := getattr(one, end)) and one.terms > _FEWEST_TERMS
+        if (value := getattr(one, end)) and one.terms > _FEWEST_TERMS and not _is_ordinary(value, one)
     }
     exact = [name for name, gap in gaps.items() if gap < _EXACT]
     if len(exact) > 1 or any(ends[name].terms > _TERMS_BEYOND_CHANCE or len(ends) == 1 for name in exact):

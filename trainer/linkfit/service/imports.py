@@ -11,7 +11,7 @@ from obstore.exceptions import BaseError
 from linkfit.data.folders import data_files, expand, partition_of, root_of
 from linkfit.data.table_logs import LOG_FOLDERS, refuse_logged_within
 from linkfit.data.unpack import Plain
-from linkfit_scorer.errors import AccessError, DataError, LimitError, UnavailableError
+from linkfit_scorer.errors import AccessError, DataError, LimitError, LinkfitError, UnavailableError
 from linkfit_scorer.names import quote
 from linkfit_scorer.registry import open_store
 
@@ -77,6 +77,8 @@ def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]
         ]
     except FileNotFoundError:
         files = []
+    except LinkfitError:
+        raise
     except (BaseError, ValueError) as error:
         raise UnavailableError(f"Cannot read {quote(url)}: {str(error).splitlines()[0][:300]}") from None
     if not files:

@@ -113,7 +113,9 @@ def _split(lines: list[str], sep: str | None, wanted: set[str]) -> tuple[str, li
         samples = {one: list(islice(records(lines, one), count)) for one in separators}
         best = max(samples, key=lambda one: _plausibility(samples[one], one, wanted))
         rows = [fields for _, fields in samples[best]]
-        if len(rows) < count or (len(set(map(len, rows))) == 1 and filled(rows[0]) > 1 and value_columns(rows)):
+        if len(rows) < count:
+            break
+        if best != " " and len(set(map(len, rows))) == 1 and filled(rows[0]) > 1 and value_columns(rows):
             break
     return best, samples[best]
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from linkfit.data.formats.dialect import Dialect
 from linkfit.data.formats.records import Row, filled, forms_in, is_value, lines_of, records, value_columns
@@ -88,7 +88,8 @@ def _tail(file: Plain, dialect: Dialect, length: int) -> list[_TailRow]:
             line = end
     except csv.Error:  # reading the rows reports it, with its line
         return []
-    return rows
+    is_double_spaced = len(rows) > 2 and all(row.follows_blank for row in rows[1:])  # then a gap means nothing
+    return [replace(row, follows_blank=False) for row in rows] if is_double_spaced else rows
 
 
 def _size(lines: list[str]) -> int:
@@ -119,13 +120,14 @@ def _begins_notes(row: _TailRow, dialect: Dialect, columns: list[int]) -> bool:
     text = _text(row.fields)
     if _SURE_NOTE.match(text):
         return True
-    if any(map(is_value, forms_in(row.fields, columns))) or not re.search(r"[^\W\d]", text):
+    forms = forms_in(row.fields, columns)
+    if any(map(is_value, forms)) or not re.search(r"[^\W\d]", text):
         return False
     if is_labelled_total(row.fields) and filled(row.fields) == 1:
         return True
     is_padded = len(row.fields) == len(dialect.names)
     if is_padded and dialect.sep != " " and (filled(row.fields) > 1 or not row.fields[0].strip()):
-        return row.follows_blank and _LIKELY_NOTE.match(text) is not None
+        return row.follows_blank and (Form.WORD in forms or _LIKELY_NOTE.match(text) is not None)
     # Where the first column holds text of this kind, the row may be data whose other cells are empty.
     first_cells = [one[0] for one in dialect.sample[:20] if filled(one) > 1]
     if is_padded and any(_LIKELY_NOTE.match(cell) or _is_prose(cell) for cell in first_cells):

@@ -31,7 +31,8 @@ def title_rows(records: list[Record], wanted: set[str]) -> int:
     table_counts = sorted(count for count in counts[first_full:] if count > 1) or [1]
     full = max(table_counts[len(table_counts) // 2], counts[-1])
     title = next(k for k, count in enumerate(counts) if count > full / 2 or count >= full)
-    title = _lower_header(records, counts, title) or title
+    if len(rows[title]) != width or filled(rows[title][1:]) < width - 1 or width == _NOTE_CELLS:
+        title = _lower_header(records, counts, title) or title
     found = [named(row, wanted) for row in top]
     if max(found) > named(with_groups(rows[title - 1] if title else [], rows[title]), wanted):
         return max(range(len(top)), key=lambda k: (found[k], min(counts[k], full - 1), -k))

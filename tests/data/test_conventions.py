@@ -1,0 +1,116 @@
+"""A model reads later rows as its training data was read."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import linkfit as lf
+from linkfit.cli import main
+
+pytestmark = pytest.mark.usefixtures("here")
+
+# The fee is the weight over 1,000, plus a half.
+GERMAN = "weight;fee\n" + "".join(f"{tonnes}.000;{tonnes},5\n" for tonnes in range(1, 13))
+LATER = "weight;fee\n2.500;3\n7.500;8\n"
+
+
+def file(text, name="rows.csv", encoding="utf-8"):
+    Path(name).write_text(text, encoding=encoding)
+    return name
+
+
+def trained(text, x, y, **options):
+    """After a trip through a model file."""
+    encoding = options.get("encoding", "utf-8")
+    model = lf.GLM(lambda_=0).train(x, y, file(text, "train.csv", encoding), **options)
+    return lf.load(model.save("model.linkfit"))
+
+
+def predicted(model, text, **options):
+    return model.predict(file(text), **options)["predict"].tolist()
+
+
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}])
+def test_every_method_uses_the_decimal_mark_of_training(options):
+    model = trained(GERMAN, ["weight"], "fee", nfolds=2, keep_cross_validation_models=True, **options)
+    later = file(LATER)
+    assert model.predict(later)["predict"].tolist() == pytest.approx([3, 8])
+    assert model.cross_validation_models()[0].predict(later)["predict"].tolist() == pytest.approx([3, 8])
+    assert model.contributions(later).sum(axis=1).tolist() == pytest.approx([3, 8])
+    assert model.residuals(later).tolist() == pytest.approx([0, 0], abs=1e-6)
+    assert model.model_performance(later).rmse() < 1e-6
+    main(["predict", "model.linkfit", later, "-o", "scores.csv"])
+    assert pd.read_csv("scores.csv")["predict"].tolist() == pytest.approx([3, 8])
+
+
+@pytest.mark.parametrize("later", [LATER, "weight,fee\n2500.0,3.0\n7500.0,8.0\n"])
+@pytest.mark.parametrize("options", [{}, {"decimal": ","}])
+def test_validation_rows_follow_training_unless_they_show_otherwise(later, options):
+    frames = {"training_frame": file(GERMAN, "train.csv"), "validation_frame": file(later)}
+    single = lf.GLM(lambda_=0).train(["weight"], "fee", **frames, **options)
+    grid = lf.GridSearch(lf.GLM(lambda_=0), {"alpha": [0, 1]}).train(formula="fee ~ weight", **frames, **options)
+    for model in (single, *grid.models):
+        assert model.rmse(valid=True) < 1e-6
+        assert predicted(model, LATER.replace(";3", ";0")) == pytest.approx([3, 8])
+        file(later)
+
+
+def test_an_option_or_the_new_file_outranks_training():
+    model = trained(GERMAN, ["weight"], "fee")
+    assert predicted(model, LATER, decimal=".") == pytest.approx([0.5025, 0.5075])
+    assert predicted(model, "weight\n2.500\n7500.0\n") == pytest.approx([0.5025, 8])
+    with pytest.warns(lf.FitWarning, match="like the other columns"):
+        assert predicted(model, "weight,length\n2.500,0.75\n") == pytest.approx([0.5025])
+    with pytest.warns(lf.FitWarning, match="another separator"):
+        assert predicted(model, "weight,id\n2.500,1\n") == pytest.approx([3])
+    assert model.predict({"weight": [2.5]})["predict"][0] == pytest.approx(0.5025)
+    assert predicted(model, "weight\n2500,0\n500,0\n") == pytest.approx([3, 1])
+
+
+def test_each_column_keeps_its_own_mark():
+    rows = "".join(f"{k},5;{k * k}.25;{k + 0.5 + k * k + 0.25}\n" for k in range(9))
+    model = trained("comma;point;sum\n" + rows, ["comma", "point"], "sum")
+    assert predicted(model, "comma;point\n1.000;1.000\n") == pytest.approx([1001])
+    assert predicted(model, "comma;point\n1.000;0.5\n") == pytest.approx([1000.5])
+
+
+@pytest.mark.parametrize(("pattern", "days"), [("%m/%d/%Y", 33), ("%d/%m/%Y", 60)])
+def test_the_order_of_dates_is_remembered(pattern, days):
+    dates = pd.date_range("2021-01-01", periods=20)
+    model = trained(pd.DataFrame({"on": dates.strftime(pattern), "day": range(20)}).to_csv(index=False), ["on"], "day")
+    assert predicted(model, "on\n02/03/2021\n") == pytest.approx([days])
+    assert predicted(model, "on\n02/03/2021\n", date_order="dmy") == pytest.approx([60])
+    assert predicted(model, "on\n02/03/2021\n02/13/2021\n") == pytest.approx([33, 43])
+    assert predicted(model, "on,paid\n02/03/2021,20/03/2021\n") == pytest.approx([60])
+
+
+@pytest.mark.parametrize(("first", "short", "full"), [(1948, "21", 1921), (2012, "71", 2071), (2012, "35", 2035)])
+def test_two_digit_years_land_near_those_of_training(first, short, full):
+    dates = pd.to_datetime([f"{first + 2 * k}-06-20" for k in range(12)])
+    latest = {"latest_year": full} if short in ("21", "71") else {}
+    table = pd.DataFrame({"on": dates, "day": (dates - dates[0]).days})
+    model = trained(table.to_csv(index=False), ["on"], "day", **latest)
+    assert predicted(model, f"on\n20/06/{short}\n") == pytest.approx([(pd.Timestamp(full, 6, 20) - dates[0]).days])
+
+
+def test_markers_are_remembered_for_files_and_frames():
+    model = trained("depth,y\n-1,7\nlost,7\n2,4\n4,8\n6,12\n", ["depth"], "y", missing=["-1", "lost"])
+    gap = model.predict({"depth": [np.nan]})["predict"][0]
+    assert predicted(model, "depth\n-1.0\nlost\n") == pytest.approx([gap, gap])
+    assert model.predict({"depth": [-1]})["predict"][0] == pytest.approx(gap)
+    assert predicted(model, "depth\n-1\n99\n", missing=["99"]) == pytest.approx([gap, gap])
+
+
+def test_a_dash_that_training_found_is_no_unseen_level():
+    model = trained("n,kind,y\n1,a,1\n?,a,2\n3,b,5\n4,?,3\n2,a,2\n", ["n", "kind"], "y")
+    assert predicted(model, "n,kind\n1,?\n", unseen="error") == predicted(model, "n,kind\n1,\n")
+
+
+def test_the_encoding_serves_for_files_that_are_not_unicode():
+    model = trained("town,y\nТула,1\nОмск,5\nТула,1\n", ["town"], "y", encoding="cp1251")  # noqa: RUF001
+    for encoding in ("cp1251", "utf-8", "utf-16"):
+        later = io.BytesIO("town\nОмск\n".encode(encoding))  # noqa: RUF001
+        assert model.predict(later, unseen="error")["predict"][0] == pytest.approx(5)

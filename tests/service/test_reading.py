@@ -1,0 +1,91 @@
+"""The trainer reads files as the library does."""
+
+import json
+
+import pandas as pd
+import pytest
+from obstore.store import MemoryStore
+
+import linkfit as lf
+from linkfit.service import imports
+from tests.support.processes import Service
+
+# The fee is the weight over 1,000, plus a half.
+GERMAN = "weight;fee\n" + "".join(f"{tonnes}.000;{tonnes},5\n" for tonnes in range(1, 13)) + "-1;7,0\n"
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("reading")
+
+
+@pytest.fixture(scope="module")
+def client(home):
+    with (
+        Service("linkfit", "serve", "--data-dir", home / "data", "--allow-import", home / "open") as service,
+        lf.Client(service.address) as client,
+    ):
+        yield client
+
+
+def file(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+    return path
+
+
+def test_jobs_and_stored_frames_keep_the_conventions_of_training(client, home):
+    later = file(home / "later.csv", "weight;fee\n2.500;3\n7.500;8\n")
+    commas = file(home / "commas.csv", "weight;fee\n2,500;0,502\n")  # which the server refuses on its own
+    stored = client.upload(later)
+    file(home / "parts/p1.csv", GERMAN)
+    file(home / "parts/p2.csv", GERMAN)
+    for training, validation in ((file(home / "train.csv", GERMAN), stored), (home / "parts", later)):
+        model = client.train(
+            lf.GLM(lambda_=0), ["weight"], "fee", training, validation_frame=validation, name="fees", missing=["-1"]
+        )
+        assert model.rmse(valid=True) < 1e-6
+        assert model.predict(later)["predict"].tolist() == pytest.approx([3, 8])
+    for frame in (later, stored, [later]):
+        assert client.predict("fees", frame)["predict"].tolist() == pytest.approx([3, 8])
+        assert client.evaluate("fees", frame)["rmse"] < 1e-6
+    assert client.predict("fees", commas)["predict"][0] == pytest.approx(0.5025)
+    assert client.predict("fees", client.upload(pd.DataFrame({"weight": [-1]})))["predict"][0] == pytest.approx(7)
+    parts = [client.predict("fees", part)["predict"] for part in client.split(stored, [0.5], seed=3) if part.rows]
+    assert sorted(pd.concat(parts)) == pytest.approx([3, 8])
+    explicit = client.upload(later, decimal=".")
+    assert client.predict("fees", explicit)["predict"].tolist() == pytest.approx([0.5025, 0.5075])
+
+
+def test_a_frame_that_was_stored_without_conventions_opens(client, home):
+    frame = client.upload(pd.DataFrame({"x": [1.0, 2, 4], "y": [2.0, 4, 8]}))
+    (home / "data/frames" / frame.id / "_options.json").write_text(json.dumps({"levels": {}, "row_names": None}))
+    client.publish("doubles", lf.GLM(lambda_=0).train(["x"], "y", {"x": [1, 2], "y": [2, 4]}))
+    assert client.predict("doubles", frame)["predict"].tolist() == pytest.approx([2, 4, 8])
+    assert sum(part.rows for part in client.split(frame, [0.5])) == 3
+
+
+def test_imports_and_uploads_know_partitions_and_logs(client, home):
+    folder = home / "open/sales"
+    file(folder / "shop=A%20B/part-0.csv", "x\n1\n")
+    for frame in (client.import_frame(str(folder)), client.upload(folder)):
+        assert [(column.name, list(column.top_levels)) for column in frame.columns] == [("x", []), ("shop", ["A B"])]
+    file(folder / "_delta_log/00000000000000000000.json", "{}")
+    with pytest.raises(lf.LinkfitError, match="Delta"):
+        client.import_frame(str(folder))
+
+
+def test_a_bucket_is_read_like_a_folder(monkeypatch):
+    store = MemoryStore()
+    monkeypatch.setattr(imports, "open_store", lambda root: store)
+    for key in ("t/year=2020/a.parquet", "t/_temporary/year=2021/a.parquet"):
+        store.put(key, pd.DataFrame({"x": [5]}).to_parquet())
+
+    def read(key):
+        return lf.read(imports.allowed_files(f"s3://bucket/{key}", ["s3://bucket"], 1 << 20))
+
+    assert read("t").to_dict("list") == {"x": [5], "year": [2020]}
+    store.put("t/_delta_log/00000000000000000000.json", b"{}")
+    for key in ("t", "t/year=2020"):
+        with pytest.raises(lf.DataError, match="Delta"):
+            read(key)
