@@ -9,6 +9,7 @@ from linkfit.data.chunk import Cells, Role
 from linkfit.data.convert import in_level_order
 from linkfit.data.evidence import Reading
 from linkfit.data.formats.memory import ColumnTable
+from linkfit.data.formats.row_names import UNNAMED, is_leftover
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.local import LocalExecutor
@@ -30,14 +31,18 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
     table = pd.DataFrame(columns, index=pd.RangeIndex(frame.rows), copy=False)
     if frame.sparse_names and isinstance(first := opened.tables[0], ColumnTable):
         matrix = first.matrix.tocsc()
+        sparse = set(frame.sparse_names)
         # Column by column, since pandas would take a float matrix's absent entries for missing rather than 0.
         arrays = {
             name: pd.arrays.SparseArray(matrix[:, [j]].toarray().ravel(), fill_value=0.0)
             for j, name in enumerate(first.sparse_names)
-            if name in roles
+            if name in sparse
         }
         table = pd.concat([table, pd.DataFrame(arrays)], axis=1)
-    return table.set_index(opened.row_names).rename_axis(None) if opened.row_names in columns else table
+    index = opened.row_names
+    if index is None or index not in columns or opened.tables[0].in_memory:
+        return table
+    return table.set_index(index).rename_axis(None if index == UNNAMED or is_leftover(index) else index)
 
 
 def joined(parts: list[Cells], reading: Reading) -> Any:
