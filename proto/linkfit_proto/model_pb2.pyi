@@ -94,6 +94,7 @@ class Model(_message.Message):
     TERMS_FIELD_NUMBER: _builtins.int
     RESPONSE_FIELD_NUMBER: _builtins.int
     TRAINING_FIELD_NUMBER: _builtins.int
+    MEAN_RANGE_FIELD_NUMBER: _builtins.int
     model_id: _builtins.str
     algorithm: _builtins.str
     """"glm", "gam", "anova" or "hglm". Scoring does not depend on it."""
@@ -111,7 +112,11 @@ class Model(_message.Message):
     def response(self) -> Global___Response: ...
     @_builtins.property
     def training(self) -> Global___TrainingRecord:
-        """What training found out. Scorers ignore it."""
+        """What training found out. No prediction depends on it."""
+
+    @_builtins.property
+    def mean_range(self) -> Global___MeanRange:
+        """Scorers count the predictions outside it. If it is unset, they take it from the family named in `training`."""
 
     def __init__(
         self,
@@ -124,14 +129,39 @@ class Model(_message.Message):
         terms: _abc.Iterable[Global___Term] | None = ...,
         response: Global___Response | None = ...,
         training: Global___TrainingRecord | None = ...,
+        mean_range: Global___MeanRange | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["response", b"response", "training", b"training"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mean_range", b"mean_range", "response", b"response", "training", b"training"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "intercept", b"intercept", "model_id", b"model_id", "offset_column", b"offset_column", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Model: _TypeAlias = Model  # noqa: Y015
+
+@_typing.final
+class MeanRange(_message.Message):
+    """The values that the family's mean can take. Either end may be infinite."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOWEST_FIELD_NUMBER: _builtins.int
+    HIGHEST_FIELD_NUMBER: _builtins.int
+    lowest: _builtins.float
+    highest: _builtins.float
+    def __init__(
+        self,
+        *,
+        lowest: _builtins.float = ...,
+        highest: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["highest", b"highest", "lowest", b"lowest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MeanRange: _TypeAlias = MeanRange  # noqa: Y015
 
 @_typing.final
 class Tensor(_message.Message):
@@ -222,21 +252,29 @@ class Column(_message.Message):
     NAME_FIELD_NUMBER: _builtins.int
     NUMERIC_FIELD_NUMBER: _builtins.int
     CATEGORICAL_FIELD_NUMBER: _builtins.int
+    MISSING_MARKERS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     @_builtins.property
     def numeric(self) -> Global___Column.Numeric: ...
     @_builtins.property
     def categorical(self) -> Global___Column.Categorical: ...
+    @_builtins.property
+    def missing_markers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Further spellings of a missing value, such as "-999". A level of the same name comes first.
+        The offset column has the markers of all the columns.
+        """
+
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         numeric: Global___Column.Numeric | None = ...,
         categorical: Global___Column.Categorical | None = ...,
+        missing_markers: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["categorical", b"categorical", "kind", b"kind", "numeric", b"numeric"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["categorical", b"categorical", "kind", b"kind", "name", b"name", "numeric", b"numeric"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["categorical", b"categorical", "kind", b"kind", "missing_markers", b"missing_markers", "name", b"name", "numeric", b"numeric"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["numeric", "categorical"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015

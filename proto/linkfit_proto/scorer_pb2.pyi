@@ -309,6 +309,9 @@ class ScoreResponse(_message.Message):
     CONTRIBUTIONS_FIELD_NUMBER: _builtins.int
     MISSING_VALUES_FIELD_NUMBER: _builtins.int
     UNSEEN_LEVELS_FIELD_NUMBER: _builtins.int
+    OUT_OF_RANGE_FIELD_NUMBER: _builtins.int
+    out_of_range: _builtins.int
+    """The number of rows whose prediction is outside the family's range, such as a negative gamma mean."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef:
         """The version that scored the rows."""
@@ -346,10 +349,11 @@ class ScoreResponse(_message.Message):
         contributions: _abc.Iterable[Global___Contribution] | None = ...,
         missing_values: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         unseen_levels: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        out_of_range: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "predictions", b"predictions", "probabilities", b"probabilities", "unseen_levels", b"unseen_levels"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "out_of_range", b"out_of_range", "predictions", b"predictions", "probabilities", b"probabilities", "unseen_levels", b"unseen_levels"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,5 +1,6 @@
 """A client of the scoring service. It needs only the scorer's own dependencies."""
 
+import datetime
 import itertools
 import math
 import time
@@ -12,7 +13,7 @@ from linkfit_proto import model_pb2
 from linkfit_proto import scorer_pb2 as pb
 from linkfit_proto.scorer_pb2_grpc import ScorerStub
 from linkfit_scorer.errors import UnavailableError
-from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.model.cells import is_absent, level_name, number
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.model.model import Scores
 from linkfit_scorer.serving.channel import Connection
@@ -102,7 +103,8 @@ def _request(
         model=reference, omit_offset=not offset, contributions=contributions, reject_unseen=reject_unseen
     )
     is_row = isinstance(data, Mapping) and all(
-        isinstance(one, str | bytes) or not hasattr(one, "__len__") for one in data.values()
+        isinstance(one, str | bytes) or getattr(one, "ndim", None) == 0 or not hasattr(one, "__len__")
+        for one in data.values()
     )
     if is_row or not hasattr(data, "items"):
         for row in [data] if is_row else data:
@@ -114,10 +116,6 @@ def _request(
     return request
 
 
-def _is_missing(cell: Any) -> bool:
-    return cell is None or (str(cell) in ("<NA>", "NaT", "nan") and not isinstance(cell, str))
-
-
 def _set(value: pb.Value, cell: Any) -> None:
     if isinstance(cell, float):
         value.number = cell
@@ -125,25 +123,36 @@ def _set(value: pb.Value, cell: Any) -> None:
         value.text = cell
     elif isinstance(cell, bool | np.bool_):
         value.boolean = bool(cell)
-    elif isinstance(cell, int | np.integer) and abs(int(cell)) < 2**63:
+    elif isinstance(cell, int | np.integer) and not isinstance(cell, np.timedelta64) and abs(int(cell)) < 2**63:
         value.integer = int(cell)
     elif isinstance(cell, np.float32):
         value.number = float(cell)
-    elif not _is_missing(cell):
-        value.text = level_name(cell)
+    elif not is_absent(cell):
+        value.text = _text(cell)
+
+
+def _text(cell: Any) -> str:
+    """A duration goes as its number of days, which is how a model was trained on it."""
+    return level_name(number(cell) if isinstance(cell, datetime.timedelta | np.timedelta64) else cell)
 
 
 def _packed(name: str, column: Any) -> pb.PackedColumn:
     if hasattr(column, "cat"):
         column = Coded(column.cat.codes.to_numpy(), column.cat.categories.tolist())
     if isinstance(column, Coded):
-        coded = pb.PackedColumn.Coded(levels=map(level_name, column.levels), codes=column.codes.astype("<i4").tobytes())
+        coded = pb.PackedColumn.Coded(levels=map(_text, column.levels), codes=column.codes.astype("<i4").tobytes())
         return pb.PackedColumn(name=name, coded=coded)
     values = np.asarray(column, None if isinstance(getattr(column, "dtype", None), np.dtype) else object)
+    masked = np.flatnonzero(column.mask).tolist() if isinstance(column, np.ma.MaskedArray) else []
     if values.dtype.kind == "f" or (values.dtype.kind in "iu" and abs(values).max(initial=0) <= 2**53):
-        return pb.PackedColumn(name=name, float64=values.astype("<f8", copy=False).tobytes())
-    cells = values if values.dtype.kind == "M" else values.tolist()
-    texts = [cell if type(cell) is str else "" if _is_missing(cell) else level_name(cell) for cell in cells]
+        numbers = values.astype("<f8", copy=bool(masked))
+        if masked:
+            numbers[masked] = math.nan
+        return pb.PackedColumn(name=name, float64=numbers.tobytes())
+    cells = values if values.dtype.kind in "Mm" else values.tolist()
+    texts = [cell if type(cell) is str else _text(cell) for cell in cells]
+    for row in masked:
+        texts[row] = ""
     return pb.PackedColumn(name=name, texts=pb.PackedColumn.Texts(values=texts))
 
 
@@ -157,4 +166,4 @@ def _scores(reply: pb.ScoreResponse) -> Scores:
         for one in reply.contributions
     }
     counts = dict(reply.missing_values), dict(reply.unseen_levels)
-    return Scores(predict, classes, probabilities, shares, *counts, int(reply.model.version))
+    return Scores(predict, classes, probabilities, shares, *counts, int(reply.model.version), reply.out_of_range)

@@ -56,7 +56,7 @@ def test_loading_gives_back_every_accessor(rows, tmp_path):
 def test_damaged_foreign_and_future_files_are_refused(rows, tmp_path):
     data = fit(rows).to_bytes()
     future = model_pb2.ModelFile.FromString(data)
-    future.format_version = 2
+    future.format_version = 3
     for content, message in [
         (data[:-30], "truncated"),
         (data[:200] + bytes([data[200] ^ 1]) + data[201:], "damaged"),

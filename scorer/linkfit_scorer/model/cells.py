@@ -4,22 +4,41 @@ import datetime
 import decimal
 import math
 import re
+import struct
 import unicodedata
+from collections.abc import Iterable
+from typing import Any
 
 MISSING_SPELLINGS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "\\N"])
+# What a missing value turns into when its column is cast to text. It is missing unless a model has such a level.
+PRINTED_MISSING = frozenset(["nan", "-nan", "NaN", "NaT", "<NA>"])
+# A larger count of days is past the year 9999, so it is in another unit, such as seconds or 20240131.
+MOST_DAYS = 2_932_897.0
 
 # 1.0, 2.50 or 1e+05, but not 007.0 or 1E5, which are more likely codes than numbers.
-_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,30}([eE][-+]?[0-9]{1,2})?|[eE][-+][0-9]{1,2})")
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,40}([eE][-+]?[0-9]{1,2})?|[eE][-+][0-9]{1,2})")
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_DAY = datetime.timedelta(days=1)
+_FLAGS = {"true": 1, "false": 0}
+
+
+def is_absent(value: object) -> bool:
+    """Whether the value is None, a NaN of any type, NaT, pandas' NA or masked. Text never is."""
+    if isinstance(value, str | bytes | int):
+        return False
+    if isinstance(value, float):
+        return math.isnan(value)
+    return value is None or str(value) in PRINTED_MISSING or type(value).__name__ == "MaskedConstant"
 
 
 def level_name(value: object) -> str:
     """The one spelling of a level, so that 1, 1.0 and " 1" agree, as do True and "TRUE". Missing is ""."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if is_absent(value):
         return ""
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(_without_numpy_time(value))
     text = unicodedata.normalize("NFC", text.strip().rstrip("\0").strip())
-    if text.lower() in ("true", "false"):
+    if text.lower() in _FLAGS:
         return text.capitalize()
     if _DECIMAL.fullmatch(text):
         digits = format(decimal.Decimal(text), "f")
@@ -28,16 +47,107 @@ def level_name(value: object) -> str:
     return text
 
 
+def level_key(name: str) -> str:
+    """What the names of one value in different types have in common.
+
+    True is 1, a date is its moment in UTC, and 0.10000000149011612 is the float32 0.1.
+    """
+    if name in ("True", "False"):
+        return str(_FLAGS[name.lower()])
+    if (moment := moment_of(name)) is not None:
+        return moment.isoformat()
+    if _DECIMAL.fullmatch(name) and as_float32(float(name)) == float(name):
+        for digits in (6, 7, 8):  # a float32 holds about seven
+            short = float(f"{float(name):.{digits}g}")
+            if as_float32(short) == float(name):
+                return level_name(short)
+    return name
+
+
+def level_codes(levels: Iterable[str], markers: Iterable[str] = ()) -> dict[str, int]:
+    """Each level's index by its name and by its key, and -1 for what is missing. A level's own name comes first."""
+    codes = {level: code for code, level in enumerate(levels)}
+    for level, code in list(codes.items()):
+        codes.setdefault(level_key(level), code)
+    for marker in (*PRINTED_MISSING, *map(level_name, markers)):
+        codes.setdefault(marker, -1)
+        codes.setdefault(level_key(marker), -1)
+    return codes | {"": -1}
+
+
 def number(value: object, is_date: bool = False) -> float:
     """A cell as a float, with NaN for missing. Dates count days since 1970. Raises ValueError on anything else."""
     if isinstance(value, bytes):
         value = value.decode()
-    if value is None or (isinstance(value, str) and value.strip() in MISSING_SPELLINGS):
-        return math.nan
+    if isinstance(value, str):
+        return _number_in_text(value.strip(), is_date)
+    if not isinstance(value, float | int):
+        if is_absent(value):
+            return math.nan
+        value = _without_numpy_time(value)
+        if isinstance(value, datetime.timedelta):
+            return value / _DAY
+        if isinstance(value, datetime.date):
+            return _number_in_text(value.isoformat(), is_date)
     try:
         return float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError, OverflowError):
-        if not is_date:
-            raise ValueError("not a number") from None
-    moment = datetime.datetime.fromisoformat(str(value).strip())
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH).total_seconds() / 86400
+    except (TypeError, OverflowError):
+        raise ValueError("not a number") from None
+
+
+def marker_numbers(markers: Iterable[str], is_date: bool) -> list[float]:
+    """The numbers that these markers of a missing value spell. In a column of dates only a date counts."""
+    numbers = set()
+    for marker in markers:
+        if is_date:
+            moment = moment_of(marker)
+            numbers |= set() if moment is None else {(moment - _EPOCH) / _DAY}
+            continue
+        try:
+            value = float(marker)
+        except ValueError:
+            continue
+        # A column of float32 holds -999.9 as another double. A long whole number would land on a real one.
+        numbers |= {value} if value.is_integer() and abs(value) < 2**53 else {value, as_float32(value)}
+    return sorted(value for value in numbers if not math.isnan(value))
+
+
+def moment_of(text: str) -> datetime.datetime | None:
+    """An ISO 8601 date or timestamp in UTC, which is also its zone if it names none. None for other text."""
+    if not _ISO_DATE.fullmatch(text):
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
+        return moment.astimezone(datetime.UTC) if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)
+    except (ValueError, OverflowError):
+        return None
+
+
+def as_float32(value: float) -> float:
+    """The nearest float32, or the value itself if it is beyond that type's range."""
+    try:
+        return struct.unpack("<f", struct.pack("<f", value))[0]
+    except OverflowError:
+        return value
+
+
+def _number_in_text(text: str, is_date: bool) -> float:
+    if text in MISSING_SPELLINGS or text in PRINTED_MISSING:
+        return math.nan
+    if is_date and (moment := moment_of(text)) is not None:
+        return (moment - _EPOCH) / _DAY
+    try:
+        return float(text)
+    except ValueError:
+        if text.lower() in _FLAGS and not is_date:
+            return float(_FLAGS[text.lower()])
+        raise
+
+
+def _without_numpy_time(value: Any) -> Any:
+    """NumPy's dates and durations as Python's. float() would take them for a count of nanoseconds."""
+    kind = type(value).__name__
+    if kind == "datetime64":
+        is_whole_day = value == value.astype("datetime64[D]")
+        return value.astype("datetime64[D]" if is_whole_day else "datetime64[us]").item()
+    return value.astype("timedelta64[us]").item() if kind == "timedelta64" else value

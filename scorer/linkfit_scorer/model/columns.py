@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linkfit_scorer.errors import DataError
-from linkfit_scorer.model.cells import level_name, number
+from linkfit_scorer.model.cells import MOST_DAYS, level_codes, level_key, level_name, marker_numbers, number
 from linkfit_scorer.names import quote
 
 Array = NDArray[Any]
 
 MISSING, UNSEEN = -1, -2
+_EPOCH = np.datetime64("1970-01-01")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,14 @@ class Numeric:
     name: str
     fill: float = math.nan  # NaN: a missing value gives a missing prediction
     is_date: bool = False
+    markers: tuple[str, ...] = ()  # further spellings of a missing value, such as "-999"
+
+    @cached_property
+    def marker_numbers(self) -> list[float]:
+        return marker_numbers(self.markers, self.is_date)
 
     def encode(self, given: Values, first_row: int = 0) -> Encoded:
-        values = self._numbers(given, first_row)
+        values = self.numbers(given, first_row)
         finite = np.isfinite(values)
         if finite.all():
             return Encoded(values)
@@ -65,29 +71,66 @@ class Numeric:
             return Encoded(np.where(finite, values, 0.0), missing, skipped=~finite)
         return Encoded(np.where(finite, values, self.fill), missing)
 
-    def _numbers(self, given: Values, first_row: int) -> Array:
-        if isinstance(given, np.ndarray) and given.dtype.kind in "fiub":
-            return given.astype(np.float64, copy=False)
-        if isinstance(given, np.ndarray) and given.dtype.kind == "M" and self.is_date:
-            return (given - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    def numbers(self, given: Values, first_row: int = 0) -> Array:
+        """As float64, with NaN for every kind of missing value."""
+        if type(given) is not np.ndarray:
+            given = _plain(given)
+        kind = given.dtype.kind if isinstance(given, np.ndarray) else "O"
+        if isinstance(given, np.ndarray) and kind in "fiub":
+            values = given.astype(np.float64, copy=False)
+        elif isinstance(given, np.ndarray) and (kind == "m" or (kind == "M" and self.is_date)):
+            values = (given - _EPOCH if kind == "M" else given) / np.timedelta64(1, "D")
+        else:
+            values = self._cell_by_cell(given, first_row)
+        if self.markers:
+            for marker in self.marker_numbers:
+                if (is_marker := values == marker).any():
+                    values = np.where(is_marker, math.nan, values)
+        if self.is_date and kind != "M" and (is_far := np.abs(values) > MOST_DAYS).any():
+            row = int(is_far.argmax())
+            raise self._refusal(f"{values[row]:.15g}", first_row + row)
+        return values
+
+    def _cell_by_cell(self, given: Values, first_row: int) -> Array:
         cells = given.mapped(np.array(given.levels, object), None) if isinstance(given, Coded) else given
         numbers: list[float] = []
         try:
             for cell in cells:
-                numbers.append(number(cell, self.is_date))
+                is_marker = self.markers and isinstance(cell, str | bytes) and _text(cell).strip() in self.markers
+                numbers.append(math.nan if is_marker else number(cell, self.is_date))
         except (ValueError, OverflowError):
-            wanted = "a date such as 2024-01-31" if self.is_date else "a number"
-            where = f"{quote(cells[len(numbers)])} in row {first_row + len(numbers) + 1}"
-            raise DataError(f"Column {quote(self.name)} has {where}, but the model needs {wanted}.") from None
+            raise self._refusal(cells[len(numbers)], first_row + len(numbers)) from None
         return np.array(numbers, np.float64)
+
+    def _refusal(self, cell: object, row: int) -> DataError:
+        wanted = "a date such as 2024-01-31, or days since 1970" if self.is_date else "a number"
+        return DataError(f"Column {quote(self.name)} has {quote(cell)} in row {row + 1}, but the model needs {wanted}.")
+
+
+def _text(cell: str | bytes) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+
+
+def _plain(given: Any) -> Values:
+    """A masked array, or a column of pandas, Arrow or Polars, as a list or an array that is indexed by position."""
+    if isinstance(given, list | tuple | Coded):
+        return given
+    if isinstance(given, np.ndarray):
+        if getattr(given, "mask", None) is None:
+            return np.asarray(given)
+        cells = zip(given.data, np.ma.getmaskarray(given).tolist(), strict=True)
+        return [None if is_masked else cell for cell, is_masked in cells]
+    if isinstance(getattr(given, "dtype", None), np.dtype):
+        return np.asarray(given)
+    return given.to_pylist() if hasattr(given, "to_pylist") else list(given)
 
 
 class _LevelCodes(dict[Any, int]):
     """Exact spellings are found at the speed of a dict; others are normalized first."""
 
     def __missing__(self, value: Any) -> int:
-        name = level_name(None if isinstance(value, np.floating) and np.isnan(value) else value)
-        return self.get(name, UNSEEN) if name else MISSING
+        name = level_name(value)
+        return self[name] if name in self else self.get(level_key(name), UNSEEN)
 
 
 @dataclass(frozen=True)
@@ -96,6 +139,7 @@ class Categorical:
     levels: tuple[str, ...]
     fill: int | None = None  # the level that replaces a missing or unseen one; with None they add nothing
     skip_missing: bool = False
+    markers: tuple[str, ...] = ()  # further spellings of a missing value, such as "unknown"
 
     @property
     def fallback(self) -> int:
@@ -109,7 +153,7 @@ class Categorical:
         missing, unseen = codes == MISSING, codes == UNSEEN
         if reject_unseen and unseen.any():
             row = int(unseen.argmax())
-            value = given.levels[given.codes[row]] if isinstance(given, Coded) else given[row]
+            value = given.levels[given.codes[row]] if isinstance(given, Coded) else _plain(given)[row]
             raise DataError(
                 f"Column {quote(self.name)} has {quote(level_name(value))} in row {first_row + row + 1}, "
                 "a level that the model has not seen."
@@ -124,21 +168,26 @@ class Categorical:
                 used, codes = np.unique(given.codes, return_inverse=True)
                 return self.codes([given.levels[code] if code >= 0 else None for code in used.tolist()])[codes]
             return given.mapped(self.codes(given.levels), MISSING)
+        if type(given) is not np.ndarray:
+            given = _plain(given)
         if isinstance(given, np.ndarray):
-            if given.dtype.kind in "fiub":
+            if given.dtype.kind in "fiubMm":
                 values, codes = np.unique(given, return_inverse=True)
                 return self.codes(list(values))[codes]
             given = given.tolist()
         try:
             return np.fromiter(map(self._codes.__getitem__, given), np.intp, len(given))
         except TypeError:
+            if any(cell is np.ma.masked for cell in given):  # it cannot be a dict's key
+                return self.codes([None if cell is np.ma.masked else cell for cell in given])
             raise DataError(f"Column {quote(self.name)} must hold single values, such as text or numbers.") from None
 
     @cached_property
     def _codes(self) -> _LevelCodes:
         # Tensors of the inference protocol hold bytes, so those are keys too.
-        codes = _LevelCodes({"": MISSING, b"": MISSING, None: MISSING})
-        codes.update((key, code) for code, level in enumerate(self.levels) for key in (level, level.encode()))
+        codes = _LevelCodes({None: MISSING})
+        for name, code in level_codes(self.levels, self.markers).items():
+            codes[name] = codes[name.encode()] = code
         return codes
 
 

@@ -25,6 +25,7 @@ def check(model: Model) -> None:
         else:
             _require(not math.isinf(column.fill), "a fill value is infinite")
     columns.pop(model.offset_column or "", None)
+    _require(model.mean_range.lowest < model.mean_range.highest, "the range of the mean is empty")
     predictors = _check_response(model.response)
     _check_array(model.intercept, (predictors,))
     for term in model.terms:

@@ -8,12 +8,13 @@ from google.protobuf.message import DecodeError
 
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import LimitError, ModelFileError
+from linkfit_scorer.model.columns import Categorical, Column
 from linkfit_scorer.model.consistency import check
 from linkfit_scorer.model.messages import model_message, read_model
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.names import quote
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that this release reads
 MAX_BYTES = 1 << 30
 _MAGIC = "linkfit"
 _PREFIX = pb.ModelFile(magic=_MAGIC).SerializeToString()
@@ -23,13 +24,26 @@ def to_bytes(model: Model, training: pb.TrainingRecord | None = None) -> bytes:
     message = model_message(model)
     if training is not None:
         message.training.CopyFrom(training)
-    return seal(message.SerializeToString(deterministic=True))
+    return seal(message.SerializeToString(deterministic=True), oldest_format(model))
 
 
-def seal(payload: bytes) -> bytes:
+def oldest_format(model: Model) -> int:
+    """The oldest format whose scorers give this model's predictions or an error, and never another number."""
+    return 2 if any(map(_is_misread_without_markers, model.inputs())) else 1
+
+
+def _is_misread_without_markers(column: Column) -> bool:
+    if isinstance(column, Categorical):
+        # An unknown marker is an unseen level, which scores as a missing one does unless those are skipped.
+        return column.skip_missing and bool(column.markers)
+    # A word among numbers is refused, but -999 or 9999-12-31 would be taken at its face value.
+    return any(character.isdigit() for marker in column.markers for character in marker)
+
+
+def seal(payload: bytes, version: int = 1) -> bytes:
     check_size(len(payload), "The model")
     checksum = hashlib.sha256(payload).digest()
-    return pb.ModelFile(magic=_MAGIC, format_version=FORMAT_VERSION, sha256=checksum, model=payload).SerializeToString()
+    return pb.ModelFile(magic=_MAGIC, format_version=version, sha256=checksum, model=payload).SerializeToString()
 
 
 def from_bytes(data: bytes, what: str = "The file") -> tuple[Model, pb.TrainingRecord]:

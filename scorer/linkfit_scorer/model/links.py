@@ -6,26 +6,16 @@ and, given another `xp`, write the ONNX graph and the SQL query.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
 
-Value = Any  # an array, or an exporter's symbol for one
+from linkfit_scorer.model.guards import FLOAT64, Operations, Value, above_zero, away_from_zero, guarded, safe_exponent
 
-LARGEST_EXPONENT = 700.0  # exp() of this is finite, and so is a sum of many such terms
-TINY = 1e-300
+__all__ = ["LARGEST_EXPONENT", "LARGEST_PROBIT", "TINY", "Link", "Operations", "Value", "bounded_exp"]
 
-
-class Operations(Protocol):
-    def exp(self, x: Value, /) -> Value: ...
-    def log(self, x: Value, /) -> Value: ...
-    def sqrt(self, x: Value, /) -> Value: ...
-    def abs(self, x: Value, /) -> Value: ...
-    def minimum(self, a: Value, b: Value, /) -> Value: ...
-    def maximum(self, a: Value, b: Value, /) -> Value: ...
-    def where(self, condition: Value, a: Value, b: Value, /) -> Value: ...
+LARGEST_EXPONENT, TINY = FLOAT64
 
 
 def bounded_exp(x: Value, xp: Operations) -> Value:
-    return xp.exp(xp.minimum(xp.maximum(x, -LARGEST_EXPONENT), LARGEST_EXPONENT))
+    return xp.exp(guarded(safe_exponent, x, xp))
 
 
 def _logit(eta: Value, xp: Operations) -> tuple[Value, Value]:
@@ -97,9 +87,9 @@ class Link:
             case "log":
                 return bounded_exp(eta, xp)
             case "inverse":
-                return 1.0 / xp.where(xp.abs(eta) < TINY, TINY, eta)
+                return 1.0 / guarded(away_from_zero, eta, xp)
             case "power":
-                return bounded_exp(xp.log(xp.maximum(eta, TINY)) / self.power, xp)
+                return bounded_exp(xp.log(guarded(above_zero, eta, xp)) / self.power, xp)
         return self.tails(eta, xp)[0]
 
     def tails(self, eta: Value, xp: Operations) -> tuple[Value, Value]:

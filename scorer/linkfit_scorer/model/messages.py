@@ -8,6 +8,7 @@ from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
 from linkfit_scorer.model.links import Link
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.ranges import MeanRange, recorded_range
 from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
 from linkfit_scorer.model.terms import Piecewise, Product, Radial, Term
 
@@ -33,37 +34,46 @@ def model_message(model: Model) -> pb.Model:
         intercept=model.intercept.tolist(),
         terms=map(_term_message, model.terms),
         response=response_message(model.response),
+        mean_range=pb.MeanRange(lowest=model.mean_range.lowest, highest=model.mean_range.highest),
     )
 
 
 def read_model(message: pb.Model) -> Model:
     """Raises ValueError on a part that is malformed."""
+    response = _read_response(message.response)
+    if message.HasField("mean_range"):
+        mean_range = MeanRange(message.mean_range.lowest, message.mean_range.highest)
+    else:
+        mean_range = recorded_range(response, message.training.json)
     return Model(
         columns=tuple(map(_read_column, message.columns)),
         intercept=np.array(message.intercept, float),
         terms=tuple(map(_read_term, message.terms)),
-        response=_read_response(message.response),
+        response=response,
         offset_column=message.offset_column or None,
         algorithm=message.algorithm,
         model_id=message.model_id,
+        mean_range=mean_range,
     )
 
 
 def column_message(column: Column) -> pb.Column:
     if isinstance(column, Numeric):
         fill = None if math.isnan(column.fill) else column.fill
-        return pb.Column(name=column.name, numeric=pb.Column.Numeric(fill=fill, is_date=column.is_date))
+        numeric = pb.Column.Numeric(fill=fill, is_date=column.is_date)
+        return pb.Column(name=column.name, numeric=numeric, missing_markers=column.markers)
     kind = pb.Column.Categorical(levels=column.levels, fill=column.fill, skip_missing=column.skip_missing)
-    return pb.Column(name=column.name, categorical=kind)
+    return pb.Column(name=column.name, categorical=kind, missing_markers=column.markers)
 
 
 def _read_column(message: pb.Column) -> Column:
     numeric, categorical = message.numeric, message.categorical
+    markers = tuple(message.missing_markers)
     if message.HasField("numeric"):
-        return Numeric(message.name, numeric.fill if numeric.HasField("fill") else math.nan, numeric.is_date)
+        return Numeric(message.name, numeric.fill if numeric.HasField("fill") else math.nan, numeric.is_date, markers)
     if message.HasField("categorical"):
         fill = categorical.fill if categorical.HasField("fill") else None
-        return Categorical(message.name, tuple(categorical.levels), fill, categorical.skip_missing)
+        return Categorical(message.name, tuple(categorical.levels), fill, categorical.skip_missing, markers)
     raise ValueError("a column is of an unknown kind")
 
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric, Values
+from linkfit_scorer.model.ranges import MeanRange, allowed_predictors, outside
 from linkfit_scorer.model.responses import Response
 from linkfit_scorer.model.terms import Term
-from linkfit_scorer.names import distinct, find_column, quote
+from linkfit_scorer.names import distinct, find_column, listing, quote
 
 _BLOCK_ROWS = 16_384  # temporaries of this length stay in cache
+_NO_ROWS = np.zeros(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Scores:
     missing: Mapping[str, int] = field(default_factory=dict)
     unseen: Mapping[str, int] = field(default_factory=dict)
     version: int | None = None  # in the registry, when a service did the scoring
+    out_of_range: int = 0  # the number of rows whose prediction is outside the family's range
 
     def columns(self) -> dict[str, Array]:
         probabilities = () if self.probabilities is None else self.probabilities.T
@@ -61,10 +64,11 @@ class Model:
     offset_column: str | None = None
     algorithm: str = "glm"
     model_id: str = ""
+    mean_range: MeanRange = field(default_factory=MeanRange)
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The columns that scoring reads."""
-        return (*self.columns, Numeric(self.offset_column)) if offset and self.offset_column else self.columns
+        return (*self.columns, self._offset_input) if offset and self.offset_column else self.columns
 
     def score(
         self,
@@ -78,9 +82,13 @@ class Model:
     ) -> Scores:
         """Score `{column: values}`. Columns match by name, and others are ignored."""
         rows = self.encode(data, offset=offset, reject_unseen=reject_unseen, count=count, first_row=first_row)
-        predict, probabilities = self.respond(self.linear_predictor(rows))
+        eta = self.linear_predictor(rows)
+        predict, probabilities = self.respond(eta)
         shares = self.contributions(rows) if contributions else {}
-        return Scores(predict, self.response.classes, probabilities, shares, rows.missing, rows.unseen)
+        out_of_range = len(self.rows_out_of_range(eta))
+        return Scores(
+            predict, self.response.classes, probabilities, shares, rows.missing, rows.unseen, out_of_range=out_of_range
+        )
 
     def encode(
         self,
@@ -142,6 +150,11 @@ class Model:
         table = np.array(probabilities).T
         return self._labels[np.where(np.isnan(table[:, 0]), -1, value).astype(np.intp)], table
 
+    def rows_out_of_range(self, eta: Array) -> Array:
+        """The positions of the rows whose linear predictor gives no mean within the family's range."""
+        allowed = self._allowed_predictors
+        return _NO_ROWS if allowed is None else outside(eta[0], allowed).nonzero()[0]
+
     def contributions(self, rows: Rows) -> dict[str, Array]:
         """Additive shares of the linear predictor. A term of several columns is split equally among them."""
         shape = (rows.count, len(self.intercept))
@@ -164,12 +177,27 @@ class Model:
     def find_input(self, name: str, available: list[str]) -> str:
         """The available column that stands for the input `name`. One input never stands in for another."""
         others = self._input_names - {name}
+        candidates = [candidate for candidate in available if candidate not in others]
         try:
-            return find_column(name, [candidate for candidate in available if candidate not in others])
+            return find_column(name, candidates)
         except DataError as error:
-            if name != self.offset_column:
-                raise
-            raise DataError(f"{error} It is the model's offset; you can also predict without it.") from None
+            message = str(error)
+        if not candidates:
+            given = f"only {listing(available)}" if available else "no columns"
+            message = f"There is no column {quote(name)}, which the model needs. The rows have {given}."
+        if name == self.offset_column:
+            message += " It is the model's offset; you can also predict without it."
+        raise DataError(message)
+
+    @cached_property
+    def _offset_input(self) -> Numeric:
+        """Markers of a missing value are given for a whole table, so the offset has those of the other columns."""
+        markers = {marker for column in self.columns for marker in column.markers}
+        return Numeric(self.offset_column or "", markers=tuple(sorted(markers)))
+
+    @cached_property
+    def _allowed_predictors(self) -> tuple[float, float] | None:
+        return allowed_predictors(self.response, self.mean_range)
 
     @cached_property
     def _input_names(self) -> frozenset[str]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from linkfit_scorer.model.columns import Array
-from linkfit_scorer.model.links import TINY, Operations, Value
+from linkfit_scorer.model.guards import Operations, Value, above_zero, guarded
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,7 @@ class Radial:
             squared = gaps[0] * gaps[0]
             for gap in gaps[1:]:
                 squared = squared + gap * gap
-            yield squared * (xp.sqrt(squared) if len(u) % 2 else xp.log(xp.maximum(squared, TINY)) * 0.5)
+            yield squared * (xp.sqrt(squared) if len(u) % 2 else xp.log(guarded(above_zero, squared, xp)) * 0.5)
         ones = u[0] * 0.0 + 1.0
         for powers in self.powers.tolist():
             monomial = ones

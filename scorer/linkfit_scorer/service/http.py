@@ -133,7 +133,8 @@ def infer(scoring: Scoring, served: Served, body: bytes, header_length: str | No
             'The body must be JSON with "inputs", each with a "name", "datatype", "shape" and "data".'
         ) from None
     outputs, binary = [], []
-    for output in tensors.infer(scoring, served, inputs, list(wanted), parameters):
+    inferred = tensors.infer(scoring, served, inputs, list(wanted), parameters)
+    for output in inferred.outputs:
         is_binary = wanted.get(output.name)
         if parameters.get("binary_data_output") if is_binary is None else is_binary:
             binary.append(output.raw())
@@ -144,7 +145,8 @@ def infer(scoring: Scoring, served: Served, body: bytes, header_length: str | No
                 for item in output.items()
             ]
             outputs.append(output.header | {"data": items})
-    return json.dumps(reply | {"outputs": outputs}).encode(), binary
+    counts = {"parameters": inferred.counts} if inferred.counts else {}
+    return json.dumps(reply | counts | {"outputs": outputs}).encode(), binary
 
 
 def _flat(data: list[Any]) -> list[Any]:

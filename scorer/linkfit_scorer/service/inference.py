@@ -52,7 +52,10 @@ class InferenceService:
             for name, one in request.parameters.items()
         }
         reply = pb.ModelInferResponse(model_name=served.name, model_version=str(served.version), id=request.id)
-        for output in tensors.infer(self.scoring, served, inputs, [one.name for one in request.outputs], parameters):
+        inferred = tensors.infer(self.scoring, served, inputs, [one.name for one in request.outputs], parameters)
+        for name, count in inferred.counts.items():
+            reply.parameters[name].int64_param = count
+        for output in inferred.outputs:
             tensor = reply.outputs.add(**output.header)
             if raw:
                 reply.raw_output_contents.append(output.raw())

@@ -58,6 +58,8 @@ class NativeService:
             served, data, count, not request.omit_offset, request.reject_unseen, request.contributions
         )
         reply = pb.ScoreResponse(model=_reference(served), missing_values=scores.missing, unseen_levels=scores.unseen)
+        if scores.out_of_range:
+            reply.out_of_range = scores.out_of_range
         if scores.probabilities is None:
             reply.predictions.extend(scores.predict.tolist())
         else:

@@ -16,6 +16,7 @@ _ROWS = Counter("linkfit_rows", "Rows scored.", ["model"])
 _CALLS = Counter("linkfit_model_requests", "Requests scored.", ["model", "version"])
 _MISSING = Counter("linkfit_missing_values", "Missing values in scored rows.", ["model", "column"])
 _UNSEEN = Counter("linkfit_unseen_levels", "Levels that the model has not seen, in scored rows.", ["model", "column"])
+_OUT_OF_RANGE = Counter("linkfit_out_of_range", "Predictions outside the range of the model's family.", ["model"])
 _MOST_VALUES_PER_ROW = 100  # in a reply, averaged over the limit on rows
 
 
@@ -51,6 +52,8 @@ class Scoring:
         for counter, counts in ((_MISSING, scores.missing), (_UNSEEN, scores.unseen)):
             for column, found in counts.items():
                 counter.labels(served.name, column).inc(found)
+        if scores.out_of_range:
+            _OUT_OF_RANGE.labels(served.name).inc(scores.out_of_range)
         return scores
 
 

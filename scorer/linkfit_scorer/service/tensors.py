@@ -57,6 +57,11 @@ class Output(NamedTuple):
         return b"".join(map(packed.__getitem__, labels))
 
 
+class Inferred(NamedTuple):
+    outputs: list[Output]
+    counts: dict[str, int]  # the reply's parameters; a count of 0 is left out
+
+
 def output_names(model: Model) -> list[str]:
     names = distinct(["predict", "probabilities"], taken=[column.name for column in model.inputs()])
     return names if model.response.classes else names[:1]
@@ -82,7 +87,7 @@ def metadata(served: Served) -> dict[str, Any]:
 
 def infer(
     scoring: Scoring, served: Served, inputs: Sequence[Input], wanted: Sequence[str], parameters: Mapping[str, Any]
-) -> list[Output]:
+) -> Inferred:
     """The parameters "omit_offset" and "reject_unseen" mean what they do in linkfit.v1.Scorer."""
     data = {tensor.name: _column(tensor, scoring) for tensor in inputs}
     if len(data) < len(inputs):
@@ -96,7 +101,8 @@ def infer(
     )
     for name in set(wanted) - outputs.keys():
         raise DataError(f"The model has no output {quote(name)}. {suggestion(name, outputs)}")
-    return [Output(name, outputs[name]) for name in dict.fromkeys(wanted) or outputs]
+    counts = {"out_of_range": scores.out_of_range} if scores.out_of_range else {}
+    return Inferred([Output(name, outputs[name]) for name in dict.fromkeys(wanted) or outputs], counts)
 
 
 def _column(tensor: Input, scoring: Scoring) -> Values:

@@ -1,7 +1,7 @@
 """Results with one row per row of a frame."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,13 +12,15 @@ from linkfit.data.chunk import Cells, Chunk, Role, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor
+from linkfit.estimators.findings import Findings
 from linkfit.evaluation.metrics import data_frame
 from linkfit.families.base import ExponentialFamily
 from linkfit.models import scoring, tables
 from linkfit.models.record import Record
 from linkfit.models.sources import source_for
-from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Binary, Regression
 from linkfit_scorer.names import distinct, listing, quote
 
 _UNSEEN = ("warn", "ignore", "error")
@@ -34,29 +36,30 @@ def stream(
         raise ParameterError(f"unseen cannot be {quote(unseen)}. Choose from {listing(_UNSEEN)}.")
     wanted, sparse = scoring.inputs_of(record, offset), () if interval else scoring.sparse_inputs(record)
     limits = partial(_limits, record, *_spread(record, interval)) if interval is not None else None
-    frame = scoring.hold(source, wanted, executor, sparse, record.model)
-    scorer = scoring.Scorer(record.model, frame.sparse_names, offset, unseen == "error")
+    model = scoring.production_model(record)
+    frame = scoring.hold(source, wanted, executor, sparse, model)
+    scorer = scoring.Scorer(model, frame.sparse_names, offset, unseen == "error")
 
-    def score(chunk: Chunk) -> tuple[dict[str, Any], Mapping[str, int], int]:
-        scores = scorer(chunk)
+    def score(chunk: Chunk) -> tuple[dict[str, Any], Findings]:
+        rows = scorer.rows(chunk)
+        eta = scorer.eta(chunk, rows)
+        scores = scorer.scores(rows, eta)
         is_patchy = len(scores.missing) == len(chunk.columns) > 1 and not frame.sparse_names
         empty = int(np.all(list(map(is_missing, chunk.columns.values())), axis=0).sum()) if is_patchy else 0
-        return scores.columns() | (limits(chunk, scorer.eta(chunk)[0]) if limits else {}), scores.unseen, empty
+        outside = model.rows_out_of_range(eta)
+        first_outside = chunk.number_of(outside[0]) if len(outside) else None
+        findings = Findings(Counter(scores.unseen), empty, len(outside), first_outside)
+        return scores.columns() | (limits(model, chunk, eta[0]) if limits else {}), findings
 
     # Read apart, since a kept column may be a predictor too. Chunks do not depend on which columns are read.
     verbatim = dict.fromkeys(map(source.find, keep), Role("verbatim"))
     kept = source.hold(verbatim, executor).chunks.each(lambda chunk: chunk.columns) if keep else None
-    counts, empty_rows = Counter[str](), 0
-    for columns, strangers, empty in frame.chunks.each(score):
-        empty_rows += empty
-        counts.update(strangers)
+    findings = Findings()
+    for columns, found in frame.chunks.each(score):
+        findings += found
         own = next(kept) if kept else {}
         yield dict(zip(distinct(own, columns), own.values(), strict=True)) | columns
-    if empty_rows:
-        warn(f"{empty_rows:,} row(s) have no value in any of the model's columns. Check for a row of units or totals.")
-    if counts and unseen == "warn":
-        shown = ", ".join(f"{count:,} in {quote(name)}" for name, count in counts.items())
-        warn(f"Some rows have levels that the model has not seen: {shown}.")
+    findings.report(model, record.family.name, mention_unseen=unseen == "warn")
 
 
 def _spread(record: Record, level: float) -> tuple[float, Array]:
@@ -71,12 +74,31 @@ def _spread(record: Record, level: float) -> tuple[float, Array]:
     return width, root[record.slots.index[:, 0]]
 
 
-def _limits(record: Record, width: float, root: Array, chunk: Chunk, eta: Array) -> dict[str, Array]:
+def _limits(record: Record, width: float, root: Array, model: Model, chunk: Chunk, eta: Array) -> dict[str, Array]:
+    """Wald limits of the linear predictor, taken through the inverse link."""
+    assert isinstance(model.response, Regression | Binary)
+    link = model.response.link
     errors = np.sqrt(
         np.concatenate([np.zeros(0), *((block**2).sum(axis=0) for block in record.design.times(chunk, root))])
     )
-    ends = [record.model.response.link.mean(eta + side * width * errors, np) for side in (-1, 1)]  # type: ignore[union-attr]
-    return {"lower": np.minimum(*ends), "upper": np.maximum(*ends)}
+    eta_lower = eta - width * errors
+    eta_upper = eta + width * errors
+    ends = link.mean(eta_lower, np), link.mean(eta_upper, np)
+    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    if link.name == "inverse" or (link.name == "power" and link.power < 0):
+        # The mean is unbounded near eta = 0. Only a family without negative means rules the far side out.
+        spans_pole = (eta_lower <= 0) & (eta_upper >= 0)
+        stays_positive = (link.name == "power") | ((eta > 0) & (model.mean_range.lowest >= 0))
+        lower = np.where(spans_pole, np.where(stays_positive, ends[1], -np.inf), lower)
+        upper = np.where(spans_pole, np.inf, upper)
+    # The limits of a possible mean stay possible. Those of an impossible one stay around it.
+    mean = link.mean(eta, np)
+    lowest, highest = model.mean_range
+    is_possible = (mean >= lowest) & (mean <= highest)
+    return {
+        "lower": np.where(is_possible, np.maximum(lower, lowest), lower),
+        "upper": np.where(is_possible, np.minimum(upper, highest), upper),
+    }
 
 
 def predict(record: Record, frame: Any, offset: bool, interval: float | None, unseen: str, options: ReadOptions) -> Any:

@@ -17,13 +17,22 @@ from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import MOST_SORTED, CustomMetric, Sums, Tally, deviance_of, finish, likelihood_constant
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.tweedie import Tweedie
+from linkfit.models.flags import hold_with_flags
 from linkfit.models.record import Record
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model, Rows, Scores
+from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Ordinal
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.names import quote
+
+
+def production_model(record: Record) -> Model:
+    """The record's model, with the range of its family's mean."""
+    family = record.family
+    bounds = family.mean_bounds if isinstance(family, ExponentialFamily) else ()
+    return replace(record.model, mean_range=MeanRange(*map(float, bounds)))
 
 
 def role_of(column: Column) -> Role:
@@ -45,7 +54,7 @@ def hold(
         name: name if name in available else model.find_input(name, source.names) if model else source.find(name)
         for name in wanted
     }
-    frame = source.hold({own[name]: role for name, role in wanted.items()}, executor, sparse)
+    frame = hold_with_flags(source, {own[name]: role for name, role in wanted.items()}, executor, sparse)
     if all(name == theirs for name, theirs in own.items()):
         return frame
     chunks = frame.chunks.map(
@@ -78,7 +87,10 @@ class Scorer:
 
     def __call__(self, chunk: Chunk) -> Scores:
         rows = self.rows(chunk)
-        predict, probabilities = self.model.respond(self.eta(chunk, rows))
+        return self.scores(rows, self.eta(chunk, rows))
+
+    def scores(self, rows: Rows, eta: Array) -> Scores:
+        predict, probabilities = self.model.respond(eta)
         return Scores(predict, self.model.response.classes, probabilities, missing=rows.missing, unseen=rows.unseen)
 
     def training_eta(self, chunk: Chunk) -> Array:

@@ -20,6 +20,7 @@ from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import Complexity
 from linkfit.models.parameters import PARAMS
 from linkfit.models.record import Path, RandomEffects, Record
+from linkfit.models.scoring import production_model
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import ModelFileError
 from linkfit_scorer.model import file
@@ -54,7 +55,7 @@ def to_bytes(record: Record) -> bytes:
         return value.item() if isinstance(value, np.generic) else value
 
     text = json.dumps(encode(record), separators=(",", ":"), default=str)
-    return file.to_bytes(record.model, pb.TrainingRecord(json=text, tensors=tensors))
+    return file.to_bytes(production_model(record), pb.TrainingRecord(json=text, tensors=tensors))
 
 
 def from_bytes(data: bytes, what: str = "The file") -> Record:

@@ -1,0 +1,56 @@
+"""What predicting found doubtful in the rows. It adds up over chunks, and ends as warnings."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from linkfit.progress import warn
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Binary, Regression
+from linkfit_scorer.names import quote
+
+
+@dataclass(frozen=True)
+class Findings:
+    unseen: Counter[str] = field(default_factory=Counter)  # rows by column
+    empty: int = 0  # rows with no value in any of the model's columns
+    out_of_range: int = 0
+    first_out_of_range: int | None = None  # counted from 1
+
+    def __add__(self, later: "Findings") -> "Findings":
+        return Findings(
+            self.unseen + later.unseen,
+            self.empty + later.empty,
+            self.out_of_range + later.out_of_range,
+            self.first_out_of_range or later.first_out_of_range,
+        )
+
+    def report(self, model: Model, family: str, mention_unseen: bool) -> None:
+        if self.empty:
+            warn(
+                f"{self.empty:,} row(s) have no value in any of the model's columns. "
+                "Check for a row of units or totals."
+            )
+        if self.unseen and mention_unseen:
+            shown = ", ".join(f"{count:,} in {quote(name)}" for name, count in self.unseen.items())
+            warn(f"Some rows have levels that the model has not seen: {shown}.")
+        if self.out_of_range:
+            warn(
+                f"{self.out_of_range:,} prediction(s) are outside the range of family {quote(family)}, "
+                f"the first in row {self.first_out_of_range}: {_fault(model)}. "
+                f"Do not use them; train with {_safe_link(model, family)}, which cannot leave the range."
+            )
+
+
+def _fault(model: Model) -> str:
+    assert isinstance(model.response, Regression | Binary)
+    if isinstance(model.response, Binary):
+        return "the probability is above 1, and is given as 1"
+    if model.response.link.name == "power":
+        return "the linear predictor is negative, where the power link has no mean"
+    return "the share is below 0 or above 1" if model.mean_range.highest == 1 else "the mean is negative"
+
+
+def _safe_link(model: Model, family: str) -> str:
+    if family == "tweedie":
+        return "tweedie_link_power=0"
+    return 'link="logit"' if model.mean_range.highest == 1 else 'link="log"'
