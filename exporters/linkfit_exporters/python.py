@@ -8,7 +8,11 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from linkfit_exporters import python_runtime
+from linkfit_exporters.check import Outputs, require_agreement, with_dates_as_text
+from linkfit_exporters.probes import probe_rows
 from linkfit_scorer import __version__
 from linkfit_scorer.model import cells
 from linkfit_scorer.model.columns import Column, Numeric
@@ -26,9 +30,28 @@ Call predict(row) with a dict of column values, or score CSV from standard input
 
 
 def render(model: Model, offset: bool = True) -> bytes:
+    source = _write(model, offset)
+    _verify(source, model, offset)
+    return source.encode()
+
+
+def _verify(source: str, model: Model, offset: bool) -> None:
+    """Runs the very text that will be written. Names and levels are in it only as literals."""
+    exported: dict[str, Any] = {"__name__": "exported"}
+    exec(compile(source, "<export>", "exec"), exported)
+    probes, cells = with_dates_as_text(model, probe_rows(model, offset))
+    rows = [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)] or [{}]
+    results = [list(exported["predict"](row).values()) for row in rows]
+    first_number = 1 if model.response.classes else 0
+    values = np.array([result[first_number:] for result in results], float)
+    require_agreement(Outputs(values, [result[0] for result in results]), model, probes, offset, "Python file")
+
+
+def _write(model: Model, offset: bool) -> str:
     data = {
         "columns": {column.name: _column(column) for column in model.columns},
         "offset": model.offset_column if offset else None,
+        "offset_markers": list(model.inputs()[-1].markers) if offset and model.offset_column else [],
         "intercept": model.intercept.tolist(),
         "terms": [_term(term, model) for term in model.terms],
         "response": _response(model.response),
@@ -44,7 +67,7 @@ def render(model: Model, offset: bool = True) -> bytes:
         "\n\n\n".join(bodies),
         '\n\nif __name__ == "__main__":\n    main()\n',
     ]
-    return "\n".join(parts).encode()
+    return "\n".join(parts)
 
 
 def _source(module: ModuleType) -> tuple[set[str], str]:
@@ -62,11 +85,13 @@ def _source(module: ModuleType) -> tuple[set[str], str]:
 
 def _column(column: Column) -> dict[str, Any]:
     if isinstance(column, Numeric):
-        return {"fill": None if math.isnan(column.fill) else column.fill, "is_date": column.is_date}
+        fill = None if math.isnan(column.fill) else column.fill
+        return {"fill": fill, "is_date": column.is_date, "markers": list(column.markers)}
     return {
         "levels": {level: code for code, level in enumerate(column.levels)},
         "fill": None if column.fill is None else column.levels[column.fill],
         "skip_missing": column.skip_missing,
+        "markers": list(column.markers),
     }
 
 

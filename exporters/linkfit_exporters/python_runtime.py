@@ -2,6 +2,7 @@
 
 import bisect
 import csv
+import functools
 import io
 import itertools
 import math
@@ -9,7 +10,15 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name, number
+from linkfit_scorer.model.cells import (
+    MISSING_SPELLINGS,
+    MOST_DAYS,
+    level_codes,
+    level_key,
+    level_name,
+    marker_numbers,
+    number,
+)
 
 MODEL: dict[str, Any] = {}
 
@@ -44,8 +53,23 @@ def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float]
 
 
 def _inputs(offset: bool) -> dict[str, Any]:
-    extra = {MODEL["offset"]: {"fill": None, "is_date": False}} if offset and MODEL["offset"] else {}
-    return MODEL["columns"] | extra
+    if not (offset and MODEL["offset"]):
+        return MODEL["columns"]
+    return MODEL["columns"] | {MODEL["offset"]: {"fill": None, "is_date": False, "markers": MODEL["offset_markers"]}}
+
+
+@functools.cache
+def _levels_by_spelling(name: str) -> dict[str, str]:
+    """With "" for the spellings of a missing value."""
+    column = MODEL["columns"][name]
+    levels = [*column["levels"], ""]
+    return {spelling: levels[code] for spelling, code in level_codes(column["levels"], column["markers"]).items()}
+
+
+@functools.cache
+def _marker_numbers(name: str) -> list[float]:
+    column = _inputs(offset=True)[name]
+    return marker_numbers(column["markers"], column["is_date"])
 
 
 def _find(name: str, row: Mapping[str, Any]) -> str:
@@ -60,12 +84,20 @@ def _find(name: str, row: Mapping[str, Any]) -> str:
 def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
     """A cell's level or number after imputation, and whether it makes the prediction missing."""
     if "levels" in column:
-        level = level_name(cell)
-        return level if level in column["levels"] else column["fill"], column["skip_missing"] and not level
+        known, spelling = _levels_by_spelling(name), level_name(cell)
+        level = known[spelling] if spelling in known else known.get(level_key(spelling))
+        return level or column["fill"], column["skip_missing"] and level == ""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     try:
-        value = number(cell, column["is_date"])
+        is_marker = isinstance(text, str) and text.strip() in column["markers"]
+        value = math.nan if is_marker else number(cell, column["is_date"])
+        if column["is_date"] and abs(value) > MOST_DAYS:
+            raise ValueError
     except ValueError:
-        raise ValueError(f"Column {name!r} has {cell!r}, but the model needs a number.") from None
+        wanted = "a date such as 2024-01-31, or days since 1970" if column["is_date"] else "a number"
+        raise ValueError(f"Column {name!r} has {cell!r}, but the model needs {wanted}.") from None
+    if column["markers"] and value in _marker_numbers(name):
+        value = math.nan
     if math.isinf(value):
         raise ValueError(f"Column {name!r} is infinite.")
     return (column["fill"], column["fill"] is None) if math.isnan(value) else (value, False)

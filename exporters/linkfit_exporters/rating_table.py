@@ -35,6 +35,8 @@ def render(model: Model, offset: bool = True) -> bytes:
             rows.append((column.name, "if missing, use", repr(column.fill), None))
         elif isinstance(column, Categorical) and column.fill is not None:
             rows.append((column.name, "if missing or unseen, use", column.levels[column.fill], None))
+    for column in model.inputs(offset):
+        rows += [(column.name, "counts as missing", marker, None) for marker in column.markers]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["term", "kind", "level", "relativity", "coefficient"])

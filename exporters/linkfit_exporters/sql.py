@@ -1,10 +1,15 @@
 """The SQL exporter: one SELECT over a table or view called `input_rows`."""
 
+import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from linkfit_exporters.symbols import Program, Symbol, spellings, trace
+from linkfit_exporters import spellings, sql_check, sql_text
+from linkfit_exporters.sql_text import identifier, literal, text
+from linkfit_exporters.symbols import Number, Program, Symbol, trace
 from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.model.cells import MISSING_SPELLINGS, PRINTED_MISSING
 from linkfit_scorer.model.columns import Array, Categorical, Numeric
 from linkfit_scorer.model.links import Value
 from linkfit_scorer.model.model import Model, output_names
@@ -13,6 +18,10 @@ from linkfit_scorer.names import distinct, listing
 TABLE = "input_rows"
 _DEEPEST = 12  # parsers limit nesting, so longer chains are cut into steps
 _LONGEST_SUM = 200
+# SQLite allows 2,000 columns in a step. A model with more inputs than this repeats their reading instead of naming it.
+_MOST_NAMED_INPUTS = 250
+_READING_DEPTH = 8  # of the SQL that reads a cell
+_MICROSECONDS_PER_DAY = 86_400e6
 _TEMPLATES = {
     "add": "({0} + {1})", "subtract": "({0} - {1})", "multiply": "({0} * {1})", "divide": "({0} / {1})",
     "negative": "(- {0})", "exp": "EXP({0})", "log": "LN({0})", "sqrt": "SQRT({0})", "abs": "ABS({0})",
@@ -30,21 +39,7 @@ class _Node:
     operands: tuple["_Node", ...] = ()
     operation: str = ""
     is_simple: bool = False  # cheaper to repeat than to name
-
-
-def _text(value: str) -> str:
-    return "'" + value.replace("'", "''") + "'"
-
-
-def _identifier(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
-
-
-def _literal(value: float) -> str:
-    """With an exponent, so that it reads as a double and not as an integer or a decimal."""
-    digits = repr(float(value))
-    digits += "" if "e" in digits else "e0"
-    return f"({digits})" if digits.startswith("-") else digits
+    depth: int = 1  # of the template's own nesting
 
 
 def _verbatim(sql: str) -> str:
@@ -52,8 +47,10 @@ def _verbatim(sql: str) -> str:
 
 
 class _Query(Program):
-    def __init__(self) -> None:
+    def __init__(self, is_wide: bool) -> None:
         self.nodes: list[_Node] = []  # operands always come before their users
+        self.is_wide = is_wide
+        self.padding = self.add(_Node(text(spellings.PADDING)))
 
     def apply(self, operation: str, *operands: Value) -> Symbol:
         nodes = [(one if isinstance(one, Symbol) else self.constant(one)).handle for one in operands]
@@ -63,27 +60,87 @@ class _Query(Program):
             return self.add(_Node(template, tuple(nodes), operation))
         return self.add(_Node(_TEMPLATES[operation], tuple(nodes), operation))
 
-    def number(self, column: Numeric) -> tuple[Symbol, Symbol]:
-        name = _verbatim(_identifier(column.name))
-        value = self.add(_Node(f"CAST({name} AS DOUBLE PRECISION)", is_simple=True))
-        return value, self.add(_Node(f"({name} IS NULL)", is_simple=True))
+    def number(self, column: Numeric) -> Number:
+        name = identifier(column.name)
+        cell = self.trimmed(name)
+        if column.is_date:
+            days = self.read(
+                lambda t: f"CASE WHEN {sql_text.is_number(t)} THEN {sql_text.number(name, t)} END",
+                cell,
+            )
+            value = self.read(
+                lambda moment, n: f"COALESCE({moment} / {literal(_MICROSECONDS_PER_DAY)}, {sql_text.days_in_range(n)})",
+                self.moment(cell),
+                days,
+            )
+        else:
+            value = self.read(
+                lambda t: (
+                    f"CASE WHEN {sql_text.is_number(t)} THEN {sql_text.number(name, t)}"
+                    f" WHEN LOWER({t}) = 'true' THEN 1e0 WHEN LOWER({t}) = 'false' THEN 0e0 END"
+                ),
+                cell,
+            )
+        words = ", ".join(map(text, sorted({*MISSING_SPELLINGS, *PRINTED_MISSING, *column.markers})))
+        is_missing = self.read(lambda t: f"({t} IN ({words}))", cell, depth=1)
+        if numbers := ", ".join(literal(marker) for marker in column.marker_numbers if abs(marker) < float("inf")):
+            is_missing = self.read(
+                lambda is_word, x: f"({is_word} OR COALESCE({x} IN ({numbers}), FALSE))", is_missing, value, depth=2
+            )
+        is_unreadable = self.read(lambda x, gap: f"({x} IS NULL AND NOT {gap})", value, is_missing, depth=1)
+        return Number(value, is_missing, is_unreadable)
 
     def code(self, column: Categorical) -> Symbol:
-        cases = " ".join(f"WHEN {_text(level)} THEN {code}" for level, code in spellings(column).items())
-        value = f"COALESCE(TRIM(CAST({_identifier(column.name)} AS VARCHAR)), '')"
-        return self.add(_Node(_verbatim(f"CASE {value} {cases} ELSE {column.fallback} END")))
+        name = identifier(column.name)
+        cell = self.trimmed(name)
+        by_text = spellings.plain_spellings(column) | spellings.long_numbers(column)
+        # A number is matched by its value first, since SQLite prints two near ones alike.
+        lookups = []
+        if by_number := spellings.codes_by_number(column):
+            value = self.read(
+                lambda t: f"CASE WHEN {sql_text.is_decimal(t)} THEN {sql_text.shortest_number(name, t)} END", cell
+            )
+            lookups.append(self.look_up(value, {literal(key): str(code) for key, code in by_number.items()}))
+        lookups.append(self.read(lambda t: sql_text.lookup_by_text(t, by_text), cell, depth=3))
+        if by_moment := spellings.codes_by_moment(column):
+            lookups.append(self.look_up(self.moment(cell), {literal(key): str(c) for key, c in by_moment.items()}))
+        operands = ", ".join(f"{{{position}}}" for position in range(len(lookups)))
+        return self.add(_Node(f"COALESCE({operands}, {column.fallback})", tuple(one.handle for one in lookups)))
+
+    def trimmed(self, name: str) -> Symbol:
+        """A column as text without its padding, and '' for NULL."""
+        return self.read(lambda pad: f"COALESCE(TRIM(CAST({name} AS VARCHAR), {pad}), '')", self.padding, depth=2)
+
+    def moment(self, cell: Symbol) -> Symbol:
+        clock = self.read(sql_text.clock_of, cell, depth=3)
+        zone = self.read(sql_text.zone_of, cell, depth=3)
+        return self.read(sql_text.microseconds, cell, clock, zone)
+
+    def look_up(self, key: Symbol, results: dict[str, str]) -> Symbol:
+        # The key is mentioned twice so that it gets a name, and is not computed again for each WHEN.
+        lookup = _verbatim(sql_text.lookup_by_number("\0", results)).replace("\0", "{0}")
+        return self.add(_Node(f"CASE WHEN {{0}} IS NOT NULL THEN {lookup} END", (key.handle,), depth=3))
+
+    def read(self, write: Callable[..., str], *operands: Symbol, depth: int = _READING_DEPTH) -> Symbol:
+        """The SQL that `write` makes of the operands. They are marked with NUL, which no name or level holds."""
+        marked = write(*(f"\0{position}\0" for position in range(len(operands))))
+        template = re.sub("\0([0-9])\0", r"{\1}", _verbatim(marked))
+        handles = tuple(operand.handle for operand in operands)
+        return self.add(
+            _Node(template, handles, is_simple=self.is_wide, depth=min(depth, 2) if self.is_wide else depth)
+        )
 
     def constant(self, value: float) -> Symbol:
-        return self.add(_Node(_literal(value), is_simple=True))
+        return self.add(_Node(literal(value), is_simple=True))
 
     def take(self, table: Array, index: Symbol) -> Symbol:
-        cases = " ".join(f"WHEN {i} THEN {_literal(value)}" for i, value in enumerate(table.tolist()) if value)
-        # The index is mentioned twice so that it gets a name, and is not computed again for each WHEN.
-        template = f"CASE {{0}} {cases} ELSE 0e0 * {{0}} END"
-        return self.add(_Node(template, (index.handle,))) if cases else self.constant(0.0)
+        values = {str(position): literal(value) for position, value in enumerate(table.tolist()) if value}
+        if not values:
+            return self.constant(0.0)
+        return self.add(_Node("COALESCE({0}, 0e0)", (self.look_up(index, values).handle,)))
 
     def count_up_to(self, breaks: Array, x: Symbol) -> Symbol:
-        cases = " ".join(f"WHEN {{0}} < {_literal(edge)} THEN {i}" for i, edge in enumerate(breaks.tolist()))
+        cases = " ".join(f"WHEN {{0}} < {literal(edge)} THEN {i}" for i, edge in enumerate(breaks.tolist()))
         return self.add(_Node(f"CASE {cases} ELSE {len(breaks)} END", (x.handle,)))
 
     def add(self, node: _Node) -> Symbol:
@@ -106,7 +163,7 @@ class _Query(Program):
         for node in filter(uses.get, self.nodes):
             sql[node] = node.template.format(*(sql[operand] for operand in node.operands))
             ready[node] = max((ready[operand] for operand in node.operands), default=0)
-            depth[node] = 1 + max((depth[operand] for operand in node.operands), default=0)
+            depth[node] = node.depth + max((depth[operand] for operand in node.operands), default=0)
             if not node.is_simple and (uses[node] > 1 or depth[node] >= _DEEPEST):
                 if ready[node] == len(steps):
                     steps.append([])
@@ -117,17 +174,24 @@ class _Query(Program):
 
 
 def render(model: Model, offset: bool = True) -> bytes:
+    query = _write(model, offset)
+    sql_check.verify(query, TABLE, model, offset)
+    return query.encode()
+
+
+def _write(model: Model, offset: bool) -> str:
     names, classes = [column.name for column in model.inputs(offset)], model.response.classes
     levels = [level for column in model.columns if isinstance(column, Categorical) for level in column.levels]
-    if unwritable := [text for text in (*names, *levels, *classes) if "\0" in text]:
+    markers = [marker for column in model.columns for marker in column.markers]
+    if unwritable := [one for one in (*names, *levels, *markers, *classes) if "\0" in one]:
         raise UnsupportedError(f"SQL cannot hold the NUL character in {listing(unwritable)}.")
     if len({name.lower() for name in names}) < len(names):
         raise UnsupportedError("Two columns of this model differ only in case, which many SQL engines ignore.")
-    query = _Query()
+    query = _Query(is_wide=len(names) > _MOST_NAMED_INPUTS)
     prediction, skipped = trace(model, query, offset)
     outputs = [prediction.value, *prediction.probabilities]
     if classes:
-        cases = " ".join(f"WHEN {index} THEN {_verbatim(_text(name))}" for index, name in enumerate(classes))
+        cases = " ".join(f"WHEN {index} THEN {_verbatim(text(name))}" for index, name in enumerate(classes))
         outputs[0] = query.add(_Node(f"CASE {{0}} {cases} END", (outputs[0].handle,)))
     if skipped is not None:
         outputs = [query.add(_Node("CASE WHEN NOT {0} THEN {1} END", (skipped.handle, one.handle))) for one in outputs]
@@ -145,5 +209,5 @@ def render(model: Model, offset: bool = True) -> bytes:
         source = f"step_{number}"
     # Taking the inputs' names into account keeps an alias from shadowing a column that a later output reads.
     aliases = distinct(output_names(classes), taken=names)
-    selected = [f"  {result} AS {_identifier(alias)}" for result, alias in zip(results, aliases, strict=True)]
-    return "\n".join([*lines, "SELECT", ",\n".join(selected), f"FROM {source}", ""]).encode()
+    selected = [f"  {result} AS {identifier(alias)}" for result, alias in zip(results, aliases, strict=True)]
+    return "\n".join([*lines, "SELECT", ",\n".join(selected), f"FROM {source}", ""])

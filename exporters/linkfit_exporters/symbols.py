@@ -4,16 +4,13 @@ A `Program` for a target language supplies one method per primitive; `trace` doe
 """
 
 import math
-import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from linkfit_scorer.model.columns import Array, Categorical, Numeric
-from linkfit_scorer.model.links import Value
+from linkfit_scorer.model.guards import FLOAT64, Guard, Value
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Prediction
 from linkfit_scorer.model.terms import Piecewise, Product, Term, horner
@@ -65,16 +62,26 @@ class Symbol:
         return self.program.apply("or", self, other)
 
 
+class Number(NamedTuple):
+    """A numeric input."""
+
+    value: Symbol
+    is_missing: Symbol
+    is_unreadable: Symbol | None = None  # for a target that takes text, and cannot raise an error about it
+
+
 class Program(ABC):
     """Codes and indices are whole numbers in the program's floating-point type."""
+
+    limits = FLOAT64
 
     @abstractmethod
     def apply(self, operation: str, *operands: Value) -> Symbol:
         """An elementwise operation on symbols and Python numbers."""
 
     @abstractmethod
-    def number(self, column: Numeric) -> tuple[Symbol, Symbol]:
-        """A numeric input, and whether it is missing."""
+    def number(self, column: Numeric) -> Number:
+        """A numeric input. A marker such as -999 is missing."""
 
     @abstractmethod
     def code(self, column: Categorical) -> Symbol:
@@ -91,6 +98,9 @@ class Program(ABC):
     @abstractmethod
     def count_up_to(self, breaks: Array, x: Symbol) -> Symbol:
         """How many of the ascending `breaks` are <= x."""
+
+    def guard(self, guard: Guard, x: Value) -> Symbol:
+        return guard(x, self, self.limits)
 
     def exp(self, x: Value) -> Symbol:
         return self.apply("exp", x)
@@ -119,7 +129,9 @@ def trace(model: Model, program: Program, offset: bool) -> tuple[Prediction, Sym
     data, skipped = {}, None
     for column in model.inputs(offset):
         if isinstance(column, Numeric):
-            value, missing = program.number(column)
+            value, missing, unreadable = program.number(column)
+            if unreadable is not None:
+                skipped = unreadable if skipped is None else skipped | unreadable
             skips = math.isnan(column.fill)
             data[column.name] = program.where(missing, 0.0 if skips else column.fill, value)
         else:
@@ -153,39 +165,3 @@ def _shares(term: Term, data: dict[str, Symbol], program: Program) -> Sequence[V
         return [horner([program.take(power, piece) for power in powers], t) for powers in term.coefficients.T]
     basis = list(term.basis([data[name] for name in term.columns], program))
     return [sum(f * c for f, c in zip(basis, column.tolist(), strict=True)) for column in term.coefficients.T]
-
-
-def spellings(column: Categorical) -> dict[str, int]:
-    """Level codes by spelling, for targets that cannot normalize text: each level and its usual variants."""
-    codes = {"": -1}
-    for code, level in enumerate(column.levels):
-        variants = [level, unicodedata.normalize("NFD", level)]
-        if level in ("True", "False"):
-            variants += [level.lower(), level.upper()]
-        elif level.isascii() and level.removeprefix("-").isdigit() and len(level) < 30 and level == str(int(level)):
-            variants.append(f"{level}.0")
-        codes |= dict.fromkeys(variants, code)
-    return codes
-
-
-def probe_rows(model: Model, offset: bool, count: int = 256) -> dict[str, Array]:
-    """Seeded rows that reach the model's levels, knots and fills, for checking an export against the scorer."""
-    rng = np.random.default_rng(0)
-    spans = {}
-    for term in model.terms:
-        if isinstance(term, Piecewise):
-            spans[term.column] = term.breaks
-        elif not isinstance(term, Product):
-            spans |= dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
-    rows = {}
-    for column in model.inputs(offset):
-        if isinstance(column, Categorical):
-            values = rng.choice(np.array(column.levels, object), count)
-            values[rng.integers(count, size=2)] = ["", "\N{REPLACEMENT CHARACTER} unseen"]
-        else:
-            typical = spans.get(column.name, np.array([0.0 if math.isnan(column.fill) else column.fill]))
-            spread = np.ptp(typical) or 1.0
-            values = rng.choice(typical, count) + rng.normal(0, 0.1 * spread, count) * rng.integers(2, size=count)
-            values[rng.integers(count)] = math.nan
-        rows[column.name] = values
-    return rows

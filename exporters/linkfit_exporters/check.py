@@ -1,0 +1,100 @@
+"""Compares what an export gives on the probe rows with the NumPy scorer. Every row must agree."""
+
+import datetime
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from linkfit_exporters.probes import Table, is_scale_free
+from linkfit_scorer.errors import InternalError
+from linkfit_scorer.model.columns import Array, Numeric
+from linkfit_scorer.model.model import Model, Rows
+from linkfit_scorer.model.responses import Ordinal
+from linkfit_scorer.model.terms import Radial
+
+# Libraries round exp and log differently, and SQLite may read a literal's last bit differently.
+_FLOAT64_RESULT_ERROR = 1e-11
+_FLOAT64_ETA_ERROR = 1e-12  # relative to the sizes of the terms that were added
+_FLOAT32_RESULT_ERROR = 1e-3  # the documented limit of a float32 export
+_FLOAT32_ETA_ERROR = 1e-4
+# Beyond these sizes the guards of float32 take over.
+_FLOAT32_SMALLEST, _FLOAT32_LARGEST = 1e-30, 1e30
+_EPOCH = datetime.date(1970, 1, 1)
+_FOUR_DIGIT_YEARS = range(-354_285, 2_932_897)  # in days since 1970
+
+
+class Outputs(NamedTuple):
+    values: Array  # (rows, 1) means or (rows, classes) probabilities, with NaN for missing
+    labels: Sequence[str | None] = ()
+
+
+def require_agreement(got: Outputs, model: Model, probes: Table, offset: bool, what: str) -> None:
+    if wrong := int(disagreeing(got, model, probes, offset).sum()):
+        raise InternalError(
+            f"The {what} disagrees with linkfit's own scorer on {wrong:,} of {len(got.values):,} test rows, "
+            "so it was not written. Export to another format, and report this."
+        )
+
+
+def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32: bool = False) -> Array:
+    """The rows whose outputs no linear predictor within rounding of the scorer's would give.
+
+    Rounding is allowed for in eta, and not in the mean, so a row near a pole or a threshold needs no exception.
+    """
+    rows = model.encode(probes, offset=offset, count=None if probes else 1)
+    eta = model.linear_predictor(rows)
+    rounding = _rounding(model, rows, eta, float32)
+    labels, wanted = _respond(model, eta)
+    got_labels = np.array(got.labels, object)
+    has_right_label = got_labels == labels if model.response.classes else np.ones(rows.count, bool)
+    lowest, highest = wanted, wanted
+    for direction in np.concatenate([np.eye(len(eta)), -np.eye(len(eta))]):
+        near_labels, near = _respond(model, eta + direction[:, None] * rounding)
+        lowest, highest = np.minimum(lowest, near), np.maximum(highest, near)
+        if model.response.classes:
+            has_right_label |= got_labels == near_labels
+    slack = (_FLOAT32_RESULT_ERROR if float32 else _FLOAT64_RESULT_ERROR) * abs(wanted)
+    if isinstance(model.response, Ordinal):  # a middle class is a difference of two rounded probabilities
+        slack[:, 1:-1] += 4 * np.finfo(np.float32 if float32 else np.float64).eps
+    lowest, highest = lowest - slack, highest + slack
+    if float32:
+        lowest = np.minimum(lowest, _FLOAT32_LARGEST) - _FLOAT32_SMALLEST
+        highest = np.maximum(highest, -_FLOAT32_LARGEST) + _FLOAT32_SMALLEST
+    is_right = np.where(np.isnan(wanted), np.isnan(got.values), (lowest <= got.values) & (got.values <= highest))
+    if is_scale_free(model) and model.response.link.name == "inverse":  # type: ignore[union-attr]
+        is_right |= (abs(eta[0]) <= rounding)[:, None] & (abs(got.values) * rounding[:, None] >= 0.5)
+    return ~(is_right.all(axis=1) & has_right_label)
+
+
+def with_dates_as_text(model: Model, probes: Table) -> tuple[Table, dict[str, list[object]]]:
+    """The probes, and their cells for a target that reads dates. Every other date becomes a whole day, in ISO form."""
+    probes = dict(probes)
+    cells: dict[str, list[object]] = {name: values.tolist() for name, values in probes.items()}
+    for column in model.columns:
+        if isinstance(column, Numeric) and column.is_date:
+            days = probes[column.name] = probes[column.name].copy()
+            for row in range(0, len(days), 2):
+                if np.isfinite(days[row]) and round(days[row]) in _FOUR_DIGIT_YEARS:
+                    days[row] = round(days[row])
+                    cells[column.name][row] = (_EPOCH + datetime.timedelta(days[row])).isoformat()
+    return probes, cells
+
+
+def _respond(model: Model, eta: Array) -> tuple[Array, Array]:
+    predict, probabilities = model.respond(eta)
+    return predict, predict[:, None] if probabilities is None else probabilities
+
+
+def _rounding(model: Model, rows: Rows, eta: Array, float32: bool) -> Array:
+    """How far a correct export's linear predictor may be from the scorer's, in each row."""
+    if float32:
+        scale = float(np.median(abs(np.nan_to_num(eta)))) if is_scale_free(model) else 1.0
+        return np.full(rows.count, _FLOAT32_ETA_ERROR * scale)
+    sizes = np.full(rows.count, abs(model.intercept).max() + (0.0 if is_scale_free(model) else 1.0))
+    for term in model.terms:
+        sizes += abs(term.evaluate(rows.data)).max(axis=0)
+        if isinstance(term, Radial):  # its parts are far larger than their sum
+            basis = term.basis([rows.data[name] for name in term.columns], np)
+            sizes += sum(abs(one) * abs(weights).max() for one, weights in zip(basis, term.coefficients, strict=True))
+    return _FLOAT64_ETA_ERROR * (sizes if rows.offset is None else sizes + abs(rows.offset))

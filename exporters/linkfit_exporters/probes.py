@@ -1,0 +1,250 @@
+"""Rows on which each constant of a model shows in the prediction, for checking an export."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from linkfit_scorer.model.cells import MOST_DAYS
+from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Multinomial, Ordinal
+from linkfit_scorer.model.terms import Piecewise, Product, Radial
+
+Table = dict[str, Array]
+
+_UNSEEN = "\N{REPLACEMENT CHARACTER} unseen"
+_MOST_RANDOM_ROWS, _FEWEST_RANDOM_ROWS = 128, 4
+_CELL_BUDGET = 100_000  # rows times columns of one kind of probe, so that a wide model exports quickly
+_MOST_EMPTY_CELLS = 20_000  # a larger table is probed only in the cells that hold a value
+_GAP_ROWS = 4  # a column is missing in one of these, so that its fill shows beside measured values
+# Positions within a piece of a spline. Those near its ends show a knot that has moved a little.
+_WITHIN_PIECE = np.array([0.0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
+_MODERATE_ETA = 10.0  # beyond this a probability or a rate is too near its limit to show much
+_MOST_LEVERS = 4
+_SWEEP = np.concatenate([-np.geomspace(30, 0.1, 16), np.geomspace(0.1, 30, 16)])  # in steps of the lever
+_LABEL_CANDIDATES = 20_000
+
+
+def probe_rows(model: Model, offset: bool, label_margin: float = 1e-8) -> Table:
+    """Seeded rows that reach every cell, piece, knot, fill and marker, and both sides of each label's threshold.
+
+    `label_margin` is how near a threshold they come, in steps of a column that change eta by about 1.
+    """
+    if not model.inputs(offset):
+        return {}
+    probes = _Probes(model, offset)
+    rows = _joined([probes.random(probes.count), *probes.through_terms(), *probes.with_gaps()])
+    rows = _joined([rows, *probes.moved_into_range(rows)])
+    if model.response.classes:
+        rows = _joined([rows, *probes.around_thresholds(label_margin)])
+    return rows
+
+
+def is_scale_free(model: Model) -> bool:
+    """Whether eta has the response's units, so that only its relative changes matter."""
+    response = model.response
+    return not isinstance(response, Multinomial) and response.link.name in ("identity", "inverse", "power")
+
+
+class _Probes:
+    def __init__(self, model: Model, offset: bool) -> None:
+        self.model = model
+        self.offset = offset
+        self.columns = model.inputs(offset)
+        self.numerics = [column for column in self.columns if isinstance(column, Numeric)]
+        self.count = max(_FEWEST_RANDOM_ROWS, min(_MOST_RANDOM_ROWS, _CELL_BUDGET // len(self.columns)))
+        self.generator = np.random.default_rng(0)
+        self.knots = _knots_by_column(model)
+        self.centers = _centers(model, self.numerics, self.knots)
+        self.typical_eta = self._typical_eta()
+        # Each column moves eta by about `unit` per step.
+        self.unit = 0.2 * abs(self.typical_eta) if is_scale_free(model) else 1.0
+        self.steps = _steps(model, self.numerics, self.knots, self.unit)
+
+    def random(self, count: int) -> Table:
+        """Every column varies at once, so the rows needed do not grow with the columns."""
+        rows = {}
+        for column in self.columns:
+            if isinstance(column, Categorical):
+                rows[column.name] = self.generator.choice(np.array(column.levels, object), count)
+            elif column.name in self.knots:
+                knots = self.knots[column.name]
+                rows[column.name] = self.generator.uniform(knots.min(), knots.max(), count)
+            else:
+                spread = self.steps[column.name] / math.sqrt(len(self.numerics))
+                distances = self.generator.uniform(0.5, 1.5, count) * self.generator.choice([-1, 1], count)
+                rows[column.name] = _possible(column, self.centers[column.name] + spread * distances)
+        return rows
+
+    def through_terms(self) -> Iterator[Table]:
+        """Terms that share no column share rows."""
+        levels = {one.name: np.array(one.levels, object) for one in self.columns if isinstance(one, Categorical)}
+        groups: list[Table] = [dict(levels)]
+        for term in self.model.terms:
+            if isinstance(term, Piecewise):
+                wanted = {term.column: _along_pieces(term.breaks)}
+            elif isinstance(term, Radial):
+                wanted = dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
+            elif len(term.factors) > 1:
+                holds_value = term.table.any(axis=-1)
+                cells = (holds_value | (holds_value.size <= _MOST_EMPTY_CELLS)).nonzero()
+                wanted = {name: levels[name][codes] for name, codes in zip(term.factors, cells, strict=True)}
+            else:
+                continue
+            if free := [group for group in groups if group.keys().isdisjoint(wanted)]:
+                free[0] |= wanted
+            else:
+                groups.append(wanted)
+        for group in groups:
+            if count := max(map(len, group.values()), default=0):
+                yield self.random(count) | {name: np.resize(one, count) for name, one in group.items() if len(one)}
+
+    def with_gaps(self) -> Iterator[Table]:
+        """A missing value, each marker and an unseen level, in every column."""
+        filled: list[tuple[str, list[object]]] = []
+        skipped: list[tuple[str, object]] = []
+        for column in self.columns:
+            gaps = _gaps(column)
+            skips = column.skip_missing if isinstance(column, Categorical) else math.isnan(column.fill)
+            skipped += [(column.name, gap) for gap in gaps if skips]
+            filled.append((column.name, [_UNSEEN] * isinstance(column, Categorical) + ([] if skips else gaps)))
+        rows = self.random(_GAP_ROWS * max(len(gaps) for _, gaps in filled))
+        for position, (name, gaps) in enumerate(filled):
+            for number, gap in enumerate(gaps):
+                rows[name][number * _GAP_ROWS + position % _GAP_ROWS] = gap
+        yield rows
+        # A skipped row shows nothing else, so each needs a row of its own.
+        skipped = skipped[: 10 * _CELL_BUDGET // len(self.columns)]
+        rows = self.random(len(skipped))
+        for row, (name, gap) in enumerate(skipped):
+            rows[name][row] = gap
+        yield rows
+
+    def moved_into_range(self, rows: Table) -> Iterator[Table]:
+        """Copies of the rows on which the link is flat or clipped, with one column moved until it is not."""
+        response = self.model.response
+        if isinstance(response, Multinomial) or response.link.name in ("identity", "inverse"):
+            return
+        eta = self._eta(rows)
+        if response.link.name == "power":
+            target, is_flat = abs(self.typical_eta), eta <= 0
+        elif response.link.name == "log" and response.classes:
+            target, is_flat = -1.0, (eta >= 0) | (eta < -_MODERATE_ETA)
+        else:
+            target = -float(np.median(response.thresholds)) if isinstance(response, Ordinal) else 0.0
+            is_flat = abs(eta - target) > _MODERATE_ETA
+        flat = _taken(rows, is_flat)
+        # Two levers, since a row that probes a lever's own fill must be moved by another.
+        for lever in self._levers()[:2] if is_flat.any() else ():
+            values, step = flat[lever.name], self.steps[lever.name]
+            with np.errstate(all="ignore"):
+                slope = (self._eta(flat | {lever.name: _possible(lever, values + step)}) - eta[is_flat]) / step
+                moved = values + (target - eta[is_flat]) / slope
+            yield _taken(flat | {lever.name: _possible(lever, moved)}, np.isfinite(moved))
+
+    def around_thresholds(self, margin: float) -> Iterator[Table]:
+        """Pairs of rows with different labels that are as alike as the columns allow."""
+        if not self.numerics:
+            yield self._neighbours_among_levels()
+        for lever in self._levers()[:_MOST_LEVERS] or self.numerics[:_MOST_LEVERS]:
+            start, step = self.random(1), self.steps[lever.name]
+            sweep = _possible(lever, start[lever.name][0] + step * _SWEEP)
+            labels = self._labels(_along(start, lever, sweep))
+            changes = np.flatnonzero(labels[:-1] != labels[1:])
+            brackets = np.stack([sweep[changes], sweep[changes + 1]], axis=1)
+            for _ in range(math.ceil(math.log(10 / margin, 16))):  # each round narrows a bracket sixteenfold
+                grid = np.linspace(brackets[:, 0], brackets[:, 1], 17, axis=1)
+                labels = self._labels(_along(start, lever, grid.ravel())).reshape(grid.shape)
+                bracket, point = np.nonzero(labels[:, :-1] != labels[:, 1:])
+                brackets = np.stack([grid[bracket, point], grid[bracket, point + 1]], axis=1)
+            sides = brackets + np.array([-margin, margin]) * step
+            yield _along(start, lever, _possible(lever, np.concatenate([sides.ravel(), sweep[[0, -1]]])))
+
+    def _neighbours_among_levels(self) -> Table:
+        rows = self.random(min(_LABEL_CANDIDATES, 10 * _CELL_BUDGET // len(self.columns)))
+        order = np.argsort(self._eta(rows))
+        labels = self._labels(rows)[order]
+        changes = np.flatnonzero(labels[:-1] != labels[1:])[:_MOST_RANDOM_ROWS]
+        return _taken(rows, order[np.concatenate([changes, changes + 1])])
+
+    def _levers(self) -> list[Numeric]:
+        """The columns in which eta is a straight line."""
+        linear = {self.model.offset_column}
+        for term in self.model.terms:
+            if isinstance(term, Product) and len(term.columns) == len(term.numerics) == 1 and term.table.any():
+                linear.add(term.numerics[0])
+        return [column for column in self.numerics if column.name in linear and column.name not in self.knots]
+
+    def _typical_eta(self) -> float:
+        middle = {
+            column.name: np.array([column.levels[0] if isinstance(column, Categorical) else self.centers[column.name]])
+            for column in self.columns
+        }
+        return float(np.nan_to_num(self._eta(middle)[0])) or 1.0
+
+    def _eta(self, rows: Table) -> Array:
+        return self.model.linear_predictor(self.model.encode(rows, offset=self.offset))[0]
+
+    def _labels(self, rows: Table) -> Array:
+        return self.model.score(rows, offset=self.offset).predict
+
+
+def _knots_by_column(model: Model) -> Table:
+    knots = {}
+    for term in model.terms:
+        if isinstance(term, Piecewise) and len(term.breaks):
+            knots[term.column] = term.breaks
+        elif isinstance(term, Radial):
+            knots |= dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
+    return knots
+
+
+def _centers(model: Model, numerics: list[Numeric], knots: Table) -> dict[str, float]:
+    """A usual value of each numeric column, as far as the model shows one."""
+    centers = {column.name: 0.0 if math.isnan(column.fill) else column.fill for column in numerics}
+    for term in model.terms:
+        if isinstance(term, Product):
+            centers |= {name: center for name, center in zip(term.numerics, term.centers, strict=True) if center}
+    return centers | {name: float(np.median(values)) for name, values in knots.items()}
+
+
+def _steps(model: Model, numerics: list[Numeric], knots: Table, unit: float) -> dict[str, float]:
+    """For each numeric column, the change that moves its steepest term by about `unit`."""
+    steps: dict[str, float] = {}
+    for term in model.terms:
+        if isinstance(term, Product) and term.numerics and (steepest := float(abs(term.table).max())):
+            step = (unit / steepest) ** (1 / len(term.numerics))
+            steps |= {name: min(step, steps.get(name, math.inf)) for name in term.numerics}
+    steps |= {name: 0.1 * float(np.ptp(values)) or 1.0 for name, values in knots.items()}
+    return {column.name: steps.get(column.name, unit) for column in numerics}
+
+
+def _along_pieces(breaks: Array) -> Array:
+    """Points in every piece, and in the two beyond the outer knots."""
+    if not len(breaks):
+        return np.zeros(0)
+    beyond = 0.2 * float(np.ptp(breaks)) or 1.0
+    edges = np.concatenate([[breaks[0] - beyond], breaks, [breaks[-1] + beyond]])
+    return (edges[:-1, None] + np.diff(edges)[:, None] * _WITHIN_PIECE).ravel()
+
+
+def _gaps(column: Column) -> list[object]:
+    return ["", *column.markers] if isinstance(column, Categorical) else [math.nan, *column.marker_numbers]
+
+
+def _possible(column: Numeric, values: Array) -> Array:
+    return np.clip(values, -MOST_DAYS, MOST_DAYS) if column.is_date else values
+
+
+def _along(start: Table, lever: Numeric, values: Array) -> Table:
+    """Copies of one row that differ only in the lever."""
+    return {name: np.repeat(cell, len(values)) for name, cell in start.items()} | {lever.name: values}
+
+
+def _taken(rows: Table, chosen: Array) -> Table:
+    return {name: values[chosen] for name, values in rows.items()}
+
+
+def _joined(tables: list[Table]) -> Table:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

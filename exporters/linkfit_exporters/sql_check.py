@@ -1,0 +1,55 @@
+"""Runs an exported query in SQLite, on the probe rows."""
+
+import math
+import sqlite3
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+
+from linkfit_exporters.check import Outputs, require_agreement, with_dates_as_text
+from linkfit_exporters.probes import probe_rows
+from linkfit_exporters.sql_text import identifier
+from linkfit_scorer.errors import InternalError
+from linkfit_scorer.model.model import Model
+
+_OLDEST_SQLITE = (3, 35)  # the first with MATERIALIZED
+_FUNCTIONS: dict[str, Callable[[float], float]] = {
+    "EXP": math.exp,
+    "LN": math.log,
+    "SQRT": math.sqrt,
+    "FLOOR": lambda x: float(math.floor(x)),
+}
+
+
+def verify(query: str, table: str, model: Model, offset: bool) -> None:
+    """A query that is too wide for SQLite may still run elsewhere, so it is written unchecked."""
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        return
+    with closing(sqlite3.connect(":memory:")) as database:
+        if len(model.inputs(offset)) >= database.getlimit(sqlite3.SQLITE_LIMIT_COLUMN):
+            return
+        _provide_functions(database)
+        probes, cells = with_dates_as_text(model, probe_rows(model, offset))
+        cells = cells or {"any_row": [0]}
+        database.execute(f"CREATE TABLE {table} ({', '.join(map(identifier, cells))})")
+        insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(cells))})"
+        database.executemany(insert, zip(*cells.values(), strict=True))
+        try:
+            results = database.execute(query).fetchall()
+        except sqlite3.Error as error:
+            if "too many columns" in str(error):
+                return
+            raise InternalError(f"The SQL query does not run in SQLite, so it was not written: {error}.") from None
+    first_number = 1 if model.response.classes else 0
+    values = np.array([row[first_number:] for row in results], float)
+    require_agreement(Outputs(values, [row[0] for row in results]), model, probes, offset, "SQL query")
+
+
+def _provide_functions(database: sqlite3.Connection) -> None:
+    """Some builds of SQLite leave the mathematical functions out."""
+    try:
+        database.execute("SELECT EXP(0)")
+    except sqlite3.OperationalError:
+        for name, function in _FUNCTIONS.items():
+            database.create_function(name, 1, lambda x, function=function: None if x is None else function(x))
