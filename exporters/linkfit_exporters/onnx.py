@@ -112,8 +112,10 @@ class _Graph(Program):
         return self.tensor(np.array(values, np.int64))
 
     def _look_up(self, text: Symbol, codes: dict[str, int]) -> Symbol:
-        table = {"keys_strings": list(codes), "values_int64s": list(codes.values()), "default_int64": UNSEEN}
-        return self.node("LabelEncoder", text, domain="ai.onnx.ml", **table)
+        keys, values = list(codes), list(codes.values())
+        return self.node(
+            "LabelEncoder", text, domain="ai.onnx.ml", keys_strings=keys, values_int64s=values, default_int64=UNSEEN
+        )
 
     def _look_up_padded(self, text: Symbol, codes: dict[str, int]) -> Symbol:
         """The codes of a list of texts, once the white space around each is gone.

@@ -87,7 +87,7 @@ class _Probes:
             elif isinstance(term, Radial):
                 wanted = dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
             elif len(term.factors) > 1:
-                holds_value = term.table.any(axis=-1)
+                holds_value = np.asarray(term.table.any(axis=-1))
                 cells = (holds_value | (holds_value.size <= _MOST_EMPTY_CELLS)).nonzero()
                 wanted = {name: levels[name][codes] for name, codes in zip(term.factors, cells, strict=True)}
             else:

@@ -31,7 +31,20 @@ def codes_by_number(column: Categorical) -> dict[float, int]:
     """The levels and markers that a double holds exactly, or as a float32 that was widened."""
     values = [value for name in _names(column) if (value := _number(name)) is not None]
     known = _known(column, map(repr, [*values, *map(as_float32, values)]))
-    return {float(text): code for text, code in known.items()}
+    codes = {float(text): code for text, code in known.items()}
+    if needs_every_digit(column):
+        return codes
+    return {_as_printed(value): code for value, code in codes.items()} | codes
+
+
+def needs_every_digit(column: Categorical) -> bool:
+    """Whether a level is a number that SQLite would print as another."""
+    return any((value := _number(level)) is not None and _as_printed(value) != value for level in column.levels)
+
+
+def _as_printed(value: float) -> float:
+    """SQLite prints 15 digits."""
+    return float(f"{value:.15g}")
 
 
 def long_numbers(column: Categorical) -> dict[str, int]:

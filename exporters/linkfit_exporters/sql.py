@@ -1,5 +1,6 @@
 """The SQL exporter: one SELECT over a table or view called `input_rows`."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -18,10 +19,10 @@ from linkfit_scorer.names import distinct, listing
 TABLE = "input_rows"
 _DEEPEST = 12  # parsers limit nesting, so longer chains are cut into steps
 _LONGEST_SUM = 200
+_TERMS_PER_LEVEL = 40  # SQLite nests a sum one level per term, up to 1,000, so a long sum counts as deep
 # SQLite allows 2,000 columns in a step. A model with more inputs than this repeats their reading instead of naming it.
 _MOST_NAMED_INPUTS = 250
 _READING_DEPTH = 8  # of the SQL that reads a cell
-_MICROSECONDS_PER_DAY = 86_400e6
 _TEMPLATES = {
     "add": "({0} + {1})", "subtract": "({0} - {1})", "multiply": "({0} * {1})", "divide": "({0} / {1})",
     "negative": "(- {0})", "exp": "EXP({0})", "log": "LN({0})", "sqrt": "SQRT({0})", "abs": "ABS({0})",
@@ -57,59 +58,57 @@ class _Query(Program):
         if operation in _CHAINS and nodes[0].operation == operation and len(nodes[0].operands) < _LONGEST_SUM:
             nodes = [*nodes[0].operands, nodes[1]]  # SQL adds from the left, as the scorer does
             template = "(" + _CHAINS[operation].join(f"{{{i}}}" for i in range(len(nodes))) + ")"
-            return self.add(_Node(template, tuple(nodes), operation))
+            return self.add(_Node(template, tuple(nodes), operation, depth=1 + len(nodes) // _TERMS_PER_LEVEL))
         return self.add(_Node(_TEMPLATES[operation], tuple(nodes), operation))
 
     def number(self, column: Numeric) -> Number:
         name = identifier(column.name)
-        cell = self.trimmed(name)
-        if column.is_date:
-            days = self.read(
-                lambda t: f"CASE WHEN {sql_text.is_number(t)} THEN {sql_text.number(name, t)} END",
-                cell,
-            )
-            value = self.read(
-                lambda moment, n: f"COALESCE({moment} / {literal(_MICROSECONDS_PER_DAY)}, {sql_text.days_in_range(n)})",
-                self.moment(cell),
-                days,
-            )
-        else:
-            value = self.read(
-                lambda t: (
-                    f"CASE WHEN {sql_text.is_number(t)} THEN {sql_text.number(name, t)}"
-                    f" WHEN LOWER({t}) = 'true' THEN 1e0 WHEN LOWER({t}) = 'false' THEN 0e0 END"
-                ),
-                cell,
-            )
         words = ", ".join(map(text, sorted({*MISSING_SPELLINGS, *PRINTED_MISSING, *column.markers})))
-        is_missing = self.read(lambda t: f"({t} IN ({words}))", cell, depth=1)
-        if numbers := ", ".join(literal(marker) for marker in column.marker_numbers if abs(marker) < float("inf")):
+        if column.is_date:
+            cell = self.trimmed(name)
+            value = self.read(lambda moment, cell: sql_text.days(moment, name, cell), self.moment(cell), cell)
+            is_missing = self.read(lambda cell: f"({cell} IN ({words}))", cell, depth=1)
+        else:
+            is_typed = self.read(lambda: sql_text.is_typed_number(name), depth=4)
+            cell = self.read(lambda padding: sql_text.trimmed(name, padding), self.padding, depth=2)
+            if not self.is_wide:  # a named value is computed in every row, needed or not
+                cell = self.read(
+                    lambda typed, cell: f"CASE WHEN {typed} THEN NULL ELSE {cell} END", is_typed, cell, depth=1
+                )
+            value = self.read(lambda typed, cell: sql_text.amount(name, typed, cell), is_typed, cell)
             is_missing = self.read(
-                lambda is_word, x: f"({is_word} OR COALESCE({x} IN ({numbers}), FALSE))", is_missing, value, depth=2
+                lambda typed, cell: f"CASE WHEN {typed} THEN FALSE ELSE {cell} IN ({words}) END",
+                is_typed,
+                cell,
+                depth=2,
             )
-        is_unreadable = self.read(lambda x, gap: f"({x} IS NULL AND NOT {gap})", value, is_missing, depth=1)
+        is_unreadable = self.read(lambda value, gap: f"({value} IS NULL AND NOT {gap})", value, is_missing, depth=1)
+        if numbers := ", ".join(literal(marker) for marker in column.marker_numbers if math.isfinite(marker)):
+            is_missing = is_missing | self.read(
+                lambda value: f"COALESCE({value} IN ({numbers}), FALSE)", value, depth=2
+            )
         return Number(value, is_missing, is_unreadable)
 
     def code(self, column: Categorical) -> Symbol:
         name = identifier(column.name)
         cell = self.trimmed(name)
-        by_text = spellings.plain_spellings(column) | spellings.long_numbers(column)
-        # A number is matched by its value first, since SQLite prints two near ones alike.
         lookups = []
+        # A number is matched by its value first, since SQLite prints two near ones alike.
         if by_number := spellings.codes_by_number(column):
-            value = self.read(
-                lambda t: f"CASE WHEN {sql_text.is_decimal(t)} THEN {sql_text.shortest_number(name, t)} END", cell
-            )
+            exact_column = name if spellings.needs_every_digit(column) else None
+            value = self.read(lambda cell: sql_text.decimal_level(cell, exact_column), cell)
             lookups.append(self.look_up(value, {literal(key): str(code) for key, code in by_number.items()}))
-        lookups.append(self.read(lambda t: sql_text.lookup_by_text(t, by_text), cell, depth=3))
+        by_text = spellings.plain_spellings(column) | spellings.long_numbers(column)
+        lookups.append(self.read(lambda cell: sql_text.lookup_by_text(cell, by_text), cell, depth=3))
         if by_moment := spellings.codes_by_moment(column):
-            lookups.append(self.look_up(self.moment(cell), {literal(key): str(c) for key, c in by_moment.items()}))
+            results = {literal(key): str(code) for key, code in by_moment.items()}
+            lookups.append(self.look_up(self.moment(cell), results))
         operands = ", ".join(f"{{{position}}}" for position in range(len(lookups)))
         return self.add(_Node(f"COALESCE({operands}, {column.fallback})", tuple(one.handle for one in lookups)))
 
     def trimmed(self, name: str) -> Symbol:
-        """A column as text without its padding, and '' for NULL."""
-        return self.read(lambda pad: f"COALESCE(TRIM(CAST({name} AS VARCHAR), {pad}), '')", self.padding, depth=2)
+        write = sql_text.trimmed if self.is_wide else sql_text.trimmed_if_padded
+        return self.read(lambda padding: write(name, padding), self.padding, depth=4)
 
     def moment(self, cell: Symbol) -> Symbol:
         clock = self.read(sql_text.clock_of, cell, depth=3)

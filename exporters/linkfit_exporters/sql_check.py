@@ -4,6 +4,7 @@ import math
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def verify(query: str, table: str, model: Model, offset: bool) -> None:
         insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(cells))})"
         database.executemany(insert, zip(*cells.values(), strict=True))
         try:
-            results = database.execute(query).fetchall()
+            results = _run(database, query, 1 + len(model.response.classes))
         except sqlite3.Error as error:
             if "too many columns" in str(error):
                 return
@@ -44,6 +45,17 @@ def verify(query: str, table: str, model: Model, offset: bool) -> None:
     first_number = 1 if model.response.classes else 0
     values = np.array([row[first_number:] for row in results], float)
     require_agreement(Outputs(values, [row[0] for row in results]), model, probes, offset, "SQL query")
+
+
+def _run(database: sqlite3.Connection, query: str, width: int) -> list[tuple[Any, ...]]:
+    """Through a trigger. Elsewhere SQLite compares all constants in pairs, which takes long for many levels."""
+    database.execute("PRAGMA trusted_schema = ON")  # so that the view may call the functions provided below
+    database.execute(f"CREATE VIEW scored AS\n{query}")
+    database.execute(f"CREATE TABLE results ({', '.join(f'output_{k}' for k in range(width))})")
+    database.execute("CREATE TABLE starts (any_value)")
+    database.execute("CREATE TRIGGER score AFTER INSERT ON starts BEGIN INSERT INTO results SELECT * FROM scored; END")
+    database.execute("INSERT INTO starts VALUES (0)")
+    return database.execute("SELECT * FROM results ORDER BY rowid").fetchall()
 
 
 def _provide_functions(database: sqlite3.Connection) -> None:

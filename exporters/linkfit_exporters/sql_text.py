@@ -77,21 +77,62 @@ def is_decimal(cell: str) -> str:
     )
 
 
-def number(column: str, cell: str) -> str:
-    """The column as a double, given its trimmed text. SQLite's text has only 15 digits, so it serves only if padded."""
-    return f"CASE WHEN CAST({column} AS VARCHAR) = {cell} THEN {double(column)} ELSE {double(cell)} END"
+def trimmed(column: str, padding: str) -> str:
+    """The column as text without its padding, and '' for NULL."""
+    return f"COALESCE(TRIM(CAST({column} AS VARCHAR), {padding}), '')"
 
 
-def shortest_number(column: str, cell: str) -> str:
-    """As `number`, but a float32 or a wide DECIMAL is the number that it prints as."""
+def trimmed_if_padded(column: str, padding: str) -> str:
+    """The same in more words and less time, since most text starts and ends with a plain character."""
+    raw = f"CAST({column} AS VARCHAR)"
+    is_bare = f"SUBSTR({raw}, 1, 1) BETWEEN '!' AND '~' AND SUBSTR({raw}, LENGTH({raw})) BETWEEN '!' AND '~'"
+    return f"CASE WHEN {is_bare} THEN {raw} ELSE {trimmed(column, padding)} END"
+
+
+def is_typed_number(column: str) -> str:
+    """True for a finite value in a column of numbers or booleans, which then need not be printed and read again.
+
+    The branches of a CASE share a type, so '0' and '00' keep their spelling only beside a column of text.
+    """
+
+    def changes(zero: str) -> str:
+        return f"CAST(CASE WHEN FALSE THEN {column} ELSE '{zero}' END AS VARCHAR) <> '{zero}'"
+
+    # Booleans are found by the first test, and could not take the second.
+    is_finite = f"ABS({double(column)}) < 1e308"
+    return f"CASE WHEN {changes('0')} THEN {is_finite} WHEN {changes('00')} THEN {is_finite} END"
+
+
+def amount(column: str, is_typed: str, cell: str) -> str:
+    """The column as a double, with true as 1 and false as 0. NULL for anything else."""
     return (
-        f"CASE WHEN CAST({column} AS VARCHAR) <> {cell} THEN {double(cell)}"
-        f" WHEN CAST({double(column)} AS VARCHAR) = {cell} THEN {double(column)} ELSE {double(cell)} END"
+        f"CASE WHEN {is_typed} THEN {double(column)} WHEN {is_number(cell)} THEN {_exact(column, cell)}"
+        f" ELSE CASE LOWER({cell}) WHEN 'true' THEN 1e0 WHEN 'false' THEN 0e0 END END"
     )
 
 
-def days_in_range(days: str) -> str:
-    return f"CASE WHEN ABS({days}) <= {literal(MOST_DAYS)} THEN {days} END"
+def _exact(column: str, cell: str) -> str:
+    """SQLite prints only 15 digits, so the text is cast only if it was padded."""
+    return f"CASE WHEN CAST({column} AS VARCHAR) = {cell} THEN {double(column)} ELSE {double(cell)} END"
+
+
+def decimal_level(cell: str, exact_column: str | None) -> str:
+    """The number that text such as 2.50 stands for, or NULL. `exact_column` supplies digits that SQLite omits."""
+    number = double(cell)
+    if exact_column:
+        exact = double(exact_column)
+        number = (
+            f"CASE WHEN CAST({exact_column} AS VARCHAR) <> {cell} THEN {number}"
+            f" WHEN CAST({exact} AS VARCHAR) = {cell} THEN {exact} ELSE {number} END"
+        )
+    return f"CASE WHEN {is_decimal(cell)} THEN {number} END"
+
+
+def days(moment: str, column: str, cell: str) -> str:
+    """Days since 1970, from a moment in microseconds or else from a number, which already counts them."""
+    count = f"CASE WHEN {is_number(cell)} THEN {double(cell)} END"
+    exact = _exact(column, cell)
+    return f"COALESCE({moment} / 86400e6, CASE WHEN ABS({count}) <= {literal(MOST_DAYS)} THEN {exact} END)"
 
 
 def zone_of(cell: str) -> str:

@@ -38,6 +38,7 @@ class Coded:
 
 
 Values = Sequence[Any] | Array | Coded
+_INDEXED_BY_POSITION = (list, tuple, Coded)
 
 
 class Encoded(NamedTuple):
@@ -111,9 +112,9 @@ def _text(cell: str | bytes) -> str:
     return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
 
 
-def _plain(given: Any) -> Values:
+def _plain(given: Any) -> Any:
     """A masked array, or a column of pandas, Arrow or Polars, as a list or an array that is indexed by position."""
-    if isinstance(given, list | tuple | Coded):
+    if type(given) is np.ndarray or isinstance(given, _INDEXED_BY_POSITION):
         return given
     if isinstance(given, np.ndarray):
         if getattr(given, "mask", None) is None:
@@ -168,18 +169,17 @@ class Categorical:
                 used, codes = np.unique(given.codes, return_inverse=True)
                 return self.codes([given.levels[code] if code >= 0 else None for code in used.tolist()])[codes]
             return given.mapped(self.codes(given.levels), MISSING)
-        if type(given) is not np.ndarray:
-            given = _plain(given)
-        if isinstance(given, np.ndarray):
-            if given.dtype.kind in "fiubMm":
-                values, codes = np.unique(given, return_inverse=True)
+        cells = _plain(given)
+        if isinstance(cells, np.ndarray):
+            if cells.dtype.kind in "fiubMm":
+                values, codes = np.unique(cells, return_inverse=True)
                 return self.codes(list(values))[codes]
-            given = given.tolist()
+            cells = cells.tolist()
         try:
-            return np.fromiter(map(self._codes.__getitem__, given), np.intp, len(given))
+            return np.fromiter(map(self._codes.__getitem__, cells), np.intp, len(cells))
         except TypeError:
-            if any(cell is np.ma.masked for cell in given):  # it cannot be a dict's key
-                return self.codes([None if cell is np.ma.masked else cell for cell in given])
+            if any(cell is np.ma.masked for cell in cells):  # it cannot be a dict's key
+                return self.codes([None if cell is np.ma.masked else cell for cell in cells])
             raise DataError(f"Column {quote(self.name)} must hold single values, such as text or numbers.") from None
 
     @cached_property

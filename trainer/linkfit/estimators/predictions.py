@@ -84,7 +84,8 @@ def _limits(record: Record, width: float, root: Array, model: Model, chunk: Chun
     eta_lower = eta - width * errors
     eta_upper = eta + width * errors
     ends = link.mean(eta_lower, np), link.mean(eta_upper, np)
-    lower, upper = np.minimum(*ends), np.maximum(*ends)
+    lower: Array = np.minimum(ends[0], ends[1])
+    upper: Array = np.maximum(ends[0], ends[1])
     if link.name == "inverse" or (link.name == "power" and link.power < 0):
         # The mean is unbounded near eta = 0. Only a family without negative means rules the far side out.
         spans_pole = (eta_lower <= 0) & (eta_upper >= 0)

@@ -9,13 +9,15 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Chunk, Role
 from linkfit.data.read import joined
 from linkfit.data.source import Source
-from linkfit.design.rows import response_of, uniform, usable
+from linkfit.design.rows import response_of, usable
 from linkfit.families.base import ExponentialFamily
 from linkfit.models import scoring
 from linkfit.models.record import Record
 from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.responses import Multinomial
 
-_MOST_ROWS = 1_000_000
+# Equal rates come out this far apart, relatively, once an offset has been added and divided out again.
+_TIED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,14 @@ class Observed:
 
     @staticmethod
     def of(record: Record, source: Source, columns: list[str]) -> "Observed":
-        """All rows or, beyond a million, a seeded sample of that many."""
+        """Every row, since a sample would lose outliers and depend on the order of the rows."""
         frame, roles = scoring.observed(
             record, source, source.executor(len(source.names)), also=dict.fromkeys(columns, Role())
         )
         scorer, family = scoring.Scorer(record.model, frame.sparse_names), record.family
+
+        response = record.model.response
+        is_rate = not isinstance(response, Multinomial) and response.link.name == "log"
 
         def rows_of(chunk: Chunk) -> tuple[Array, dict[str, Any]]:
             scores = scorer(chunk)
@@ -46,7 +51,7 @@ class Observed:
                 else np.zeros(chunk.count)
             )
             is_scored = ~np.isnan(expected if expected.ndim == 1 else expected[:, 0])
-            kept = usable(chunk.where(is_scored & (uniform(chunk.numbers(), 0) * frame.rows < _MOST_ROWS)), roles)
+            kept = usable(chunk.where(is_scored), roles)
             own, actual = kept.numbers() - chunk.first_row, response_of(kept, roles.y, record.design.classes)
             expected, weights, offset = expected[own], roles.weights_of(kept), roles.offset_of(kept)
             if expected.ndim > 1:
@@ -56,7 +61,6 @@ class Observed:
                     else (actual == expected.argmax(axis=1), expected.max(axis=1))
                 )
             weights = np.ones(kept.count) if weights is None else weights
-            is_rate = offset is not None and record.model.response.link.name == "log"  # type: ignore[union-attr]
             exposure = weights * np.exp(offset) if is_rate and offset is not None else weights
             return np.stack([actual, expected, weights, exposure, residuals[own]]), {
                 name: kept.columns[name] for name in columns
@@ -83,13 +87,29 @@ class Observed:
                 np.bincount(groups, self.weights * self.expected) / exposure,
             )
 
-    @property
-    def order(self) -> Array:
-        """From the lowest expected rate to the highest."""
-        return np.argsort(self.weights * self.expected / self.exposure, kind="stable")
+    def cumulative(self) -> tuple[Array, Array, Array]:
+        """Running totals of exposure, and of the actual and expected response, from the lowest expected rate up.
 
-    def deciles(self) -> Array:
-        """Of equal exposure, by expected rate."""
-        groups, shares = np.empty(len(self.actual), np.intp), np.cumsum(self.exposure[self.order]) / self.exposure.sum()
-        groups[self.order] = np.minimum(shares * (10 - 1e-9), 9).astype(np.intp)
-        return groups
+        They start at 0. Rows with one rate make one step, since nothing but their order could rank them.
+        """
+        rates = self.weights * self.expected / self.exposure
+        order = np.argsort(rates)
+        rates = rates[order]
+        is_last_of_tie = np.append(np.diff(rates) > _TIED * abs(rates[1:]), True)
+        exposure, actual, expected = (
+            np.append(0.0, np.cumsum(values[order])[is_last_of_tie])
+            for values in (self.exposure, self.weights * self.actual, self.weights * self.expected)
+        )
+        return exposure, actual, expected
+
+    def deciles(self) -> tuple[Array, Array]:
+        """The actual and expected response per unit of exposure, in tenths of the exposure by expected rate.
+
+        Tied rows that span several tenths are shared among them.
+        """
+        exposure, actual, expected = self.cumulative()
+        edges = np.linspace(0.0, exposure[-1], 11)
+        tenth = exposure[-1] / 10
+        return np.diff(np.interp(edges, exposure, actual)) / tenth, np.diff(
+            np.interp(edges, exposure, expected)
+        ) / tenth

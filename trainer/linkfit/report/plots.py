@@ -13,6 +13,7 @@ from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
+from linkfit.report.thinning import thinned_points
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import quote, suggestion
 
@@ -26,8 +27,8 @@ class Plots:
 
     @styled
     def standardized_coefficients(self, most: int = 20) -> Figure:
-        names, values, _ = self._largest("standardized_coefficients", most)
-        figure, axes = rows_canvas("Standardized coefficients", "Effect on the linear predictor", names)
+        names, values, _, note = self._largest("standardized_coefficients", most)
+        figure, axes = rows_canvas("Standardized coefficients", f"Effect on the linear predictor{note}", names)
         axes.barh(range(len(names)), values, color=[BLUE if value > 0 else ORANGE for value in values])
         return figure
 
@@ -35,8 +36,8 @@ class Plots:
     def coefficients(self, level: float = 0.95, most: int = 20) -> Figure:
         """With their confidence intervals."""
         width = tables.critical_value(self.record, level)
-        names, values, rows = self._largest("coefficients", most)
-        figure, axes = rows_canvas(f"Coefficients, with {level:.0%} intervals", "Estimate", names)
+        names, values, rows, note = self._largest("coefficients", most)
+        figure, axes = rows_canvas(f"Coefficients, with {level:.0%} intervals", f"Estimate{note}", names)
         errors = width * np.nan_to_num(tables.coefficients(self.record)["std_error"][rows])
         axes.errorbar(values, range(len(names)), xerr=errors, fmt="o", markersize=4)
         return figure
@@ -152,8 +153,8 @@ class Plots:
         if name not in random.names:
             raise ParameterError(f"There is no random effect {quote(name)}. {suggestion(name, random.names)}")
         k = random.names.index(name)
-        order = np.argsort(random.effects[:, k])
-        ranks = np.unique(np.linspace(0, len(order) - 1, _MOST_GROUPS).round().astype(int))
+        order = np.argsort(random.effects[:, k], kind="stable")
+        ranks = thinned_points(np.arange(len(order), dtype=float), random.effects[order, k], _MOST_GROUPS)
         shown, title = order[ranks], f"{label(name)} by {label(random.group.name)}"
         effects, errors = (
             random.effects[shown, k],
@@ -196,16 +197,18 @@ class Plots:
         source = source_for(self.record, frame)
         return {"given rows": scoring.evaluate(self.record, source, source.executor(len(source.names)))}
 
-    def _largest(self, column: str, most: int) -> tuple[list[str], Any, Any]:
-        """Of the parametric slopes, by standardized size."""
+    def _largest(self, column: str, most: int) -> tuple[list[str], Any, Any, str]:
+        """Of the parametric slopes, by standardized size; and a note for the axis, if some are left out."""
         table, design = tables.coefficients(self.record), self.record.design
         slopes = set(design.names[1:]) - {name for smooth, _ in design.smooths() for name in smooth.names}
         rows = [
             j
             for j in np.argsort(-abs(table["standardized_coefficients"]), kind="stable")
             if table["names"][j] in slopes and table[column][j]
-        ][:most]
+        ]
+        note = f" (the {most} largest of {len(rows):,}, standardized)" if len(rows) > most else ""
+        rows = rows[:most]
         if not rows:
             raise StateError("The model has no coefficients besides its intercept and smooths.")
         names = [table["names"][j] + (f" ({table['class'][j]})" if "class" in table else "") for j in rows]
-        return names, table[column][rows], rows
+        return names, table[column][rows], rows, note

@@ -7,6 +7,7 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.report.canvas import BLUE, GREY, ORANGE, PALE, Figure, canvas, label, styled
 from linkfit.report.observed import Observed
+from linkfit.report.thinning import thinned_points
 from linkfit_scorer.errors import UnsupportedError
 
 _MOST_POINTS = 1500
@@ -15,7 +16,7 @@ _MOST_GROUPS = 16
 
 @styled
 def calibration(rows: Observed) -> Figure:
-    _, actual, expected = rows.by(rows.deciles())
+    actual, expected = rows.deciles()
     figure, axes = canvas("Calibration", "Expected, by decile", "Actual")
     ends = [np.nanmin([actual, expected]), np.nanmax([actual, expected])]
     axes.plot(ends, ends, color=GREY, linestyle="--", linewidth=0.8)
@@ -25,7 +26,7 @@ def calibration(rows: Observed) -> Figure:
 
 @styled
 def lift(rows: Observed) -> Figure:
-    _, actual, expected = rows.by(rows.deciles())
+    actual, expected = rows.deciles()
     figure, axes = canvas("Lift", "Decile of the prediction", "Mean response")
     deciles = np.arange(len(actual)) + 1
     axes.bar(deciles, actual, color=BLUE, label="actual")
@@ -39,37 +40,42 @@ def lift(rows: Observed) -> Figure:
 def lorenz(rows: Observed) -> Figure:
     if rows.actual.min() < 0 or not rows.actual.any():
         raise UnsupportedError("A Lorenz curve needs a response that is not negative.")
-    x, y = (np.append(0, np.cumsum(one[rows.order])) / one.sum() for one in (rows.exposure, rows.weights * rows.actual))
-    title = f"Lorenz curve, Gini {1 - 2 * np.trapezoid(y, x):.3f}"
+    exposure, actual, _ = rows.cumulative()
+    x = exposure / exposure[-1]
+    y = actual / actual[-1]
+    gini = round(1 - 2 * np.trapezoid(y, x), 3) + 0.0  # adding 0 turns -0.000 into 0.000
+    title = f"Lorenz curve, Gini {gini:.3f}"
     figure, axes = canvas(title, "Share of exposure, lowest prediction first", "Share of the response")
     axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
-    axes.plot(x[_thinned(len(x))], y[_thinned(len(x))])
+    # Points are spaced along the curve, and a step is kept with both its ends, so one large claim stays a jump.
+    after = np.searchsorted(x + y, np.linspace(0, 2, _MOST_POINTS // 2)).clip(1, len(x) - 1)
+    shown = np.unique(np.concatenate([after - 1, after, [len(x) - 1]]))
+    axes.plot(x[shown], y[shown])
     return figure
 
 
 @styled
 def residuals(rows: Observed) -> Figure:
-    figure, axes = canvas("Residuals", "Prediction", "Deviance residual")
-    shown = _thinned(len(rows.actual))
-    axes.scatter(rows.expected[shown], _residuals(rows)[shown], s=9, alpha=0.45, linewidths=0)
+    expected, values, note = _residuals(rows)
+    figure, axes = canvas(f"Residuals{note}", "Prediction", "Deviance residual")
+    shown = thinned_points(expected, values, _MOST_POINTS)
+    axes.scatter(expected[shown], values[shown], s=9, alpha=0.45, linewidths=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
     return figure
 
 
 @styled
 def qq(rows: Observed) -> Figure:
-    ordered, shown = np.sort(_residuals(rows)), _thinned(len(rows.actual))
-    normal = special.ndtri((shown + 0.5) / len(ordered))
-    figure, axes = canvas("Normal Q-Q", "Normal quantile", "Deviance residual")
+    _, values, note = _residuals(rows)
+    ordered = np.sort(values)
+    normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    figure, axes = canvas(f"Normal Q-Q{note}", "Normal quantile", "Deviance residual")
     low, high = np.quantile(ordered, [0.25, 0.75])
-    axes.plot(
-        normal,
-        (low + high) / 2 + normal * (high - low) / (2 * special.ndtri(0.75)),
-        color=GREY,
-        linestyle="--",
-        linewidth=0.8,
-    )
-    axes.scatter(normal, ordered[shown], s=9, linewidths=0)
+    slope = (high - low) / (2 * special.ndtri(0.75))
+    ends = normal[[0, -1]]
+    axes.plot(ends, (low + high) / 2 + slope * ends, color=GREY, linestyle="--", linewidth=0.8)
+    shown = thinned_points(normal, ordered, _MOST_POINTS)
+    axes.scatter(normal[shown], ordered[shown], s=9, linewidths=0)
     return figure
 
 
@@ -104,18 +110,22 @@ def _groups(values: object, exposure: Array) -> tuple[Array, list[str]]:
         return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
     levels = series.astype("category").cat.remove_unused_categories().cat
     codes = levels.codes.to_numpy(int)
-    kept = np.sort(np.argsort(-np.bincount(codes[codes >= 0], exposure[codes >= 0]), kind="stable")[:_MOST_GROUPS])
+    # Equal shares must tie whatever the order in which their rows were added up.
+    shares = (np.bincount(codes[codes >= 0], exposure[codes >= 0]) / exposure.sum()).round(10)
+    kept = np.sort(np.argsort(-shares, kind="stable")[:_MOST_GROUPS])
     names = [label(levels.categories[k]) for k in kept] + ["others"] * (len(kept) < len(levels.categories))
     position = np.full(len(levels.categories) + 1, len(kept))
     position[kept], position[-1] = np.arange(len(kept)), len(names)
     return position[codes], [*names, "missing"]
 
 
-def _residuals(rows: Observed) -> Array:
+def _residuals(rows: Observed) -> tuple[Array, Array, str]:
+    """The predictions and residuals that can be drawn, and a note for the title that counts the others."""
     if rows.residuals is None:
         raise UnsupportedError("Multinomial and ordinal models have no residuals.")
-    return rows.residuals
-
-
-def _thinned(count: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(int))
+    is_drawn = np.isfinite(rows.residuals) & np.isfinite(rows.expected)
+    if not is_drawn.any():
+        raise UnsupportedError("No row has a residual, since every prediction is outside the family's range.")
+    undrawn = len(is_drawn) - int(is_drawn.sum())
+    note = f" ({undrawn:,} out of range, not drawn)" if undrawn else ""
+    return rows.expected[is_drawn], rows.residuals[is_drawn], note
