@@ -150,6 +150,8 @@ class _Probes:
         for lever in self._levers()[:_MOST_LEVERS] or self.numerics[:_MOST_LEVERS]:
             start, step = self.random(1), self.steps[lever.name]
             sweep = _possible(lever, start[lever.name][0] + step * _SWEEP)
+            if lever.name in self.knots:  # far beyond its knots a smooth is steep, and says nothing about real rows
+                sweep = np.linspace(self.knots[lever.name].min(), self.knots[lever.name].max(), len(_SWEEP))
             labels = self._labels(_along(start, lever, sweep))
             changes = np.flatnonzero(labels[:-1] != labels[1:])
             brackets = np.stack([sweep[changes], sweep[changes + 1]], axis=1)
@@ -159,7 +161,7 @@ class _Probes:
                 bracket, point = np.nonzero(labels[:, :-1] != labels[:, 1:])
                 brackets = np.stack([grid[bracket, point], grid[bracket, point + 1]], axis=1)
             sides = brackets + np.array([-margin, margin]) * step
-            yield _along(start, lever, _possible(lever, np.concatenate([sides.ravel(), sweep[[0, -1]]])))
+            yield _along(start, lever, _possible(lever, sides.ravel()))
 
     def _neighbours_among_levels(self) -> Table:
         rows = self.random(min(_LABEL_CANDIDATES, 10 * _CELL_BUDGET // len(self.columns)))

@@ -16,6 +16,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 import linkfit as lf
 from linkfit_proto import inference_pb2, inference_pb2_grpc, scorer_pb2, scorer_pb2_grpc
+from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.service.texts import short_texts
 from tests.support import scorers
 from tests.support.processes import Service, eventually
@@ -226,6 +227,16 @@ def test_bad_requests_get_the_right_status(fields, status, message, service):
             scorer_pb2.ScoreRequest(**{"model": {"name": "anova"}} | fields)
         )
     assert caught.value.code().name == status and message in caught.value.details()
+
+
+def test_a_request_of_exactly_the_limit_is_scored(client):
+    assert len(client.score("skip", ROWS[X].sample(1000, replace=True, random_state=0)).predict) == 1000
+
+
+def test_a_code_below_that_of_a_missing_value_is_refused(client):
+    data = {name: ROWS[name][:1] for name in X} | {"colour": Coded(np.array([-2]), ["blue", "red"])}
+    with pytest.raises(lf.LinkfitError, match="code outside its 2 levels"):
+        client.score("skip", data)
 
 
 def test_bad_http_requests(service):

@@ -6,7 +6,7 @@ from moto.server import ThreadedMotoServer
 
 import linkfit as lf
 from linkfit.service.imports import allowed_files
-from linkfit_scorer.errors import AccessError, NotFoundError, StateError
+from linkfit_scorer.errors import AccessError, NotFoundError, StateError, UnavailableError
 from tests.support.tables import fit, mixed
 
 
@@ -72,6 +72,45 @@ def test_a_deleted_number_is_never_used_again(registry, models):
     assert registry.publish("m", models[2]) == 3
     with pytest.raises(NotFoundError, match="no version 2"):
         registry.load("m", 2)
+
+
+@pytest.fixture
+def three_versions(models, tmp_path):
+    registry = lf.Registry(tmp_path / "registry")
+    for data in models[:3]:
+        registry.publish("m", data)
+    return registry
+
+
+def test_latest_leaves_a_version_that_is_deleted(three_versions):
+    assert three_versions.rollback("m", "latest") == 2
+    three_versions.delete("m", 2)
+    assert three_versions.resolve("m") == 3
+
+
+def test_a_rollback_passes_over_deleted_versions_and_repeated_moves(three_versions):
+    for version in (1, 2, 3, 3):
+        three_versions.set_alias("m", "production", version)
+    three_versions.delete("m", 2)
+    assert three_versions.rollback("m", "production") == 1
+
+
+def test_a_long_history_forgets_its_oldest_moves(three_versions, monkeypatch):
+    monkeypatch.setattr("linkfit_scorer.registry._HISTORY", 2)
+    for version in (1, 2, 3, 1):
+        three_versions.set_alias("m", "production", version)
+    assert three_versions.history("m", "production") == [2, 3, 1]
+
+
+def test_an_alias_cannot_be_a_number(three_versions):
+    with pytest.raises(lf.ParameterError, match="Use a word"):
+        three_versions.set_alias("m", "2", 1)
+
+
+def test_a_lost_folder_is_not_an_empty_registry(three_versions, tmp_path):
+    (tmp_path / "registry").rename(tmp_path / "elsewhere")
+    with pytest.raises(UnavailableError, match="folder is gone"):
+        three_versions.names()
 
 
 @pytest.mark.parametrize("name", ["../out", "a/b", "/etc", "..", "", "a\\b", "a\0", ".hidden", "x" * 200])

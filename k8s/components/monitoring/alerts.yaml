@@ -37,6 +37,11 @@ spec:
           for: 30m
           labels: {severity: warning}
           annotations: {summary: "Over 5% of the rows for {{ $labels.model }} have a new level of {{ $labels.column }}."}
+        - alert: LinkfitPredictionsOutOfRange
+          expr: sum by (model) (rate(linkfit_out_of_range_total[30m])) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "{{ $labels.model }} predicts values that its family cannot have."}
         - alert: LinkfitJobsWaiting
           expr: linkfit_jobs_queued > 0
           for: 2h

@@ -59,4 +59,5 @@ class Scoring:
 
 @lru_cache(maxsize=1024)
 def _series(name: str, version: int) -> tuple[Any, Any]:
+    _OUT_OF_RANGE.labels(name)  # a series that starts at 0 lets an alert see its first increase
     return _ROWS.labels(name), _CALLS.labels(name, str(version))
