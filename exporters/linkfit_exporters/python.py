@@ -48,10 +48,11 @@ def _verify(source: str, model: Model, offset: bool) -> None:
 
 
 def _write(model: Model, offset: bool) -> str:
+    markers = {column.name: list(column.markers) for column in model.inputs(offset)}
     data = {
         "columns": {column.name: _column(column) for column in model.columns},
         "offset": model.offset_column if offset else None,
-        "offset_markers": list(model.inputs()[-1].markers) if offset and model.offset_column else [],
+        "offset_markers": markers[model.offset_column] if offset and model.offset_column else [],
         "intercept": model.intercept.tolist(),
         "terms": [_term(term, model) for term in model.terms],
         "response": _response(model.response),

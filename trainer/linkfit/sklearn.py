@@ -38,7 +38,10 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
             raise DataError("A model cannot be fitted to 1 sample.")
         given = self.get_params()
         params = (given.pop("params") or {}) | given
-        params["lambda_"], params["alpha"] = params.pop("alpha"), params.pop("l1_ratio")
+        params["lambda_"] = params.pop("alpha")
+        l1_share = params.pop("l1_ratio")
+        if l1_share or params["lambda_"] or params.get("lambda_search"):  # the defaults ask for no penalty at all
+            params["alpha"] = l1_share
         names = distinct(["y", "weight", "offset"], table.names)
         columns = {names[0]: y}
         if weights is not None:

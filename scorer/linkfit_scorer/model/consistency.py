@@ -24,12 +24,15 @@ def check(model: Model) -> None:
             _require(column.fill is None or column.fill < len(column.levels), "a fill level is out of range")
         else:
             _require(not math.isinf(column.fill), "a fill value is infinite")
-    columns.pop(model.offset_column or "", None)
+    if model.offset_column:
+        offset = columns[model.offset_column]
+        _require(isinstance(offset, Numeric) and math.isnan(offset.fill), "the offset is categorical, or is imputed")
     _require(model.mean_range.lowest < model.mean_range.highest, "the range of the mean is empty")
     predictors = _check_response(model.response)
     _check_array(model.intercept, (predictors,))
+    readable = {column.name: column for column in model.columns}
     for term in model.terms:
-        _check_term(term, columns, predictors)
+        _check_term(term, readable, predictors)
 
 
 def _check_response(response: Response) -> int:

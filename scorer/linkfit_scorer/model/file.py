@@ -29,7 +29,8 @@ def to_bytes(model: Model, training: pb.TrainingRecord | None = None) -> bytes:
 
 def oldest_format(model: Model) -> int:
     """The oldest format whose scorers give this model's predictions or an error, and never another number."""
-    return 2 if any(map(_is_misread_without_markers, model.inputs())) else 1
+    needs_markers = any(map(_is_misread_without_markers, model.inputs()))
+    return 2 if needs_markers or model.offset_is_predictor else 1
 
 
 def _is_misread_without_markers(column: Column) -> bool:

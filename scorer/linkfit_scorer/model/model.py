@@ -68,7 +68,13 @@ class Model:
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The columns that scoring reads."""
-        return (*self.columns, self._offset_input) if offset and self.offset_column else self.columns
+        has_own_column = self.offset_column and not self.offset_is_predictor
+        return (*self.columns, self._offset_input) if offset and has_own_column else self.columns
+
+    @cached_property
+    def offset_is_predictor(self) -> bool:
+        """Whether terms read the offset's column too. Scoring without the offset then still needs that column."""
+        return any(column.name == self.offset_column for column in self.columns)
 
     def score(
         self,
@@ -121,7 +127,7 @@ class Model:
                 skipped = encoded.skipped if skipped is None else skipped | encoded.skipped
         if count is None:
             count = len(next(iter(data.values()), ()))
-        offsets = values.pop(self.offset_column) if offset and self.offset_column else None
+        offsets = values[self.offset_column] if offset and self.offset_column else None
         return Rows(count, values, offsets, skipped, missing, unseen)
 
     def linear_predictor(self, rows: Rows) -> Array:
@@ -164,7 +170,7 @@ class Model:
             for name in term.columns:
                 shares[name] += share
         if rows.offset is not None and self.offset_column:
-            shares[self.offset_column] = rows.offset[:, None] + np.zeros(shape)
+            shares[self.offset_column] = shares.get(self.offset_column, np.zeros(shape)) + rows.offset[:, None]
         shares = {distinct(["Intercept"], taken=shares)[0]: self.intercept + np.zeros(shape), **shares}
         if rows.skipped is not None:
             for share in shares.values():
@@ -185,7 +191,7 @@ class Model:
         if not candidates:
             given = f"only {listing(available)}" if available else "no columns"
             message = f"There is no column {quote(name)}, which the model needs. The rows have {given}."
-        if name == self.offset_column:
+        if name == self.offset_column and not self.offset_is_predictor:
             message += " It is the model's offset; you can also predict without it."
         raise DataError(message)
 

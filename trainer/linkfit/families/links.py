@@ -109,8 +109,18 @@ class Power(Link):
         return scoring.Link(self.name, self.power)
 
 
+_NAMED_POWERS: dict[float, Link] = {0.0: Log(), 1.0: Identity(), -1.0: Inverse()}
+
+
 def power_link(power: float) -> Link:
-    return {0.0: Log(), 1.0: Identity(), -1.0: Inverse()}.get(power, Power(power))
+    return _NAMED_POWERS.get(power, Power(power))
+
+
+def exponent_of(link: Link) -> float:
+    """The inverse of `power_link`."""
+    if isinstance(link, Power):
+        return link.power
+    return next(power for power, named in _NAMED_POWERS.items() if named == link)
 
 
 class Logit(Link):

@@ -13,7 +13,7 @@ from scipy import special
 
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Support, Totals, log_ratio
-from linkfit.families.links import Identity, Link, Mean
+from linkfit.families.links import Identity, Link, Mean, exponent_of
 
 _SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
 _TERMS = 128
@@ -44,10 +44,7 @@ class Tweedie(ExponentialFamily):
     @property
     def has_convex_loss(self) -> bool:
         """For the link mu^q, with q = 0 for the log, that is so if 1 - p <= q <= 2 - p."""
-        link_power = {"log": 0.0, "identity": 1.0, "inverse": -1.0}.get(
-            self.link.name, getattr(self.link, "power", 0.0)
-        )
-        return 1 - self.power <= link_power <= 2 - self.power
+        return 1 - self.power <= exponent_of(self.link) <= 2 - self.power
 
     def variance(self, mean: Mean) -> Any:
         return mean.mu**self.power

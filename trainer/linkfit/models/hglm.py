@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.arrays import Array
 from linkfit.data.chunk import as_floats
 from linkfit.engine.shard import Shard
-from linkfit.evaluation.inference import from_covariance
-from linkfit.evaluation.metrics import Metrics
-from linkfit.evaluation.tally import finish
 from linkfit.limits import check_memory
-from linkfit.models.fitting import results, solver
+from linkfit.models.fitting import solver
+from linkfit.models.fitting.mixed_results import mixed_record, with_outcome
+from linkfit.models.fitting.mixed_start import starting_values, unfitted, unit_of_weight
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
@@ -24,11 +22,10 @@ from linkfit.models.fitting.slopes import Slopes, slopes_of
 from linkfit.models.fitting.training import Training
 from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import HGLMParams
-from linkfit.models.record import RandomEffects, Record
-from linkfit.models.scoring import held_sums
+from linkfit.models.record import Record
 from linkfit.progress import report, warn
 from linkfit.solvers.mixed import linear
-from linkfit.solvers.mixed.em import Estimates, expectation_maximization
+from linkfit.solvers.mixed.em import expectation_maximization
 from linkfit.solvers.mixed.groups import MixedFit, root
 from linkfit.solvers.mixed.laplace import laplace
 from linkfit.solvers.mixed.search import Watch
@@ -78,7 +75,11 @@ def train(params: HGLMParams, request: Request) -> Record:
 
     plain = problem.solve(problem.base_penalty, start or problem.start, hessian, max_iterations=None)
     fit = _fit(problem, plain, slopes, params, watch)
-    record = _with_outcome(_record(problem, fit, slopes, params), problem, plain, fit, params)
+    record = mixed_record(problem, fit, slopes)
+    if params.is_fitted:
+        record = with_outcome(record, problem, plain, fit, _outcome(problem, fit, params))
+    else:
+        record = record.adding(facts={"outcome": "was not fitted"})
     table = {name: np.array([row[name] for row in history]) for name in ("iteration", "objective", "duration")}
     if params.score_each_iteration and history:  # it differs from minus the objective by a constant
         table["training_loglikelihood"] = (
@@ -110,16 +111,16 @@ def _warn_of_weights(training: Training, params: HGLMParams) -> None:
 
 def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
     """`plain` is the fit without random effects."""
-    start = _start(problem, plain, slopes, params)
+    start = starting_values(problem, plain, slopes, params)
     shape = len(slopes.names), len(slopes.group.levels)
     if not params.is_fitted:
-        return _unfitted(start, shape, params, problem.training.seed)
+        return unfitted(start, shape, params, problem.training.seed)
     loss = replace(problem.loss, factor=1.0, stride=1)
     most = params.max_iterations or _ITERATIONS[params.method]
     if not problem.family.is_least_squares:
         return laplace(loss, start.fixed, root(start.covariance), shape[1], most, watch)
     # Precisions are scaled to a mean of 1, so that the search does not depend on their unit.
-    unit = _unit_of_weight(problem, params)
+    unit = unit_of_weight(problem, params)
     gram = problem.loss.information(plain.coefficients) * (1 / problem.loss.factor)
     statistics = linear.Statistics.of(loss, plain.coefficients, gram, shape, problem.weight).per(unit)
     start = start._replace(variance=start.variance / unit)
@@ -133,11 +134,6 @@ def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch
     if params.weights_kind == "precision":
         deviance -= float(problem.shards.sum(_log_weights)) - problem.rows * math.log(unit)
     return fit._replace(deviance=deviance, residual_variance=fit.residual_variance * unit)
-
-
-def _unit_of_weight(problem: Problem, params: HGLMParams) -> float:
-    """The weight that counts as one observation."""
-    return problem.weight / problem.rows if params.weights_kind == "precision" else 1.0
 
 
 def _log_weights(shard: Shard) -> Any:
@@ -156,116 +152,6 @@ def _checked_em(statistics: linear.Statistics, fit: MixedFit) -> MixedFit:
     return fit._replace(converged=bool(shortfall <= _SHORT))
 
 
-def _unfitted(start: Estimates, shape: tuple[int, int], params: HGLMParams, seed: int) -> MixedFit:
-    drawn = np.linalg.cholesky(start.covariance) @ np.random.default_rng(seed).standard_normal(shape)
-    return MixedFit(
-        fixed=start.fixed,
-        fixed_covariance=np.full((len(start.fixed), len(start.fixed)), np.nan),
-        covariance=start.covariance,
-        residual_variance=start.variance,
-        effects=drawn * params.gen_syn_data if start.effects is None else start.effects,
-        effect_covariances=np.zeros((shape[0], *shape)),
-        deviance=math.nan,
-        iterations=0,
-        converged=False,
-        is_singular=False,
-    )
-
-
-def _start(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams) -> Estimates:
-    size = len(slopes.names)
-    groups = len(slopes.group.levels)
-    is_linear, to_internal = problem.family.is_least_squares, np.linalg.inv(slopes.to_original)
-    # Half of the plain fit's mean square goes to the residual, and half to the groups.
-    unit_weight = _unit_of_weight(problem, params)
-    variance = (params.tau_e_var_init or plain.point.value * unit_weight or 1.0) if is_linear else 1.0
-    covariance = np.eye(size) * (variance / unit_weight / size if is_linear else 0.25)
-    fixed = plain.coefficients
-    effects = None
-    if params.initial_fixed_effects is not None:
-        given = _matrix(
-            params.initial_fixed_effects,
-            (len(problem.design.names) - (not params.intercept), 1),
-            "initial_fixed_effects",
-        )
-        fixed = problem.slots.vector(problem.design.internal(np.pad(given, ((int(not params.intercept), 0), (0, 0)))))
-    if params.initial_random_effects is not None:
-        effects = to_internal @ _matrix(params.initial_random_effects, (groups, size), "initial_random_effects").T
-        covariance = effects @ effects.T / groups + 1e-3 * covariance
-    if params.initial_t_matrix is not None or params.tau_u_var_init:
-        given = (
-            np.eye(size) * params.tau_u_var_init
-            if params.initial_t_matrix is None
-            else _matrix(params.initial_t_matrix, (size, size), "initial_t_matrix")
-        )
-        if not np.allclose(given, given.T) or np.linalg.eigvalsh(given)[0] <= 0:
-            raise ParameterError("initial_t_matrix must be symmetric and positive definite.")
-        covariance = to_internal @ given @ to_internal.T
-    return Estimates(fixed, effects, covariance, variance)
-
-
-def _matrix(given: Any, shape: tuple[int, int], parameter: str) -> Array:
-    try:
-        matrix = np.array(given, float)
-        if np.isfinite(matrix).all() and matrix.shape in (shape, (shape[0] * shape[1],) if 1 in shape else shape):
-            return matrix.reshape(shape)
-    except (TypeError, ValueError):
-        pass
-    raise ParameterError(f"{parameter} must have {shape[0]} row(s) of {shape[1]} finite number(s).")
-
-
-def _record(problem: Problem, fit: MixedFit, slopes: Slopes, params: HGLMParams) -> Record:
-    report("Computing metrics")
-    training, back, size = problem.training, slopes.to_original, len(slopes.names)
-    variances = np.einsum("ai,ijg,bj->gab", back, fit.effect_covariances, back, optimize=True)
-    random = RandomEffects(
-        slopes.group, slopes.names, slopes.sources, slopes.centers, slopes.scales,
-        (back @ fit.effects).T, variances, back @ fit.covariance @ back.T, float(fit.residual_variance),
-    )  # fmt: skip
-    fixed = results.bare_record(problem, fit.fixed)
-    record = replace(
-        fixed,
-        random=random,
-        spent=replace(fixed.spent, extra=size * (size + 1) // 2),
-        inference=from_covariance(fit.fixed_covariance, problem.design, problem.slots, None),
-    )
-    metrics = {"train": _training_metrics(problem, record, fit)} | results.validation_metrics(training, record)
-    without = {"train": results.training_metrics(problem, fixed)} | results.validation_metrics(training, fixed)
-    facts = {
-        "iterations": fit.iterations,
-        "dispersion": random.residual_variance,
-        "is_singular": fit.is_singular,
-        "rows_given": training.source_rows,
-        "mse_fixed": {name: one["mse"] for name, one in without.items()},
-    }
-    actual = {"device": problem.device, "seed": training.seed}
-    return results.with_metrics(record.adding(facts=facts, actual=actual, tables={"data": training.summary()}), metrics)
-
-
-def _with_outcome(record: Record, problem: Problem, plain: Fit, fit: MixedFit, params: HGLMParams) -> Record:
-    """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
-    if not params.is_fitted:
-        return record.adding(facts={"outcome": "was not fitted"})
-    assert record.random is not None
-    if plain.diverging is not None:
-        ending = plain
-    elif results.classifies_every_row(record.metrics["train"]):
-        ending = replace(plain, outcome=Outcome.DIVERGING)
-    else:
-        ending = replace(plain, outcome=_outcome(problem, fit, params), iterations=fit.iterations)
-    if ending.outcome is Outcome.DIVERGING and ending.diverging is None:
-        warn(
-            f"The fit did not converge: with the groups in {quote(record.random.group.name)}, the model separates the "
-            "response. Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
-        )
-    else:
-        results.warn_of_outcome(problem, ending, way_out="Merge levels, or leave the column out.")
-    if fit.is_singular:
-        names = listing(record.random.names)
-        warn(f"The fit is singular: some combination of the random effects {names} has no variance.")
-    return record.adding(facts={"outcome": ending.outcome.value})
-
-
 def _outcome(problem: Problem, fit: MixedFit, params: HGLMParams) -> Outcome:
     if fit.converged:
         return Outcome.CONVERGED
@@ -273,17 +159,3 @@ def _outcome(problem: Problem, fit: MixedFit, params: HGLMParams) -> Outcome:
         return Outcome.TIME
     is_at_limit = fit.iterations >= (params.max_iterations or _ITERATIONS[params.method])
     return Outcome.ITERATIONS if is_at_limit else Outcome.STALLED
-
-
-def _training_metrics(problem: Problem, record: Record, fit: MixedFit) -> Metrics:
-    """With the groups' effects, but with the likelihood that has them integrated out."""
-    training, family = problem.training, problem.family
-    tally = results.tally_of(training, record)
-    sums = held_sums(record, training.chunks, training.roles, (), tally)
-    assert sums is not None
-    metrics = finish(sums, tally, record.spent, training.params.custom_metric_func)
-    loglikelihood = (0.0 if family.is_least_squares else float(sums["constant"])) - float(fit.deviance) / 2
-    parameters = record.spent.coefficients + record.spent.extra + family.likelihood_parameters
-    return replace(
-        metrics, numbers=metrics.numbers | {"loglikelihood": loglikelihood, "aic": 2 * (parameters - loglikelihood)}
-    )

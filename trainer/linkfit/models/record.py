@@ -1,5 +1,6 @@
 """Everything that is known about a fitted model, besides how it scores. It holds no training rows unless asked to."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,7 @@ from linkfit.evaluation.tally import Complexity
 from linkfit.families.base import Family
 from linkfit.families.catalog import make_family
 from linkfit.families.classes import Ordinal
-from linkfit_scorer.model.columns import Categorical
+from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Response
 from linkfit_scorer.model.terms import Product, Term
@@ -103,7 +104,7 @@ class Record:
         response = self.family.response(design.classes, (thresholds if is_ordinal else intercepts).tolist())
         if isinstance(response, Binary):
             response = replace(response, threshold=self.threshold)
-        columns = design.columns
+        columns = tuple(_never_imputed(one) if one.name == design.roles.offset else one for one in design.columns)
         if self.random:
             columns, terms = (*columns, self.random.group), (*terms, *self.random.terms(design))
         intercepts = np.zeros(1) if is_ordinal else intercepts
@@ -129,3 +130,9 @@ def family_of(actual: dict[str, Any], classes: int) -> Family:
         variance_power=actual["tweedie_variance_power"],
         link_power=actual["tweedie_link_power"],
     )
+
+
+def _never_imputed(offset: Column) -> Column:
+    """A row without its offset has no prediction, even if a term reads that column too."""
+    assert isinstance(offset, Numeric)
+    return replace(offset, fill=math.nan)

@@ -12,6 +12,7 @@ import numpy as np
 
 from linkfit.design.design import Design
 from linkfit.design.effects import Cells, Monomial, SparseColumns
+from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.rows import Roles
 from linkfit.design.slots import Slots
 from linkfit.design.smooths.effects import Spline, ThinPlate
@@ -32,7 +33,7 @@ _CLASSES: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         Record, Design, Roles, Slots, Numeric, Categorical, Monomial, Cells, SparseColumns, Spline, ThinPlate, Radial,
-        Metrics, Complexity, Inference, Path, RandomEffects,
+        Metrics, Complexity, Inference, Path, RandomEffects, OrthogonalDesign,
     )
 }  # fmt: skip
 

@@ -80,8 +80,12 @@ class Fold:
 
 
 def _for_folds(stop: Stopping) -> Stopping:
-    """A fold can be separated where the whole is not, so the test on all the rows is not asked."""
-    return replace(stop, is_separating=stop.is_separating and (lambda coefficients, step: True))
+    """A fold can be separated where the whole is not, so the test on all the rows must not overrule its solver."""
+    return replace(stop, is_separating=_always) if stop.is_separating else stop
+
+
+def _always(coefficients: Vector, step: Vector) -> bool:
+    return True
 
 
 def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:

@@ -24,11 +24,25 @@ from linkfit.solvers.smooth.search import Search
 from linkfit.solvers.smooth.working import SmoothnessPenalty, WorkingModel
 from linkfit.solvers.stopping import TIGHT
 
-_PROVISIONAL = 1e-3
+_PROVISIONAL = 1e-3  # of the data's information, as the size of a penalty that is not yet chosen
 
-# A round ends the alternation if its step is this short, as `Stopping.tolerance` measures it.
-_SETTLED, _MOST_ROUNDS = 1e-7, 60
-_ROUGH, _MOST_ROUGH_ROUNDS = 1e-2, 3  # for a start of the Laplace criterion
+
+class _Alternation(NamedTuple):
+    """When to stop alternating between the coefficients and the scales."""
+
+    settled: float  # the length of a round's step, as `Stopping.tolerance` measures it
+    most_rounds: int
+    scans: bool  # whether to look for a lower minimum of the criterion before stopping
+
+
+_FULL = _Alternation(settled=1e-7, most_rounds=60, scans=True)
+_ROUGH = _Alternation(settled=1e-2, most_rounds=3, scans=False)  # enough to start the Laplace criterion
+_SEPARATED = _Alternation(settled=1e-3, most_rounds=60, scans=True)  # some coefficients never settle
+
+# The gain in a criterion that is not worth another step. The Laplace criterion has the error of an inner fit.
+_WORKING_TOLERANCE = 1e-9
+_LAPLACE_TOLERANCE = 1e-7
+_INNER_FIT_NOISE = 1e-8
 
 # The working model errs by less, the more information there is for each coefficient. For counts and events that is
 # about the number of events. With this much it may stand in for the Laplace criterion, or at least find its basin.
@@ -63,9 +77,9 @@ def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Probl
         return problem, point, 0
     solver.check_gram(problem.basis, "Choosing the smoothness", "Give `scale`.")
     if smoothing.needs_laplace:
-        chosen = _by_laplace(smoothing, _by_working_models(smoothing, point, _ROUGH, _MOST_ROUGH_ROUNDS))
+        chosen = _by_laplace(smoothing, _by_working_models(smoothing, point, _ROUGH))
     else:
-        chosen = _by_working_models(smoothing, point, _SETTLED, _MOST_ROUNDS)
+        chosen = _by_working_models(smoothing, point, _FULL)
     if not chosen.converged:
         warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
     return (
@@ -113,6 +127,14 @@ class _Smoothing:
         scales = np.exp(rho) * self.problem.loss.factor / 2
         return _with_scales(self.problem, dict(zip(self.penalties, scales, strict=True)))
 
+    def working_search(self, point: Point, gram: Gram) -> Search:
+        """Over the criterion of the working model at `point`."""
+        family = self.problem.family
+        is_reml = self.criterion == "REML"
+        uses_pearson = is_reml and family.has_dispersion and not family.is_least_squares
+        working = self.working_model(point, gram, uses_pearson)
+        return Search(working.reml if is_reml else working.gcv, working.balances(), _WORKING_TOLERANCE, working.noise)
+
     def working_model(self, point: Point, gram: Gram, uses_pearson: bool = False) -> WorkingModel:
         problem, others = self.problem, self.other_penalties
         b = point.coefficients
@@ -123,48 +145,50 @@ class _Smoothing:
         return WorkingModel.of(others.added_to(gram) * (1 / factor), start, list(self.penalties.values()), rows)
 
 
-def _by_working_models(smoothing: _Smoothing, point: Point, settled: float, most_rounds: int) -> Chosen:
+def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation) -> Chosen:
     """Alternates between the coefficients, and the best scales for the linear model that approximates the fit."""
     problem = smoothing.problem
-    loss, family = problem.loss, problem.family
-    is_reml = smoothing.criterion == "REML"
-    uses_pearson = family.has_dispersion and is_reml and not family.is_least_squares
+    is_least_squares = problem.family.is_least_squares
     rho = None
-    tolerance = 1e-3
-    length = math.inf
-    has_rescanned = False
-    for rounds in range(1, most_rounds + 1):
+    length = math.inf  # of the last round's step
+    has_scanned = False
+    for rounds in range(1, until.most_rounds + 1):
         report("Choosing the smoothness")
         b = point.coefficients
-        gram = loss.information(b)
-        working = smoothing.working_model(point, gram, uses_pearson)
-        search = Search(working.reml if is_reml else working.gcv, working.balances(), 1e-9, working.noise)
-        if rho is None:
-            is_last = family.is_least_squares
-            found = (
-                search.lowest([search.rough_start(), search.balances.mean(axis=1)])
-                if is_last
-                else search.descend(search.rough_start())
-            )
-        elif length < _ROUGH and not has_rescanned:  # Only now is the working model close to the last one.
-            found, has_rescanned = search.lowest([rho]), True
+        gram = problem.loss.information(b)
+        search = smoothing.working_search(point, gram)
+        if rho is None and is_least_squares:  # The first working model is the model itself.
+            found = search.lowest([search.rough_start(), search.balances.mean(axis=1)])
+        elif rho is None:
+            found = search.descend(search.rough_start())
+        elif length < _ROUGH.settled and not has_scanned:  # Only now is the working model close to the last one.
+            found = search.lowest([rho])
+            has_scanned = True
         else:
             found = search.descend(rho)
         rho = found.x
         penalty = smoothing.at(rho).base_penalty
-        stop = loosened(problem.stop, tolerance)
-        fit = Newton(cholesky_or_admm, 0.3).minimize(loss, penalty, point, stop, Hessian(gram, Grade.SINGLE, b))
+        stop = loosened(problem.stop, _inner_tolerance(length))
+        hessian = Hessian(gram, Grade.SINGLE, b)
+        fit = Newton(cholesky_or_admm, 0.3).minimize(problem.loss, penalty, point, stop, hessian)
         step = fit.coefficients - b
         length = math.sqrt(abs(step @ (gram @ step))) / problem.stop.unit
-        tolerance = max(1e-3 * length * min(1.0, 30 * length), 1e-10)
-        point = fit.point if length < _SETTLED else loss.at([fit.coefficients])[0]
-        is_final = length < settled and (has_rescanned or settled == _ROUGH)
-        if is_final or (family.is_least_squares and penalty.is_smooth):
+        point = fit.point if length < _FULL.settled else problem.loss.at([fit.coefficients])[0]
+        is_settled = length < until.settled and (has_scanned or not until.scans)
+        if is_settled or (is_least_squares and penalty.is_smooth):
             return Chosen(rho, point, rounds, found.converged)
         if problem.stop.is_late:
             break
     assert rho is not None
     return Chosen(rho, point, rounds, False)
+
+
+def _inner_tolerance(length: float) -> float:
+    """A round's fit need only be accurate beside the next round's step, which shrinks faster than linearly."""
+    if math.isinf(length):
+        return 1e-3
+    next_length = length * min(1.0, 30 * length)
+    return max(1e-3 * next_length, 1e-10)
 
 
 def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
@@ -179,7 +203,7 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
         hessian=problem.loss.hessian(rough.point.coefficients),
     )
     if criterion.fit(rough.rho, TIGHT).diverging is not None:  # Then log det H has no finite value.
-        return _by_working_models(smoothing, rough.point, 1e-3, _MOST_ROUNDS)
+        return _by_working_models(smoothing, rough.point, _SEPARATED)
 
     def working_model() -> WorkingModel:
         return smoothing.working_model(criterion.point, criterion.hessian.matrix)
@@ -196,10 +220,11 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
             criterion.count = restricted_count(problem, 2 * penalized / problem.loss.factor, first.unpenalized)
 
     first = working_model()
-    search = Search(criterion, first.balances(), 1e-7, first.noise + 1e-8, hessian, lambda: problem.stop.is_late)
+    noise = first.noise + _INNER_FIT_NOISE
+    search = Search(criterion, first.balances(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late)
     profile_dispersion(rough.rho)
     if smoothing.has(**_FINDS_THE_BASIN):
-        working_search = Search(first.reml, search.balances, 1e-9, first.noise)
+        working_search = Search(first.reml, search.balances, _WORKING_TOLERANCE, first.noise)
         found = search.descend(working_search.lowest([rough.rho]).x)
     else:
         found = search.lowest([rough.rho, search.balances.mean(axis=1)])

@@ -1,0 +1,82 @@
+"""The record of a hierarchical model: its estimates in the columns' own units, its metrics, and how the fit ended."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from linkfit.evaluation.inference import from_covariance
+from linkfit.evaluation.metrics import Metrics
+from linkfit.evaluation.tally import finish
+from linkfit.models.fitting import results
+from linkfit.models.fitting.problem import Problem
+from linkfit.models.fitting.slopes import Slopes
+from linkfit.models.record import RandomEffects, Record
+from linkfit.models.scoring import held_sums
+from linkfit.progress import report, warn
+from linkfit.solvers.mixed.groups import MixedFit
+from linkfit.solvers.stopping import Fit, Outcome
+from linkfit_scorer.names import listing, quote
+
+
+def mixed_record(problem: Problem, fit: MixedFit, slopes: Slopes) -> Record:
+    report("Computing metrics")
+    training, back, size = problem.training, slopes.to_original, len(slopes.names)
+    variances = np.einsum("ai,ijg,bj->gab", back, fit.effect_covariances, back, optimize=True)
+    random = RandomEffects(
+        slopes.group, slopes.names, slopes.sources, slopes.centers, slopes.scales,
+        (back @ fit.effects).T, variances, back @ fit.covariance @ back.T, float(fit.residual_variance),
+    )  # fmt: skip
+    fixed = results.bare_record(problem, fit.fixed)
+    record = replace(
+        fixed,
+        random=random,
+        spent=replace(fixed.spent, extra=size * (size + 1) // 2),
+        inference=from_covariance(fit.fixed_covariance, problem.design, problem.slots, None),
+    )
+    metrics = {"train": _training_metrics(problem, record, fit)} | results.validation_metrics(training, record)
+    without = {"train": results.training_metrics(problem, fixed)} | results.validation_metrics(training, fixed)
+    facts = {
+        "iterations": fit.iterations,
+        "dispersion": random.residual_variance,
+        "is_singular": fit.is_singular,
+        "rows_given": training.source_rows,
+        "mse_fixed": {name: one["mse"] for name, one in without.items()},
+    }
+    actual = {"device": problem.device, "seed": training.seed}
+    return results.with_metrics(record.adding(facts=facts, actual=actual, tables={"data": training.summary()}), metrics)
+
+
+def with_outcome(record: Record, problem: Problem, plain: Fit, fit: MixedFit, outcome: Outcome) -> Record:
+    """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
+    assert record.random is not None
+    if plain.diverging is not None:
+        ending = plain
+    elif results.classifies_every_row(record.metrics["train"]):
+        ending = replace(plain, outcome=Outcome.DIVERGING)
+    else:
+        ending = replace(plain, outcome=outcome, iterations=fit.iterations)
+    if ending.outcome is Outcome.DIVERGING and ending.diverging is None:
+        warn(
+            f"The fit did not converge: with the groups in {quote(record.random.group.name)}, the model separates the "
+            "response. Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
+        )
+    else:
+        results.warn_of_outcome(problem, ending, way_out="Merge levels, or leave the column out.")
+    if fit.is_singular:
+        names = listing(record.random.names)
+        warn(f"The fit is singular: some combination of the random effects {names} has no variance.")
+    return record.adding(facts={"outcome": ending.outcome.value})
+
+
+def _training_metrics(problem: Problem, record: Record, fit: MixedFit) -> Metrics:
+    """With the groups' effects, but with the likelihood that has them integrated out."""
+    training, family = problem.training, problem.family
+    tally = results.tally_of(training, record)
+    sums = held_sums(record, training.chunks, training.roles, (), tally)
+    assert sums is not None
+    metrics = finish(sums, tally, record.spent, training.params.custom_metric_func)
+    loglikelihood = (0.0 if family.is_least_squares else float(sums["constant"])) - float(fit.deviance) / 2
+    parameters = record.spent.coefficients + record.spent.extra + family.likelihood_parameters
+    return replace(
+        metrics, numbers=metrics.numbers | {"loglikelihood": loglikelihood, "aic": 2 * (parameters - loglikelihood)}
+    )
