@@ -63,8 +63,9 @@ def in_every_scorer(model, x):
     ],
 )
 def test_every_scorer_gives_the_known_answer(model, x, wanted):
+    cells = [cell if isinstance(cell, str) else pytest.approx(cell, rel=1e-13, abs=0) for cell in wanted]
     for got in in_every_scorer(model, x):
-        assert got == pytest.approx(wanted, rel=1e-13, abs=0)
+        assert got == cells
 
 
 def test_one_missing_value_is_enough_to_skip_a_row():

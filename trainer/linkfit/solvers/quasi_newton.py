@@ -133,9 +133,14 @@ def _axes(hessian: Array) -> tuple[Vector, Array]:
 
 
 def _downhill(hessian: Array, gradient: Vector) -> Vector:
-    """Newton's step. Taking the curvatures' sizes turns it away from a saddle."""
+    """Newton's step. Taking the curvatures' sizes turns it away from a saddle.
+
+    Each direction's length is limited on its own. Else a flat one would be so long that it left the others no share.
+    """
     curvatures, directions = _axes(hessian)
-    return -directions @ (gradient @ directions / np.maximum(abs(curvatures), _LEAST_CURVATURE))
+    lengths = gradient @ directions / np.maximum(abs(curvatures), _LEAST_CURVATURE)
+    longest = _LONGEST_STEP / abs(directions).max(axis=0)
+    return -directions @ np.clip(lengths, -longest, longest)
 
 
 def _updated(hessian: Array, point: Trial, trial: Trial) -> Array | None:

@@ -26,6 +26,7 @@ _OTHER_THETAS = (0.1, 3.0)
 _STRIDE = 3.0  # in log theta
 _SETTLED = 1e-8  # the relative change of theta in a round
 _MOST_ROUNDS = 100
+_ROUGH_DISPERSION = 1e-4  # on the log scale; enough to choose a smoothness by
 _POWERS_WITH_ZEROS, _POWERS = (1.02, 1.98), (1.02, 5.0)
 _POWER_OF = {"gaussian": 0.0, "gamma": 2.0}
 
@@ -56,10 +57,12 @@ def restricted_count(problem: Problem, deviance: float, unpenalized: int) -> flo
     is_skewed = family.name == "gamma" or (isinstance(family, Tweedie) and family.power >= 1)
     if not is_skewed or deviance <= 0:
         return problem.rows - unpenalized
-    return deviance / _most_likely_dispersion(problem, deviance, unpenalized)[0]
+    return deviance / _most_likely_dispersion(problem, deviance, unpenalized, _ROUGH_DISPERSION)[0]
 
 
-def _most_likely_dispersion(problem: Problem, deviance: float, unpenalized: int = 0) -> tuple[float, float]:
+def _most_likely_dispersion(
+    problem: Problem, deviance: float, unpenalized: int = 0, tolerance: float = 1e-9
+) -> tuple[float, float]:
     """And its log-likelihood, with `unpenalized` coefficients integrated out. A weight w divides the dispersion."""
     from scipy.optimize import minimize_scalar
 
@@ -83,7 +86,7 @@ def _most_likely_dispersion(problem: Problem, deviance: float, unpenalized: int 
         )
         return deviance / (2 * phi) - saturated - unpenalized * math.log(phi) / 2
 
-    best = minimize_scalar(minus_loglikelihood, bounds=(-4, 6), method="bounded", options={"xatol": 1e-9})
+    best = minimize_scalar(minus_loglikelihood, bounds=(-4, 6), method="bounded", options={"xatol": tolerance})
     return deviance / problem.rows * math.exp(best.x), -best.fun
 
 

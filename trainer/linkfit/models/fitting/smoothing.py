@@ -44,10 +44,14 @@ _WORKING_TOLERANCE = 1e-9
 _LAPLACE_TOLERANCE = 1e-7
 _INNER_FIT_NOISE = 1e-8
 
+# With less deviance than this in all, no row's own class can have a probability below a half.
+_SEPARATED_DEVIANCE = 2 * math.log(2)
+
 # The working model errs by less, the more information there is for each coefficient. For counts and events that is
 # about the number of events. With this much it may stand in for the Laplace criterion, or at least find its basin.
 _STANDS_IN = {"rows": 100_000, "information": 500}
 _FINDS_THE_BASIN = {"rows": 10_000, "information": 50}
+_MOST_SCANNED_COEFFICIENTS = 120  # for more, the working model finds the basin too
 
 
 class Chosen(NamedTuple):
@@ -117,11 +121,19 @@ class _Smoothing:
         applies = self.criterion == "REML" and self.other_penalties.is_smooth
         return applies and not self.problem.family.is_least_squares and not self.has(**_STANDS_IN)
 
+    @property
+    def has_many_coefficients(self) -> bool:
+        """Scanning the Laplace criterion takes a fit for each point of each smooth's range."""
+        return self.coefficients > _MOST_SCANNED_COEFFICIENTS
+
+    @property
+    def coefficients(self) -> int:
+        return sum(len(penalty.positions) for penalty in self.penalties.values())
+
     def has(self, rows: int, information: float) -> bool:
         problem = self.problem
         total = problem.rows if problem.family.has_dispersion else problem.null.curvature * problem.weight
-        coefficients = sum(len(penalty.positions) for penalty in self.penalties.values())
-        return problem.rows >= rows and total >= information * coefficients
+        return problem.rows >= rows and total >= information * self.coefficients
 
     def at(self, rho: Vector) -> Problem:
         scales = np.exp(rho) * self.problem.loss.factor / 2
@@ -219,11 +231,18 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
             penalized = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
             criterion.count = restricted_count(problem, 2 * penalized / problem.loss.factor, first.unpenalized)
 
+    def separates() -> bool:
+        deviance = 2 * criterion.point.value / problem.loss.factor
+        mean_weight = problem.weight / problem.rows
+        return problem.family.is_classifier and deviance < _SEPARATED_DEVIANCE * mean_weight
+
     first = working_model()
     noise = first.noise + _INNER_FIT_NOISE
-    search = Search(criterion, first.balances(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late)
+    search = Search(
+        criterion, first.balances(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late, separates
+    )
     profile_dispersion(rough.rho)
-    if smoothing.has(**_FINDS_THE_BASIN):
+    if smoothing.has(**_FINDS_THE_BASIN) or smoothing.has_many_coefficients:
         working_search = Search(first.reml, search.balances, _WORKING_TOLERANCE, first.noise)
         found = search.descend(working_search.lowest([rough.rho]).x)
     else:
@@ -232,7 +251,8 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
         profile_dispersion(found.x)
         found = search.descend(found.x)
     criterion.fit(found.x, TIGHT)
-    return Chosen(found.x, criterion.point, rough.rounds + found.iterations, found.converged)
+    is_settled = found.converged or separates()  # Separation gets a warning of its own.
+    return Chosen(found.x, criterion.point, rough.rounds + found.iterations, is_settled)
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:

@@ -25,6 +25,7 @@ from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 _NEWTON = Newton(cholesky_or_admm, 0.1)
 _DIFFERENCE = 1e-4  # in rho, for the change of H
+_GRADIENT_NOISE = 1e-6  # of that difference; where a smooth is straight, nothing else is left of its gradient
 _SCAN_TOLERANCE = 1e-6  # of a fit whose value alone is wanted
 
 
@@ -70,7 +71,7 @@ class LaplaceCriterion:
             moved = b - _DIFFERENCE * solved @ b[positions]  # since db / d rho_j = -(H + S)^-1 S_j b
             change = self._factor(penalty, self.loss.hessian(moved)).log_determinant() - factor.log_determinant()
             gradient[j] += change / _DIFFERENCE
-        return value, gradient
+        return value, np.where(abs(gradient) > _GRADIENT_NOISE, gradient, 0.0)
 
     def fit(self, rho: Vector, tolerance: float) -> Fit:
         fit = _NEWTON.minimize(

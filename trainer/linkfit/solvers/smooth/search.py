@@ -2,6 +2,9 @@
 
 Such a criterion is flat where a smooth is a straight line, and can have several minima. A descent alone would stop
 at either, so each smooth's whole range is also scanned for another dip.
+
+Where smooths are free enough to separate the classes, the Laplace criterion falls without end, as log det H does.
+That is no minimum, so a descent stops there, and never replaces one that found a minimum.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -39,6 +42,7 @@ class Search:
     noise: float
     hessian: Callable[[Trial], Array] | None = None
     is_late: Callable[[], bool] = lambda: False
+    separates: Callable[[], bool] = lambda: False  # whether the fit at the last rho classifies every row rightly
 
     def rough_start(self) -> Vector:
         """The best of some points at which all smooths are equally far along their ranges."""
@@ -53,13 +57,19 @@ class Search:
             value, gradient = self.criterion(inside)
             return value, np.where(inside == rho, gradient, 0.0)
 
-        solver = QuasiNewton(bounded, self.tolerance, self.hessian, self.noise, lambda rho, value: self.is_late())
+        def must_stop(rho: Vector, value: float) -> bool:
+            return self.is_late() or self.separates()
+
+        solver = QuasiNewton(bounded, self.tolerance, self.hessian, self.noise, must_stop)
         found = solver.minimize(np.clip(start, lowest, highest), _MOST_ITERATIONS)
         return found._replace(x=np.clip(found.x, lowest, highest))
 
     def lowest(self, starts: Iterable[Vector]) -> Minimum:
         first, *others = starts
-        best = self._best_of(self.descend(first), others)
+        best = self.descend(first)
+        if self.separates():
+            return best
+        best = self._best_of(best, others)
         for _ in range(_MOST_SCANS):
             before = best
             for smooth in range(len(self.balances)):
@@ -73,7 +83,8 @@ class Search:
             if self.is_late():
                 break
             rival = self.descend(start)
-            best = rival if rival.value < best.value - _BETTER - self.noise else best
+            if rival.value < best.value - _BETTER - self.noise and not self.separates():
+                best = rival
         return best
 
     def _dips(self, best: Minimum, smooth: int) -> Iterator[Vector]:
