@@ -41,12 +41,15 @@ CASES = {
     "anova": ("real", ["colour", "size", "a"], {"kind": lf.ANOVAGLM}),
     "hglm": ("real", ["a"], {"group_column": "group", "random_columns": ["u"]}),
     "laplace": ("count", ["a"], {"group_column": "group", "family": "poisson"}),
+    "shares": ("share", ["a"], {"family": "binomial", "weights_column": "trials", "compute_p_values": True}),
+    "binomial gam": ("flag", ["colour"], {"gam_columns": ["u"], "family": "binomial"}),
+    "precisions": ("real", ["a"], {"group_column": "group", "weights_column": "w", "weights_kind": "precision"}),
 }
 
 
 @pytest.fixture(scope="module")
 def table():
-    return tables.with_gaps(tables.mixed(3000))
+    return tables.with_gaps(tables.mixed(3000)).assign(trials=10)
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +69,9 @@ def client():
 
 def train(case, data, client=None, **more):
     y, x, params = CASES[case]
-    untrained = type(fit(tables.mixed(200), y, x, **params))(**{k: v for k, v in params.items() if k != "kind"}, **more)
+    untrained = type(fit(tables.mixed(200).assign(trials=10), y, x, **params))(
+        **{k: v for k, v in params.items() if k != "kind"}, **more
+    )
     is_plain = type(untrained) is lf.GLM and not untrained.params.model_fields_set & {"lambda_", "lambda_search"}
     return untrained.train(x, y, data, client=client, **({"lambda_": 0} if is_plain else {}))
 

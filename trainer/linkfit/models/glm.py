@@ -9,7 +9,8 @@ import numpy as np
 from linkfit.design.recipe import Recipe
 from linkfit.design.rows import with_groups
 from linkfit.models.fitting import folds as validation
-from linkfit.models.fitting import search, solver
+from linkfit.models.fitting import search
+from linkfit.models.fitting.confirm import confirmed
 from linkfit.models.fitting.held_out import pooled, with_cross_validation
 from linkfit.models.fitting.history import History
 from linkfit.models.fitting.prepare import prepare
@@ -24,14 +25,9 @@ from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
 from linkfit.progress import warn
-from linkfit.solvers.newton import Newton, loosened
-from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import cholesky_or_admm
-from linkfit.solvers.stopping import Fit, Outcome
+from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing
-
-_MOVED = 1e-3  # of a standardized coefficient
 
 
 def train(params: GLMParams, request: Request) -> Record:
@@ -69,7 +65,7 @@ def fit(training: Training) -> tuple[Record, Problem]:
         if unfinished := sum(step.fit.outcome is not Outcome.CONVERGED for step in steps):
             warn(f"The fits at {unfinished} of the {len(steps)} lambdas did not converge.")
         polished = problem.solve(penalty, problem.loss.at([solved.coefficients])[0])
-        polished = best_of_starts(problem, penalty, _confirmed(problem, penalty, polished))
+        polished = best_of_starts(problem, penalty, confirmed(problem, penalty, polished))
         solved = replace(polished, iterations=polished.iterations + sum(step.fit.iterations for step in steps))
         steps[best] = replace(step, fit=solved)
     record = full_record(problem, solved, penalty)
@@ -107,25 +103,10 @@ def _search(settled: Settled, history: History) -> tuple[float, list[search.Step
     ((alpha, (strength,)),) = plans.items()
     penalty = problem.penalty(alpha, strength)
     first = problem.solve(penalty, start or warm_start(problem, penalty), hessian, watch=history.watch)
-    fit = best_of_starts(problem, penalty, _confirmed(problem, penalty, first))
+    fit = best_of_starts(problem, penalty, confirmed(problem, penalty, first))
     if fit is not first or not history.rows:
         history.watch(fit.point, penalty.objective(fit.point))
     fit = replace(fit, iterations=fit.iterations + earlier)
     return gradient, [
         search.Step(alpha, strength, fit, 0, 2 * fit.point.value / (problem.loss.factor * problem.weight), None)
     ]
-
-
-def _confirmed(problem: Problem, penalty: Penalty, fit: Fit) -> Fit:
-    """A first-order solver's gradient also vanishes on the way to infinity, and hardly feels a level of few rows.
-
-    Newton's method can tell. Its fit replaces the solver's only if it goes somewhere else.
-    """
-    stop = problem.stop
-    is_unpenalized = (penalty.l1 + penalty.diagonal == 0) & (problem.slots.columns > 0)
-    is_doubtful = fit.converged and not fit.hessian and stop.is_scale_free and is_unpenalized.any()
-    if not is_doubtful or stop.has_epsilons or not solver.fits_gram(problem.basis):
-        return fit
-    newton = Newton(cholesky_or_admm, 0.05).minimize(problem.loss, penalty, fit.point, loosened(stop, stop.tolerance))
-    has_moved = abs(newton.coefficients - fit.coefficients).max() > _MOVED
-    return replace(newton, iterations=fit.iterations + newton.iterations) if has_moved or not newton.converged else fit

@@ -22,6 +22,7 @@ _BETTER = 1e-4
 _ROUND = 12  # iterations, after which the axes and units are renewed
 _MOST_PAIRED = 4  # effects for which each pair gets starts of its own
 _LARGE = 30.0  # a standard deviation that leaves each group almost free, as a fixed effect would
+_MOST_HALVINGS = 8
 
 
 class Likelihood(Protocol):
@@ -57,7 +58,7 @@ def search(likelihood: Likelihood, fixed: Vector, factor: Array, most: int, watc
     is_doubtful = not best.converged or is_singular(best.factor, likelihood.precision)
     if was_stopped or not (is_thorough or is_doubtful):
         return best
-    for start in _starts(likelihood.precision, is_thorough):
+    for start in _starts(likelihood, fixed, is_thorough):
         rival = _descend(likelihood, Optimum(fixed, start, np.inf, 0, False), most, None, _RIVAL_TOLERANCE)
         if rival.value < best.value - _BETTER - likelihood.noise:
             rival = _descend(likelihood, rival._replace(iterations=0), most, watch, _TOLERANCE)
@@ -72,11 +73,12 @@ def is_singular(factor: Array, precision: Array) -> bool:
     return bool(deviations[-1] < 1e-4 and signal_to_noise[0] < 1e-4)
 
 
-def _starts(precision: Array, is_thorough: bool) -> Iterator[Array]:
+def _starts(likelihood: Likelihood, fixed: Vector, is_thorough: bool) -> Iterator[Array]:
     """Large variances, then barely visible ones, then each effect or pair of effects on its own."""
+    precision = likelihood.precision
     size = len(precision)
     identity = np.eye(size)
-    yield _LARGE * identity
+    yield _first_dip(likelihood, fixed, _LARGE * identity)
     if not is_thorough:
         return
     faint = np.diag(1 / np.sqrt(precision.diagonal() + 1.0)) / 3
@@ -85,6 +87,17 @@ def _starts(precision: Array, is_thorough: bool) -> Iterator[Array]:
     pairs = combinations(identity, 2) if size <= _MOST_PAIRED else ()
     for direction in [*alone, *(first + sign * second for first, second in pairs for sign in (1, -1))]:
         yield faint + np.outer(direction, direction)
+
+
+def _first_dip(likelihood: Likelihood, fixed: Vector, factor: Array) -> Array:
+    """Halves L while that gains. From so far out, Newton's step would pass over a maximum and land at no variance."""
+    value = likelihood(fixed, factor)[0]
+    for _ in range(_MOST_HALVINGS):
+        halved = likelihood(fixed, factor / 2)[0]
+        if halved >= value:
+            break
+        factor, value = factor / 2, halved
+    return factor
 
 
 def _descend(likelihood: Likelihood, found: Optimum, most: int, watch: Watch | None, tolerance: float) -> Optimum:

@@ -1,0 +1,132 @@
+"""The smoothness of a GAM is the lowest minimum of its criterion."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special
+from scipy.interpolate import CubicSpline
+
+import linkfit as lf
+from tests.support import scorers
+from tests.support.tables import fit, numbers
+
+KNOTS = np.linspace(0, 1, 12)
+LOG_SCALES = np.arange(-14, 10, 0.5)
+
+
+def basis_and_penalty(u):
+    """As the guide defines them, from SciPy's natural splines."""
+    spline = CubicSpline(KNOTS, np.eye(len(KNOTS)), bc_type="natural")
+    basis = spline(u)
+    bends = spline((np.arange(22_000) + 0.5) / 22_000, 2)
+    penalty = bends.T @ bends
+    return basis, penalty * abs(basis).sum(axis=1).max() ** 2 / abs(penalty).sum(axis=1).max()
+
+
+def laplace_criterion(rows, family):
+    """D + b'Sb + log det(H + S) - log det+ S, as a function of the logarithm of `scale`."""
+    basis, unit_penalty = basis_and_penalty(rows["u"])
+    y = rows["y"].to_numpy()
+
+    def criterion(log_scale):
+        penalty = 2 * len(y) * np.exp(log_scale) * unit_penalty
+        b = np.zeros(len(KNOTS))
+        for _ in range(25):
+            eta = basis @ b
+            mu = np.exp(eta) if family == "poisson" else special.expit(eta)
+            hessian = basis.T * (mu if family == "poisson" else mu * (1 - mu)) @ basis + penalty
+            b += np.linalg.solve(hessian, basis.T @ (y - mu) - penalty @ b)
+        cumulant = mu if family == "poisson" else np.logaddexp(0, eta)
+        deviance = 2 * (cumulant - y * eta).sum()
+        return deviance + b @ penalty @ b + np.linalg.slogdet(hessian)[1] - (len(KNOTS) - 2) * log_scale
+
+    return criterion
+
+
+def waves(family, seed, n=150):
+    """So fast that a gently bent curve gains nothing, and the straight line is a minimum too."""
+    random = np.random.default_rng(seed)
+    u = random.uniform(size=n)
+    wave = np.sin(24 * u)
+    y = random.poisson(np.exp(0.55 * wave)) if family == "poisson" else random.binomial(1, special.expit(1.4 * wave))
+    return pd.DataFrame({"u": u, "y": y})
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_scale_is_the_lowest_minimum_of_the_laplace_criterion(family, seed):
+    rows = waves(family, seed)
+    model = fit(rows, "y", [], family=family, gam_columns=["u"], knots=[KNOTS])
+    criterion = laplace_criterion(rows, family)
+    start = min(LOG_SCALES, key=criterion)
+    best = optimize.minimize_scalar(criterion, bounds=(start - 0.5, min(start + 0.5, LOG_SCALES[-1])))
+    chosen = min(np.log(model.actual_params["scale"][0]), LOG_SCALES[-1])
+    assert model.converged and criterion(chosen) < best.fun + 1e-4
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("criterion", ["REML", "GCV"])
+def test_least_squares_does_not_stick_at_a_straight_line(criterion, seed):
+    random = np.random.default_rng(seed)
+    u = random.uniform(size=120)
+    y = 0.65 * np.sin(24 * u) + random.normal(size=120)
+    basis, penalty = basis_and_penalty(u)
+
+    def score(log_scale):
+        matrix = basis.T @ basis + 2 * len(y) * np.exp(log_scale) * penalty
+        hat = basis @ np.linalg.solve(matrix, basis.T)
+        if criterion == "GCV":
+            return len(y) * np.log(((y - hat @ y) ** 2).sum() / (len(y) - hat.trace()) ** 2)
+        return (len(y) - 2) * np.log(y @ (y - hat @ y)) + np.linalg.slogdet(matrix)[1] - (len(KNOTS) - 2) * log_scale
+
+    model = fit(pd.DataFrame({"u": u, "y": y}), "y", [], gam_columns=["u"], knots=[KNOTS], smoothing=criterion)
+    chosen = min(np.log(model.actual_params["scale"][0]), LOG_SCALES[-1])
+    assert score(chosen) < min(map(score, LOG_SCALES)) + 1e-4
+
+
+def test_many_straight_smooths_do_not_hold_up_the_others():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(random.uniform(size=(60, 10)), columns=list("ABCDEFGHIJ"))
+    rows["y"] = random.permutation(np.repeat(["p", "q", "r"], 20))
+    model = fit(rows, "y", [], gam_columns=list("ABCDEFGHIJ"), lambda_=1e-4, alpha=0)
+    assert model.converged and model.num_iterations() < 30
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_is_not_fitted_by_separating_it(seed):
+    """With as many coefficients as rows any classes can be separated, and there the criterion has no lower bound."""
+    random = np.random.default_rng(seed)
+    rows = pd.DataFrame(random.uniform(size=(50, 5)), columns=list("ABCDE")).assign(y=np.arange(50) % 2)
+    model = fit(rows, "y", [], family="binomial", gam_columns=list("ABCDE"))
+    assert model.converged and sum(model.edf().values()) < 15
+
+
+def with_outlier(far):
+    random = np.random.default_rng(1)
+    u = np.append(random.uniform(size=299), far)
+    return pd.DataFrame(
+        {"u": u, "v": random.uniform(size=300), "y": np.cos(5 * u.clip(max=1)) + random.normal(0, 0.1, 300)}
+    )
+
+
+@pytest.mark.parametrize("far", [1e3, 1e7])
+@pytest.mark.parametrize("kind", [0, 1, 3])
+def test_a_far_outlier_leaves_the_curve_among_the_other_rows(kind, far, tmp_path):
+    rows = with_outlier(far)
+    model = fit(rows, "y", [], gam_columns=["u"], bs=[kind])
+    errors = numbers(model.predict(rows))[:-1, 0] - np.cos(5 * rows["u"][:-1])
+    assert model.converged and errors.std() < 0.05
+    scorers.assert_agree(model, rows, tmp_path, rtol=1e-6)
+
+
+def test_a_thin_plate_of_one_column_is_the_natural_cubic_spline():
+    rows = with_outlier(1.0)
+    knots = [[0, 0.2, 0.5, 0.6, 1]]
+    cubic, plate = (fit(rows, "y", [], gam_columns=["u"], bs=[kind], knots=knots) for kind in (0, 1))
+    points = {"u": np.linspace(-1, 2, 31)}
+    np.testing.assert_allclose(plate.predict(points), cubic.predict(points), atol=1e-4)
+
+
+def test_a_thin_plate_that_rounding_would_spoil_is_refused_by_name():
+    with pytest.raises(lf.DataError, match='"u"'):
+        fit(with_outlier(1e9), "y", [], gam_columns=[["u", "v"]], bs=[1])
