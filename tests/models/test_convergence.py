@@ -61,6 +61,16 @@ def test_a_deviance_with_several_minima_ends_no_higher_than_from_rs_start(link, 
     assert model.residual_deviance() <= peer.deviance * (1 + 1e-8)
 
 
+def test_rows_of_negative_curvature_do_not_make_the_fit_crawl():
+    random = np.random.default_rng(45)
+    x = random.lognormal(size=(80, 3))
+    rows = pd.DataFrame(x, columns=list("pqr")).assign(y=random.lognormal(0, 1.5, 80))
+    model = fit(rows, "y", list("pqr"), family="gaussian", link="log")
+    mu = numbers(model.predict(rows))[:, 0]
+    assert model.converged and model.num_iterations() < 100
+    np.testing.assert_allclose(x.T @ ((rows["y"] - mu) * mu) / (x.T @ mu**2), 0, atol=1e-7)
+
+
 def test_the_lower_of_two_minima_is_found():
     """The mean can chase the far large response, or the bulk of the rows."""
     x = np.append(np.linspace(0, 1, 30), 6.0)

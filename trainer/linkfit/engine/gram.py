@@ -85,13 +85,16 @@ class Gram:
         out[np.ix_(self.rest, self.rest)] = self.core
         return out
 
-    def secant(self, step: Vector, change: Vector) -> "Gram":
-        """The BFGS update for a step that changed the gradient by `change`, where that is cheap and credible."""
+    def secant(self, step: Vector, change: Vector, credible: float) -> "Gram":
+        """The BFGS update for a step that changed the gradient by `change`, where that is cheap.
+
+        There is none if the curvature along the step is off by more than the factor `credible`.
+        """
         if len(self.pivot) or self.size > _SECANT_SIZE:
             return self
         image = self.core @ step
         predicted, observed = step @ image, step @ change
-        if not 0.2 * predicted < observed < 5 * predicted:
+        if not predicted / credible < observed < credible * predicted:
             return self
         both = np.array([change / math.sqrt(observed), image / math.sqrt(predicted)])
         return self._with_core(self.core + (both.T * _ADD_AND_REMOVE) @ both)

@@ -1,7 +1,8 @@
 """Proximal Newton steps: iteratively reweighted least squares, with step halving.
 
 The gradient is always exact, and alone decides the answer. The Hessian only steers, so one is reused while steps
-shrink fast, and a better one is computed only when they do not.
+shrink fast, and a better one is computed only when they do not. Where the loss is not convex, even the best one
+overstates the curvature, since it counts no row's as negative. If steps then crawl, BFGS updates take over.
 """
 
 import math
@@ -24,6 +25,10 @@ _ROUNDING = 1e-6  # steps this short that fail to shrink under an exact Hessian 
 _FLAT = 1e-4  # steps this short in the Hessian's norm, but long and steady in the coefficients, may head for infinity
 _LONG = 0.02
 _COEFFICIENT_TOLERANCE = 1e4  # for the step of each coefficient, in multiples of the tolerance for the whole
+_CRAWLING = 0.7  # the ratio of successive steps under fresh Hessians, at which they no longer help
+_CRAWLING_STEPS = 5
+_SECANT_STEPS = 15
+_CREDIBLE, _CREDIBLE_IF_CRAWLING = 5.0, 1e4  # the factor by which a step may show the curvature to be off
 
 Refresh = Callable[[Vector, Grade], Hessian]
 Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the loss there
@@ -53,6 +58,8 @@ class Newton:
     ) -> Steps:
         """`last_length` is that of the step that led to `point`, if this Hessian made it."""
         iteration, flat_steps, last_reach, is_new = 0, 0, 0.0, False
+        crawling_steps = 0
+        secant_steps = 0  # that are left before the next fresh Hessian
         is_unpenalized = penalty.l1 + penalty.diagonal == 0  # any penalty keeps a coefficient finite
         is_final = stop.tolerance < _ROUNDING
         while True:
@@ -68,7 +75,7 @@ class Newton:
             is_short = length * min(1.0, 3 * ratio) <= stop.tolerance  # what is left after this step is small enough
             if is_short and largest <= _COEFFICIENT_TOLERANCE * stop.tolerance:
                 return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
-            if iteration and ratio > self.patience and not is_new:
+            if iteration and ratio > self.patience and not is_new and not secant_steps:
                 hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
                 continue
             is_flat = is_exact and length < _FLAT and reach.max() > max(_LONG, 0.7 * last_reach)
@@ -87,8 +94,13 @@ class Newton:
                 continue
             iteration += 1
             taken = trial.coefficients - point.coefficients
+            may_diverge = stop.is_separating is not None and reach.max() > _LONG
+            crawling_steps = crawling_steps + 1 if is_exact and ratio > _CRAWLING and not may_diverge else 0
+            secant_steps = _SECANT_STEPS if crawling_steps == _CRAWLING_STEPS else max(secant_steps - 1, 0)
             if length > _ROUNDING / 100 and not self.is_quadratic:
-                hessian = hessian._replace(matrix=hessian.matrix.secant(taken, trial.gradient - point.gradient))
+                credible = _CREDIBLE_IF_CRAWLING if secant_steps else _CREDIBLE
+                updated = hessian.matrix.secant(taken, trial.gradient - point.gradient, credible)
+                hessian = hessian._replace(matrix=updated)
             outcome = stop.after(iteration, _MOST_ITERATIONS, point, trial, penalty)
             point, last_length, is_new = trial, length, False
             if outcome:
