@@ -55,16 +55,22 @@ def i_splines(knots: Array, order: int) -> Array:
     return _b_splines(knots, order, np.tri(count, count - 1, -1), is_flat_outside=True)
 
 
-def roughness(pieces: Array, knots: Array) -> Array:
-    """The integral of f''^2 between the end knots, taken as 0 and 1. Below degree 2: f'^2, or squared jumps."""
-    inner, degree = pieces[1:-1], pieces.shape[1] - 1
+def roughness_root(pieces: Array, knots: Array) -> Array:
+    """R, such that |R b|^2 is the integral of f''^2 between the end knots, taken as 0 and 1.
+
+    Below degree 2 it is that of f'^2, or the sum of the squared jumps. With uneven knots, R'R loses its small
+    eigenvalues to rounding, while R keeps them.
+    """
+    inner = pieces[1:-1]
+    degree = pieces.shape[1] - 1
     if degree == 0:
-        jumps = np.diff(inner[:, 0], axis=0)
-        return jumps.T @ jumps
-    order, half = min(degree, 2), np.diff(_unit(breaks_of(knots))) / 2
+        return np.diff(inner[:, 0], axis=0)
+    order = min(degree, 2)
+    half = np.diff(_unit(breaks_of(knots))) / 2
     nodes, weights = np.polynomial.legendre.leggauss(degree)
     values = np.polynomial.polynomial.polyval(nodes, np.polynomial.polynomial.polyder(inner.swapaxes(0, 1), order))
-    return np.einsum("p,n,pin,pjn->ij", half ** (1.0 - 2 * order), weights, values, values, optimize=True)
+    root = np.einsum("p,n,pjn->pnj", half ** (0.5 - order), np.sqrt(weights), values)
+    return root.reshape(-1, pieces.shape[2])
 
 
 def _unit(knots: Array) -> Array:

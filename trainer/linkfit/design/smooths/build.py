@@ -91,17 +91,19 @@ def _spline(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
     surveys = list(rows.chunks.each(partial(_survey_spline, rows.inputs, spec.columns[0], breaks, sizes)))
     pieces = pieces / max(largest for _, largest in surveys)
     means = np.einsum("kp,pkj->j", sum(sums for sums, _ in surveys), pieces) / rows.profile.rows
-    penalty = bases.roughness(pieces, knots)
+    root = bases.roughness_root(pieces, knots)
     if spec.kind == THIN_PLATE and not spec.normalize_penalty:
         unit = rows.profile.numeric[spec.columns[0]].sd if spec.standardize else 1.0
-        penalty *= (unit / np.ptp(knots)) ** 3
+        root *= (unit / np.ptp(knots)) ** 1.5
     else:
-        penalty /= abs(penalty).sum(axis=1).max() or 1.0
+        root /= math.sqrt(abs(root.T @ root).sum(axis=1).max()) or 1.0
     if spec.kind == I_SPLINE:  # centred one by one, since mixing them would turn the bounds into general constraints
         pieces[:, 0] -= means
         transform, sign = pieces.reshape(-1, len(means)), 1 if spec.is_rising else -1
+        penalty = root.T @ root
     else:
-        rotation, penalty = _constrained(means, penalty)
+        degree = pieces.shape[1] - 1
+        rotation, penalty = _constrained(means, root, unpenalized=int(degree >= 2))
         transform, sign = pieces.reshape(-1, len(means)) @ rotation, 0
     extra_breaks = np.setdiff1d(breaks, knots) if len(breaks) > len(knots) else None
     return Spline(spec.columns, _names(spec, len(penalty)), knots, transform, penalty, sign, extra_breaks)
@@ -117,14 +119,20 @@ def _survey_spline(inputs: Inputs, name: str, breaks: Array, sizes: Array, chunk
     return np.array(sums), float(horner([row.take(piece) for row in sizes], t).max(initial=0.0))
 
 
-def _constrained(means: Array, penalty: Array) -> tuple[Array, Array]:
-    """Directions that sum to zero over the rows and make the penalty diagonal, smoothest first; and that penalty."""
+def _constrained(means: Array, root: Array, unpenalized: int) -> tuple[Array, Array]:
+    """Directions that sum to zero over the rows and make the penalty root'root diagonal, smoothest first; and that.
+
+    The number of `unpenalized` directions comes from theory. Rounding would leave a straight line some penalty, which
+    a large scale would then shrink to nothing.
+    """
     free = np.linalg.qr(means[:, None], mode="complete")[0][:, 1:]
-    values, vectors = np.linalg.eigh(free.T @ penalty @ free)
-    rotation = free @ vectors
+    _, singular_values, vectors = np.linalg.svd(root @ free)
+    sizes = np.pad(singular_values, (0, len(vectors) - len(singular_values)))[::-1] ** 2
+    sizes[:unpenalized] = 0.0
+    rotation = free @ vectors[::-1].T
     rotation *= np.where(np.cos(np.arange(len(means))) @ rotation < 0, -1.0, 1.0)  # any fixed rule settles the signs
     # Scaled so that the columns are of about unit size, and an elastic net treats them like any others.
-    return rotation * len(means) ** 0.5, len(means) * np.diag(np.where(values > 1e-14 * values[-1], values, 0.0))
+    return rotation * len(means) ** 0.5, len(means) * np.diag(sizes)
 
 
 def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
@@ -149,13 +157,13 @@ def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
     elif not spec.standardize:
         penalty *= scales[0] ** (d - 2 * m)  # back in the columns' own units
     means = np.sum([sums for sums, _ in surveys], axis=0) / rows.profile.rows
-    rotation, penalty = _constrained(means, penalty)
+    sizes, directions = np.linalg.eigh(penalty)
+    root = (directions * np.sqrt(np.maximum(sizes, 0.0))).T
+    unpenalized = len(powers) - 1
+    rotation, penalty = _constrained(means, root, unpenalized)
     # Any turn of the unpenalized directions would do, so they are fixed as the centred monomials.
     monomials = at_knots[count + 1 :].T
-    rotation[:, : len(powers) - 1], penalty[: len(powers) - 1] = (
-        np.linalg.qr(monomials - means @ monomials)[0] * count**0.5,
-        0.0,
-    )
+    rotation[:, :unpenalized] = np.linalg.qr(monomials - means @ monomials)[0] * count**0.5
     return ThinPlate(spec.columns, _names(spec, count - 1), knots, rotation, penalty, 0, cardinal)
 
 

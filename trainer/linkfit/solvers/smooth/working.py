@@ -14,6 +14,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import Point
 
+_ROUNDING = 1e-14  # of an eigenvalue, beside the largest
+
 
 class SmoothnessPenalty(NamedTuple):
     """One smooth's S, over all the coefficients that it touches."""
@@ -23,8 +25,11 @@ class SmoothnessPenalty(NamedTuple):
 
     def spectrum(self) -> tuple[Vector, Array]:
         """The eigenvalues above 0, and their directions."""
+        diagonal = self.matrix.diagonal()
+        if np.count_nonzero(self.matrix) == np.count_nonzero(diagonal):  # Then even the smallest are exact.
+            return diagonal[diagonal > 0], np.eye(len(diagonal))[:, diagonal > 0]
         sizes, directions = np.linalg.eigh(self.matrix)
-        is_penalized = sizes > 1e-14 * sizes[-1]
+        is_penalized = sizes > _ROUNDING * sizes[-1]
         return sizes[is_penalized], directions[:, is_penalized]
 
 
