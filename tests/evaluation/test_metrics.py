@@ -5,7 +5,7 @@ from sklearn import metrics as peer
 import linkfit as lf
 from linkfit.evaluation import ranking
 from linkfit.evaluation.criteria import CRITERIA, Counts
-from tests.support.tables import fit, mixed, numbers
+from tests.support.tables import FAMILIES, fit, mixed, numbers
 
 
 @pytest.mark.parametrize("x", [["a", "b"], ["colour", "size"]], ids=["distinct", "tied"])
@@ -116,3 +116,24 @@ def test_regression_and_custom_metrics_equal_scikit_learn(rows):
         model.mean_residual_deviance(),
         model.custom_metric_value(),
     ] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("is_binned", [False, True])
+@pytest.mark.parametrize("name", ["binomial", "poisson", "negativebinomial", "tweedie", "multinomial", "ologit"])
+def test_whole_weights_give_the_metrics_of_repeated_rows(name, is_binned, rows, monkeypatch):
+    if is_binned:
+        monkeypatch.setattr("linkfit.models.fitting.results.MOST_SORTED", 100)
+    y, params = FAMILIES[name]
+    weighted = fit(rows, y, weights_column="w", **params).record.metrics["train"].numbers
+    repeated = fit(rows.loc[rows.index.repeat(rows["w"])], y, **params).record.metrics["train"].numbers
+    counts_rows = ("nobs", "null_degrees_of_freedom", "residual_degrees_of_freedom")
+    for metric in repeated.keys() - counts_rows:
+        assert weighted[metric] == pytest.approx(repeated[metric], rel=1e-7), metric
+
+
+@pytest.mark.parametrize(
+    ("y", "params", "intercepts"),
+    [("real", {}, 1), ("real", {"intercept": False}, 0), ("grade", {"family": "ordinal"}, 3)],
+)
+def test_the_null_model_spends_a_degree_of_freedom_on_each_intercept(y, params, intercepts, rows):
+    assert fit(rows, y, ["a"], **params).null_degrees_of_freedom() == len(rows) - intercepts

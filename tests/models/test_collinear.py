@@ -45,18 +45,40 @@ def test_every_coefficient_of_such_a_cubic_has_its_standard_error(cov_type, rows
     [
         {"group_column": "group", "reml": True},
         {"group_column": "group", "family": "poisson"},
-        {"gam_columns": ["a"], "family": "poisson"},
+        {"gam_columns": ["bent"], "family": "poisson"},
         {"nfolds": 3, "fold_assignment": "Modulo"},
     ],
     ids=["REML", "Laplace", "GAM", "folds"],
 )
 def test_such_a_cubic_works_in_every_algorithm(params, rows):
+    rows["bent"] = np.exp(rows["a"])  # Where a smooth is straight, its criterion is too flat to fix six digits.
     far, near = with_powers(rows, 2005), with_powers(rows, -6)
     model, wanted = (fit(one, "count", POWERS, **params) for one in (far, near))
     assert model.converged and not model.warnings
     assert model.coef()["t3"] == pytest.approx(wanted.coef()["t3"], rel=1e-5)
     for name, metrics in wanted.record.metrics.items():
         assert model.record.metrics[name].numbers == pytest.approx(metrics.numbers, rel=1e-6, nan_ok=True)
+
+
+def test_such_a_cubic_has_its_inflation_factors(rows):
+    """Each is the variance of a coefficient over what it would be with no other column."""
+    far = with_powers(rows, 2005)
+    model = fit(far, "real", ["a", *POWERS], compute_p_values=True)
+    variances = model.coef_with_p_values().set_index("names")["std_error"] ** 2 / model.dispersion()
+    wanted = {name: variances[name] * len(far) * far[name].var(ddof=0) for name in ["a", *POWERS]}
+    assert model.variance_inflation_factors() == pytest.approx(wanted, rel=1e-6)
+
+
+def test_such_a_cubic_has_its_analysis_of_variance(rows):
+    """In turn, the powers explain what the centred ones do. Each on its own explains its t statistic's square."""
+    far = with_powers(rows, 2005)
+    model = lf.ANOVAGLM(type=1).train(formula="real ~ t1 + t2 + t3 + colour", training_frame=far)
+    peer = sm.stats.anova_lm(sm.OLS.from_formula("real ~ t1 + t2 + t3", with_powers(rows, -6)).fit())
+    np.testing.assert_allclose(model.result()["ss"][:3], peer["sum_sq"][:3], rtol=1e-6)
+    last = lf.ANOVAGLM(type=3).train(formula="real ~ t1 + t2 + t3", training_frame=far).result()["ss"][:3]
+    errors = fit(far, "real", POWERS, compute_p_values=True)
+    squares = errors.coef_with_p_values()["z_value"][1:] ** 2 * errors.dispersion()
+    np.testing.assert_allclose(last, squares, rtol=1e-5)
 
 
 def test_such_a_cubic_is_saved_and_exported(rows, tmp_path):

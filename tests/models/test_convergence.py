@@ -37,9 +37,10 @@ def test_theta_maximizes_the_likelihood(mean, theta, n):
     assert model.loglikelihood() == pytest.approx(-best.fun, abs=1e-4)
 
 
-def test_counts_that_vary_less_than_a_poissons_say_so():
+@pytest.mark.parametrize("trials", [6, 4000])
+def test_counts_that_vary_less_than_a_poissons_say_so(trials):
     random = np.random.default_rng(2)
-    rows = pd.DataFrame({"x": random.normal(size=500), "y": random.binomial(6, 0.5, 500)})
+    rows = pd.DataFrame({"x": random.normal(size=500), "y": random.binomial(trials, 0.5, 500)})
     model = fit(rows, "y", ["x"], family="negativebinomial", estimate_theta=True)
     assert warned(model, "Poisson", "lower limit")
     assert model.loglikelihood() == pytest.approx(fit(rows, "y", ["x"], family="poisson").loglikelihood(), abs=1e-3)

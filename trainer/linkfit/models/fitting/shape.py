@@ -20,7 +20,7 @@ from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.names import quote
 
 _LEAST_THETA = 1e-7
-_LARGE_COUNT = 1000.0  # for larger means the least theta shrinks, so that it still stands for the Poisson
+_POISSON_GAP = 1e-3  # theta times the total count; the log-likelihood is within half of that of a Poisson's
 _MOST_THETA = 1e6
 _OTHER_THETAS = (0.1, 3.0)
 _STRIDE = 3.0  # in log theta
@@ -106,7 +106,7 @@ def _refit(problem: Problem, alpha: float, strength: float, last: Fit | None) ->
 
 def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem:
     """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
-    lowest = _LEAST_THETA / max(1.0, problem.null.mean / _LARGE_COUNT)
+    lowest = min(_LEAST_THETA, _POISSON_GAP / (problem.null.mean * problem.rows))
     best = _climbed(problem, alpha, strength, lowest)
     if best.problem.actual["theta"] == lowest:
         rivals = [_climbed(problem.reshaped(theta=theta), alpha, strength, lowest) for theta in _OTHER_THETAS]
