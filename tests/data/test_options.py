@@ -109,3 +109,21 @@ def test_a_column_may_be_named_like_a_method(name):
         assert model.predict(frame)["predict"].tolist() == pytest.approx([3, 5, 9])
     assert plain(table[[name]]) == {name: [1, 2, 4]}
     assert plain(pd.Series({name: 2.0, "to_dict": 3.0})) == [2, 3]
+
+
+def test_a_record_without_values_is_a_row():
+    lines = '{"v": 1, "n": 2}\n{"v": "", "n": ""}\n{}\n'
+    for source in (io.StringIO(lines), arff(pd.DataFrame({"v": [1, "?", "?"], "n": [2, "?", "?"]}))):
+        np.testing.assert_array_equal(lf.read(source)["v"], [1, np.nan, np.nan])
+    nulls = io.StringIO('{"land": "NA"}\n{"land": null}\n{"land": "ZA"}\n')
+    assert lf.read(nulls, real_levels="NA")["land"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("carrier", CARRIERS)
+def test_skip_footer_is_never_ignored(carrier, here):
+    source = CARRIERS[carrier](pd.DataFrame({"v": [1.5, 2.5, 4.0], "n": [1, 2, 3]}))
+    if carrier in ("Excel", "JSON", "ARFF"):
+        assert lf.read(source, skip_footer=1)["n"].tolist() == [1, 2]
+    else:
+        with pytest.raises(lf.ParameterError, match="skip_footer is for text files"):
+            lf.read(source, skip_footer=1)

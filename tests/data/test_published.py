@@ -12,6 +12,7 @@ import pytest
 
 import linkfit as lf
 from linkfit.data import centuries
+from linkfit.data.formats import delimited
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -207,3 +208,20 @@ def test_a_saved_index_is_no_predictor():
         assert list(lf.GLM().train(y="milk", training_frame=source).coef()) == ["Intercept", "cows"]
     assert list(lf.GLM().train(["id"], "milk", "named.parquet").coef()) == ["Intercept", "id"]
     assert lf.read("named.parquet").index.name == "id"
+
+
+def test_blank_rows_among_the_others_are_counted(monkeypatch):
+    gap = [None] * 3
+    assert len(quietly(as_text([HEADER, *ROWS[:5], [], *ROWS[5:], gap, gap]))) == 14
+    for block in (1 << 20, 40):
+        monkeypatch.setattr(delimited, "_BLOCK_BYTES", block)
+        with pytest.warns(lf.FitWarning, match=r"^3 row\(s\) without any value"):
+            assert len(lf.read(as_text([HEADER, gap, *ROWS[:5], gap, [], gap, *ROWS[5:], gap]))) == 14
+        assert len(quietly(as_text([["v"], *([k] for k in range(50))]))) == 50
+
+
+def test_a_lone_column_keeps_its_missing_values():
+    values = [np.nan, 1.5, np.nan, 2.5, np.nan]
+    np.testing.assert_array_equal(quietly(io.StringIO(pd.DataFrame({"v": values}).to_csv(index=False)))["v"], values)
+    with pytest.warns(lf.FitWarning, match=r"^1 row\(s\) without any value"):
+        assert lf.read(io.StringIO("v\n1.5\n\n2.5\n\n"))["v"].tolist() == [1.5, 2.5]

@@ -48,6 +48,7 @@ class Chunk:
     sparse: SparseRows = SparseRows()  # noqa: RUF009
     first_row: int = 0
     rows: Array | None = None  # the rows' numbers in the source, once some are left out
+    blank_rows: int = 0  # of the source, which lay among these rows and were left out
 
     def numbers(self) -> Array:
         return np.arange(self.first_row, self.first_row + self.count) if self.rows is None else self.rows

@@ -27,7 +27,8 @@ from linkfit.engine.executors.local import LocalExecutor
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.engine.executors.threads import available_threads
 from linkfit.limits import machine_memory
-from linkfit_scorer.errors import DataError
+from linkfit.progress import warn
+from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import find_column
 
@@ -63,6 +64,8 @@ class Source:
         named = [*expected, *options.categorical, *options.numeric, *options.levels, *(options.columns or ())]
         stored = data if self._dask_frame is None else data._meta
         self.tables = tables_of(stored, options, named, self._trained.encoding)
+        if options.skip_footer and (typed := [table.label for table in self.tables if not table.has_footer]):
+            raise ParameterError(f"skip_footer is for text files and workbooks. Remove the rows from {typed[0]}.")
         self.names = self._all_names = all_names(self.tables)
         self.row_names = self.tables[0].row_names
         if options.columns is not None:
@@ -154,7 +157,14 @@ class Source:
         sparse = tuple(name for name in tables[0].sparse_names if name in roles)
         dense = {name: roles[name] for name in filterfalse(set(sparse).__contains__, roles)}
         chunks = self._raw(tables, roles, executor)
-        counts = list(chunks.each(_count))
+        sizes = list(chunks.each(_size))
+        counts = [count for count, _ in sizes]
+        if blank_rows := sum(blank for _, blank in sizes):
+            where = tables[0].label if len(tables) == 1 else "the files"
+            warn(
+                f"{blank_rows:,} row(s) without any value were left out of {where}, so the later rows have moved up. "
+                "To keep such a row, write NA in one of its cells."
+            )
         chunks = chunks.map_with(_numbered, [0, *accumulate(counts[:-1])])
         is_uniform = self._dask_frame is None and len(tables) == 1 and isinstance(tables[0], ColumnTable)
         markers = markers_of(frozenset(self.options.missing))
@@ -222,8 +232,8 @@ def _read(piece: Piece) -> Chunk:
     return piece()
 
 
-def _count(chunk: Chunk) -> int:
-    return chunk.count
+def _size(chunk: Chunk) -> tuple[int, int]:
+    return chunk.count, chunk.blank_rows
 
 
 def _numbered(chunk: Chunk, first_row: int) -> Chunk:

@@ -18,6 +18,7 @@ class Table(ABC):
     style = Style()
     is_empty = False  # known to have no rows
     may_hold_total = False  # as a table that was laid out for people may
+    has_footer = False  # that `skip_footer` can leave out
     absent_value = math.nan  # of a column that other files have
     factors: Mapping[str, list[str]] = {}  # columns that the format declares categorical
 

@@ -19,7 +19,7 @@ from linkfit.data.formats.arrow import cells_of
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.dialect import Dialect, sniff
 from linkfit.data.formats.footer import table_end
-from linkfit.data.formats.records import lines_of, records
+from linkfit.data.formats.records import all_records, lines_of
 from linkfit.data.options import ReadOptions
 from linkfit.data.unpack import Plain, line_at
 from linkfit.limits import MAX_LINE_BYTES
@@ -35,11 +35,22 @@ _FEWEST_LINES = 8  # from which the layout is judged
 
 
 class DelimitedTable(Table):
+    has_footer = True
+
     def __init__(
-        self, file: Plain, options: ReadOptions, expected: Collection[str], is_transcribed: bool = False
+        self,
+        file: Plain,
+        options: ReadOptions,
+        expected: Collection[str],
+        is_transcribed: bool = False,
+        keeps_blank_rows: bool = False,
     ) -> None:
-        """`is_transcribed`: the file was written from another format, so its separator says nothing."""
+        """`is_transcribed`: the file was written from another format, so its separator says nothing.
+
+        `keeps_blank_rows`: that format has records and no layout, so a row without values is still a row.
+        """
         self._file = file
+        self._keeps_blank_rows = keeps_blank_rows
         self._options = options
         self.label = file.label
         head = _head(file, _FEWEST_LINES + (options.skip_rows or 0))
@@ -48,16 +59,18 @@ class DelimitedTable(Table):
         self.names = dialect.names
         self.row_names = dialect.row_names
         self.style = replace(dialect.style, separator=None) if is_transcribed else dialect.style
-        self.is_empty = not dialect.sample
+        self.is_empty = dialect.start == file.size if keeps_blank_rows else not dialect.sample
         self.may_hold_total = options.skip_footer is None
         self.values = int(file.size / dialect.bytes_per_row * len(self.names))
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
         is_plain = self._options.decimal != ","
         numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
-        whole = _Block(self._file, 0, 0, replace(self._dialect, sample=[]), tuple(roles), numeric)
-        cuts = _cuts(self._file, self._dialect.start, self._stop)
-        return [partial(list, [replace(whole, start=start, stop=stop)]) for start, stop in cuts]
+        dialect = replace(self._dialect, sample=[])
+        whole = _Block(self._file, 0, 0, dialect, tuple(roles), numeric, self._keeps_blank_rows)
+        cuts = _cuts(self._file, dialect.start, self._stop)
+        blocks = [replace(whole, start=start, stop=stop, is_last=stop == self._stop) for start, stop in cuts]
+        return [partial(list, [block]) for block in blocks]
 
 
 def _head(file: Plain, lines: int) -> bytes:
@@ -124,6 +137,8 @@ class _Block:
     dialect: Dialect
     wanted: tuple[str, ...]
     numeric: frozenset[str]  # columns that may be parsed as numbers at once
+    keeps_blank_rows: bool
+    is_last: bool = False
 
     def __call__(self) -> Chunk:
         data, sep = self.file.read(self.start, self.stop), self.dialect.sep.encode()
@@ -135,9 +150,8 @@ class _Block:
                     chunk = self._fast(data, floats, quotes > 0)
                 except pa.ArrowInvalid:
                     continue
-                if not _may_have_blank_row(chunk) or not re.search(
-                    rb"(?m)(^|\r)[ \t\"%b]+\r?($|\r)" % re.escape(sep), data
-                ):
+                blank_row = rb"(?m)(^|\r)[ \t\"%b]+\r?($|\r)" % re.escape(sep)
+                if self.keeps_blank_rows or not (_may_have_blank_row(chunk) and re.search(blank_row, data)):
                     return chunk
         return self._tolerant(data)
 
@@ -169,13 +183,24 @@ class _Block:
         return cells
 
     def _tolerant(self, data: bytes) -> Chunk:
-        width, rows, line = len(self.dialect.names), [], 0
+        width = len(self.dialect.names)
+        rows = []
+        line = 0
+        blank_rows = 0
+        closing_blank_rows = 0  # below the last row so far
         # An unclosed quote would swallow the rest of the block; it shows by swallowing this mark too.
         lines = [*lines_of(data.decode()), "\n", "\0end\n"]
         try:
-            for end, fields in records(lines, self.dialect.sep):
+            for end, fields in all_records(lines, self.dialect.sep):
                 if fields == ["\0end"]:
                     break
+                if not (any(field.strip() for field in fields) or self._is_missing_row(lines[end - 1])):
+                    could_be_row = max(len(fields), 1) >= width
+                    blank_rows += could_be_row
+                    closing_blank_rows += could_be_row
+                    line = end
+                    continue
+                closing_blank_rows = 0
                 if fields[-1].endswith("\0end\n"):
                     raise self._fault(lines, line, "has a quote that is never closed")
                 if len(fields) < width or any(field.strip() for field in fields[width:]):
@@ -185,11 +210,18 @@ class _Block:
         except csv.Error as error:
             raise self._fault(lines, line, f"cannot be read ({error})") from None
         position = {name: j for j, name in enumerate(self.dialect.names)}
-        return Chunk({name: _text([row[position[name]] for row in rows]) for name in self.wanted}, len(rows))
+        columns: dict[str, Cells] = {name: _text([row[position[name]] for row in rows]) for name in self.wanted}
+        # Blank rows below the table move no other row. The line before the mark is not the file's own.
+        not_counted = closing_blank_rows if self.is_last else int(width == 1)
+        return Chunk(columns, len(rows), blank_rows=blank_rows - not_counted)
+
+    def _is_missing_row(self, blank_line: str) -> bool:
+        """Programs write the missing value of a lone column as two quotes, to tell it from an empty line."""
+        if len(self.dialect.names) == 1:
+            return blank_line.strip() == '""'
+        return self.keeps_blank_rows and bool(blank_line.strip())
 
     def _fault(self, lines: list[str], line: int, what: str) -> DataError:
-        while not lines[line].strip():
-            line += 1
         number = line_at(self.file, self.start) + line
         return DataError(
             f"Line {number} of {self.file.label} {what}. Correct it, or check `sep`, `skip_rows` and `skip_footer`."

@@ -34,6 +34,7 @@ class PartitionedTable(Table):
         self.style = table.style
         self.factors = table.factors
         self.is_empty = table.is_empty
+        self.has_footer = table.has_footer
         self.absent_value = table.absent_value
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:

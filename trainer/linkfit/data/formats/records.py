@@ -21,11 +21,16 @@ def lines_of(text: str) -> list[str]:
 
 def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
     """Without blank rows."""
+    return (record for record in all_records(lines, sep) if any(field.strip() for field in record[1]))
+
+
+def all_records(lines: Iterable[str], sep: str) -> Iterator[Record]:
+    """An empty line has no fields."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     if sep == " ":
         lines = (line.strip(" \r\n") + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
-    return ((reader.line_num, fields) for fields in reader if any(field.strip() for field in fields))
+    return ((reader.line_num, fields) for fields in reader)
 
 
 def filled(row: Row) -> int:

@@ -59,13 +59,13 @@ def read_json(file: Plain, options: ReadOptions, expected: Collection[str]) -> D
 
     names = list(dict.fromkeys(chain.from_iterable(objects())))
     rows = ([_json_cell(row.get(name)) for name in names] for row in objects())
-    return DelimitedTable(as_csv(chain([names], rows), file), _as_written(options), expected, is_transcribed=True)
+    return _table(chain([names], rows), file, options, expected)
 
 
 def _json_cell(value: Any) -> Any:
     if isinstance(value, float):
         return as_typed(value)
-    return "NA" if value is None else json.dumps(value) if isinstance(value, list | dict) else value
+    return json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def read_arff(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
@@ -95,12 +95,7 @@ def read_arff(file: Plain, options: ReadOptions, expected: Collection[str]) -> D
             raise DataError(f"Line {number} of {file.label} has {len(cells)} field(s), but {len(names)} are declared.")
         return list(map(_arff_cell, cells, is_numeric))
 
-    table = DelimitedTable(
-        as_csv(chain([names], (row(*line) for line in lines)), file),
-        _as_written(options),
-        expected,
-        is_transcribed=True,
-    )
+    table = _table(chain([names], (row(*line) for line in lines)), file, options, expected)
     table.factors = nominal
     return table
 
@@ -120,5 +115,9 @@ def _unquoted(text: str) -> str:
     return re.sub(r"\\(.)", lambda escape: {"n": "\n", "t": "\t", "r": "\r"}.get(escape[1], escape[1]), text[1:-1])
 
 
-def _as_written(options: ReadOptions) -> ReadOptions:
-    return options.changed(sep=",", header=True, skip_rows=0, skip_footer=0)
+def _table(
+    rows: Iterable[Iterable[Any]], file: Plain, options: ReadOptions, expected: Collection[str]
+) -> DelimitedTable:
+    """The first row holds the names, and there is no title or footer to look for."""
+    as_written = options.changed(sep=",", header=True, skip_rows=0, skip_footer=options.skip_footer or 0)
+    return DelimitedTable(as_csv(rows, file), as_written, expected, is_transcribed=True, keeps_blank_rows=True)
