@@ -126,3 +126,10 @@ def test_a_table_with_a_log_is_refused_by_name(kind, log):
         with pytest.raises(lf.DataError, match=kind):
             lf.read(source)
     assert lf.read(["lake/t/day=1/a.parquet"])["x"].tolist() == [1]
+
+
+def test_hive_text_files_are_split():
+    write({"hive/000000_0": "1\x01a, b\x012.5\n2\x01\\N\x013.5\n"})
+    table = lf.read("hive", header=False)
+    assert table["C2"].isna().tolist() == [False, True]
+    assert table["C3"].tolist() == [2.5, 3.5]

@@ -225,3 +225,65 @@ def test_a_lone_column_keeps_its_missing_values():
     np.testing.assert_array_equal(quietly(io.StringIO(pd.DataFrame({"v": values}).to_csv(index=False)))["v"], values)
     with pytest.warns(lf.FitWarning, match=r"^1 row\(s\) without any value"):
         assert lf.read(io.StringIO("v\n1.5\n\n2.5\n\n"))["v"].tolist() == [1.5, 2.5]
+
+
+MEANS = [round(total / len(ROWS), 1) for total in SUMS]
+
+
+@pytest.mark.parametrize("saver", SAVERS)
+@pytest.mark.parametrize("labels", [["Average"], ["Total", "Mean"], ["Mean:", "Total"]], ids=str)
+def test_a_closing_mean_is_left_out(labels, saver):
+    closing = [[label, *(SUMS if label == "Total" else MEANS)] for label in labels]
+    with pytest.warns(lf.FitWarning, match="left out as a") as caught:
+        assert lf.read(SAVERS[saver]([HEADER, *ROWS, *closing])).to_numpy().tolist() == ROWS
+    assert len(caught) == len(labels)
+
+
+@pytest.mark.parametrize(
+    "closing",
+    [
+        [["Average", MEANS[0], 99.5]],
+        [["average", *MEANS], ["average", *MEANS]],
+        [["# 15", 25, 130.5]],
+        [["Stand: north", 25, 130.5]],
+    ],
+    ids=str,
+)
+def test_a_full_row_is_data_whatever_its_label(closing):
+    assert quietly(as_text([HEADER, *ROWS, *closing])).to_numpy().tolist() == [*ROWS, *closing]
+
+
+@pytest.mark.parametrize("saver", SAVERS)
+@pytest.mark.parametrize("units", [[None, "-", "l/day"], ["Unit", "head", "(kg)"], ["[name]", None, "in EUR"]], ids=str)
+def test_a_row_of_units_is_left_out(units, saver):
+    with pytest.warns(lf.FitWarning, match="skipped as units"):
+        table = lf.read(SAVERS[saver]([HEADER, units, *ROWS]))
+    assert [list(table), *table.to_numpy().tolist()] == [HEADER, *ROWS]
+
+
+def test_a_first_row_of_data_is_not_taken_for_units():
+    for first in (["Farm A", None, "kg"], [None, 3, "kg"], [None, "ND", "ND"]):
+        with pytest.raises(lf.DataError, match="in row 1,"):
+            lf.read(as_text([HEADER, first, *ROWS]), columns="milk")
+    assert len(quietly(as_text([HEADER, [None, "m", "m"], *ROWS]), missing="m")) == 15
+    with pytest.raises(lf.DataError, match='"kg" in row 1,'):
+        lf.read(as_text([HEADER, [None, None, "kg"], *ROWS]), skip_rows=0)
+
+
+def test_a_repeated_header_is_named_in_the_error():
+    with pytest.raises(lf.DataError, match='Column "milk" has "milk" in row 6'):
+        lf.read(as_text([HEADER[::2], *(row[::2] for row in [*ROWS[:5], HEADER, *ROWS[5:]])]))
+
+
+def test_an_index_beside_one_column_of_text_is_no_title():
+    colours = pd.DataFrame({"colour": ["red", "green", "blue"]}, ["rose", "leaf", "sky"])
+    assert quietly(io.StringIO(colours.to_csv()))["colour"].to_dict() == colours["colour"].to_dict()
+    with pytest.warns(lf.FitWarning, match="as a title"):
+        assert list(lf.read(as_text([[None, "Herds"], ["farm", "cows"], ["A", 1], ["B", 2]]))) == ["farm", "cows"]
+
+
+@pytest.mark.parametrize("index", [[4, 7, 4], [1962.25, 1962.5, 1962.75]], ids=str)
+def test_an_unnamed_first_column_that_may_be_data_is_reported(index):
+    with pytest.warns(lf.FitWarning, match="saved index"):
+        table = lf.read(io.StringIO(pd.DataFrame({"x": [1, 2, 3], "y": 1.5}, index).to_csv()))
+    assert table["C1"].tolist() == index

@@ -10,6 +10,7 @@ from itertools import islice, takewhile
 from linkfit.data.formats import header
 from linkfit.data.formats.records import Record, Row, filled, is_value, lines_of, records, value_columns
 from linkfit.data.formats.totals import is_labelled_total
+from linkfit.data.formats.units import is_units_row
 from linkfit.data.markers import markers_of
 from linkfit.data.notation import MARK_OF_FORM, ORDER_OF_FORM, Style, shown_by
 from linkfit.data.options import ReadOptions
@@ -20,6 +21,7 @@ from linkfit_scorer.errors import DataError, LimitError
 from linkfit_scorer.names import fold
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins: commas and spaces also occur inside cells
+_HIVE_SEPARATOR = "\x01"
 _SAMPLE_ROWS = 200
 _SAMPLE_ROWS_WITH_TITLE = 1200  # enough to reach the table below a title of a thousand lines
 _SAMPLE_CELLS = 4000
@@ -66,9 +68,13 @@ def sniff(head: bytes, is_whole: bool, options: ReadOptions, expected: Collectio
     sampled = min(_SAMPLE_ROWS, max(5, _SAMPLE_CELLS // len(first)))
     body = [fields for _, fields in rows[title + 1 : title + sampled]]
     if header.is_header(first, body, wanted) if options.header is None else options.header:
+        has_units = options.skip_rows is None and len(body) > 1 and is_units_row(body[0], body[1:], options.missing)
+        if has_units:
+            warn(f"The row below the header of {label} was skipped as units. Giving `skip_rows` keeps it.")
+            body = body[1:]
         groups = rows[title - 1][1] if title else []
         names, row_names = header.names_of(header.with_groups(groups, first), body, label)
-        skipped += comments + rows[title][0]
+        skipped += comments + rows[title + has_units][0]
     else:
         if options.header is None:
             warn(f"{label} seems to have no header, so its columns are C1, C2 and so on. `header` settles it.")
@@ -108,6 +114,8 @@ def _comment_lines(lines: list[str], sep: str | None, wanted: set[str]) -> int:
 
 def _split(lines: list[str], sep: str | None, wanted: set[str]) -> tuple[str, list[Record]]:
     """The likeliest separator, and the first rows as it splits them."""
+    if sep is None and lines and _HIVE_SEPARATOR in lines[0]:
+        sep = _HIVE_SEPARATOR
     separators = [sep] if sep else [one for one in _SEPARATORS if one != "," or not _is_one_number_a_line(lines)]
     for count in (_SAMPLE_ROWS, _SAMPLE_ROWS_WITH_TITLE):
         samples = {one: list(islice(records(lines, one), count)) for one in separators}

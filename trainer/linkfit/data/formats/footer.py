@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from linkfit.data.formats.dialect import Dialect
 from linkfit.data.formats.records import Row, filled, forms_in, is_value, lines_of, records, value_columns
-from linkfit.data.formats.totals import adds_up, inner_total, is_labelled_total, label_column
+from linkfit.data.formats.totals import adds_up, inner_total, is_labelled_mean, is_labelled_total, is_mean, label_column
 from linkfit.data.spelling import Form, form_of
 from linkfit.data.unpack import Plain
 from linkfit.progress import warn
@@ -41,10 +41,11 @@ def table_end(file: Plain, dialect: Dialect, skip_footer: int | None) -> int:
     columns = value_columns([row for row in dialect.sample if filled(row) > 1] or dialect.sample)
     rows = [row.fields for row in tail]
     notes_start = _first_note(tail, dialect, columns)
-    end = _first_total(rows[:notes_start], is_whole, columns)
-    if end < notes_start:
-        label = rows[end][label_column(rows[end]) or 0].strip()
-        warn(f"The row {quote(label)} at the end of {file.label} was left out as a total. skip_footer=0 keeps it.")
+    end = _first_summary(rows[:notes_start], is_whole, columns)
+    for row in rows[end:notes_start]:
+        label = next(cell.strip() for cell in row if form_of(cell) == Form.WORD)
+        kind = "a total" if is_labelled_total(row) else "a mean"
+        warn(f"The row {quote(label)} at the end of {file.label} was left out as {kind}. skip_footer=0 keeps it.")
     if notes_start < len(tail):
         warn(
             f"The last {len(tail) - notes_start} row(s) of {file.label}, from {quote(_text(rows[notes_start]))}, "
@@ -111,6 +112,8 @@ def _is_data(row: Row, dialect: Dialect, columns: list[int]) -> bool:
         return True
     if len(row) < width or filled(row[width:]) or filled(row) < min(2, width):
         return False
+    if len(columns) > 1 and all(map(is_value, forms)):  # whatever its label looks like
+        return True
     if _SURE_NOTE.match(_text(row)) and not _SURE_NOTE.match(_text(dialect.sample[0] if dialect.sample else [])):
         return False
     return sum(map(is_value, forms)) > forms.count(Form.WORD) if columns else 2 * filled(row) > width
@@ -143,6 +146,17 @@ def _is_prose(text: str) -> bool:
 
 def _text(row: Row) -> str:
     return " ".join(cell.strip() for cell in row if cell.strip())
+
+
+def _first_summary(rows: list[Row], are_all: bool, columns: list[int]) -> int:
+    """The position of a closing total, mean or both, or the number of rows."""
+    has_mean_last = len(rows) > 2 and is_labelled_mean(rows[-1])
+    above_mean = len(rows) - has_mean_last
+    end = _first_total(rows[:above_mean], are_all, columns)
+    if end < above_mean:
+        has_mean_above = end > 2 and is_labelled_mean(rows[end - 1]) and is_mean(rows[end - 1], rows[: end - 1])
+        return end - has_mean_above
+    return above_mean if has_mean_last and is_mean(rows[-1], rows[:-1]) else len(rows)
 
 
 def _first_total(rows: list[Row], are_all: bool, columns: list[int]) -> int:

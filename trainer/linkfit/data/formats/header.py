@@ -9,7 +9,7 @@ from linkfit.data.formats.records import Record, Row, filled, forms_in, is_value
 from linkfit.data.formats.row_names import UNNAMED, leftover_index
 from linkfit.data.spelling import Form, as_shown, form_of
 from linkfit.progress import warn
-from linkfit_scorer.names import distinct, fold, listing
+from linkfit_scorer.names import distinct, fold, listing, quote
 
 _YEAR = re.compile(r"(1[89]|20|21)[0-9]{2}")
 _TIDY_ROWS = 30  # a table whose first rows are all as long as its header has no title
@@ -24,6 +24,8 @@ def named(row: Row, wanted: set[str]) -> int:
 def title_rows(records: list[Record], wanted: set[str]) -> int:
     """The number of rows above the header."""
     rows = [fields for _, fields in records]
+    if _heads_labels_and_one_column(rows, wanted):
+        return 0
     width = usual_width(rows)
     first_full = next(k for k, row in enumerate(rows) if len(row) == width)
     top = rows[: first_full + _TIDY_ROWS] if 2 * filled(rows[first_full]) > width else rows
@@ -41,6 +43,15 @@ def title_rows(records: list[Record], wanted: set[str]) -> int:
     if found[title] or (title and is_text and is_header(rows[title], rows[title + 1 :], wanted)):
         return title
     return title if title and _is_year_header(rows[title], rows[title + 1 :]) else 0
+
+
+def _heads_labels_and_one_column(rows: list[Row], wanted: set[str]) -> bool:
+    """An index and one column have a header with a single name, which looks like a title."""
+    first, *body = rows[:_TIDY_ROWS]
+    if not body or first[0].strip() or any(len(row) != 2 for row in (first, *body)):
+        return False
+    has_header_below = any(named(row, wanted) or names_columns(row, body[k + 1 :]) for k, row in enumerate(body))
+    return bool(named(first, wanted)) or not has_header_below
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -72,8 +83,9 @@ def is_header(first: Row, body: list[Row], wanted: set[str]) -> bool:
         return True
     forms = [form_of(cell) for cell in first]
     below = [[row[j] for row in body if j < len(row)] for j in range(len(first))]
-    for form, cells in zip(forms, below, strict=True):
-        kinds = set(map(form_of, cells[:_ROWS_BELOW])) - {Form.MISSING, Form.DASH}
+    for name, form, cells in zip(first, forms, below, strict=True):
+        others = [cell for cell in cells[:_ROWS_BELOW] if cell != name]  # files that were joined repeat their header
+        kinds = set(map(form_of, others)) - {Form.MISSING, Form.DASH}
         if kinds and Form.WORD not in kinds and form == Form.WORD:
             return True
         if kinds and form.is_date and all(kind.is_number for kind in kinds):
@@ -138,4 +150,9 @@ def names_of(header: Row, body: list[Row], label: str) -> tuple[list[str], str |
     names = distinct(name or (UNNAMED if has_row_names and not j else f"C{j + 1}") for j, name in enumerate(given))
     if renamed := [new for old, new in zip(given, names, strict=True) if old and old != new]:
         warn(f"The header of {label} repeats names. The later columns are called {listing(renamed)}.")
+    if not (given[0] or has_row_names) and any(row[0].strip() for row in body):
+        warn(
+            f"The first column of {label} has no name, so it is called {quote(names[0])}. "
+            "If it is a saved index, leave it out with `columns` or `x`."
+        )
     return names, names[0] if has_row_names else leftover_index(names)

@@ -1,5 +1,6 @@
-"""Rows that are labelled as totals."""
+"""Rows that are labelled as totals or means."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ _LABEL = re.compile(
     r"(totals?|totale|totaal|totalt|totaux|sum|summe|summa|suma|somme|gesamt(summe|ergebnis)?|insgesamt|zusammen|razem"
     r"|ogółem|celkem|итого|всего|合计|合計|总计|総計|합계)\b.{0,30}|.{1,30} total"
 )
+_MEAN_LABEL = re.compile(r"(?i)\W*(overall )?(average|avg|mean|mittelwert|durchschnitt|moyenne|promedio)\W*")
 _ROUNDING = 0.01  # the share by which a published total may differ from the sum of its rounded parts
 _MOST_COLUMNS = 50  # that are added up
 
@@ -27,6 +29,24 @@ def label_column(row: Row) -> int | None:
 
 def is_labelled_total(row: Row) -> bool:
     return label_column(row) is not None
+
+
+def is_labelled_mean(row: Row) -> bool:
+    return bool(_MEAN_LABEL.fullmatch(next((cell for cell in row if cell.strip()[:1].isalpha()), "")))
+
+
+def is_mean(row: Row, parts: Sequence[Row]) -> bool:
+    """Whether each of the row's numbers is the mean of the parts, none of which has a label like it."""
+    columns = [j for j, cell in enumerate(row[:_MOST_COLUMNS]) if form_of(cell).is_number]
+    if not columns or any(map(is_labelled_mean, parts)):
+        return False
+    return any(all(_is_column_mean(row[j], j, parts, mark) for j in columns) for mark in ".,")
+
+
+def _is_column_mean(cell: str, column: int, parts: Sequence[Row], mark: str) -> bool:
+    cells = [row[column] for row in parts if column < len(row)]
+    terms = [_number(one, mark) for one in cells if form_of(one).is_number]
+    return bool(terms) and math.isclose(_number(cell, mark), sum(terms) / len(terms), rel_tol=_ROUNDING)
 
 
 def adds_up(total: Row, parts: Sequence[Row], are_all: bool = True) -> bool:
