@@ -133,3 +133,18 @@ def test_hive_text_files_are_split():
     table = lf.read("hive", header=False)
     assert table["C2"].isna().tolist() == [False, True]
     assert table["C3"].tolist() == [2.5, 3.5]
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+def test_numbers_in_paths_stay_numbers(decimal):
+    values = ["0.5", "1.0E-4", "1e-05", "", "__HIVE_DEFAULT_PARTITION__", "-3"]
+    write({f"runs/rate={value}/p.parquet": {"id": [k]} for k, value in enumerate(values)})
+    rates = lf.read("runs", decimal=decimal).sort_values("id")["rate"]
+    np.testing.assert_array_equal(rates, [0.5, 1e-4, 1e-5, np.nan, np.nan, -3])
+
+
+def test_a_table_may_be_named_like_a_document():
+    names = ["all.csv", "citation_counts.txt", "license-2020.csv", "readme_scores.csv"]
+    write({f"out/{name}": f"x\n{k}\n" for k, name in enumerate(names)} | {"out/LICENSE-MIT": "Free to use.\n"})
+    with warnings.catch_warnings(action="error"):
+        assert lf.read("out")["x"].tolist() == [0, 1, 2, 3]

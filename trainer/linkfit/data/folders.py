@@ -16,13 +16,14 @@ from linkfit_scorer.names import quote
 AnyPath = TypeVar("AnyPath", bound=PurePath)
 Partition = dict[str, str | None]  # columns whose one value a file's path gives, as in region=north/part-0.parquet
 
-_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL")  # the second is from older DuckDB
+_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")  # the second is from older DuckDB
 _MARKER = re.compile(
     r"(?i)[._].*|~\$.*|.*(\.crc|\.md5|\.sha[0-9]*|\.done|_\$folder\$)|success|(md5|sha[0-9]+)sums|thumbs\.db|desktop\.ini"
     r"|(.*[_-])?manifest(\.json)?"
 )
 _DOCUMENT = re.compile(
-    r"(?i)(read[ _-]?me|licen[cs]e|copying|changelog|citation|liesmich)([ _-].*)?(\.(txt|text|cff))?"
+    r"(?i)((read[ _-]?me|liesmich|(?-i:LICEN[CS]E))([ _-][^.]*)?|licen[cs]e|copying|changelog|citation)"
+    r"(\.(txt|text|cff))?"
     r"|.*\.(md|rst|pdf|html?|xml|docx?|rtf|png|jpe?g|ya?ml|names|sas7bcat)"
 )
 _TABLE_SUFFIX = re.compile(r"(?i).*\.(csv|tsv|parquet|xlsx)")

@@ -17,7 +17,7 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import find_column, fold, listing
 
 _COUNTER = re.compile(r"[0-9a-f-]*[0-9][0-9a-f-]*")  # a part's number or id in its name
-_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)\.[0-9]+")
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+([eE][-+]?[0-9]{1,2})?|e[-+][0-9]{2})")
 
 
 class PartitionedTable(Table):
