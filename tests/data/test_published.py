@@ -287,3 +287,35 @@ def test_an_unnamed_first_column_that_may_be_data_is_reported(index):
     with pytest.warns(lf.FitWarning, match="saved index"):
         table = lf.read(io.StringIO(pd.DataFrame({"x": [1, 2, 3], "y": 1.5}, index).to_csv()))
     assert table["C1"].tolist() == index
+
+
+@pytest.mark.parametrize("cells", [["1,200.50", "-", "(5.00)"], ["$4.00", "-", "$5.00"], ["4.00 ", "-   ", "5.00 "]])
+def test_a_dash_that_may_be_a_zero_is_reported(cells):
+    with pytest.warns(lf.FitWarning, match="stands for zero"):
+        assert np.isnan(column(*cells)[1])
+    with warnings.catch_warnings(action="error"):
+        assert np.isnan(column(*cells, missing="-")[1])
+        assert np.isnan(column("4.5", "-", "5.5")[1])
+
+
+def test_classes_such_as_fifty_and_over_are_reported():
+    with pytest.warns(lf.FitWarning, match="read as negative"):
+        column("50-", "55-", "60-")
+    with warnings.catch_warnings(action="error"):
+        assert column("50-", "55", "60-") == [-50, 55, -60]
+        assert column("50-", "55-", numeric="v") == [-50, -55]
+
+
+def test_codes_among_whole_numbers_are_levels():
+    for cells in ([*range(200), "136A"], [*[1, 2, 3] * 99, "4+"]):
+        with pytest.warns(lf.FitWarning, match='"v" is categorical'):
+            assert column(*cells) == list(map(str, cells))
+    for cells in ([*range(200), "1O"], [*range(90), "90+"], [*range(200), "2a", "oops"], [*range(200), 0.5, "2a"]):
+        with pytest.raises(lf.DataError, match="should hold numbers"):
+            column(*cells)
+
+
+def test_months_are_not_amounts_with_a_unit():
+    months = pd.date_range("1987-01-01", periods=24, freq="MS").strftime("%Y %b").tolist()
+    with warnings.catch_warnings(action="error"):
+        assert column(*months) == months

@@ -17,10 +17,17 @@ from linkfit_scorer.names import quote
 FEW_VALUES = 15  # whole numbers with no more distinct values than this may be codes, beside words such as "4+"
 _WORDS_ENOUGH = 200  # leading distinct cells that, if all are words, make a chunk's column text
 _WORDS_SAMPLED = 50  # to see whether the words are amounts with a unit
-# 12 kg, 1.5kg, $1.2M or <0.5, but not a code such as A01.1 or 12B.
+# 12 kg, 1.5kg, $1.2M or <0.5, but not a month such as 1987 Jan, nor a code such as A01.1 or 12B.
 _AMOUNT_WITH_UNIT = re.compile(
-    r"[<>~≤≥$€£] ?[0-9][0-9.,]* ?[^\d]{0,6}|-?[0-9][0-9,.]*(?:[.,][0-9]+| )[^\d]{1,6}|[^\d]{1,4} [0-9.,]+[.,][0-9]{2}"
+    r"(?![0-9]{4} (?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec))"
+    r"(?:[<>~≤≥$€£] ?[0-9][0-9.,]* ?[^\d]{0,6}|-?[0-9][0-9,.]*(?:[.,][0-9]+| )[^\d]{1,6}"
+    r"|[^\d]{1,4} [0-9.,]+[.,][0-9]{2})"
 )
+_SUBDIVIDED_CODE = re.compile(r"[0-9]+[A-Da-d]")  # 136A, beside 136; a later letter is more likely a unit or a slip
+_OPEN_CLASS = re.compile(r"[0-9]+\+")  # 7+, beside the counts up to 6
+_TRAILING_MINUS = re.compile(r"[0-9]+-")
+_ACCOUNTING = re.compile(r"[($€£¥]|[-\u2013\u2014]  ")  # a spreadsheet pads the dash that it shows for zero
+_ZERO_DASHES = frozenset("-\u2013\u2014")
 
 
 class Reading(NamedTuple):
@@ -50,6 +57,10 @@ class Evidence:
     has_markers: bool = False  # of those that were given
     has_hundreds: bool = False  # whole numbers of three digits, which would stand beside 1.250 if that is a thousand
     has_units: bool = False  # its words are amounts such as 12 kg
+    has_accounting_dash: bool = False  # a dash among amounts as accountants write them, where it may be a zero
+    subdivided_codes: int = 0  # words such as 136A
+    open_classes: int = 0  # words such as 7+
+    trailing_minuses: int = 0  # whole numbers such as 50-, counted only where the first is one
     order: tuple[object, ...] = ()  # of an ordered categorical
 
     def __add__(self, later: "Evidence") -> "Evidence":
@@ -66,6 +77,10 @@ class Evidence:
             has_markers=self.has_markers or later.has_markers,
             has_hundreds=self.has_hundreds or later.has_hundreds,
             has_units=self.has_units or later.has_units,
+            has_accounting_dash=self.has_accounting_dash or later.has_accounting_dash,
+            subdivided_codes=self.subdivided_codes + later.subdivided_codes,
+            open_classes=self.open_classes + later.open_classes,
+            trailing_minuses=self.trailing_minuses + later.trailing_minuses,
             order=self.order if self.order == later.order else tuple(dict.fromkeys(self.order + later.order)),
         )
 
@@ -128,13 +143,21 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
     def has_hundreds() -> bool:
         return any(sum(map(str.isdigit, text)) == 3 for text in having(forms == Form.WHOLE))
 
+    def rows_matching(form: Form, pattern: re.Pattern[str]) -> int:
+        """Other text is not searched if the form's first cell does not match, since all would have to."""
+        if form not in found or not pattern.fullmatch(texts[cells.codes[first_rows[form]]].strip()):
+            return 0
+        is_match = np.array([pattern.fullmatch(text.strip()) is not None for text in texts])
+        return int(cells.mapped(is_match & (forms == form), False).sum())
+
     words = having(forms == Form.WORD, _WORDS_SAMPLED)
+    dashes = frozenset(map(str.strip, having(forms == Form.DASH))) if Form.DASH in found else frozenset()
     return Evidence(
         counts=counts,
         examples={form: (chunk.number_of(row), texts[cells.codes[row]]) for form, row in first_rows.items()},
         distinct_numbers=int(((forms >= NUMBERS.start) & (forms < NUMBERS.stop)).sum()) if counts[NUMBERS].any() else 0,
         distinct_words=int(np.count_nonzero(forms == Form.WORD)),
-        dashes=frozenset(map(str.strip, having(forms == Form.DASH))) if Form.DASH in found else frozenset(),
+        dashes=dashes,
         years=frozenset(map(written_year, having((forms >= DATES.start) & (forms < DATES.stop))))
         if counts[DATES].any()
         else frozenset(),
@@ -143,4 +166,8 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
         has_markers=bool(markers.texts) and any(map(markers.matches_level, having(forms == Form.MISSING))),
         has_hundreds=Form.POINT_OR_GROUP in found and has_hundreds(),
         has_units=len(words) > FEW_VALUES and all(_AMOUNT_WITH_UNIT.fullmatch(word.strip()) for word in words),
+        has_accounting_dash=bool(dashes & _ZERO_DASHES) and any(map(_ACCOUNTING.search, texts)),
+        subdivided_codes=rows_matching(Form.WORD, _SUBDIVIDED_CODE),
+        open_classes=rows_matching(Form.WORD, _OPEN_CLASS),
+        trailing_minuses=rows_matching(Form.WHOLE, _TRAILING_MINUS),
     )

@@ -36,7 +36,22 @@ def kind_of(name: str, evidence: Evidence, role: Role, is_decimal_given: bool) -
             f"but should hold {'dates' if kind == 'date' else 'numbers'}. "
             f"Correct the cell, list its text in `missing`{way_out}."
         )
+    if kind == "numeric":
+        _warn_of_doubtful_numbers(name, evidence, role)
     return kind
+
+
+def _warn_of_doubtful_numbers(name: str, evidence: Evidence, role: Role) -> None:
+    if evidence.has_accounting_dash:
+        warn(
+            f"Column {quote(name)} has a dash among its amounts, which was read as missing. "
+            "If it stands for zero, write 0; if not, list it in `missing`."
+        )
+    if role.kind == "auto" and 0 < evidence.trailing_minuses == evidence.counts[NUMBERS].sum():
+        warn(
+            f"Column {quote(name)} has only numbers such as {evidence.example(Form.WHOLE)}, which were read as "
+            "negative. If they name classes, list the column in `categorical`; if not, list it in `numeric`."
+        )
 
 
 def _is_categorical(
@@ -56,7 +71,8 @@ def _is_categorical(
     if not strays:
         return kind == "numeric" and evidence.is_declared_text and _stays_text(name, evidence, is_decimal_given)
     is_measure = kind == "date" or evidence.distinct_numbers > FEW_VALUES or evidence.has(*_FRACTIONS)
-    if strays <= (fitting / 2 if is_measure else _STRAY_SHARE * fitting):
+    are_few = strays <= (fitting / 2 if is_measure else _STRAY_SHARE * fitting)
+    if are_few and not (kind == "numeric" and _are_codes(evidence, strays)):
         return False
     distinct_fitting = fitting if kind == "date" else evidence.distinct_numbers
     has_few_words = evidence.distinct_words <= max(_FEW_WORDS, distinct_fitting)
@@ -68,6 +84,14 @@ def _is_categorical(
             "missing value, list it in `missing`; if not, list the column in `categorical`."
         )
     return True
+
+
+def _are_codes(evidence: Evidence, strays: int) -> bool:
+    """Whether the words among whole numbers are all like 136A, or like 7+ above a few counts. Those are no slips."""
+    if evidence.has(*_WITH_MARK):
+        return False
+    is_top_class = evidence.open_classes == strays and evidence.distinct_numbers <= FEW_VALUES
+    return is_top_class or evidence.subdivided_codes == strays
 
 
 def _stays_text(name: str, evidence: Evidence, is_decimal_given: bool) -> bool:

@@ -171,5 +171,5 @@ def _first_total(rows: list[Row], are_all: bool, columns: list[int]) -> int:
         not cell.strip() and form_of(upper) == Form.WORD for cell, upper in zip(last, above[-1], strict=False)
     )
     is_out_of_place = place in columns or (lacks_words and not has_other_words)
-    parts = [row for row in above if not is_labelled_total(row)]
+    parts = [row for row in above if not (is_labelled_total(row) or is_labelled_mean(row))]
     return len(above) if is_out_of_place or adds_up(last, parts, are_all) else len(rows)
