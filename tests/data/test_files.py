@@ -82,6 +82,7 @@ WAYS = {
     },
     "old Mac line ends": text(lineterminator="\r", quoting=csv.QUOTE_ALL),
     "UTF-16 without a mark": text().encode("utf-16-le"),
+    "DOS end mark": text(lineterminator="\r\n") + "\x1a",
     "spaces": text(" ", na_rep="NA"),
     "sep line": "sep=;\n" + text(";"),
     "title": "Claims, first quarter\nDraft\n\n" + text(),

@@ -1,6 +1,7 @@
 """Text in any encoding, as a file in UTF-8."""
 
 import codecs
+import os
 import re
 
 from linkfit.data.unpack import Plain, line_at
@@ -39,6 +40,15 @@ def as_utf8(file: Plain, encoding: str | None, trained: str | None = None) -> Pl
         return Plain.holding(map(str.encode, codecs.iterdecode(file.blocks(), str(encoding))), file.name)
     except (UnicodeError, LookupError):
         raise DataError(f"{file.label} is not valid {encoding}. Give the right `encoding`.") from None
+
+
+def without_end_mark(file: Plain) -> Plain:
+    """Programs from the days of DOS close a text file with Ctrl-Z."""
+    if file.read(max(file.size - 1, 0), file.size) != b"\x1a":
+        return file
+    copy = Plain.holding(file.blocks(), file.name)
+    os.truncate(copy.path, file.size - 1)
+    return copy
 
 
 def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
