@@ -89,3 +89,40 @@ def test_a_bucket_is_read_like_a_folder(monkeypatch):
     for key in ("t", "t/year=2020"):
         with pytest.raises(lf.DataError, match="Delta"):
             read(key)
+
+
+def test_text_that_the_client_reads_is_left_for_the_model_to_settle(client, home):
+    client.train(lf.GLM(lambda_=0), ["weight"], "fee", file(home / "german.csv", GERMAN), name="fees", missing=["-1"])
+    texts = pd.DataFrame({"weight": ["2.500", "7.500"]})
+    parts = [file(home / "a.csv", "weight;id\n2.500;1\n"), file(home / "b.csv", "weight;id\n7.500;2\n")]
+    for rows in (texts, texts.astype("category"), parts):
+        for frame in (rows, client.upload(rows)):
+            assert client.predict("fees", frame)["predict"].tolist() == pytest.approx([3, 8])
+    assert client.upload(parts).columns[0].maximum == 7.5
+    mixed = pd.DataFrame({"weight": [2.125, "7.500"]})
+    assert client.predict("fees", mixed)["predict"].tolist() == pytest.approx([0.502125, 8])
+
+
+def test_dates_that_the_client_reads_keep_their_century(client, home):
+    parts = [file(home / "old.csv", "on,n\n17/03/41,1\n"), file(home / "new.csv", "on,n\n17/03/99,2\n")]
+    dates = client.upload(parts).columns[0]
+    assert pd.to_datetime([dates.minimum, dates.maximum], unit="D").year.tolist() == [1941, 1999]
+
+
+def test_a_stored_frame_keeps_na_for_a_model_that_has_this_level(client, home):
+    client.publish("with-na", lf.GLM(lambda_=0).train(["land"], "y", {"land": ["NA", "ZA", "ZA"], "y": [1, 5, 5]}))
+    client.publish("without", lf.GLM(lambda_=0).train(["land"], "y", {"land": ["BW", "ZA", "ZA"], "y": [1, 5, 5]}))
+    frame = client.upload(file(home / "lands.csv", "land,id\nNA,1\nZA,2\n,3\n"))
+    assert frame.columns[0].missing == 2
+    for stored in (frame, client.split(frame, [0.999999])[0]):
+        assert client.predict("with-na", stored)["predict"].tolist() == pytest.approx([1, 5, 5])
+        assert client.predict("without", stored, reject_unseen=True)["predict"].tolist() == pytest.approx([5, 5, 5])
+
+
+def test_levels_in_parts_follow_the_decimal_mark_of_training(client, home):
+    training = file(home / "sizes.csv", "size;fee\n1.000;1,5\nbulk;7,5\nbulk;7,5\n")
+    client.train(lf.GLM(lambda_=0), ["size"], "fee", training, name="sizes")
+    parts = [file(home / "s1.csv", "size;id\n1.000;1\n"), file(home / "s2.csv", "size;id\nbulk;2\n")]
+    assert client.predict("sizes", parts)["predict"].tolist() == pytest.approx([1.5, 7.5])
+    lacking = file(home / "s3.csv", "id\n3\n")
+    assert client.upload([*parts, lacking]).columns[0].missing == 1

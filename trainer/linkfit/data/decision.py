@@ -32,6 +32,7 @@ class Decision:
     readings: dict[str, Reading]
     conventions: Conventions  # those that these rows showed
     guessed: frozenset[str]  # the columns whose text a model could read otherwise
+    missing_words: dict[str, frozenset[str]]  # such as NA, by the categorical column in which they were read as missing
 
 
 def decide(
@@ -54,6 +55,7 @@ def decide(
 
     readings = {}
     guessed = set()
+    missing_words = {}
     chosen_marks = {}
     chosen_orders = {}
     latest_years = {}
@@ -80,8 +82,14 @@ def decide(
                 guessed.add(name)
         elif one is not None:
             reading = reading._replace(order=one.order)
-            if one.has(*AMBIGUOUS_NUMBERS) and not (marks.given or marks.shown):
+            is_respelled = reading.decimal == "," and not one.is_declared_text  # a file's 1.000 is then the level 1000
+            is_ambiguous = one.has_ambiguous_levels or (one.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
+            if is_ambiguous and not (marks.given or marks.shown):
                 guessed.add(name)
+            if words := one.missing_words.difference(options.missing, options.real_levels, role.levels):
+                missing_words[name] = words
+        if one is not None and (one.has_typed_numbers or one.has(Form.TYPED)):
+            guessed.discard(name)  # as text, its numbers could be taken for thousands
         readings[name] = _with_markers(reading, role, options, dashes)
 
     decimal, decimals = marks.learned(chosen_marks)
@@ -95,7 +103,7 @@ def decide(
         "dashes": sorted(dashes),
         "separator": style.separator,
     }
-    return Decision(readings, Conventions.stored(learned), frozenset(guessed))
+    return Decision(readings, Conventions.stored(learned), frozenset(guessed), missing_words)
 
 
 def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Clues, trained: Conventions) -> int:

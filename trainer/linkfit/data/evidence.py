@@ -11,6 +11,7 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, Factor, Role, Text
 from linkfit.data.markers import Markers
 from linkfit.data.spelling import DATES, NUMBERS, POSIX_LATEST_YEAR, Form, as_shown, form_of, written_year
+from linkfit_scorer.model.cells import MISSING_SPELLINGS
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import quote
 
@@ -25,6 +26,8 @@ _AMOUNT_WITH_UNIT = re.compile(
 )
 _SUBDIVIDED_CODE = re.compile(r"[0-9]+[A-Da-d]")  # 136A, beside 136; a later letter is more likely a unit or a slip
 _OPEN_CLASS = re.compile(r"[0-9]+\+")  # 7+, beside the counts up to 6
+_MISSING_WORDS = frozenset(MISSING_SPELLINGS) - {""}
+_DECIMAL_OR_THOUSAND = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _TRAILING_MINUS = re.compile(r"[0-9]+-")
 _ACCOUNTING = re.compile(r"[($€£¥]|[-\u2013\u2014]  ")  # a spreadsheet pads the dash that it shows for zero
 _ZERO_DASHES = frozenset("-\u2013\u2014")
@@ -58,6 +61,8 @@ class Evidence:
     has_hundreds: bool = False  # whole numbers of three digits, which would stand beside 1.250 if that is a thousand
     has_units: bool = False  # its words are amounts such as 12 kg
     has_accounting_dash: bool = False  # a dash among amounts as accountants write them, where it may be a zero
+    has_ambiguous_levels: bool = False  # such as 2.500, in a column that a typed format holds as categorical
+    missing_words: frozenset[str] = frozenset()  # such as NA in a text file, which a model may know as a level
     subdivided_codes: int = 0  # words such as 136A
     open_classes: int = 0  # words such as 7+
     trailing_minuses: int = 0  # whole numbers such as 50-, counted only where the first is one
@@ -78,6 +83,8 @@ class Evidence:
             has_hundreds=self.has_hundreds or later.has_hundreds,
             has_units=self.has_units or later.has_units,
             has_accounting_dash=self.has_accounting_dash or later.has_accounting_dash,
+            has_ambiguous_levels=self.has_ambiguous_levels or later.has_ambiguous_levels,
+            missing_words=self.missing_words | later.missing_words,
             subdivided_codes=self.subdivided_codes + later.subdivided_codes,
             open_classes=self.open_classes + later.open_classes,
             trailing_minuses=self.trailing_minuses + later.trailing_minuses,
@@ -124,9 +131,17 @@ def _of_array(values: Array, markers: Markers) -> Evidence:
 
 
 def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evidence:
+    is_file_text = isinstance(cells, Text) and not cells.is_declared
+    missing_words = _MISSING_WORDS.intersection(cells.levels) if is_file_text else frozenset()
     if role.kind in ("categorical", "verbatim") or (role.kind == "auto" and not isinstance(cells, Text)):
         is_ordered = isinstance(cells, Factor) and cells.is_ordered
-        return Evidence(is_factor=True, order=tuple(cells.levels) if is_ordered else ())
+        sampled = [level for level in cells.levels[:_WORDS_SAMPLED] if isinstance(level, str)]
+        return Evidence(
+            is_factor=True,
+            has_ambiguous_levels=not is_file_text and any(map(_DECIMAL_OR_THOUSAND.fullmatch, sampled)),
+            missing_words=missing_words,
+            order=tuple(cells.levels) if is_ordered else (),
+        )
     texts = list(map(str, cells.levels))
     if len(texts) > _WORDS_ENOUGH and all(form_of(text) == Form.WORD for text in texts[:_WORDS_ENOUGH]):
         forms = np.full(len(texts), Form.WORD)
@@ -167,6 +182,7 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
         has_hundreds=Form.POINT_OR_GROUP in found and has_hundreds(),
         has_units=len(words) > FEW_VALUES and all(_AMOUNT_WITH_UNIT.fullmatch(word.strip()) for word in words),
         has_accounting_dash=bool(dashes & _ZERO_DASHES) and any(map(_ACCOUNTING.search, texts)),
+        missing_words=missing_words,
         subdivided_codes=rows_matching(Form.WORD, _SUBDIVIDED_CODE),
         open_classes=rows_matching(Form.WORD, _OPEN_CLASS),
         trailing_minuses=rows_matching(Form.WHOLE, _TRAILING_MINUS),

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, filterfalse
 from typing import Any
@@ -43,6 +43,7 @@ class Frame:
     sparse_names: tuple[str, ...]
     rows: int
     guessed: frozenset[str] = frozenset()  # columns whose text a model could read otherwise
+    missing_words: Mapping[str, frozenset[str]] = field(default_factory=dict)  # that a model could know as levels
 
 
 class Source:
@@ -179,7 +180,7 @@ class Source:
         if len(tables) == 1 and tables[0].may_hold_total:
             numeric = [name for name in readings if readings[name].kind == "numeric" and name != self.row_names]
             warn_of_sums(chunks, numeric, sum(counts), tables[0].label)
-        return Frame(chunks, readings, sparse, sum(counts), decision.guessed)
+        return Frame(chunks, readings, sparse, sum(counts), decision.guessed, decision.missing_words)
 
     def _roles(self, wanted: Mapping[str, Role]) -> tuple[dict[str, Role], dict[str, list[Any]]]:
         """With what the options and the format declare; and the declared orders of levels."""

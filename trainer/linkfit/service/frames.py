@@ -1,7 +1,7 @@
 """Stored frames. Each is a folder of Parquet files with a description, and appears whole or not at all.
 
 Where reading had to guess, as for 45.000 with nothing to show the decimal mark, a second copy keeps those columns as
-text. A model then reads them by the conventions of its own training data.
+text. A model then reads them by the conventions of its own training data. The same goes for NA among levels.
 """
 
 import json
@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from linkfit.data.as_written import chunks_as_written
 from linkfit.data.chunk import Chunk, Role, as_floats
 from linkfit.data.conventions import Conventions
 from linkfit.data.formats.arrow import array_of
@@ -32,7 +33,7 @@ from linkfit.service.structs import to_struct
 from linkfit_proto import trainer_pb2 as pb
 from linkfit_scorer.atomic import replacing, sync, write_error
 from linkfit_scorer.errors import NotFoundError, ParameterError
-from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
+from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import quote
 
@@ -65,9 +66,9 @@ class FrameStore:
             draft.mkdir()
             with recording_warnings(aloud=False) as doubts:
                 source = open_source()
-                inherited = self._stored(parent).get("guessed", []) if parent else []
-                if guessed := self._write(source, draft, frame, keep, inherited):
-                    _write_as_written(self.as_written(parent) if parent else source, guessed, draft / _AS_WRITTEN, keep)
+                stored = self._write(source, draft, frame, keep, self._stored(parent) if parent else {})
+                if stored["guessed"] or stored["missing_words"]:
+                    _write_as_written(self.as_written(parent) if parent else source, stored, draft / _AS_WRITTEN, keep)
             frame.warnings.extend(doubts)
             frame.create_time.GetCurrentTime()
             with replacing(draft / _DESCRIPTION) as file:
@@ -82,9 +83,9 @@ class FrameStore:
         return frame
 
     def _write(
-        self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None, guessed: Sequence[str]
-    ) -> list[str]:
-        """Returns the columns whose reading was a guess, now or when `guessed` were first read."""
+        self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None, parent: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Returns the options that are stored with the frame. `parent` holds those of the frame that it is part of."""
         held = source.hold(dict.fromkeys(source.names, Role()), StreamedExecutor(available_threads()))
 
         def store(chunk: Chunk) -> tuple[int, dict[str, Any]]:
@@ -98,13 +99,15 @@ class FrameStore:
         )
         orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
         # Parquet keeps neither the order of levels across files, nor which column only labels the rows.
-        stored = {"levels": orders, "row_names": source.row_names}
-        conventions = source.conventions.given()
-        frame.conventions.CopyFrom(to_struct(conventions))
-        guessed = sorted({*guessed, *held.guessed})
+        stored: dict[str, Any] = {"levels": orders, "row_names": source.row_names}
+        stored["conventions"] = source.conventions.given()
+        stored["guessed"] = sorted({*parent.get("guessed", []), *held.guessed})
+        words = {name: sorted(found) for name, found in held.missing_words.items() if name not in orders}
+        stored["missing_words"] = parent.get("missing_words", {}) | words
+        frame.conventions.CopyFrom(to_struct(stored["conventions"]))
         with replacing(folder / _OPTIONS) as file:
-            file.write(json.dumps(stored | {"conventions": conventions, "guessed": guessed}).encode())
-        return guessed
+            file.write(json.dumps(stored).encode())
+        return stored
 
     def split(self, name: str, ratios: Sequence[float], seed: int) -> list[pb.Frame]:
         if not ratios or not all(ratio > 0 for ratio in ratios) or not sum(ratios) < 1 or len(ratios) > 100:
@@ -124,7 +127,11 @@ class FrameStore:
     def as_written(self, name: str, categorical: Sequence[str] = ()) -> Source:
         """The frame for a model to read, with text in the columns whose reading was a guess."""
         copy = self._path(name) / _AS_WRITTEN
-        return self._open(name, copy if copy.is_dir() else self._path(name), categorical)
+        if not copy.is_dir():
+            return self.source(name, categorical)
+        # Like a dash, such a word is missing unless the model has it as a level.
+        words = sorted(set().union(*self._stored(name).get("missing_words", {}).values()))
+        return self._open(name, copy, categorical).like(Conventions.stored({"dashes": words}))
 
     def _open(self, name: str, folder: Path, categorical: Sequence[str]) -> Source:
         stored = self._stored(name)
@@ -160,23 +167,15 @@ def _write_part(chunk: Chunk, names: Sequence[str], folder: Path) -> None:
 
 
 def _write_as_written(
-    source: Source, guessed: Sequence[str], folder: Path, keep: Callable[[Chunk], Any] | None
+    source: Source, stored: dict[str, Any], folder: Path, keep: Callable[[Chunk], Any] | None
 ) -> None:
     folder.mkdir()
-    gaps = MISSING_SPELLINGS.union(source.conventions.dashes).difference(source.options.real_levels)
-    roles = dict.fromkeys(source.names, Role()) | dict.fromkeys(guessed, Role("verbatim"))
-
-    def without_gaps(cells: Any) -> Any:
-        if not isinstance(cells, Coded):
-            return cells
-        codes = np.array([-1 if str(text).strip() in gaps else code for code, text in enumerate(cells.levels)], int)
-        return Coded(cells.mapped(codes, -1), cells.levels)
 
     def store(chunk: Chunk) -> None:
-        chunk = chunk.where(keep(chunk)) if keep else chunk
-        _write_part(chunk.having({name: without_gaps(chunk.columns[name]) for name in guessed}), source.names, folder)
+        _write_part(chunk.where(keep(chunk)) if keep else chunk, source.names, folder)
 
-    source.hold(roles, StreamedExecutor(available_threads())).chunks.sum(store)
+    roles = {name: Role(levels=frozenset(stored["missing_words"].get(name, ()))) for name in source.names}
+    chunks_as_written(source, roles, stored["guessed"], StreamedExecutor(available_threads())).sum(store)
     sync(folder)
 
 

@@ -26,19 +26,26 @@ class Upload:
 
 
 def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions) -> Upload:
-    """A single file goes as it is. Anything else is read here, and goes as Parquet with the conventions that it had."""
+    """A single file goes as it is. Anything else is read here, and goes as Parquet with the conventions that it had.
+
+    A column whose reading was a guess goes as text, so that a model on the server can still read it in its own way.
+    """
     if path := _single_file(data):
         return Upload(Plain(path, str(path)), options.given(), trained)
     import pyarrow as pa
     import pyarrow.parquet as pq
 
+    from linkfit.data.as_written import chunks_as_written
     from linkfit.data.formats.arrow import array_of
     from linkfit.data.formats.detect import is_pandas
     from linkfit.data.source import Source
 
     source = Source(data, options, expected, trained)
     names = [name for name in source.names if not name == source.row_names == UNNAMED]
-    held = source.hold(dict.fromkeys(names, Role()), source.executor(len(names)))
+    executor = source.executor(len(names))
+    roles = dict.fromkeys(names, Role())
+    held = source.hold(roles, executor)
+    conventions = source.conventions
     file = Plain.holding([], "frame.parquet")
     kinds = {"categorical": pa.dictionary(pa.int32(), pa.string()), "date": pa.timestamp("us"), "numeric": pa.float64()}
     types = {name: kinds[held.readings[name].kind] for name in names}
@@ -47,12 +54,16 @@ def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trai
         dtypes = list(held.chunks.each(lambda chunk: [np.asarray(chunk.columns[name]).dtype for name in numeric]))
         for name, own in zip(numeric, zip(*dtypes, strict=True), strict=True):
             types[name] = pa.from_numpy_dtype(np.result_type(*set(own)))
+    as_text = [name for name in names if name in held.guessed and not held.readings[name].order]
+    types |= {name: pa.string() for name in as_text if held.readings[name].kind != "categorical"}
+    chunks = chunks_as_written(source, roles, as_text, executor) if as_text else held.chunks
     schema = pa.schema(types, {"pandas": json.dumps({"index_columns": [source.row_names]})})
     with pq.ParquetWriter(file.path, schema) as writer:
-        for table in held.chunks.each(lambda chunk: pa.table({name: array_of(chunk.columns[name]) for name in names})):
+        for table in chunks.each(lambda chunk: pa.table({name: array_of(chunk.columns[name]) for name in names})):
             writer.write_table(table.cast(schema, safe=False))
     orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
-    return Upload(file, {"levels": orders}, source.conventions)
+    numbers_as_text = [name for name in as_text if held.readings[name].kind == "numeric"]
+    return Upload(file, {"levels": orders, "numeric": numbers_as_text}, conventions)
 
 
 def _single_file(data: Any) -> Path | None:

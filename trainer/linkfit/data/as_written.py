@@ -1,0 +1,33 @@
+"""Columns kept as the text that their source had, so that a model can read them later by its own conventions."""
+
+from collections.abc import Collection, Mapping
+from functools import partial
+
+import numpy as np
+
+from linkfit.data.chunk import Cells, Chunk, Role, is_missing
+from linkfit.data.source import Source
+from linkfit.engine.executors.base import Executor, Shards
+from linkfit_scorer.model.cells import MISSING_SPELLINGS
+from linkfit_scorer.model.columns import Coded
+
+
+def chunks_as_written(
+    source: Source, roles: Mapping[str, Role], as_text: Collection[str], executor: Executor
+) -> Shards[Chunk]:
+    """The columns in `as_text` stay text. What spells a missing value is blanked, unless a role has it as a level."""
+    spellings = MISSING_SPELLINGS.union(source.conventions.dashes).difference(source.options.real_levels)
+    gaps = {name: spellings - roles[name].levels for name in as_text}
+    held = source.hold({**roles, **dict.fromkeys(as_text, Role("verbatim"))}, executor)
+    return held.chunks.map(partial(_without_gaps, gaps=gaps))
+
+
+def _without_gaps(chunk: Chunk, gaps: Mapping[str, Collection[str]]) -> Chunk:
+    return chunk.having({name: _blanked(chunk.columns[name], gaps[name]) for name in gaps})
+
+
+def _blanked(cells: Cells, gaps: Collection[str]) -> Cells:
+    if not isinstance(cells, Coded):  # a part that lacks the column has NaN throughout
+        return Coded(np.full(len(cells), -1), []) if is_missing(cells).all() else cells
+    codes = np.array([-1 if str(text).strip() in gaps else code for code, text in enumerate(cells.levels)], int)
+    return Coded(cells.mapped(codes, -1), cells.levels)
