@@ -9,6 +9,7 @@ import pytest
 
 import linkfit as lf
 from linkfit.cli import main
+from linkfit.data.conventions import Conventions
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -114,3 +115,29 @@ def test_the_encoding_serves_for_files_that_are_not_unicode():
     for encoding in ("cp1251", "utf-8", "utf-16"):
         later = io.BytesIO("town\nОмск\n".encode(encoding))  # noqa: RUF001
         assert model.predict(later, unseen="error")["predict"][0] == pytest.approx(5)
+
+
+def test_the_markers_of_a_stored_frame_add_to_those_of_a_model():
+    stored = Conventions.of({"missing": ["-1"], "decimal": ","})
+    merged = stored.updated(Conventions.of({"missing": ["lost"], "decimal": "."}))
+    assert merged.given() == {"missing": ["-1", "lost"], "decimal": "."}
+
+
+def test_a_marker_of_training_can_be_revoked():
+    model = trained("depth,y\n-1,8\n2,4\n4,8\n6,12\n", ["depth"], "y", missing=["-1"])
+    assert predicted(model, "depth\n-1\n") == pytest.approx([8])
+    assert predicted(model, "depth\n-1\n", real_levels=["-1"]) == pytest.approx([-2])
+    assert predicted(model, "depth\n-1\n", missing=[]) == pytest.approx([-2])
+
+
+def test_none_stays_a_level_although_it_is_missing_among_numbers():
+    table = lf.read(file("dose,drug\n1.5,None\nNone,aspirin\n?,?\n2.5,aspirin\n"))
+    assert table["dose"].isna().tolist() == [False, True, True, False]
+    assert table["drug"].isna().tolist() == [False, False, True, False]
+
+
+def test_the_footer_of_training_is_not_cut_from_validation_rows():
+    rows = "x,y\n1,2\n2,4\n5,10\n"
+    frames = {"training_frame": file(rows + "the end\n", "train.csv"), "validation_frame": file(rows + "6,16\n")}
+    model = lf.GLM(lambda_=0).train(["x"], "y", **frames, skip_footer=1)
+    assert model.rmse(valid=True) == pytest.approx(2)

@@ -148,3 +148,13 @@ def test_a_table_may_be_named_like_a_document():
     write({f"out/{name}": f"x\n{k}\n" for k, name in enumerate(names)} | {"out/LICENSE-MIT": "Free to use.\n"})
     with warnings.catch_warnings(action="error"):
         assert lf.read("out")["x"].tolist() == [0, 1, 2, 3]
+
+
+def test_the_name_of_a_partition_is_unescaped():
+    write({"out/sales%20area=north/p.csv": "x\n1\n"})
+    assert lf.read("out").to_dict("list") == {"x": [1], "sales area": ["north"]}
+
+
+def test_a_column_in_the_file_outranks_the_path():
+    write({"out/Day=2024-01-05/p.csv": "x,day\n1,2024-01-05 10:00\n"})
+    assert lf.read("out").to_dict("list") == {"x": [1], "day": [pd.Timestamp("2024-01-05 10:00")]}

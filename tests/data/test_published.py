@@ -319,3 +319,18 @@ def test_months_are_not_amounts_with_a_unit():
     months = pd.date_range("1987-01-01", periods=24, freq="MS").strftime("%Y %b").tolist()
     with warnings.catch_warnings(action="error"):
         assert column(*months) == months
+
+
+@pytest.mark.parametrize("label", ["Total", "Wales"])
+def test_a_last_row_near_the_sums_is_no_total(label):
+    assert len(quietly(as_text([HEADER, *ROWS, [label, round(1.05 * SUMS[0]), 1.05 * SUMS[1]]]))) == 15
+
+
+def test_total_may_be_one_of_the_levels():
+    rows = [["Total", 3, 2.5], *ROWS, ["Total", *SUMS]]
+    assert lf.read(as_text([HEADER, *rows])).to_numpy().tolist() == rows
+
+
+def test_a_record_that_is_merged_throughout_is_one_row():
+    rows = [["farm", "cows"], ["A", 4], [], ["B", 7]]
+    assert lf.read(as_workbook(rows, ["A2:A3", "B2:B3"])).to_dict("list") == {"farm": ["A", "B"], "cows": [4, 7]}
