@@ -123,11 +123,22 @@ def test_the_markers_of_a_stored_frame_add_to_those_of_a_model():
     assert merged.given() == {"missing": ["-1", "lost"], "decimal": "."}
 
 
-def test_a_marker_of_training_can_be_revoked():
+def test_a_marker_of_training_cannot_be_revoked():
     model = trained("depth,y\n-1,8\n2,4\n4,8\n6,12\n", ["depth"], "y", missing=["-1"])
     assert predicted(model, "depth\n-1\n") == pytest.approx([8])
-    assert predicted(model, "depth\n-1\n", real_levels=["-1"]) == pytest.approx([-2])
-    assert predicted(model, "depth\n-1\n", missing=[]) == pytest.approx([-2])
+    with pytest.warns(lf.FitWarning, match='no effect on "-1"'):
+        assert predicted(model, "depth\n-1\n", real_levels=["-1"]) == pytest.approx([8])
+
+
+def test_a_real_level_of_training_can_be_called_missing():
+    model = trained("land,y\nNA,1\nZA,5\nZA,5\n", ["land"], "y", real_levels=["NA"])
+    assert predicted(model, "land\nNA\n") == pytest.approx([1])
+    assert predicted(model, "land\nNA\n", missing=["NA"]) == pytest.approx([5])
+
+
+def test_a_comma_beside_decimal_points_is_reported():
+    with pytest.warns(lf.FitWarning, match='"sources" has "4,6" in row 1.*`categorical`'):
+        lf.read(file('age,sources\n1.5,"4,6"\n2.5,7\n'))
 
 
 def test_none_stays_a_level_although_it_is_missing_among_numbers():

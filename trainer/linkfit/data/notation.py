@@ -77,6 +77,12 @@ class Clues:
 
 def decimal_of(name: str, evidence: Evidence, clues: Clues, style: Style, trained_separator: str | None) -> Choice:
     if own := _own(name, evidence, clues.given, MARK_OF_FORM, "decimal mark", "decimal"):
+        is_lone_comma = own == "," and not clues.given and "." in clues.shown.values()
+        if is_lone_comma and clues.in_training(name) != ",":  # 4,6 may then be a list
+            warn(
+                f"Column {quote(name)} has {evidence.example(Form.COMMA)}, which was read with a decimal comma, "
+                "although other columns have a decimal point. If it is no number, list the column in `categorical`."
+            )
         return Choice(own)
     if not evidence.has(*AMBIGUOUS_NUMBERS):
         return Choice(clues.likeliest(name) or ".")

@@ -30,7 +30,7 @@ from linkfit.limits import machine_memory
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.cells import level_name
-from linkfit_scorer.names import find_column
+from linkfit_scorer.names import find_column, listing
 
 _BYTES_PER_VALUE = 12  # as read, and again where encoding makes a copy
 _SURELY_FITS = 64 << 20
@@ -215,14 +215,14 @@ class Source:
 
 
 def _with_markers(options: ReadOptions, trained: Conventions) -> ReadOptions:
-    """The markers and real levels of training hold too, except those that the options now say the opposite of."""
-    missing = [text for text in trained.missing if text not in options.real_levels]
+    """The markers of training always hold, since the model has them. So do its real levels, unless now `missing`."""
+    if overruled := sorted(set(options.real_levels).intersection(trained.missing).difference(trained.real_levels)):
+        warn(f"`real_levels` has no effect on {listing(overruled)}, which the model was trained to take for missing.")
     real = [text for text in trained.real_levels if text not in options.missing]
-    if "missing" in options.model_fields_set and not options.missing:
-        missing = []
-    if not (missing or real):
+    if not (trained.missing or real):
         return options
-    return options.changed(missing=[*options.missing, *missing] or None, real_levels=[*options.real_levels, *real])
+    missing = [*options.missing, *trained.missing]
+    return options.changed(missing=missing or None, real_levels=[*options.real_levels, *real])
 
 
 def _partition_pieces(partition: Any, roles: dict[str, Role]) -> list[Piece]:
