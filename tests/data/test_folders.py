@@ -126,3 +126,35 @@ def test_a_table_with_a_log_is_refused_by_name(kind, log):
         with pytest.raises(lf.DataError, match=kind):
             lf.read(source)
     assert lf.read(["lake/t/day=1/a.parquet"])["x"].tolist() == [1]
+
+
+def test_hive_text_files_are_split():
+    write({"hive/000000_0": "1\x01a, b\x012.5\n2\x01\\N\x013.5\n"})
+    table = lf.read("hive", header=False)
+    assert table["C2"].isna().tolist() == [False, True]
+    assert table["C3"].tolist() == [2.5, 3.5]
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+def test_numbers_in_paths_stay_numbers(decimal):
+    values = ["0.5", "1.0E-4", "1e-05", "", "__HIVE_DEFAULT_PARTITION__", "-3"]
+    write({f"runs/rate={value}/p.parquet": {"id": [k]} for k, value in enumerate(values)})
+    rates = lf.read("runs", decimal=decimal).sort_values("id")["rate"]
+    np.testing.assert_array_equal(rates, [0.5, 1e-4, 1e-5, np.nan, np.nan, -3])
+
+
+def test_a_table_may_be_named_like_a_document():
+    names = ["all.csv", "citation_counts.txt", "license-2020.csv", "readme_scores.csv"]
+    write({f"out/{name}": f"x\n{k}\n" for k, name in enumerate(names)} | {"out/LICENSE-MIT": "Free to use.\n"})
+    with warnings.catch_warnings(action="error"):
+        assert lf.read("out")["x"].tolist() == [0, 1, 2, 3]
+
+
+def test_the_name_of_a_partition_is_unescaped():
+    write({"out/sales%20area=north/p.csv": "x\n1\n"})
+    assert lf.read("out").to_dict("list") == {"x": [1], "sales area": ["north"]}
+
+
+def test_a_column_in_the_file_outranks_the_path():
+    write({"out/Day=2024-01-05/p.csv": "x,day\n1,2024-01-05 10:00\n"})
+    assert lf.read("out").to_dict("list") == {"x": [1], "day": [pd.Timestamp("2024-01-05 10:00")]}

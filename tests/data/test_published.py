@@ -12,6 +12,7 @@ import pytest
 
 import linkfit as lf
 from linkfit.data import centuries
+from linkfit.data.formats import delimited
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -207,3 +208,129 @@ def test_a_saved_index_is_no_predictor():
         assert list(lf.GLM().train(y="milk", training_frame=source).coef()) == ["Intercept", "cows"]
     assert list(lf.GLM().train(["id"], "milk", "named.parquet").coef()) == ["Intercept", "id"]
     assert lf.read("named.parquet").index.name == "id"
+
+
+def test_blank_rows_among_the_others_are_counted(monkeypatch):
+    gap = [None] * 3
+    assert len(quietly(as_text([HEADER, *ROWS[:5], [], *ROWS[5:], gap, gap]))) == 14
+    for block in (1 << 20, 40):
+        monkeypatch.setattr(delimited, "_BLOCK_BYTES", block)
+        with pytest.warns(lf.FitWarning, match=r"^3 row\(s\) without any value"):
+            assert len(lf.read(as_text([HEADER, gap, *ROWS[:5], gap, [], gap, *ROWS[5:], gap]))) == 14
+        assert len(quietly(as_text([["v"], *([k] for k in range(50))]))) == 50
+
+
+def test_a_lone_column_keeps_its_missing_values():
+    values = [np.nan, 1.5, np.nan, 2.5, np.nan]
+    np.testing.assert_array_equal(quietly(io.StringIO(pd.DataFrame({"v": values}).to_csv(index=False)))["v"], values)
+    with pytest.warns(lf.FitWarning, match=r"^1 row\(s\) without any value"):
+        assert lf.read(io.StringIO("v\n1.5\n\n2.5\n\n"))["v"].tolist() == [1.5, 2.5]
+
+
+MEANS = [round(total / len(ROWS), 1) for total in SUMS]
+
+
+@pytest.mark.parametrize("saver", SAVERS)
+@pytest.mark.parametrize("labels", [["Average"], ["Total", "Mean"], ["Mean:", "Total"]], ids=str)
+def test_a_closing_mean_is_left_out(labels, saver):
+    closing = [[label, *(SUMS if label == "Total" else MEANS)] for label in labels]
+    with pytest.warns(lf.FitWarning, match="left out as a") as caught:
+        assert lf.read(SAVERS[saver]([HEADER, *ROWS, *closing])).to_numpy().tolist() == ROWS
+    assert len(caught) == len(labels)
+
+
+@pytest.mark.parametrize(
+    "closing",
+    [
+        [["Average", MEANS[0], 99.5]],
+        [["average", *MEANS], ["average", *MEANS]],
+        [["# 15", 25, 130.5]],
+        [["Stand: north", 25, 130.5]],
+    ],
+    ids=str,
+)
+def test_a_full_row_is_data_whatever_its_label(closing):
+    assert quietly(as_text([HEADER, *ROWS, *closing])).to_numpy().tolist() == [*ROWS, *closing]
+
+
+@pytest.mark.parametrize("saver", SAVERS)
+@pytest.mark.parametrize("units", [[None, "-", "l/day"], ["Unit", "head", "(kg)"], ["[name]", None, "in EUR"]], ids=str)
+def test_a_row_of_units_is_left_out(units, saver):
+    with pytest.warns(lf.FitWarning, match="skipped as units"):
+        table = lf.read(SAVERS[saver]([HEADER, units, *ROWS]))
+    assert [list(table), *table.to_numpy().tolist()] == [HEADER, *ROWS]
+
+
+def test_a_first_row_of_data_is_not_taken_for_units():
+    for first in (["Farm A", None, "kg"], [None, 3, "kg"], [None, "ND", "ND"]):
+        with pytest.raises(lf.DataError, match="in row 1,"):
+            lf.read(as_text([HEADER, first, *ROWS]), columns="milk")
+    assert len(quietly(as_text([HEADER, [None, "m", "m"], *ROWS]), missing="m")) == 15
+    with pytest.raises(lf.DataError, match='"kg" in row 1,'):
+        lf.read(as_text([HEADER, [None, None, "kg"], *ROWS]), skip_rows=0)
+
+
+def test_a_repeated_header_is_named_in_the_error():
+    with pytest.raises(lf.DataError, match='Column "milk" has "milk" in row 6'):
+        lf.read(as_text([HEADER[::2], *(row[::2] for row in [*ROWS[:5], HEADER, *ROWS[5:]])]))
+
+
+def test_an_index_beside_one_column_of_text_is_no_title():
+    colours = pd.DataFrame({"colour": ["red", "green", "blue"]}, ["rose", "leaf", "sky"])
+    assert quietly(io.StringIO(colours.to_csv()))["colour"].to_dict() == colours["colour"].to_dict()
+    with pytest.warns(lf.FitWarning, match="as a title"):
+        assert list(lf.read(as_text([[None, "Herds"], ["farm", "cows"], ["A", 1], ["B", 2]]))) == ["farm", "cows"]
+
+
+@pytest.mark.parametrize("index", [[4, 7, 4], [1962.25, 1962.5, 1962.75]], ids=str)
+def test_an_unnamed_first_column_that_may_be_data_is_reported(index):
+    with pytest.warns(lf.FitWarning, match="saved index"):
+        table = lf.read(io.StringIO(pd.DataFrame({"x": [1, 2, 3], "y": 1.5}, index).to_csv()))
+    assert table["C1"].tolist() == index
+
+
+@pytest.mark.parametrize("cells", [["1,200.50", "-", "(5.00)"], ["$4.00", "-", "$5.00"], ["4.00 ", "-   ", "5.00 "]])
+def test_a_dash_that_may_be_a_zero_is_reported(cells):
+    with pytest.warns(lf.FitWarning, match="stands for zero"):
+        assert np.isnan(column(*cells)[1])
+    with warnings.catch_warnings(action="error"):
+        assert np.isnan(column(*cells, missing="-")[1])
+        assert np.isnan(column("4.5", "-", "5.5")[1])
+
+
+def test_classes_such_as_fifty_and_over_are_reported():
+    with pytest.warns(lf.FitWarning, match="read as negative"):
+        column("50-", "55-", "60-")
+    with warnings.catch_warnings(action="error"):
+        assert column("50-", "55", "60-") == [-50, 55, -60]
+        assert column("50-", "55-", numeric="v") == [-50, -55]
+
+
+def test_codes_among_whole_numbers_are_levels():
+    for cells in ([*range(200), "136A"], [*[1, 2, 3] * 99, "4+"]):
+        with pytest.warns(lf.FitWarning, match='"v" is categorical'):
+            assert column(*cells) == list(map(str, cells))
+    for cells in ([*range(200), "1O"], [*range(90), "90+"], [*range(200), "2a", "oops"], [*range(200), 0.5, "2a"]):
+        with pytest.raises(lf.DataError, match="should hold numbers"):
+            column(*cells)
+
+
+def test_months_are_not_amounts_with_a_unit():
+    months = pd.date_range("1987-01-01", periods=24, freq="MS").strftime("%Y %b").tolist()
+    with warnings.catch_warnings(action="error"):
+        assert column(*months) == months
+
+
+@pytest.mark.parametrize("label", ["Total", "Wales"])
+def test_a_last_row_near_the_sums_is_no_total(label):
+    assert len(quietly(as_text([HEADER, *ROWS, [label, round(1.05 * SUMS[0]), 1.05 * SUMS[1]]]))) == 15
+
+
+def test_total_may_be_one_of_the_levels():
+    rows = [["Total", 3, 2.5], *ROWS, ["Total", *SUMS]]
+    assert lf.read(as_text([HEADER, *rows])).to_numpy().tolist() == rows
+
+
+def test_a_record_that_is_merged_throughout_is_one_row():
+    rows = [["farm", "cows"], ["A", 4], [], ["B", 7]]
+    assert lf.read(as_workbook(rows, ["A2:A3", "B2:B3"])).to_dict("list") == {"farm": ["A", "B"], "cows": [4, 7]}

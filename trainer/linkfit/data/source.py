@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, filterfalse
 from typing import Any
@@ -27,9 +27,10 @@ from linkfit.engine.executors.local import LocalExecutor
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.engine.executors.threads import available_threads
 from linkfit.limits import machine_memory
-from linkfit_scorer.errors import DataError
+from linkfit.progress import warn
+from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.cells import level_name
-from linkfit_scorer.names import find_column
+from linkfit_scorer.names import find_column, listing
 
 _BYTES_PER_VALUE = 12  # as read, and again where encoding makes a copy
 _SURELY_FITS = 64 << 20
@@ -42,6 +43,7 @@ class Frame:
     sparse_names: tuple[str, ...]
     rows: int
     guessed: frozenset[str] = frozenset()  # columns whose text a model could read otherwise
+    missing_words: Mapping[str, frozenset[str]] = field(default_factory=dict)  # that a model could know as levels
 
 
 class Source:
@@ -63,6 +65,8 @@ class Source:
         named = [*expected, *options.categorical, *options.numeric, *options.levels, *(options.columns or ())]
         stored = data if self._dask_frame is None else data._meta
         self.tables = tables_of(stored, options, named, self._trained.encoding)
+        if options.skip_footer and (typed := [table.label for table in self.tables if not table.has_footer]):
+            raise ParameterError(f"skip_footer is for text files and workbooks. Remove the rows from {typed[0]}.")
         self.names = self._all_names = all_names(self.tables)
         self.row_names = self.tables[0].row_names
         if options.columns is not None:
@@ -154,7 +158,14 @@ class Source:
         sparse = tuple(name for name in tables[0].sparse_names if name in roles)
         dense = {name: roles[name] for name in filterfalse(set(sparse).__contains__, roles)}
         chunks = self._raw(tables, roles, executor)
-        counts = list(chunks.each(_count))
+        sizes = list(chunks.each(_size))
+        counts = [count for count, _ in sizes]
+        if blank_rows := sum(blank for _, blank in sizes):
+            where = tables[0].label if len(tables) == 1 else "the files"
+            warn(
+                f"{blank_rows:,} row(s) without any value were left out of {where}, so the later rows have moved up. "
+                "To keep such a row, write NA in one of its cells."
+            )
         chunks = chunks.map_with(_numbered, [0, *accumulate(counts[:-1])])
         is_uniform = self._dask_frame is None and len(tables) == 1 and isinstance(tables[0], ColumnTable)
         markers = markers_of(frozenset(self.options.missing))
@@ -169,7 +180,7 @@ class Source:
         if len(tables) == 1 and tables[0].may_hold_total:
             numeric = [name for name in readings if readings[name].kind == "numeric" and name != self.row_names]
             warn_of_sums(chunks, numeric, sum(counts), tables[0].label)
-        return Frame(chunks, readings, sparse, sum(counts), decision.guessed)
+        return Frame(chunks, readings, sparse, sum(counts), decision.guessed, decision.missing_words)
 
     def _roles(self, wanted: Mapping[str, Role]) -> tuple[dict[str, Role], dict[str, list[Any]]]:
         """With what the options and the format declare; and the declared orders of levels."""
@@ -204,14 +215,14 @@ class Source:
 
 
 def _with_markers(options: ReadOptions, trained: Conventions) -> ReadOptions:
-    """The markers and real levels of training hold too, except those that the options now say the opposite of."""
-    missing = [text for text in trained.missing if text not in options.real_levels]
+    """The markers of training always hold, since the model has them. So do its real levels, unless now `missing`."""
+    if overruled := sorted(set(options.real_levels).intersection(trained.missing).difference(trained.real_levels)):
+        warn(f"`real_levels` has no effect on {listing(overruled)}, which the model was trained to take for missing.")
     real = [text for text in trained.real_levels if text not in options.missing]
-    if "missing" in options.model_fields_set and not options.missing:
-        missing = []
-    if not (missing or real):
+    if not (trained.missing or real):
         return options
-    return options.changed(missing=[*options.missing, *missing] or None, real_levels=[*options.real_levels, *real])
+    missing = [*options.missing, *trained.missing]
+    return options.changed(missing=missing or None, real_levels=[*options.real_levels, *real])
 
 
 def _partition_pieces(partition: Any, roles: dict[str, Role]) -> list[Piece]:
@@ -222,8 +233,8 @@ def _read(piece: Piece) -> Chunk:
     return piece()
 
 
-def _count(chunk: Chunk) -> int:
-    return chunk.count
+def _size(chunk: Chunk) -> tuple[int, int]:
+    return chunk.count, chunk.blank_rows
 
 
 def _numbered(chunk: Chunk, first_row: int) -> Chunk:
