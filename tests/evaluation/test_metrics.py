@@ -58,6 +58,8 @@ def test_gains_and_lift(rows):
     assert (tenth["cumulative_lift"], tenth["cumulative_capture_rate"]) == pytest.approx(
         (ranked[:50].mean() / ranked.mean(), ranked[:50].sum() / ranked.sum())
     )
+    own_rate = ranked[25:50].mean()  # The group before ends at 5% of the rows.
+    assert tenth["gain"] == pytest.approx(100 * (own_rate - ranked.mean()) / ranked.mean())
 
 
 def test_the_histogram_auc_is_within_its_stated_bound(monkeypatch):

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
+import statsmodels.api as sm
+from scipy import optimize, special, stats
 from scipy.interpolate import CubicSpline
 
 import linkfit as lf
@@ -82,6 +83,43 @@ def test_least_squares_does_not_stick_at_a_straight_line(criterion, seed):
     model = fit(pd.DataFrame({"u": u, "y": y}), "y", [], gam_columns=["u"], knots=[KNOTS], smoothing=criterion)
     chosen = min(np.log(model.actual_params["scale"][0]), LOG_SCALES[-1])
     assert score(chosen) < min(map(score, LOG_SCALES)) + 1e-4
+
+
+def test_the_reference_df_is_that_of_the_hat_matrix(rows):
+    model = fit(rows, "real", [], gam_columns=["u"], knots=[KNOTS], scale=[0.01])
+    basis, penalty = basis_and_penalty(rows["u"])
+    hat = basis @ np.linalg.solve(basis.T @ basis + 2 * len(rows) * 0.01 * penalty, basis.T)
+    intercept = 1
+    assert model.smooth_summary()["reference_df"][0] == pytest.approx(np.trace(2 * hat - hat @ hat) - intercept)
+
+
+def test_an_unpenalized_smooth_has_the_f_test_of_its_basis(rows):
+    model = fit(rows, "positive", [], gam_columns=["u"], knots=[KNOTS], scale=[0])
+    peer = sm.OLS(rows["positive"], basis_and_penalty(rows["u"])[0], hasconst=True).fit()
+    assert model.smooth_summary()["p_value"][0] == pytest.approx(peer.f_pvalue, rel=1e-6, abs=0)
+
+
+def test_a_gamma_smooth_has_the_dispersion_of_its_own_likelihood():
+    """The criterion is maximized over the dispersion too. For skewed amounts that is far from the mean deviance."""
+    random = np.random.default_rng(3)
+    u = random.uniform(size=300)
+    y = random.gamma(0.3, np.exp(1.5 * np.sin(6 * u)))
+    basis, unit_penalty = basis_and_penalty(u)
+
+    def criterion(logarithms):
+        scale, dispersion = np.exp(logarithms)
+        penalty = 2 * len(y) * scale * unit_penalty
+        b = np.zeros(len(KNOTS))
+        for _ in range(60):
+            ratio = y / np.exp(basis @ b)
+            b += np.linalg.solve(basis.T @ basis + penalty, basis.T @ (ratio - 1) - penalty @ b) / 2
+        fit = stats.gamma.logpdf(y, 1 / dispersion, scale=np.exp(basis @ b) * dispersion).sum()
+        determinant = np.linalg.slogdet((basis.T * ratio @ basis + penalty) / dispersion)[1]
+        return -2 * fit + b @ penalty @ b / dispersion + determinant - (len(KNOTS) - 2) * np.log(scale / dispersion)
+
+    best = optimize.minimize(criterion, [-1, 1], method="Nelder-Mead")
+    model = fit(pd.DataFrame({"u": u, "y": y}), "y", [], family="gamma", link="log", gam_columns=["u"], knots=[KNOTS])
+    assert model.actual_params["scale"][0] == pytest.approx(np.exp(best.x[0]), rel=0.02)
 
 
 def test_many_straight_smooths_do_not_hold_up_the_others():

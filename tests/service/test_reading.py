@@ -126,3 +126,14 @@ def test_levels_in_parts_follow_the_decimal_mark_of_training(client, home):
     assert client.predict("sizes", parts)["predict"].tolist() == pytest.approx([1.5, 7.5])
     lacking = file(home / "s3.csv", "id\n3\n")
     assert client.upload([*parts, lacking]).columns[0].missing == 1
+
+
+def test_predicting_on_the_trainer_warns_as_it_does_locally(client):
+    rows = pd.DataFrame({"age": [1.0, 2, 3, 4, 5, 6], "kind": list("ababab"), "cost": [9.0, 8, 6, 5, 4, 2]})
+    model = client.train(lf.GLM(family="gamma", link="identity", lambda_=0), ["age", "kind"], "cost", rows, name="cost")
+    new = pd.DataFrame({"age": [1.0, 50.0], "kind": ["c", "a"]})
+    with pytest.warns(lf.FitWarning) as local:
+        model.predict(new)
+    with pytest.warns(lf.FitWarning) as remote:
+        client.predict("cost", new)
+    assert len(local) == 2 and [str(one.message) for one in remote] == [str(one.message) for one in local]

@@ -20,6 +20,7 @@ from linkfit.estimators import predictions
 from linkfit.models import scoring, storage
 from linkfit.models.record import Record
 from linkfit.models.sources import expected_columns, source_for
+from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.service import specs
 from linkfit.service.frames import FrameStore
@@ -145,14 +146,24 @@ class TrainerService:
 
     def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
         reference, record = self._record(request.model)
+        stream = self._predicted(record, request)
+        while True:
+            # Recorded piece by piece, since another thread may ask for the next one.
+            with recording_warnings(aloud=False) as warnings:
+                piece = next(stream, None)
+            if piece is None:
+                return
+            yield pb.PredictFrameResponse(model=reference, data=piece, warnings=warnings)
+
+    def _predicted(self, record: Record, request: pb.PredictFrameRequest) -> Iterator[bytes]:
         options: dict[str, Any] = {
             "offset": not request.omit_offset,
-            "unseen": "error" if request.reject_unseen else "ignore",
+            "unseen": "error" if request.reject_unseen else "warn",
         }
         source = source_for(record, self.frames.as_written(request.frame))
         parts = predictions.stream(record, source, StreamedExecutor(), keep=request.keep_columns, **options)
         for data in _as_stream(map(plain_table, parts)):
-            yield from (pb.PredictFrameResponse(model=reference, data=piece) for piece in pieces(data))
+            yield from pieces(data)
 
     def export_model(self, request: pb.ExportModelRequest) -> Iterator[pb.ExportModelResponse]:
         reference, data = self._read(request.model)

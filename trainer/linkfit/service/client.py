@@ -264,9 +264,8 @@ class Client:
             request = pb.PredictFrameRequest(
                 model=model, frame=stored, omit_offset=not offset, keep_columns=keep, reject_unseen=reject_unseen
             )
-            yield from pa.ipc.open_stream(
-                io.BufferedReader(_Joined(reply.data for reply in self._stream("PredictFrame", request)))
-            )
+            replies = map(self._with_warnings, self._stream("PredictFrame", request))
+            yield from pa.ipc.open_stream(io.BufferedReader(_Joined(reply.data for reply in replies)))
 
     def predict(self, name: str, frame: Any, version: Version = "", **options: Any) -> Any:
         """A DataFrame. It takes the options of `predict_batches`."""
