@@ -46,12 +46,18 @@ def test_counts_that_vary_less_than_a_poissons_say_so(trials):
     assert model.loglikelihood() == pytest.approx(fit(rows, "y", ["x"], family="poisson").loglikelihood(), abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(12))
-@pytest.mark.parametrize("link", ["inverse", "log"])
-def test_a_deviance_with_several_minima_ends_no_higher_than_from_rs_start(link, seed):
+def skewed_rows(seed):
     random = np.random.default_rng(seed)
     x = random.lognormal(0, 1.5, (60, 2))
-    rows = pd.DataFrame({"p": x[:, 0], "q": x[:, 1], "y": (1 + x @ [2, 1]) * random.lognormal(0, 0.7, 60)})
+    return pd.DataFrame({"p": x[:, 0], "q": x[:, 1], "y": (1 + x @ [2, 1]) * random.lognormal(0, 0.7, 60)})
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning:linkfit", "error::RuntimeWarning:numpy")
+@pytest.mark.parametrize("seed", range(22))
+@pytest.mark.parametrize("link", ["inverse", "log"])
+def test_a_deviance_with_several_minima_ends_no_higher_than_from_rs_start(link, seed):
+    rows = skewed_rows(seed)
+    x = rows[["p", "q"]].to_numpy()
     model = fit(rows, "y", ["p", "q"], family="gaussian", link=link)
     links = {"inverse": sm.families.links.InversePower(), "log": sm.families.links.Log()}
     family = sm.families.Gaussian(links[link])
@@ -72,28 +78,29 @@ def test_rows_of_negative_curvature_do_not_make_the_fit_crawl():
     np.testing.assert_allclose(x.T @ ((rows["y"] - mu) * mu) / (x.T @ mu**2), 0, atol=1e-7)
 
 
-def test_the_lower_of_two_minima_is_found():
-    """The mean can chase the far large response, or the bulk of the rows."""
-    x = np.append(np.linspace(0, 1, 30), 6.0)
-    y = np.append(20 * np.exp(-3 * x[:30]), 60.0)
-    model = fit(pd.DataFrame({"x": x, "y": y}), "y", ["x"], family="gaussian", link="log")
-
-    def deviance(slope):
-        shape = np.exp(slope * x)
-        return y @ y - (y @ shape) ** 2 / (shape @ shape)
-
-    assert model.residual_deviance() == pytest.approx(min(map(deviance, np.arange(-6, 6, 0.001))), rel=1e-5)
+@pytest.mark.parametrize("seed", [11, 19, 20])
+def test_no_step_crosses_the_pole_of_the_inverse_link(seed):
+    """On these rows a lower deviance lies beyond it, with negative means for positive amounts."""
+    rows = skewed_rows(seed)
+    assert numbers(fit(rows, "y", ["p", "q"], link="inverse").predict(rows)).min() > 0
 
 
 @pytest.mark.parametrize("solver", ["IRLSM", "L_BFGS", "COORDINATE_DESCENT"])
-@pytest.mark.parametrize(("family", "large"), [("poisson", 1e6), ("gamma", 1e8)])
+@pytest.mark.parametrize(("family", "large"), [("poisson", 1e7), ("poisson", 1e9), ("gamma", 1e8)])
 def test_a_small_level_among_large_values_gets_its_own_mean(family, large, solver):
     random = np.random.default_rng(3)
-    level = np.array(["a rare one"] * 3 + ["common", "usual"] * 10_000)
-    y = np.append([1.0, 2.0, 6.0], random.poisson(large, 20_000))
-    model = fit(pd.DataFrame({"level": level, "y": y}), "y", ["level"], family=family, link="log", solver=solver)
+    x = np.append(np.zeros(3), random.normal(size=20_000))
+    y = np.append([1.0, 2.0, 6.0], random.poisson(large * np.exp(x[3:])))
+    rows = pd.DataFrame({"level": ["rare"] * 3 + ["common", "usual"] * 10_000, "x": x, "y": y})
+    model = fit(rows, "y", ["level", "x"], family=family, link="log", solver=solver)
     assert model.converged and not model.warnings
-    assert numbers(model.predict({"level": ["a rare one"]}))[0, 0] == pytest.approx(3, rel=1e-4)
+    assert numbers(model.predict(rows[:1]))[0, 0] == pytest.approx(3, rel=1e-4)
+
+
+def test_a_first_order_solver_does_not_hide_separation(rows):
+    rows.loc[:4, ["colour", "count"]] = ["violet", 0]
+    model = fit(rows, "count", ["a", "colour"], family="poisson", solver="L_BFGS")
+    assert not model.converged and warned(model, "separate", "colour.violet")
 
 
 def test_a_level_that_rounding_hides_is_not_called_converged():

@@ -125,3 +125,9 @@ def test_em_that_crawls_is_not_called_converged():
     model = fit(rows, "y", ["x"], method="em", em_epsilon=0.05, **params)
     assert model.loglikelihood() < fit(rows, "y", ["x"], **params).loglikelihood() - 0.01
     assert not model.converged and warned(model, "EM stopped", "em_epsilon")
+
+
+def test_the_aic_counts_the_variances_and_their_covariance(rows):
+    model = fit(rows, "real", ["a"], group_column="group", random_columns=["a"])
+    fixed, covariances, residual = 2, 3, 1
+    assert model.aic() == pytest.approx(2 * (fixed + covariances + residual - model.loglikelihood()))

@@ -53,7 +53,7 @@ def waves(family, seed, n=150):
     return pd.DataFrame({"u": u, "y": y})
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, 9, 21, 29])  # The last three have a lower minimum than a descent finds.
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_the_scale_is_the_lowest_minimum_of_the_laplace_criterion(family, seed):
     rows = waves(family, seed)
@@ -65,7 +65,7 @@ def test_the_scale_is_the_lowest_minimum_of_the_laplace_criterion(family, seed):
     assert model.converged and criterion(chosen) < best.fun + 1e-4
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, 56])
 @pytest.mark.parametrize("criterion", ["REML", "GCV"])
 def test_least_squares_does_not_stick_at_a_straight_line(criterion, seed):
     random = np.random.default_rng(seed)
@@ -134,8 +134,8 @@ def test_many_straight_smooths_do_not_hold_up_the_others():
 def test_noise_is_not_fitted_by_separating_it(seed):
     """With as many coefficients as rows any classes can be separated, and there the criterion has no lower bound."""
     random = np.random.default_rng(seed)
-    rows = pd.DataFrame(random.uniform(size=(50, 5)), columns=list("ABCDE")).assign(y=np.arange(50) % 2)
-    model = fit(rows, "y", [], family="binomial", gam_columns=list("ABCDE"))
+    rows = pd.DataFrame(random.uniform(size=(40, 6)), columns=list("ABCDEF")).assign(y=np.arange(40) % 2)
+    model = fit(rows, "y", [], family="binomial", gam_columns=list("ABCDEF"))
     assert model.converged and sum(model.edf().values()) < 15
 
 

@@ -57,6 +57,13 @@ def in_every_scorer(model, x):
         pytest.param(line(Multinomial(("a", "b")), (1.0, 2.0)), 0.0, ["a", 0.5, 0.5], id="tied classes"),
         pytest.param(Model((Numeric("x", 0.0),), np.zeros(1), (STEP,), IDENTITY), 1.0, [20.0], id="on a knot"),
         pytest.param(line(IDENTITY, (2.0,), center=1e9), 1e9 + 3, [6.0], id="centred"),
+        pytest.param(line(Multinomial(("a", "b")), (1.0, 1.5)), 1600.0, ["b", math.exp(-700), 1.0], id="huge classes"),
+        pytest.param(
+            line(Ordinal(Link("logit"), ("a", "b", "c"), (0.0, 1.0))),
+            50.0,
+            ["a", 1.0, math.exp(-50) - math.exp(-51), math.exp(-51)],
+            id="ordinal far in a tail",
+        ),
         pytest.param(line(LOG), 800.0, [math.exp(700)], id="overflow"),
         pytest.param(line(Binary(Link("log"), ("no", "yes"))), 0.5, ["yes", 0.0, 1.0], id="log-binomial above 1"),
         pytest.param(line(Binary(Link("cloglog"), ("no", "yes"))), -40.0, ["no", 1.0, math.exp(-40)], id="rare"),

@@ -3,6 +3,7 @@
 import json
 import urllib.request
 import warnings
+from dataclasses import replace
 
 import grpc
 import numpy as np
@@ -112,3 +113,10 @@ def test_the_command_line_and_the_service_report_it(tmp_path):
             reply = inference_pb2_grpc.GRPCInferenceServiceStub(channel).ModelInfer(request)
         assert reply.parameters["out_of_range"].int64_param == 1
         assert service.metrics()['linkfit_out_of_range_total{model="cost"}'] == 4
+
+
+@pytest.mark.parametrize(("link", "outside"), [("identity", 0), ("inverse", 1)])
+def test_a_mean_of_zero_is_in_range_but_the_pole_is_not(link, outside):
+    model = file.from_bytes(model_of(f"gamma-{link}").to_bytes())[0]
+    at_zero = replace(model, intercept=np.zeros(1), terms=())
+    assert at_zero.score({"x": [1.0]}).out_of_range == outside

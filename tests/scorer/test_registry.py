@@ -141,3 +141,17 @@ def test_imports_from_a_bucket_stay_within_the_allowed_prefix(bucket):
     for key in ("opener/secret.csv", "open/../opener/secret.csv"):
         with pytest.raises(AccessError):
             allowed_files(f"s3://{name}/{key}", allowed, 99)
+
+
+def test_the_tenth_version_comes_after_the_ninth(registry, models):
+    for _ in range(11):
+        registry.publish("m", models[0])
+    assert registry.versions("m") == list(range(1, 12)) and registry.resolve("m") == 11
+
+
+def test_latest_does_not_return_to_a_version_that_was_rolled_back(registry, models):
+    for data in models[:3]:
+        registry.publish("m", data)
+    assert registry.rollback("m", "latest") == 2
+    registry.publish("m", models[3])
+    assert registry.history("m", "latest") == [1, 2, 4]

@@ -65,6 +65,7 @@ class ShardedLoss:
     stride: int = 1  # a sample takes about one row in so many
     is_quadratic: bool = False  # so that one Hessian serves everywhere
 
+    @np.errstate(invalid="ignore", over="ignore")  # The sums at a trial step can be infinite, with either sign.
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         stored, columns = self.basis.columns_of(wanted)
         raw = self.basis.raw(np.array(coefficients))

@@ -58,6 +58,7 @@ class Newton:
     ) -> Steps:
         """`last_length` is that of the step that led to `point`, if this Hessian made it."""
         iteration, flat_steps, last_reach, is_new = 0, 0, 0.0, False
+        last_largest = math.inf
         crawling_steps = 0
         secant_steps = 0  # that are left before the next fresh Hessian
         is_unpenalized = penalty.l1 + penalty.diagonal == 0  # any penalty keeps a coefficient finite
@@ -79,12 +80,16 @@ class Newton:
                 hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
                 continue
             is_flat = is_exact and length < _FLAT and reach.max() > max(_LONG, 0.7 * last_reach)
-            flat_steps, last_reach = flat_steps + 1 if is_flat else 0, reach.max()
+            flat_steps = flat_steps + 1 if is_flat else 0
+            # Rounding in the many rows can hide that the step of a few rows' coefficient is still shrinking.
+            is_shrinking = largest > _COEFFICIENT_TOLERANCE * stop.tolerance and largest < last_largest / 2
+            last_largest = largest
+            last_reach = reach.max()
             is_suspect = flat_steps >= 3 or (length < _ROUNDING and reach.max() > _LONG)
             if is_suspect and stop.is_separating and stop.is_separating(point.coefficients, step):
                 return Fit(point, iteration, Outcome.DIVERGING, hessian, reach > 0.1 * reach.max())
             at_rest = Outcome.CONVERGED if length < _ROUNDING and largest < _LONG else Outcome.STALLED
-            if is_exact and length < _ROUNDING and ratio > 0.9:
+            if is_exact and length < _ROUNDING and ratio > 0.9 and not is_shrinking:
                 return Fit(point, iteration, at_rest, hessian)
             trial = yield from _backtrack(point, target, problem, stop)
             if trial is None:

@@ -10,7 +10,7 @@ from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.stopping import Fit, Outcome
 
-_MOVED = 1e-3  # of a standardized coefficient
+_MOVED = 1e-5  # of a standardized coefficient
 _VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine digits from the others'
 
 
