@@ -69,6 +69,13 @@ def test_such_a_cubic_has_its_inflation_factors(rows):
     assert model.variance_inflation_factors() == pytest.approx(wanted, rel=1e-6)
 
 
+def test_inflation_factors_use_the_working_weights(rows):
+    model = fit(rows, "count", ["a", "b"], family="poisson", compute_p_values=True)
+    covariance = np.cov(rows["a"], rows["b"], aweights=numbers(model.predict(rows))[:, 0])
+    explained = covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1])
+    assert model.variance_inflation_factors() == pytest.approx(dict.fromkeys("ab", 1 / (1 - explained)))
+
+
 def test_such_a_cubic_has_its_analysis_of_variance(rows):
     """In turn, the powers explain what the centred ones do. Each on its own explains its t statistic's square."""
     far = with_powers(rows, 2005)
