@@ -193,3 +193,16 @@ def test_shares_without_their_trials_are_named(trials):
     assert warned(fit(trials, "share", ["a"], family="binomial"), "not whole numbers", "weights_column")
     with pytest.raises(lf.DataError, match="successes"):
         fit(trials, "successes", ["a"], family="binomial", weights_column="n")
+
+
+def test_a_factor_that_is_declared_but_not_read_is_no_error(rows, tmp_path):
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    options = {"columns": ["a", "real", "w"], "categorical": ["colour"]}
+    model = lf.GLM(lambda_=0, weights_column="w").train(["a"], "real", tmp_path / "rows.csv", **options)
+    assert model.coef() == pytest.approx(fit(rows, x=["a"], weights_column="w").coef())
+
+
+def test_rounded_shares_are_not_asked_for_the_trials_that_they_have(rows):
+    rows = rows.assign(share=(rows["u"] * 777).round().div(777).round(3), trials=777)
+    model = fit(rows, "share", family="binomial", weights_column="trials")
+    assert warned(model, "rounded", '"trials"') and not warned(model, "as weights_column")

@@ -184,3 +184,8 @@ def test_every_solver_reaches_the_same_coefficients_whatever_the_size_of_the_wei
         for unit in (1e-8, 1e8):
             model = fit(rows.assign(w=rows["w"] * unit), y, family=name, weights_column="w", solver=solver)
             np.testing.assert_allclose(flat(model.coef()), wanted, atol=1e-5)
+
+
+def test_theta_of_counts_that_are_all_zero_is_not_called_converged(rows):
+    model = fit(rows.assign(count=0), "count", family="negativebinomial", estimate_theta=True)
+    assert not model.converged and warned(model, "separate")

@@ -86,18 +86,11 @@ class Gram:
         return out
 
     def secant(self, step: Vector, change: Vector, credible: float) -> "Gram":
-        """The BFGS update for a step that changed the gradient by `change`, where that is cheap.
-
-        There is none if the curvature along the step is off by more than the factor `credible`.
-        """
+        """The BFGS update for a step that changed the gradient by `change`, where that is cheap."""
         if len(self.pivot) or self.size > _SECANT_SIZE:
             return self
-        image = self.core @ step
-        predicted, observed = step @ image, step @ change
-        if not predicted / credible < observed < credible * predicted:
-            return self
-        both = np.array([change / math.sqrt(observed), image / math.sqrt(predicted)])
-        return self._with_core(self.core + (both.T * _ADD_AND_REMOVE) @ both)
+        updated = bfgs_update(self.core, step, change, credible)
+        return self if updated is None else self._with_core(updated)
 
     def _with_core(self, core: Array) -> "Gram":
         return Gram(self.pivot, self.rest, self.pivot_diagonal, self.cross, core)
@@ -163,6 +156,26 @@ class Cholesky:
             return right
         solution, _ = lapack.dpotrs(self._factor, (self._scale * right.T).T, lower=True)
         return (self._scale * solution.T).T
+
+
+def bfgs_update(hessian: Array, step: Vector, change: Vector, credible: float) -> Array | None:
+    """H + y y' / (y's) - H s s'H / (s'H s), for a step s that changed the gradient by y.
+
+    There is none if the curvature along the step is off by more than the factor `credible`.
+    """
+    image = hessian @ step
+    predicted = step @ image
+    observed = step @ change
+    if not 0 < predicted / credible < observed < credible * predicted:
+        return None
+    both = np.array([change / math.sqrt(observed), image / math.sqrt(predicted)])
+    return hessian + (both.T * _ADD_AND_REMOVE) @ both
+
+
+def matrix_root(matrix: Array) -> Array:
+    """An L with L L' equal to a positive semidefinite matrix, which may be singular."""
+    eigenvalues, directions = np.linalg.eigh(matrix)
+    return directions * np.sqrt(np.maximum(eigenvalues, 0.0))
 
 
 def _inverse(values: Array) -> Array:

@@ -12,6 +12,7 @@ from linkfit.data.chunk import Cells, Chunk, Role, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor
+from linkfit.engine.gram import matrix_root
 from linkfit.estimators.findings import Findings
 from linkfit.evaluation.metrics import data_frame
 from linkfit.families.base import ExponentialFamily
@@ -69,8 +70,8 @@ def _spread(record: Record, level: float) -> tuple[float, Array]:
             "interval is not offered for multinomial, ordinal or hierarchical models, or for sparse input."
         )
     width = tables.critical_value(record, level)
-    sizes, directions = np.linalg.eigh(np.nan_to_num(tables.covariance(record)))
-    root = np.vstack([directions * np.sqrt(np.maximum(sizes, 0.0)), np.zeros(len(sizes))])
+    root = matrix_root(np.nan_to_num(tables.covariance(record)))
+    root = np.vstack([root, np.zeros(len(root))])  # The last row serves the columns that have no coefficient.
     return width, root[record.slots.index[:, 0]]
 
 

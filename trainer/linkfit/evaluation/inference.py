@@ -71,7 +71,8 @@ def _plain_variances(
     table = slots.table(variances, np.nan)
     if not isinstance(design, OrthogonalDesign):
         return table
-    # With b the coefficients of the remainders and N the shifts, var(theta + N b) has three terms.
+    # With b the coefficients of the residual columns and N the shifts,
+    # var(theta + N b) = var(theta) + 2 N cov(b, theta) + N var(b) N'.
     shifts = design.shifts
     for k, positions in enumerate(slots.index.T):
         own = positions[design.replaced]

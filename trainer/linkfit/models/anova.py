@@ -18,14 +18,14 @@ from linkfit.engine.loss import Loss, QuadraticLoss, along
 from linkfit.models import glm
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.collinear import without_collinear
+from linkfit.models.fitting.multistart import best_of_starts
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
-from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.training import Training
-from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import ANOVAParams
 from linkfit.models.record import Record, Table
+from linkfit.models.unused_parameters import warn_of_unused_parameters
 from linkfit.progress import recording_warnings, report, warn
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import LimitError, ParameterError, UnsupportedError
@@ -61,7 +61,7 @@ def train(params: ANOVAParams, request: Request) -> Record:
         )
     if params.class_sampling_factors and not params.balance_classes:
         raise ParameterError("class_sampling_factors needs balance_classes=True.")
-    warn_of_idle_parameters(params, training)
+    warn_of_unused_parameters(params, training)
     record, problem = glm.fit(_balanced(training, params) if params.balance_classes else training)
     tables = {"anova": _table(record, problem, params)}
     if params.save_transformed_framekeys:
@@ -123,11 +123,11 @@ def _table(record: Record, fitted: Problem, params: ANOVAParams) -> Table:
         chi_square = np.where(df > 0, ss / record.facts["dispersion"], np.nan)
         f_p_value = special.fdtrc(df, residual_df, ms / error)
         chi_square_p_value = special.chdtrc(df, chi_square)
-        # The mean deviance is a poor estimate of the dispersion, above all on rare counts, so Pearson's is used.
-        pearson_p_value = special.fdtrc(df, residual_df, chi_square / df)
+        # The mean deviance is a poor estimate of the dispersion, above all on rare counts, so the fit's own is used.
+        scaled_f_p_value = special.fdtrc(df, residual_df, chi_square / df)
         tests = {
             "f": ms / error,
-            "p_value": pearson_p_value if record.family.has_dispersion else chi_square_p_value,
+            "p_value": scaled_f_p_value if record.family.has_dispersion else chi_square_p_value,
             "f_p_value": f_p_value,
             "chi_square": chi_square,
             "chi_square_p_value": chi_square_p_value,
@@ -176,7 +176,7 @@ def _submodels(record: Record, fitted: Problem) -> Callable[[Terms], tuple[float
 
 
 def _refitted_submodels(fitted: Problem) -> Callable[[Terms], tuple[float, int]]:
-    """Each from scratch, since the whole fit has mixed nearly collinear columns that belong to different terms."""
+    """Fit each from scratch, since the whole fit has mixed nearly collinear columns of different terms."""
     whole = Problem.of(fitted.training)
 
     @cache

@@ -10,9 +10,9 @@ from linkfit.design.smooths.build import CUBIC, I_SPLINE, M_SPLINE, THIN_PLATE, 
 from linkfit.models import glm
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.request import Request
-from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import GAMParams
 from linkfit.models.record import Record
+from linkfit.models.unused_parameters import warn_of_unused_parameters
 from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing
@@ -31,7 +31,7 @@ def train(params: GAMParams, request: Request) -> Record:
         )
     recipe = replace(recipe, terms=tuple(term for term in recipe.terms if term not in doubled), smooths=smooths)
     training = prepare(params, request, recipe)
-    warn_of_idle_parameters(params, training)
+    warn_of_unused_parameters(params, training)
     record, problem = glm.fit(training)
     built = list(record.design.smooths())
     actual = {"scale": list(problem.smoothness), "knots": [smooth.knots.tolist() for smooth, _ in built]}

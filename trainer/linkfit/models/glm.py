@@ -13,17 +13,17 @@ from linkfit.models.fitting import search
 from linkfit.models.fitting.confirm import confirmed
 from linkfit.models.fitting.held_out import pooled, with_cross_validation
 from linkfit.models.fitting.history import History
+from linkfit.models.fitting.multistart import best_of_starts
 from linkfit.models.fitting.prepare import prepare
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.request import Request, base_recipe
 from linkfit.models.fitting.results import full_record
-from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.settle import Settled, settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start
-from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import Record
+from linkfit.models.unused_parameters import warn_of_unused_parameters
 from linkfit.progress import warn
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.errors import ParameterError
@@ -32,7 +32,7 @@ from linkfit_scorer.names import listing
 
 def train(params: GLMParams, request: Request) -> Record:
     training = prepare(params, request, recipe(params, request))
-    warn_of_idle_parameters(params, training)
+    warn_of_unused_parameters(params, training)
     return fit(training)[0]
 
 

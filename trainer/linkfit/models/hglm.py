@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.data.chunk import as_floats
+from linkfit.engine.gram import matrix_root
 from linkfit.engine.shard import Shard
 from linkfit.limits import check_memory
 from linkfit.models.fitting import solver
@@ -20,15 +21,15 @@ from linkfit.models.fitting.response import has_whole_counts
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.slopes import Slopes, slopes_of
 from linkfit.models.fitting.training import Training
-from linkfit.models.idle import warn_of_idle_parameters
 from linkfit.models.parameters import HGLMParams
 from linkfit.models.record import Record
+from linkfit.models.unused_parameters import warn_of_unused_parameters
 from linkfit.progress import report, warn
 from linkfit.solvers.mixed import linear
 from linkfit.solvers.mixed.em import expectation_maximization
-from linkfit.solvers.mixed.groups import MixedFit, root
+from linkfit.solvers.mixed.groups import MixedFit
 from linkfit.solvers.mixed.laplace import laplace
-from linkfit.solvers.mixed.search import Watch
+from linkfit.solvers.mixed.search import Limits, Watch
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import listing, quote
@@ -57,7 +58,7 @@ def train(params: HGLMParams, request: Request) -> Record:
         )
     if not training.family.is_least_squares and (params.reml or params.method == "em"):
         raise UnsupportedError('reml and method="em" are only for family "gaussian".')
-    warn_of_idle_parameters(params, training)
+    warn_of_unused_parameters(params, training)
     _warn_of_weights(training, params)
     slopes = slopes_of(training, params, random)
     problem, start, hessian, _ = settle(Problem.of(training, extend=slopes.extend))
@@ -73,11 +74,11 @@ def train(params: HGLMParams, request: Request) -> Record:
         )
         return problem.stop.is_late
 
-    plain = problem.solve(problem.base_penalty, start or problem.start, hessian, max_iterations=None)
-    fit = _fit(problem, plain, slopes, params, watch)
+    glm_fit = problem.solve(problem.base_penalty, start or problem.start, hessian, max_iterations=None)
+    fit = _fit(problem, glm_fit, slopes, params, watch)
     record = mixed_record(problem, fit, slopes)
     if params.is_fitted:
-        record = with_outcome(record, problem, plain, fit, _outcome(problem, fit, params))
+        record = with_outcome(record, problem, glm_fit, fit, _outcome(problem, fit, params))
     else:
         record = record.adding(facts={"outcome": "was not fitted"})
     table = {name: np.array([row[name] for row in history]) for name in ("iteration", "objective", "duration")}
@@ -109,25 +110,25 @@ def _warn_of_weights(training: Training, params: HGLMParams) -> None:
         warn(f"{meaning} Scale them to the number of trials, or to the exposure, that each row stands for.")
 
 
-def _fit(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
-    """`plain` is the fit without random effects."""
-    start = starting_values(problem, plain, slopes, params)
+def _fit(problem: Problem, glm_fit: Fit, slopes: Slopes, params: HGLMParams, watch: Watch) -> MixedFit:
+    """`glm_fit` is the fit without random effects."""
+    start = starting_values(problem, glm_fit, slopes, params)
     shape = len(slopes.names), len(slopes.group.levels)
     if not params.is_fitted:
         return unfitted(start, shape, params, problem.training.seed)
     loss = replace(problem.loss, factor=1.0, stride=1)
-    most = params.max_iterations or _ITERATIONS[params.method]
+    limits = Limits(params.max_iterations or _ITERATIONS[params.method], watch)
     if not problem.family.is_least_squares:
-        return laplace(loss, start.fixed, root(start.covariance), shape[1], most, watch)
+        return laplace(loss, start.fixed, matrix_root(start.covariance), shape[1], limits)
     # Precisions are scaled to a mean of 1, so that the search does not depend on their unit.
     unit = unit_of_weight(problem, params)
-    gram = problem.loss.information(plain.coefficients) * (1 / problem.loss.factor)
-    statistics = linear.Statistics.of(loss, plain.coefficients, gram, shape, problem.weight).per(unit)
+    gram = problem.loss.information(glm_fit.coefficients) * (1 / problem.loss.factor)
+    statistics = linear.Statistics.of(loss, glm_fit.coefficients, gram, shape, problem.weight).per(unit)
     start = start._replace(variance=start.variance / unit)
     if params.method == "em":
-        fit = _checked_em(statistics, expectation_maximization(statistics, start, params.em_epsilon, most, watch))
+        fit = _checked_em(statistics, expectation_maximization(statistics, start, params.em_epsilon, limits))
     else:
-        fit = linear.direct(statistics, root(start.covariance / start.variance), params.reml, most, watch)
+        fit = linear.direct(statistics, matrix_root(start.covariance / start.variance), params.reml, limits)
     deviance = fit.deviance
     if params.reml:  # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
         deviance += 2 * problem.design.log_jacobian(problem.slots.columns)
@@ -144,8 +145,8 @@ def _checked_em(statistics: linear.Statistics, fit: MixedFit) -> MixedFit:
     """EM's steps can be tiny far from the maximum, so the direct method says how far that is."""
     if not fit.converged:
         return fit
-    factor = root(fit.covariance / fit.residual_variance)
-    best = linear.direct(statistics, factor, False, _ITERATIONS["direct"], lambda deviance: False)
+    root = matrix_root(fit.covariance / fit.residual_variance)
+    best = linear.direct(statistics, root, False, Limits(_ITERATIONS["direct"]))
     shortfall = (fit.deviance - best.deviance) / 2
     if shortfall > _SHORT:
         warn(f'EM stopped {shortfall:.3g} below the greatest log-likelihood. Lower em_epsilon, or use method="direct".')

@@ -110,6 +110,6 @@ class Observed:
         exposure, actual, expected = self.cumulative()
         edges = np.linspace(0.0, exposure[-1], 11)
         tenth = exposure[-1] / 10
-        return np.diff(np.interp(edges, exposure, actual)) / tenth, np.diff(
-            np.interp(edges, exposure, expected)
-        ) / tenth
+        actual_by_tenth = np.diff(np.interp(edges, exposure, actual))
+        expected_by_tenth = np.diff(np.interp(edges, exposure, expected))
+        return actual_by_tenth / tenth, expected_by_tenth / tenth

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.cpu.compiled import raw_matrix
-from linkfit.engine.gram import Gram
+from linkfit.engine.gram import Gram, matrix_root
 from linkfit.engine.loss import Grade, Hessian, Point, ShardedLoss
 from linkfit.engine.passes import linear_predictors, weighted
 from linkfit.engine.shard import Pair, RowLoss, Shard
@@ -35,9 +35,8 @@ class RootHessian:
     def plus(self, diagonal: Vector, blocks: tuple[tuple[Array, Array], ...] = ()) -> "RootHessian":
         root = self.root
         for positions, block in blocks:
-            values, vectors = np.linalg.eigh(block)
             rows = np.zeros((len(block), len(diagonal)))
-            rows[:, positions] = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+            rows[:, positions] = matrix_root(block).T
             root = sparse.vstack([root, sparse.csc_array(rows)], format="csc")
         return RootHessian(root, self.ridge + diagonal)
 

@@ -22,7 +22,16 @@ _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 50
 _SUFFICIENT_DECREASE = 1e-4
 _NEAR = 0.02  # a Hessian from this close that still steers badly is of too low a grade, not just stale
-_CREDIBLE, _CREDIBLE_IF_CRAWLING = 5.0, 1e4  # the factor by which a step may show the curvature to be off
+_SHORTEST_SECANT = ROUNDING / 100  # A shorter step changes the gradient by little more than its rounding.
+
+# The factor by which a step may show the curvature to be off, and still be used to update it.
+_CREDIBLE = 5.0
+_CREDIBLE_IF_CRAWLING = 1e4
+
+# Values of `Newton.patience`. The dearer a Hessian is beside a gradient, the longer an old one is kept.
+CHEAP_HESSIAN = 0.05
+MODERATE_HESSIAN = 0.1
+COSTLY_HESSIAN = 0.3
 
 Refresh = Callable[[Vector, Grade], Hessian]
 Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the loss there
@@ -79,7 +88,7 @@ class Newton:
                 hessian, is_new = refresh(point.coefficients, Grade.EXACT), True
                 continue
             iteration += 1
-            if length > ROUNDING / 100 and not self.is_quadratic:
+            if length > _SHORTEST_SECANT and not self.is_quadratic:
                 credible = _CREDIBLE_IF_CRAWLING if trend.secant_steps else _CREDIBLE
                 taken = trial.coefficients - point.coefficients
                 updated = hessian.matrix.secant(taken, trial.gradient - point.gradient, credible)

@@ -13,13 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.engine.gram import bfgs_update
 
-_DIFFERENCE = 1e-5
-_LONGEST_STEP = 3.0
+_DIFFERENCE = 1e-5  # for a Hessian from differences of the gradient
+_LONGEST_STEP = 3.0  # in any one coordinate, which are all of a moderate scale
 _MOST_HALVINGS = 30
-_SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
+_OVERSHOOT = 0.8  # Wolfe's constant: the slope uphill at a step's end, over that downhill at its start
+_CREDIBLE = 5.0  # the factor by which a step may show the curvature to be off, before a fresh Hessian is due
 _LEAST_CURVATURE = 1e-10
-_DOWNWARDS = -1e-6  # a curvature below this is not just the error of a difference
+_DOWNWARDS = -1e-6  # A curvature below this is not just the error of a difference.
 _NEGLIGIBLE = 1e-5  # a gain that no likelihood ratio would show, and that rounding may keep out of reach
 
 
@@ -42,7 +45,7 @@ Criterion = Callable[[Vector], tuple[float, Vector]]  # the value and the gradie
 @dataclass(frozen=True)
 class QuasiNewton:
     criterion: Criterion
-    tolerance: float  # of the gain that a Newton step promises
+    tolerance: float  # of the Newton decrement
     hessian: Callable[[Trial], Array] | None = None  # by default, from differences of the gradient
     noise: float = 0.0  # of the criterion's value, beyond its own rounding
     watch: Callable[[Vector, float], bool] | None = None  # sees each iterate; True stops the search
@@ -54,27 +57,28 @@ class QuasiNewton:
         hessian = self._fresh(point)
         is_fresh = True
         iterations = 0
-        last_promise = math.inf  # of a fresh Hessian
+        fresh_decrement = math.inf  # the last one that a fresh Hessian gave
         while True:
             step = _downhill(hessian, point.gradient)
-            promise = float(-point.gradient @ step)
-            has_stalled = is_fresh and last_promise / 2 < promise < _NEGLIGIBLE
-            is_level = promise <= self.tolerance or has_stalled
-            if not is_level and iterations == most:
+            decrement = float(-point.gradient @ step)  # Newton's: g' H^-1 g, twice the gain that the step promises
+            is_rounding = is_fresh and fresh_decrement / 2 < decrement < _NEGLIGIBLE
+            is_stationary = decrement <= self.tolerance or is_rounding
+            if not is_stationary and iterations == most:
                 return Minimum(point.x, point.value, iterations, False)
-            last_promise = promise if is_fresh else last_promise
-            trial = None if is_level else self._search(point, step)
+            fresh_decrement = decrement if is_fresh else fresh_decrement
+            trial = None if is_stationary else self._line_search(point, step)
             if trial is None and not is_fresh:
                 hessian, is_fresh = self._fresh(point), True
                 continue
+            # If there is no trial here, a fresh Hessian found no way down. A saddle would still have one.
             trial = trial or self._off_saddle(point, hessian)
             if trial is None or iterations == most:
-                is_minimum = trial is None and promise < _NEGLIGIBLE + self.noise
+                is_minimum = trial is None and decrement < _NEGLIGIBLE + self.noise
                 return Minimum(point.x, point.value, iterations, bool(is_minimum))
             iterations += 1
             if self.watch and self.watch(trial.x, trial.value):
                 return Minimum(trial.x, trial.value, iterations, False)
-            updated = _updated(hessian, point, trial)
+            updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _CREDIBLE)
             is_fresh = updated is None
             hessian = self._fresh(trial) if updated is None else updated
             point = trial
@@ -83,15 +87,12 @@ class QuasiNewton:
         return Trial(x, *self.criterion(x))
 
     def _fresh(self, point: Trial) -> Array:
-        if self.hessian:
-            return self.hessian(point)
-        columns = differenced(self.criterion, point)
-        return (columns + columns.T) / 2
+        return self.hessian(point) if self.hessian else differenced_hessian(self.criterion, point)
 
     def _allowance(self, point: Trial) -> float:
         return self.noise + 1e-13 * abs(point.value)
 
-    def _search(self, point: Trial, step: Vector) -> Trial | None:
+    def _line_search(self, point: Trial, step: Vector) -> Trial | None:
         """Where rounding hides the gain, the slope along the step shows whether the step went too far."""
         step = step * min(1.0, _LONGEST_STEP / abs(step).max())
         for _ in range(_MOST_HALVINGS):
@@ -99,7 +100,7 @@ class QuasiNewton:
             slope = point.gradient @ step
             gain = point.value - trial.value
             if abs(gain) <= self._allowance(point):
-                if trial.gradient @ step <= -0.8 * slope:
+                if trial.gradient @ step <= -_OVERSHOOT * slope:
                     return trial
                 if -slope < self.tolerance:
                     return None
@@ -119,7 +120,12 @@ class QuasiNewton:
         return next((one for one in trials if one.value < point.value - self._allowance(point) - 1e-9), None)
 
 
-def differenced(criterion: Criterion, point: Trial, first: int = 0) -> Array:
+def differenced_hessian(criterion: Criterion, point: Trial) -> Array:
+    columns = differenced_columns(criterion, point)
+    return (columns + columns.T) / 2
+
+
+def differenced_columns(criterion: Criterion, point: Trial, first: int = 0) -> Array:
     """The columns of the Hessian from `first` on."""
     shifts = _DIFFERENCE * np.eye(len(point.x))[first:]
     return np.column_stack([criterion(point.x + shift)[1] - point.gradient for shift in shifts]) / _DIFFERENCE
@@ -141,15 +147,3 @@ def _downhill(hessian: Array, gradient: Vector) -> Vector:
     lengths = gradient @ directions / np.maximum(abs(curvatures), _LEAST_CURVATURE)
     longest = _LONGEST_STEP / abs(directions).max(axis=0)
     return -directions @ np.clip(lengths, -longest, longest)
-
-
-def _updated(hessian: Array, point: Trial, trial: Trial) -> Array | None:
-    """The BFGS update, or None if the step has shown the Hessian to be far off."""
-    step = trial.x - point.x
-    change = trial.gradient - point.gradient
-    image = hessian @ step
-    predicted = image @ step
-    observed = change @ step
-    if not 0 < 0.2 * predicted < observed < 5 * predicted:
-        return None
-    return hessian + np.outer(change, change) / observed - np.outer(image, image) / predicted

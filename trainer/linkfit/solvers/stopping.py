@@ -25,7 +25,7 @@ class Outcome(Enum):
     TIME = "reached max_runtime_secs"
     STALLED = "could not improve further"
     DIVERGING = "has coefficients that grow without bound"
-    UNSETTLED = "did not settle its theta or its smoothness"
+    OUTER_SEARCH_FAILED = "did not settle its theta or its smoothness"
     WATCHED = "was stopped early by stopping_rounds"
 
 
@@ -55,7 +55,7 @@ class Stopping:
     objective_epsilon: float = 0.0
     beta_epsilon: float = 0.0
     gradient_epsilon: float = 0.0
-    is_scale_free: bool = False  # the link, so that the size of a coefficient means the same whatever the response
+    is_scale_free: bool = False  # whether the size of a coefficient means the same in any unit of the response
     is_separating: StepTest | None = None  # if the best coefficients may be infinite
     crosses_pole: StepTest | None = None  # if the link has one
     watch: Callable[[Point, float], bool] | None = None  # sees each iterate and its objective; True stops the fit

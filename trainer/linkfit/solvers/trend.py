@@ -13,6 +13,13 @@ _FLAT = 1e-4  # steps this short, but long and steady in the coefficients, may h
 _LONG = 0.02  # the change of one standardized coefficient
 _COEFFICIENT_TOLERANCE = 1e4  # for that change, in multiples of the tolerance for the whole step
 
+_MOVING_SHARE = 0.1  # of the largest change, from which a coefficient is named as one that diverges
+
+# Ratios of a step to the one before it.
+_STEADY = 0.7  # On the way to infinity each step is as long as the last.
+_NOT_SHRINKING = 0.9
+_SAFETY = 3  # Steps that shrink by the ratio r leave r / (1 - r) of the last, which is below 3 r up to r = 2 / 3.
+
 _FLAT_STEPS = 3  # in a row, before the rows are asked whether they are separated
 _CRAWLING = 0.7  # the ratio of successive steps under exact Hessians, at which those no longer help
 _CRAWLING_STEPS = 5  # in a row, before BFGS updates take over
@@ -26,7 +33,7 @@ class Step(NamedTuple):
     ratio: float  # of that to the last step's
     is_exact: bool  # the Hessian, which is also from the step's own start
     unpenalized: Vector  # the size of each coefficient's change, or 0 if a penalty keeps it finite
-    unsettled: float  # the largest change of a coefficient, or 0 if that is within the tolerance
+    largest_change: float  # the largest change of a coefficient, or 0 if that is within the tolerance
     is_last: bool
 
     @staticmethod
@@ -34,23 +41,23 @@ class Step(NamedTuple):
         change: Vector, length: float, last_length: float, is_exact: bool, is_unpenalized: Array, stop: Stopping
     ) -> "Step":
         ratio = length / last_length if 0 < last_length < math.inf else 1.0
-        left_over = length * min(1.0, 3 * ratio)  # roughly the distance to the optimum after this step
+        left_over = length * min(1.0, _SAFETY * ratio)  # roughly the distance to the optimum after this step
         # The Hessian's norm overlooks the coefficient of a few rows among many, so its own change must be small too.
         sizes = abs(change)
         largest = sizes.max(initial=0.0) if stop.is_scale_free and stop.tolerance < ROUNDING else 0.0
-        unsettled = largest if largest > _COEFFICIENT_TOLERANCE * stop.tolerance else 0.0
-        is_last = left_over <= stop.tolerance and not unsettled
-        return Step(length, ratio, is_exact, sizes * is_unpenalized, unsettled, is_last)
+        largest_change = largest if largest > _COEFFICIENT_TOLERANCE * stop.tolerance else 0.0
+        is_last = left_over <= stop.tolerance and not largest_change
+        return Step(length, ratio, is_exact, sizes * is_unpenalized, largest_change, is_last)
 
     @property
     def moving(self) -> Array:
         """A mask of the coefficients that carry the step."""
-        return self.unpenalized > 0.1 * self.unpenalized.max()
+        return self.unpenalized > _MOVING_SHARE * self.unpenalized.max()
 
     @property
     def outcome_at_rest(self) -> Outcome:
         """If no further step can be taken."""
-        return Outcome.CONVERGED if self.length < ROUNDING and self.unsettled < _LONG else Outcome.STALLED
+        return Outcome.CONVERGED if self.length < ROUNDING and self.largest_change < _LONG else Outcome.STALLED
 
 
 class Trend(NamedTuple):
@@ -64,7 +71,7 @@ class Trend(NamedTuple):
     def after(self, step: Step, can_separate: bool) -> "Trend":
         longest = step.unpenalized.max()
         is_long = longest > _LONG
-        is_steady = self.last is None or longest > 0.7 * self.last.unpenalized.max()
+        is_steady = self.last is None or longest > _STEADY * self.last.unpenalized.max()
         is_flat = step.is_exact and step.length < _FLAT and is_long and is_steady
         flat_steps = self.flat_steps + 1 if is_flat else 0
 
@@ -73,12 +80,12 @@ class Trend(NamedTuple):
         crawling_steps = self.crawling_steps + 1 if is_crawling else 0
 
         # Rounding in the many rows can hide that the change of a few rows' coefficient is still shrinking.
-        is_shrinking = 0 < step.unsettled < (self.last.unsettled / 2 if self.last else math.inf)
+        is_shrinking = 0 < step.largest_change < (self.last.largest_change / 2 if self.last else math.inf)
         return Trend(
             last=step,
             flat_steps=flat_steps,
             crawling_steps=crawling_steps,
             secant_steps=_SECANT_STEPS if crawling_steps == _CRAWLING_STEPS else max(self.secant_steps - 1, 0),
             may_diverge=flat_steps >= _FLAT_STEPS or (step.length < ROUNDING and is_long),
-            is_rounding=step.is_exact and step.length < ROUNDING and step.ratio > 0.9 and not is_shrinking,
+            is_rounding=step.is_exact and step.length < ROUNDING and step.ratio > _NOT_SHRINKING and not is_shrinking,
         )

@@ -10,7 +10,9 @@ import numpy as np
 from linkfit.arrays import Array
 
 _UNEVEN = 100.0  # the ratio of neighbouring intervals from which the longer is cut up
-_GROWTH = 30.0
+_GROWTH = 30.0  # Each cut is this many times further from the crowded end than the last.
+_MOST_CUTS = 11  # They span the 16 digits of a float64.
+_CUT_SHARE = 1 / 3  # of the interval from each end, so that the cuts from its two ends stay apart
 
 
 def breaks_of(knots: Array) -> Array:
@@ -23,8 +25,8 @@ def breaks_of(knots: Array) -> Array:
     for k, length in enumerate(lengths):
         for end, neighbour, direction in ((knots[k], k - 1, 1), (knots[k + 1], k + 1, -1)):
             if 0 <= neighbour < len(lengths) and length > _UNEVEN * lengths[neighbour]:
-                distances = lengths[neighbour] * _GROWTH ** np.arange(1, 12)
-                extra += list(end + direction * distances[distances < length / 3])
+                distances = lengths[neighbour] * _GROWTH ** np.arange(1, _MOST_CUTS + 1)
+                extra += list(end + direction * distances[distances < length * _CUT_SHARE])
     return np.union1d(knots, extra)
 
 

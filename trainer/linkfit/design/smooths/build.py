@@ -15,6 +15,7 @@ from linkfit.design.parametric import TrainingRows
 from linkfit.design.smooths import bases
 from linkfit.design.smooths.effects import Smooth, Spline, ThinPlate, cardinal_values, locate
 from linkfit.design.smooths.knots import quantile_knots, spread_knots
+from linkfit.engine.gram import matrix_root
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.terms import Radial, horner
@@ -94,6 +95,7 @@ def _spline(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
     root = bases.roughness_root(pieces, knots)
     if spec.kind == THIN_PLATE and not spec.normalize_penalty:
         unit = rows.profile.numeric[spec.columns[0]].sd if spec.standardize else 1.0
+        # The integral of f''^2 scales as length^-3, so its root scales as length^-1.5.
         root *= (unit / np.ptp(knots)) ** 1.5
     else:
         root /= math.sqrt(abs(root.T @ root).sum(axis=1).max()) or 1.0
@@ -120,8 +122,9 @@ def _survey_spline(inputs: Inputs, name: str, breaks: Array, sizes: Array, chunk
 
 
 def _constrained(means: Array, root: Array, unpenalized: int) -> tuple[Array, Array]:
-    """Directions that sum to zero over the rows and make the penalty root'root diagonal, smoothest first; and that.
+    """Return directions that sum to zero over the rows, smoothest first, and the penalty root'root along them.
 
+    That penalty is diagonal.
     The number of `unpenalized` directions comes from theory. Rounding would leave a straight line some penalty, which
     a large scale would then shrink to nothing.
     """
@@ -157,8 +160,7 @@ def _thin_plate(rows: TrainingRows, spec: SmoothSpec, knots: Array) -> Smooth:
     elif not spec.standardize:
         penalty *= scales[0] ** (d - 2 * m)  # back in the columns' own units
     means = np.sum([sums for sums, _ in surveys], axis=0) / rows.profile.rows
-    sizes, directions = np.linalg.eigh(penalty)
-    root = (directions * np.sqrt(np.maximum(sizes, 0.0))).T
+    root = matrix_root(penalty).T
     unpenalized = len(powers) - 1
     rotation, penalty = _constrained(means, root, unpenalized)
     # Any turn of the unpenalized directions would do, so they are fixed as the centred monomials.

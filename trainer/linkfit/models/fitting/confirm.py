@@ -5,7 +5,7 @@ from dataclasses import replace
 from linkfit.engine.gram import COLLINEAR, Cholesky
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.problem import Problem
-from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.newton import CHEAP_HESSIAN, Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.stopping import Fit, Outcome
@@ -32,14 +32,14 @@ def _by_newton(problem: Problem, penalty: Penalty, fit: Fit) -> Fit:
     Newton's method can tell. Its fit replaces the solver's only if it goes somewhere else.
     """
     stop = loosened(problem.stop, problem.stop.tolerance)
-    newton = Newton(cholesky_or_admm, 0.05).minimize(problem.loss, penalty, fit.point, stop)
+    newton = Newton(cholesky_or_admm, CHEAP_HESSIAN).minimize(problem.loss, penalty, fit.point, stop)
     has_moved = abs(newton.coefficients - fit.coefficients).max() > _MOVED
     return replace(newton, iterations=fit.iterations + newton.iterations) if has_moved or not newton.converged else fit
 
 
 def _is_lost_in_rounding(problem: Problem, penalty: Penalty, fit: Fit) -> bool:
     """Whether some rows weigh so little that the Hessian is singular. Then a short step shows no optimum."""
-    is_plain = not problem.params.is_penalized and not problem.smoothness and penalty.is_smooth
-    if not is_plain or abs(fit.coefficients).max(initial=0.0) < _VAST:
+    is_unpenalized = not problem.params.is_penalized and not problem.smoothness and penalty.is_smooth
+    if not is_unpenalized or abs(fit.coefficients).max(initial=0.0) < _VAST:
         return False
     return Cholesky(penalty.added_to(problem.loss.information(fit.coefficients))).weakest < COLLINEAR

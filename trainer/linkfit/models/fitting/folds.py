@@ -17,8 +17,8 @@ from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Loss
 from linkfit.evaluation import folds as assignment
 from linkfit.models.fitting import search
+from linkfit.models.fitting.multistart import best_of_starts
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.rival import best_of_starts
 from linkfit.models.fitting.settle import settle
 from linkfit.models.fitting.training import Training
 from linkfit.models.fitting.warm import warm_start

@@ -20,7 +20,9 @@ from linkfit_scorer.names import listing, quote
 
 def mixed_record(problem: Problem, fit: MixedFit, slopes: Slopes) -> Record:
     report("Computing metrics")
-    training, back, size = problem.training, slopes.to_original, len(slopes.names)
+    training = problem.training
+    back = slopes.to_original
+    size = len(slopes.names)
     variances = np.einsum("ai,ijg,bj->gab", back, fit.effect_covariances, back, optimize=True)
     random = RandomEffects(
         slopes.group, slopes.names, slopes.sources, slopes.centers, slopes.scales,
@@ -46,15 +48,15 @@ def mixed_record(problem: Problem, fit: MixedFit, slopes: Slopes) -> Record:
     return results.with_metrics(record.adding(facts=facts, actual=actual, tables={"data": training.summary()}), metrics)
 
 
-def with_outcome(record: Record, problem: Problem, plain: Fit, fit: MixedFit, outcome: Outcome) -> Record:
+def with_outcome(record: Record, problem: Problem, glm_fit: Fit, fit: MixedFit, outcome: Outcome) -> Record:
     """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
     assert record.random is not None
-    if plain.diverging is not None:
-        ending = plain
+    if glm_fit.diverging is not None:
+        ending = glm_fit
     elif results.classifies_every_row(record.metrics["train"]):
-        ending = replace(plain, outcome=Outcome.DIVERGING)
+        ending = replace(glm_fit, outcome=Outcome.DIVERGING)
     else:
-        ending = replace(plain, outcome=outcome, iterations=fit.iterations)
+        ending = replace(glm_fit, outcome=outcome, iterations=fit.iterations)
     if ending.outcome is Outcome.DIVERGING and ending.diverging is None:
         warn(
             f"The fit did not converge: with the groups in {quote(record.random.group.name)}, the model separates the "

@@ -36,15 +36,16 @@ def unfitted(start: Estimates, shape: tuple[int, int], params: HGLMParams, seed:
     )
 
 
-def starting_values(problem: Problem, plain: Fit, slopes: Slopes, params: HGLMParams) -> Estimates:
+def starting_values(problem: Problem, glm_fit: Fit, slopes: Slopes, params: HGLMParams) -> Estimates:
     size = len(slopes.names)
     groups = len(slopes.group.levels)
-    is_linear, to_internal = problem.family.is_least_squares, np.linalg.inv(slopes.to_original)
-    # Half of the plain fit's mean square goes to the residual, and half to the groups.
+    is_linear = problem.family.is_least_squares
+    to_internal = np.linalg.inv(slopes.to_original)
+    # Half of the GLM's mean square goes to the residual, and half to the groups.
     unit_weight = unit_of_weight(problem, params)
-    variance = (params.tau_e_var_init or plain.point.value * unit_weight or 1.0) if is_linear else 1.0
+    variance = (params.tau_e_var_init or glm_fit.point.value * unit_weight or 1.0) if is_linear else 1.0
     covariance = np.eye(size) * (variance / unit_weight / size if is_linear else 0.25)
-    fixed = plain.coefficients
+    fixed = glm_fit.coefficients
     effects = None
     if params.initial_fixed_effects is not None:
         given = _matrix(

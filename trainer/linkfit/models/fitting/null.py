@@ -15,8 +15,8 @@ from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Layout, Pair, Shard
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.links import Log
-from linkfit.models.fitting.steps import crosses_pole, is_separating
-from linkfit.solvers.newton import Newton
+from linkfit.models.fitting.separation import crosses_pole, is_separating
+from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.stopping import Stopping
@@ -62,7 +62,9 @@ def fit_null(
             is_separating=partial(is_separating, loss, family) if family.can_separate else None,
             crosses_pole=partial(crosses_pole, loss) if family.can_cross_pole else None,
         )
-        fit = Newton(cholesky_or_admm, 0.1).minimize(loss, Penalty.none(len(guess)), loss.at([guess])[0], stop)
+        fit = Newton(cholesky_or_admm, MODERATE_HESSIAN).minimize(
+            loss, Penalty.none(len(guess)), loss.at([guess])[0], stop
+        )
         guess, value = fit.coefficients, fit.point.value
     spread = max(2 * value, 1e-12 * curvature * float(guess @ guess)) or 1.0
     if not has_intercept:

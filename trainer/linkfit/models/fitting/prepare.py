@@ -50,8 +50,9 @@ def prepare(params: GLMParams, request: Request, recipe: Recipe, allows_sparse: 
 
 def _refuse_factors_among(source: Source, numeric_roles: list[str | None], recipe: Recipe) -> None:
     """A column has one type in a fit, even if it is both a term and the weights or the offset."""
-    for name in map(source.find, source.options.categorical):
-        if name in numeric_roles and name in recipe.columns:
+    declared = {name.casefold() for name in source.options.categorical}
+    for name in filter(None, numeric_roles):
+        if name.casefold() in declared and name in recipe.columns:
             raise ParameterError(
                 f"Column {quote(name)} is the weights or the offset, so it cannot also be a categorical term. "
                 "Give the term a copy of the column."

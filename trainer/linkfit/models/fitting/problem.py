@@ -22,12 +22,12 @@ from linkfit.families.classes import Ordinal, OrdinalHinge
 from linkfit.models.fitting import solver as solvers
 from linkfit.models.fitting.constraints import constraints, penalty_scales, penalty_weights
 from linkfit.models.fitting.null import Null, Toward, fit_null
-from linkfit.models.fitting.steps import crosses_pole, is_separating
+from linkfit.models.fitting.separation import crosses_pole, is_separating
 from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import GLMParams
 from linkfit.models.record import family_of
 from linkfit.progress import report
-from linkfit.solvers.newton import Newton
+from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
@@ -52,7 +52,7 @@ class Problem:
     actual: dict[str, Any]  # the family and its shape
     null: Null
     smoothness: tuple[float, ...] = ()  # each smooth's `scale`
-    is_settled: bool = True  # whether the searches for that and for the family's shape converged
+    outer_converged: bool = True  # whether the searches for that and for the family's shape converged
     is_fold: bool = False
     extend: Extend | None = None
 
@@ -215,7 +215,7 @@ class Problem:
         (point,) = self.loss.at([self.origin])
         if not math.isfinite(point.value) and self.family.predictors == 1:
             level = replace(self.loss, row_loss=Toward(float(self.family.link(self.null.mean))), stride=1)  # type: ignore[attr-defined]
-            fit = Newton(cholesky_or_admm, 0.1).minimize(
+            fit = Newton(cholesky_or_admm, MODERATE_HESSIAN).minimize(
                 level, self.bounds, level.at([self.origin])[0], Stopping(max_iterations=2)
             )
             (point,) = self.loss.at([fit.coefficients])

@@ -34,11 +34,19 @@ def with_family(training: Training) -> Training:
     if name == "ordinal":
         _warn_of_guessed_order(training)
     if isinstance(training.family, BinomialShares) and not has_whole_counts(training):
-        warn(
-            f"{quote(training.roles.y)} holds shares, so the weights are the numbers of trials, but the successes are "
-            'not whole numbers. Give the trials as weights_column, or use family "fractionalbinomial".'
-        )
+        _warn_of_fractional_successes(training.roles)
     return training
+
+
+def _warn_of_fractional_successes(roles: Roles) -> None:
+    if roles.weights is None:
+        way_out = "Give the trials as weights_column"
+    else:
+        way_out = f"If {quote(roles.weights)} holds the trials, the shares may just be rounded. If not, give the trials"
+    warn(
+        f"{quote(roles.y)} holds shares, so the weights are the numbers of trials, but the successes are "
+        f'not whole numbers. {way_out}, or use family "fractionalbinomial".'
+    )
 
 
 def has_whole_counts(training: Training) -> bool:

@@ -110,8 +110,8 @@ def full_record(problem: Problem, fit: Fit, penalty: Penalty) -> Record:
             )
     warn_of_outcome(problem, fit)
     fit = _checked_for_separating_smooths(problem, fit, train)
-    if fit.converged and not problem.is_settled:
-        fit = replace(fit, outcome=Outcome.UNSETTLED)
+    if fit.converged and not problem.outer_converged:
+        fit = replace(fit, outcome=Outcome.OUTER_SEARCH_FAILED)
     facts = {"dispersion": dispersion, "iterations": fit.iterations, "outcome": fit.outcome.value}
     actual = {"solver": problem.solver_name, "device": problem.device, "obj_reg": problem.loss.factor}
     record = record.adding(facts=facts, actual=actual)

@@ -51,7 +51,7 @@ def dispersion(problem: Problem, theta: Vector, deviance: float, residual_df: fl
     return total / residual_df if residual_df > 0 else math.nan
 
 
-def restricted_count(problem: Problem, deviance: float, unpenalized: int) -> float:
+def restricted_scaled_deviance(problem: Problem, deviance: float, unpenalized: int) -> float:
     """The deviance over the dispersion of greatest restricted likelihood: rows - unpenalized, for a normal one."""
     family = problem.family
     is_skewed = family.name == "gamma" or (isinstance(family, Tweedie) and family.power >= 1)
@@ -106,7 +106,8 @@ def _refit(problem: Problem, alpha: float, strength: float, last: Fit | None) ->
 
 def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem:
     """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
-    lowest = min(_LEAST_THETA, _POISSON_GAP / (problem.null.mean * problem.rows))
+    total_count = problem.null.mean * problem.rows
+    lowest = min(_LEAST_THETA, _POISSON_GAP / max(total_count, 1.0))
     best = _climbed(problem, alpha, strength, lowest)
     if best.problem.actual["theta"] == lowest:
         rivals = [_climbed(problem.reshaped(theta=theta), alpha, strength, lowest) for theta in _OTHER_THETAS]
@@ -118,7 +119,7 @@ def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem
         warn("The counts vary no more than a Poisson's, so theta is at its lower limit.")
     elif theta == _MOST_THETA:
         warn(f"The estimate of theta is at its upper limit, {_MOST_THETA:g}. Check the response for outliers.")
-    return replace(best.problem, is_settled=best.converged)
+    return replace(best.problem, outer_converged=best.converged)
 
 
 class _Climbed(NamedTuple):
@@ -143,11 +144,11 @@ def _climbed(problem: Problem, alpha: float, strength: float, lowest: float) -> 
         else:
             theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
         problem = problem.reshaped(theta=theta)
-        is_settled = abs(theta / before - 1) < _SETTLED
-        if is_settled or problem.stop.is_late:
+        converged = abs(theta / before - 1) < _SETTLED
+        if converged or problem.stop.is_late:
             break
     assert fit is not None
-    return _Climbed(problem, fit.coefficients, is_settled)
+    return _Climbed(problem, fit.coefficients, converged)
 
 
 def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tuple[float, float] | None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram
+from linkfit.engine.gram import Cholesky, Gram, matrix_root
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.record import Table
 
@@ -41,8 +41,7 @@ def smooth_tests(
     """Wald tests that a smooth is zero, on as many leading directions as it has degrees of freedom (Wood, 2013)."""
     statistics, p_values = [], []
     for own, reference_df in zip(positions, table["reference_df"], strict=True):
-        sizes, directions = np.linalg.eigh(information.subset(np.isin(np.arange(information.size), own)).dense())
-        root = directions * np.sqrt(np.maximum(sizes, 0.0))
+        root = matrix_root(information.subset(np.isin(np.arange(information.size), own)).dense())
         variances, axes = np.linalg.eigh(root.T @ covariance[np.ix_(own, own)] @ root)
         rank = max(1, min(len(own), math.ceil(reference_df - 0.05)))
         statistic = float(((theta[own] @ root @ axes)[-rank:] ** 2 / np.maximum(variances[-rank:], 1e-300)).sum())

@@ -13,12 +13,12 @@ from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Grade, Hessian, Point
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.shape import pearson, restricted_count
+from linkfit.models.fitting.shape import pearson, restricted_scaled_deviance
 from linkfit.progress import report, warn
-from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.newton import COSTLY_HESSIAN, Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
-from linkfit.solvers.quasi_newton import Trial, differenced
+from linkfit.solvers.quasi_newton import Trial, differenced_hessian
 from linkfit.solvers.smooth.laplace import LaplaceCriterion
 from linkfit.solvers.smooth.search import Search
 from linkfit.solvers.smooth.working import SmoothnessPenalty, WorkingModel
@@ -87,7 +87,7 @@ def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Probl
     if not chosen.converged:
         warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
     return (
-        replace(smoothing.at(chosen.rho), is_settled=problem.is_settled and chosen.converged),
+        replace(smoothing.at(chosen.rho), outer_converged=problem.outer_converged and chosen.converged),
         chosen.point,
         chosen.rounds,
     )
@@ -145,7 +145,7 @@ class _Smoothing:
         is_reml = self.criterion == "REML"
         uses_pearson = is_reml and family.has_dispersion and not family.is_least_squares
         working = self.working_model(point, gram, uses_pearson)
-        return Search(working.reml if is_reml else working.gcv, working.balances(), _WORKING_TOLERANCE, working.noise)
+        return Search(working.reml if is_reml else working.gcv, working.rho_ranges(), _WORKING_TOLERANCE, working.noise)
 
     def working_model(self, point: Point, gram: Gram, uses_pearson: bool = False) -> WorkingModel:
         problem, others = self.problem, self.other_penalties
@@ -170,7 +170,7 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
         gram = problem.loss.information(b)
         search = smoothing.working_search(point, gram)
         if rho is None and is_least_squares:  # The first working model is the model itself.
-            found = search.lowest([search.rough_start(), search.balances.mean(axis=1)])
+            found = search.lowest([search.rough_start(), search.rho_ranges.mean(axis=1)])
         elif rho is None:
             found = search.descend(search.rough_start())
         elif length < _ROUGH.settled and not has_scanned:  # Only now is the working model close to the last one.
@@ -182,12 +182,12 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
         penalty = smoothing.at(rho).base_penalty
         stop = loosened(problem.stop, _inner_tolerance(length))
         hessian = Hessian(gram, Grade.SINGLE, b)
-        fit = Newton(cholesky_or_admm, 0.3).minimize(problem.loss, penalty, point, stop, hessian)
+        fit = Newton(cholesky_or_admm, COSTLY_HESSIAN).minimize(problem.loss, penalty, point, stop, hessian)
         step = fit.coefficients - b
         length = math.sqrt(abs(step @ (gram @ step))) / problem.stop.unit
         point = fit.point if length < _FULL.settled else problem.loss.at([fit.coefficients])[0]
-        is_settled = length < until.settled and (has_scanned or not until.scans)
-        if is_settled or (is_least_squares and penalty.is_smooth):
+        converged = length < until.settled and (has_scanned or not until.scans)
+        if converged or (is_least_squares and penalty.is_smooth):
             return Chosen(rho, point, rounds, found.converged)
         if problem.stop.is_late:
             break
@@ -210,7 +210,7 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
         penalty_at=lambda rho: smoothing.at(rho).base_penalty,
         penalties=list(smoothing.penalties.values()),
         stop=problem.stop,
-        count=None,
+        scaled_deviance=None,
         point=rough.point,
         hessian=problem.loss.hessian(rough.point.coefficients),
     )
@@ -223,13 +223,14 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
     def hessian(trial: Trial) -> Array:
         report("Choosing the smoothness")
         reml = working_model().reml
-        columns = differenced(reml, Trial(trial.x, *reml(trial.x)))
-        return (columns + columns.T) / 2
+        return differenced_hessian(reml, Trial(trial.x, *reml(trial.x)))
 
     def profile_dispersion(rho: Vector) -> None:
         if problem.family.has_dispersion:
             penalized = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
-            criterion.count = restricted_count(problem, 2 * penalized / problem.loss.factor, first.unpenalized)
+            criterion.scaled_deviance = restricted_scaled_deviance(
+                problem, 2 * penalized / problem.loss.factor, first.unpenalized
+            )
 
     def separates() -> bool:
         deviance = 2 * criterion.point.value / problem.loss.factor
@@ -239,20 +240,20 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
     first = working_model()
     noise = first.noise + _INNER_FIT_NOISE
     search = Search(
-        criterion, first.balances(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late, separates
+        criterion, first.rho_ranges(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late, separates
     )
     profile_dispersion(rough.rho)
     if smoothing.has(**_FINDS_THE_BASIN) or smoothing.has_many_coefficients:
-        working_search = Search(first.reml, search.balances, _WORKING_TOLERANCE, first.noise)
+        working_search = Search(first.reml, search.rho_ranges, _WORKING_TOLERANCE, first.noise)
         found = search.descend(working_search.lowest([rough.rho]).x)
     else:
-        found = search.lowest([rough.rho, search.balances.mean(axis=1)])
+        found = search.lowest([rough.rho, search.rho_ranges.mean(axis=1)])
     if problem.family.has_dispersion:
         profile_dispersion(found.x)
         found = search.descend(found.x)
     criterion.fit(found.x, TIGHT)
-    is_settled = found.converged or separates()  # Separation gets a warning of its own.
-    return Chosen(found.x, criterion.point, rough.rounds + found.iterations, is_settled)
+    converged = found.converged or separates()  # Separation gets a warning of its own.
+    return Chosen(found.x, criterion.point, rough.rounds + found.iterations, converged)
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:

@@ -4,7 +4,7 @@ from linkfit.arrays import Vector
 from linkfit.engine.basis import Basis
 from linkfit.limits import check_memory
 from linkfit.solvers.first_order import LBFGS, GradientDescent
-from linkfit.solvers.newton import Newton
+from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.quadratic import cholesky_or_admm, coordinate_descent
 from linkfit_scorer.errors import ParameterError
@@ -61,4 +61,5 @@ def make(name: str, curvatures: Vector, small: bool, is_quadratic: bool) -> Solv
         return LBFGS(curvatures)
     if name.startswith("GRADIENT_DESCENT"):
         return GradientDescent(curvatures)
-    return Newton(cholesky_or_admm if name == "IRLSM" else coordinate_descent, 0.05 if small else 0.3, is_quadratic)
+    inner = cholesky_or_admm if name == "IRLSM" else coordinate_descent
+    return Newton(inner, CHEAP_HESSIAN if small else COSTLY_HESSIAN, is_quadratic)

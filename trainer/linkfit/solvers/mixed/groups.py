@@ -1,18 +1,22 @@
-"""Small linear algebra for all groups at once, and the passes that sum rows by group."""
+"""Small linear algebra for all groups at once, and the passes that sum rows by group.
 
-from typing import Any, NamedTuple
+The last axis of an array is the group. Z holds the random effects' columns, and X the fixed ones.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.passes import empty_gram, linear_predictors, weighted
 from linkfit.engine.shard import GramSums, Shard
+from linkfit.families.base import ExponentialFamily
 
 
 class MixedFit(NamedTuple):
     fixed: Vector
     fixed_covariance: Array
-    covariance: Array  # T
+    covariance: Array  # T, of a group's random effects
     residual_variance: float
     effects: Array  # (random effects, groups)
     effect_covariances: Array  # (random effects, random effects, groups)
@@ -27,10 +31,10 @@ def times(matrices: Array, other: Array) -> Array:
     return np.einsum("ijg,j...g->i...g", matrices, other)
 
 
-def sandwiched(factor: Array, matrices: Array) -> Array:
+def sandwiched(root: Array, matrices: Array) -> Array:
     """L'AL for each group's A."""
-    half = np.tensordot(factor.T, matrices, 1)
-    return np.tensordot(factor.T, half.swapaxes(0, 1), 1)
+    half = np.tensordot(root.T, matrices, 1)
+    return np.tensordot(root.T, half.swapaxes(0, 1), 1)
 
 
 def inverted(matrices: Array) -> tuple[Array, Array]:
@@ -47,60 +51,78 @@ def inverted(matrices: Array) -> tuple[Array, Array]:
     return -swept, log_determinants
 
 
-def root(covariance: Array) -> Array:
-    """An L with L L' equal to a matrix that may be singular."""
-    variances, directions = np.linalg.eigh(covariance)
-    return directions * np.sqrt(np.maximum(variances, 0.0))
+def inverted_system(root: Array, zwz: Array) -> tuple[Array, Array]:
+    """Each group's M^-1 and log det M, where M = L'Z'WZ L + I."""
+    return inverted(sandwiched(root, zwz) + np.eye(len(root))[..., None])
+
+
+class Wanted(NamedTuple):
+    """What a pass adds up, besides each group's loss, Z's and Z'WZ."""
+
+    fixed: bool = False  # the sums that involve X, except X'WX
+    gram: bool = False  # X'WX
+    conditional_covariances: Array | None = None  # each group's K = L M^-1 L', for the gradient of log det M
 
 
 class GroupSums(NamedTuple):
-    """With s and W the first and second derivatives of the rows' losses."""
+    """Here s and W are the first and second derivatives of the rows' losses by eta.
+
+    The derivative of log det M / 2 by a row's eta is a = (dW / d eta) z'Kz / 2. It is 0 if K is not given.
+    """
 
     losses: Array  # (groups,)
     scores: Array  # Z's
-    products: Array  # Z'WZ
-    cross: Array | None = None  # Z'WX, as (groups, random effects, raw columns)
-    gradient: Array | None = None  # X'(s + a), where a = W' z'Kz / 2 is a row's pull on log det M / 2
-    pulls: Array | None = None  # Z'a
+    zwz: Array
+    zwx: Array | None = None  # (groups, random effects, raw columns)
+    gradient: Array | None = None  # X'(s + a)
+    determinant_scores: Array | None = None  # Z'a
     gram: GramSums | None = None  # X'WX
 
 
 @np.errstate(all="ignore")
-def group_sums(
-    shard: Shard, family: Any, raw: Array, effects: Array,
-    with_fixed: bool = False, with_gram: bool = False, shrunk: Array | None = None,
-) -> GroupSums:  # fmt: skip
-    """For an exponential family with its canonical link. `shrunk` is each group's K = L M^-1 L'."""
+def group_sums(shard: Shard, family: ExponentialFamily, raw: Array, effects: Array, wanted: Wanted) -> GroupSums:
+    """The family must have its canonical link."""
     assert shard.groups is not None and shard.slopes is not None
-    backend, (size, count), width = shard.backend, effects.shape, raw.shape[-1]
-    effects, shrunk = backend.to_device(effects), None if shrunk is None else backend.to_device(shrunk)
-    sums = GroupSums(backend.zeros((count,)), backend.zeros((size, count)), backend.zeros((size, size, count)))
-    cross, gradient, pulls = (
-        backend.zeros((count * with_fixed, size, width)),
-        backend.zeros((1, width)),
-        backend.zeros((size, count)),
-    )
-    gram = empty_gram(shard, width) if with_gram else None
+    backend = shard.backend
+    size, count = effects.shape
+    width = raw.shape[-1]
+    effects = backend.to_device(effects)
+    covariances = wanted.conditional_covariances
+    covariances = None if covariances is None else backend.to_device(covariances)
+
+    losses = backend.zeros((count,))
+    scores = backend.zeros((size, count))
+    zwz = backend.zeros((size, size, count))
+    zwx = backend.zeros((count if wanted.fixed else 0, size, width))
+    gradient = backend.zeros((1, width))
+    determinant_scores = backend.zeros((size, count))
+    gram = empty_gram(shard, width) if wanted.gram else None
+
     for block, eta in linear_predictors(shard, raw[None]):
-        groups, z = shard.groups[block.rows], shard.slopes[:, block.rows]
+        groups = shard.groups[block.rows]
+        z = shard.slopes[:, block.rows]
+        y = shard.y[block.rows]
         eta += (z * effects.take(groups, axis=1)).sum(axis=0)
-        loss, score = (weighted(one, shard, block) for one in family.loss_and_score(shard.y[block.rows], eta))
-        weights = weighted(next(family.curvature(shard.y[block.rows], eta[0], True))[1], shard, block)
-        sums.losses[:] += np.bincount(groups, loss[0], count)
+        loss, score = (weighted(one, shard, block) for one in family.loss_and_score(y, eta))
+        weights = weighted(next(family.curvature(y, eta[0], True))[1], shard, block)
+        losses += np.bincount(groups, loss[0], count)
         for i in range(size):
-            sums.scores[i] += np.bincount(groups, z[i] * score[0, 0], count)
+            scores[i] += np.bincount(groups, z[i] * score[0, 0], count)
             for j in range(i + 1):
-                sums.products[i, j] += np.bincount(groups, z[i] * z[j] * weights, count)
-                sums.products[j, i] = sums.products[i, j]
-        if shrunk is not None:
-            leverage = (shrunk.take(groups, axis=2) * z[:, None] * z).sum(axis=(0, 1))
-            pull = weights * family.variance_slope(family.link.mean(eta[0, 0])) * leverage / 2
-            score = score + pull
+                zwz[i, j] += np.bincount(groups, z[i] * z[j] * weights, count)
+                zwz[j, i] = zwz[i, j]
+        if covariances is not None:
+            leverage = (covariances.take(groups, axis=2) * z[:, None] * z).sum(axis=(0, 1))
+            # Under a canonical link, dW / d eta = W V'(mu).
+            determinant_score = weights * family.variance_slope(family.link.mean(eta[0, 0])) * leverage / 2
+            score = score + determinant_score
             for i in range(size):
-                pulls[i] += np.bincount(groups, z[i] * pull, count)
-        if with_fixed:
-            block.add_grouped(z * weights, groups, cross)
+                determinant_scores[i] += np.bincount(groups, z[i] * determinant_score, count)
+        if wanted.fixed:
+            block.add_grouped(z * weights, groups, zwx)
             block.add_transposed(score[0], gradient)
         if gram is not None:
             block.add_gram(weights, gram, False)
-    return sums._replace(cross=cross, gradient=gradient, pulls=pulls, gram=gram) if with_fixed else sums
+    if not wanted.fixed:
+        return GroupSums(losses, scores, zwz)
+    return GroupSums(losses, scores, zwz, zwx, gradient, determinant_scores, gram)

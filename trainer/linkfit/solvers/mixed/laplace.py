@@ -1,141 +1,165 @@
 """Binomial and Poisson mixed models by the Laplace approximation, with its exact gradient.
 
-A group's effects are u = L v, where v is standard normal. With v at its mode, A = Z'WZ and M = L'AL + I, minus the
-log-likelihood is the sum over the groups of loss + (|v|^2 + log det M) / 2.
+A group's effects are u = L v, where v is standard normal and L is a root of their covariance T. With v at its
+conditional mode, A = Z'WZ and M = L'AL + I, minus the log-likelihood is the sum over the groups of
+
+    loss + (|v|^2 + log det M) / 2
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import ShardedLoss
-from linkfit.solvers.mixed.groups import GroupSums, MixedFit, group_sums, inverted, sandwiched, times
-from linkfit.solvers.mixed.search import Watch, is_singular, search
+from linkfit.families.base import ExponentialFamily
+from linkfit.solvers.mixed.groups import GroupSums, MixedFit, Wanted, group_sums, inverted_system, sandwiched, times
+from linkfit.solvers.mixed.search import Limits, is_singular, search
 from linkfit_scorer.errors import DataError
 
-_MODE_TOLERANCE = 1e-10  # of a Newton step in u
-_MODE_STEPS = 100
-_LONGEST_STEP = 3.0  # in u, which is on the link scale
-_ROUNDING = 1e-14  # of a row's loss, relative to its working weight
+# In u, which is on the link scale.
+_MODE_TOLERANCE = 1e-10  # of a Newton step
+_LONGEST_STEP = 3.0
+_FARTHEST_START = 100.0  # from the last modes; a predicted start that is further off is not trusted
+
+_MOST_STEPS = 100
+_SUM_ROUNDING = 1e-11  # of a group's loss, relative to itself
+_ROW_ROUNDING = 1e-14  # of a row's loss, relative to its working weight
+
+# With more rows or more groups than these, the likelihood is close to quadratic and one start is enough.
 _THOROUGH_ROWS = 20_000
-_THOROUGH_GROUPS = 100  # with more groups and more rows than these, the likelihood is close to quadratic
+_THOROUGH_GROUPS = 100
 
 
-class _Modes(NamedTuple):
-    value: float
+class _ConditionalModes(NamedTuple):
+    value: float  # minus the log-likelihood
     spherical: Array  # v
     effects: Array  # u
     inverse: Array  # of M
+
+
+class _Expansion(NamedTuple):
+    """The rows' losses to second order, about some fixed and random effects."""
+
+    fixed: Vector
+    effects: Array
     sums: GroupSums
 
 
-class _Laplace:
+class _LaplaceLikelihood:
     def __init__(self, loss: ShardedLoss, fixed: Vector, shape: tuple[int, int]) -> None:
+        """`shape` is (random effects, groups)."""
         self._loss = loss
         self._shape = shape
-        # Where the last search for the modes ended, which is where the next begins.
-        self._last = fixed, np.zeros(shape), self._sums(fixed, np.zeros(shape), with_fixed=True)
-        self.precision = self._last[2].products.mean(axis=-1)
-        self.noise = _ROUNDING * float(self.precision.trace()) * shape[1]
+        # Each search for the modes begins where the last one ended.
+        self._last = _Expansion(fixed, np.zeros(shape), self._sums(fixed, np.zeros(shape), Wanted(fixed=True)))
+        self.group_information = self._last.sums.zwz.mean(axis=-1)
+        self.noise = _ROW_ROUNDING * float(self.group_information.trace()) * shape[1]
 
     @np.errstate(all="ignore")
-    def __call__(self, fixed: Vector, factor: Array) -> tuple[float, Vector, Array]:
-        modes = self.modes(fixed, factor)
-        if modes is None:
-            return np.inf, np.zeros(len(fixed)), np.zeros(factor.shape)
-        spherical, inverse = modes.spherical, modes.inverse
-        sums = self._sums(fixed, modes.effects, with_fixed=True, shrunk=sandwiched(factor.T, inverse))
-        assert sums.pulls is not None and sums.gradient is not None and sums.cross is not None
-        self._last = fixed, modes.effects, sums
-        # The modes move too. They minimize all but log det M, so that term, and their own rounding, is what counts.
-        pulls = sums.pulls + sums.scores
-        answer = times(inverse, factor.T @ pulls + spherical)
-        by_fixed = self._loss.basis.gradient(sums.gradient - np.einsum("gic,ig->c", sums.cross, factor @ answer))[0]
-        by_determinant = times(sums.products, np.einsum("ij,jkg->ikg", factor, inverse)).sum(axis=-1)
-        by_modes = (pulls - times(sums.products, factor @ answer)) @ spherical.T - sums.scores @ answer.T
-        return modes.value, by_fixed, by_determinant + by_modes
+    def __call__(self, fixed: Vector, root: Array) -> tuple[float, Vector, Array]:
+        """Return the value, and its derivatives by the fixed effects b and by L.
 
-    def fixed_information(self, fixed: Vector, factor: Array) -> Array:
-        """With the random effects integrated out."""
-        modes = self.modes(fixed, factor)
+        The modes move with b and L. They solve L'Z's + v = 0, and the value's derivative by v is
+        h = L'Z'(s + a) + v, where `GroupSums` defines s and a. With d = M^-1 h, the chain rule gives
+
+            by b:  X'(s + a) - X'WZ L d
+            by L:  A L M^-1 + (Z'(s + a) - A L d) v' - Z's d'
+        """
+        modes = self.conditional_modes(fixed, root)
+        if modes is None:
+            return np.inf, np.zeros(len(fixed)), np.zeros(root.shape)
+        wanted = Wanted(fixed=True, conditional_covariances=sandwiched(root.T, modes.inverse))
+        sums = self._sums(fixed, modes.effects, wanted)
+        assert sums.determinant_scores is not None and sums.gradient is not None and sums.zwx is not None
+        self._last = _Expansion(fixed, modes.effects, sums)
+
+        v = modes.spherical
+        by_effects = sums.determinant_scores + sums.scores
+        d = times(modes.inverse, root.T @ by_effects + v)
+        by_fixed = self._loss.basis.gradient(sums.gradient - np.einsum("gic,ig->c", sums.zwx, root @ d))[0]
+        within_determinant = times(sums.zwz, np.einsum("ij,jkg->ikg", root, modes.inverse)).sum(axis=-1)
+        through_effects = (by_effects - times(sums.zwz, root @ d)) @ v.T - sums.scores @ d.T
+        return modes.value, by_fixed, within_determinant + through_effects
+
+    def fixed_information(self, fixed: Vector, root: Array) -> Array:
+        """With the random effects integrated out, it is X'WX - X'WZ L M^-1 L' Z'WX."""
+        modes = self.conditional_modes(fixed, root)
         if modes is None:
             return np.full((len(fixed), len(fixed)), np.nan)
         basis = self._loss.basis
-        sums = self._sums(fixed, modes.effects, with_fixed=True, with_gram=True)
-        assert sums.cross is not None and sums.gram is not None
-        cross = basis.gradient(sums.cross.reshape(-1, basis.layout.width)).reshape(*sums.cross.shape[:2], -1)
-        gram = basis.gram({(0, 0): sums.gram}, np.arange(basis.layout.width)).dense()
-        through = np.einsum("ijg,gjb->gib", sandwiched(factor.T, modes.inverse), cross)
-        return gram - cross.reshape(-1, len(fixed)).T @ through.reshape(-1, len(fixed))
+        sums = self._sums(fixed, modes.effects, Wanted(fixed=True, gram=True))
+        assert sums.zwx is not None and sums.gram is not None
+        zwx = basis.gradient(sums.zwx.reshape(-1, basis.layout.width)).reshape(*sums.zwx.shape[:2], -1)
+        xwx = basis.gram({(0, 0): sums.gram}, np.arange(basis.layout.width)).dense()
+        solved = np.einsum("ijg,gjb->gib", sandwiched(root.T, modes.inverse), zwx)
+        return xwx - zwx.reshape(-1, len(fixed)).T @ solved.reshape(-1, len(fixed))
 
     @np.errstate(all="ignore")
-    def modes(self, fixed: Vector, factor: Array) -> _Modes | None:
-        """From those of the quadratic model at the last modes; or, should that be far off, from 0."""
+    def conditional_modes(self, fixed: Vector, root: Array) -> _ConditionalModes | None:
+        """Start from the modes of the last expansion. Should those be far off or lead nowhere, start from 0."""
         last_fixed, effects, sums = self._last
         shift = self._loss.raw(fixed - last_fixed)[0]
-        assert sums.cross is not None
-        target = times(sums.products, effects) - sums.scores - (sums.cross @ shift).T
-        predicted = times(_inverse(factor, sums.products)[0], factor.T @ target)
-        is_near = abs(factor @ predicted - effects).max() < _MODE_STEPS
-        found = self._newton(fixed, factor, predicted) if is_near and effects.any() else None
-        return found or self._newton(fixed, factor, np.zeros(self._shape))
+        assert sums.zwx is not None
+        working_response = times(sums.zwz, effects) - sums.scores - (sums.zwx @ shift).T  # as Z'W times it
+        predicted = times(inverted_system(root, sums.zwz)[0], root.T @ working_response)
+        is_near = abs(root @ predicted - effects).max() < _FARTHEST_START
+        found = self._newton(fixed, root, predicted) if is_near and effects.any() else None
+        return found or self._newton(fixed, root, np.zeros(self._shape))
 
-    def _newton(self, fixed: Vector, factor: Array, spherical: Array) -> _Modes | None:
-        """Steps for all groups at once, each halved on its own."""
+    def _newton(self, fixed: Vector, root: Array, spherical: Array) -> _ConditionalModes | None:
+        """Take steps for all groups at once, and halve each on its own."""
         step = np.zeros(self._shape)
         least = np.full(self._shape[1], np.inf)
-        for _ in range(_MODE_STEPS):
+        for _ in range(_MOST_STEPS):
             trial = spherical + step
-            sums = self._sums(fixed, factor @ trial)
+            sums = self._sums(fixed, root @ trial, Wanted())
             values = sums.losses + (trial * trial).sum(axis=0) / 2
-            allowance = 1e-11 * (1 + abs(values)) + _ROUNDING * sums.products.trace()
+            allowance = _SUM_ROUNDING * (1 + abs(values)) + _ROW_ROUNDING * sums.zwz.trace()
             is_better = values <= least + allowance
             spherical = np.where(is_better, trial, spherical)
             least = np.where(is_better, values, least)
-            inverse, log_determinants = _inverse(factor, sums.products)
-            slope = factor.T @ sums.scores + trial
-            step = np.where(is_better, -times(inverse, slope), step / 2)
-            change = abs(factor @ step).max(axis=0)
+            inverse, log_determinants = inverted_system(root, sums.zwz)
+            gradient = root.T @ sums.scores + trial
+            step = np.where(is_better, -times(inverse, gradient), step / 2)
+            change = abs(root @ step).max(axis=0)
             if not np.isfinite(change).all():
                 return None
-            is_found = (change < _MODE_TOLERANCE) | (abs(slope * step).sum(axis=0) < _MODE_TOLERANCE**2)
+            is_found = (change < _MODE_TOLERANCE) | (abs(gradient * step).sum(axis=0) < _MODE_TOLERANCE**2)
             if is_better.all() and is_found.all():
-                return _Modes(least.sum() + log_determinants.sum() / 2, spherical, factor @ spherical, inverse, sums)
+                value = least.sum() + log_determinants.sum() / 2
+                return _ConditionalModes(value, spherical, root @ spherical, inverse)
             step /= np.maximum(change / _LONGEST_STEP, 1.0)
         return None
 
-    def _sums(self, fixed: Vector, effects: Array, **options: Any) -> GroupSums:
-        task = partial(group_sums, family=self._loss.row_loss, raw=self._loss.raw(fixed), effects=effects, **options)
+    def _sums(self, fixed: Vector, effects: Array, wanted: Wanted) -> GroupSums:
+        family = self._loss.row_loss
+        assert isinstance(family, ExponentialFamily)
+        task = partial(group_sums, family=family, raw=self._loss.raw(fixed), effects=effects, wanted=wanted)
         return self._loss.shards.sum(task)
 
 
-def _inverse(factor: Array, products: Array) -> tuple[Array, Array]:
-    """Each group's M^-1 and log det M."""
-    return inverted(sandwiched(factor, products) + np.eye(len(factor))[..., None])
-
-
-def laplace(loss: ShardedLoss, fixed: Vector, factor: Array, groups: int, most: int, watch: Watch) -> MixedFit:
-    """`loss` has a factor of 1."""
-    likelihood = _Laplace(loss, fixed, (len(factor), groups))
+def laplace(loss: ShardedLoss, fixed: Vector, root: Array, groups: int, limits: Limits) -> MixedFit:
+    """Maximize the likelihood, from these fixed effects and this L. `loss` must be a plain sum over the rows."""
+    likelihood = _LaplaceLikelihood(loss, fixed, (len(root), groups))
     is_thorough = groups <= _THOROUGH_GROUPS and loss.shards.sum(len) <= _THOROUGH_ROWS
-    found = search(likelihood, fixed, factor, most, watch, is_thorough)
-    modes = likelihood.modes(found.fixed, found.factor)
+    found = search(likelihood, fixed, root, limits, is_thorough)
+    modes = likelihood.conditional_modes(found.fixed, found.root)
     if modes is None:
         raise DataError(
             "The groups' effects cannot be found from any start. Check the response and the offset for outliers."
         )
     return MixedFit(
         fixed=found.fixed,
-        fixed_covariance=Cholesky(Gram.of(likelihood.fixed_information(found.fixed, found.factor))).inverse(),
-        covariance=found.factor @ found.factor.T,
+        fixed_covariance=Cholesky(Gram.of(likelihood.fixed_information(found.fixed, found.root))).inverse(),
+        covariance=found.root @ found.root.T,
         residual_variance=1.0,
         effects=modes.effects,
-        effect_covariances=sandwiched(found.factor.T, modes.inverse),
+        effect_covariances=sandwiched(found.root.T, modes.inverse),
         deviance=2 * modes.value,
         iterations=found.iterations,
         converged=found.converged,
-        is_singular=is_singular(found.factor, likelihood.precision),
+        is_singular=is_singular(found.root, likelihood.group_information),
     )

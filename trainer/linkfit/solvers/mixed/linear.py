@@ -17,10 +17,13 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import ShardedLoss
-from linkfit.solvers.mixed.groups import MixedFit, group_sums, inverted, sandwiched, times
-from linkfit.solvers.mixed.search import Watch, is_singular, search
+from linkfit.families.base import ExponentialFamily
+from linkfit.solvers.mixed.groups import MixedFit, Wanted, group_sums, inverted, inverted_system, sandwiched, times
+from linkfit.solvers.mixed.search import Limits, is_singular, search
+from linkfit_scorer.model.links import TINY
 
 _NOTHING_LEFT = 1e-13  # the share of a sum of squares that rounding can leave of it
+_ROUNDING = 1e-15  # of the sum of squares that a fit starts from
 _THOROUGH_GROUPS = 1000  # with more, the likelihood is close to quadratic
 
 
@@ -35,25 +38,26 @@ class Profiled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Of [X r], where r is the residual of the least squares fit `start`, whose squares lose no digits to a mean."""
+    """The response is replaced with r, its residual in the least squares fit `start`, to lose no digits to a mean."""
 
     start: Vector
     count: float  # of the observations
-    zz: Array  # (random, random, groups)
-    zx: Array  # (random, fixed + 1, groups)
-    xx: Array  # (fixed + 1, fixed + 1)
+    zz: Array  # Z'Z, as (random, random, groups)
+    zx: Array  # Z'[X r], as (random, fixed + 1, groups)
+    xx: Array  # [X r]'[X r], as (fixed + 1, fixed + 1)
 
     @staticmethod
     def of(loss: ShardedLoss, start: Vector, gram: Gram, shape: tuple[int, int], count: float) -> "Statistics":
-        """`loss` has a factor of 1, and `gram` is its Hessian."""
-        task = partial(group_sums, family=loss.row_loss, raw=loss.raw(start), effects=np.zeros(shape), with_fixed=True)
-        sums = loss.shards.sum(task)
-        assert sums.cross is not None and sums.gradient is not None
-        zx = loss.basis.gradient(sums.cross.reshape(-1, sums.cross.shape[-1])).reshape(*shape[::-1], -1)
+        """`loss` must be a plain sum over the rows, and `gram` is its Hessian."""
+        assert isinstance(loss.row_loss, ExponentialFamily)
+        task = partial(group_sums, family=loss.row_loss, raw=loss.raw(start), effects=np.zeros(shape))
+        sums = loss.shards.sum(partial(task, wanted=Wanted(fixed=True)))
+        assert sums.zwx is not None and sums.gradient is not None
+        zx = loss.basis.gradient(sums.zwx.reshape(-1, sums.zwx.shape[-1])).reshape(*shape[::-1], -1)
         zx = np.concatenate([zx.transpose(1, 2, 0), -sums.scores[:, None]], axis=1)
         xr = -loss.basis.gradient(sums.gradient)
         xx = np.block([[gram.dense(), xr.T], [xr, np.array([[2 * sums.losses.sum()]])]])
-        return Statistics(start, count, sums.products, np.ascontiguousarray(zx), xx)
+        return Statistics(start, count, sums.zwz, np.ascontiguousarray(zx), xx)
 
     def per(self, unit: float) -> "Statistics":
         """With every weight divided by `unit`."""
@@ -74,47 +78,63 @@ class Statistics:
         varies = within.diagonal() > _NOTHING_LEFT * self.xx.diagonal()
         return rows[:, :size], projections, within * np.outer(varies, varies)
 
-    def profiled(self, factor: Array, reml: bool) -> Profiled:
-        roots, projections, within = self._split
-        loadings = np.einsum("ijg,jk->ikg", roots, factor)
-        inverse, log_determinants = inverted(times(loadings, loadings.swapaxes(0, 1)) + np.eye(len(factor))[..., None])
-        weighted = times(inverse, projections)
-        products = within + _cross_products(projections, weighted)
+    @property
+    def squares_floor(self) -> float:
+        """The floor for a residual sum of squares, so that a perfect fit still has a logarithm."""
+        return float(max(_ROUNDING * self.xx[-1, -1], TINY))
+
+    def profiled(self, root: Array, reml: bool) -> Profiled:
+        """With b the generalized least squares fit, e = y - Xb and n the count (less the fixed effects for REML),
+
+            deviance = log det V + n (1 + log(2 pi e'V^-1 e / n))    and for REML also  + log det X'V^-1 X
+
+        Its derivative by L L' is Z'V^-1 Z - (n / e'V^-1 e) Z'V^-1 e e'V^-1 Z,
+        and for REML also - Z'V^-1 X (X'V^-1 X)^-1 X'V^-1 Z.
+        """
+        triangles, projections, within = self._split
+        loadings = np.einsum("ijg,jk->ikg", triangles, root)
+        inverse, log_determinants = inverted(times(loadings, loadings.swapaxes(0, 1)) + np.eye(len(root))[..., None])
+        solved = times(inverse, projections)  # V^-1 [X r]
+        products = within + _cross_products(projections, solved)
         information = Cholesky(Gram.of(products[:-1, :-1]))
         shift = information.solve(products[:-1, -1])
-        residual = np.append(-shift, 1.0)  # as a combination of [X r]
-        left = residual @ weighted
-        squares = max(residual @ within @ residual, 0.0) + (left * (residual @ projections)).sum()
-        squares = max(squares, 1e-15 * self.xx[-1, -1], 1e-300)
+
+        combination = np.append(-shift, 1.0)  # e = [X r] combination
+        solved_residuals = combination @ solved
+        squares_within = max(combination @ within @ combination, 0.0)
+        squares_between = (solved_residuals * (combination @ projections)).sum()
+        squares = max(squares_within + squares_between, self.squares_floor)
         count = self.count - reml * len(shift)
         deviance = log_determinants.sum() + count * (1 + np.log(2 * np.pi * squares / count))
-        transposed = roots.swapaxes(0, 1)
-        scores = times(transposed, left)
-        by_covariance = times(transposed, times(inverse, roots)).sum(axis=-1) - count / squares * scores @ scores.T
+
+        transposed = triangles.swapaxes(0, 1)
+        scores = times(transposed, solved_residuals)
+        zvz = times(transposed, times(inverse, triangles)).sum(axis=-1)
+        by_covariance = zvz - count / squares * scores @ scores.T
         if reml:
             deviance += information.log_determinant()
-            apart = times(transposed, weighted[:, :-1])
-            by_covariance -= apart.reshape(len(factor), -1) @ (information.inverse() @ apart).reshape(len(factor), -1).T
-        return Profiled(deviance, by_covariance @ factor, shift, information, squares / count, scores)
+            zvx = times(transposed, solved[:, :-1])
+            by_covariance -= zvx.reshape(len(root), -1) @ (information.inverse() @ zvx).reshape(len(root), -1).T
+        return Profiled(deviance, by_covariance @ root, shift, information, squares / count, scores)
 
-    def conditional(self, factor: Array) -> tuple[Array, Array]:
+    def conditional(self, root: Array) -> tuple[Array, Array]:
         """With M = L'Z'ZL + I: the covariance L M^-1 L' of each group's effects given its rows, and log det M."""
-        inverse, log_determinants = inverted(sandwiched(factor, self.zz) + np.eye(len(factor))[..., None])
-        return sandwiched(factor.T, inverse), log_determinants
+        inverse, log_determinants = inverted_system(root, self.zz)
+        return sandwiched(root.T, inverse), log_determinants
 
-    def fit_at(self, factor: Array, reml: bool, iterations: int, converged: bool) -> MixedFit:
-        at = self.profiled(factor, reml)
+    def fit_at(self, root: Array, reml: bool, iterations: int, converged: bool) -> MixedFit:
+        at = self.profiled(root, reml)
         return MixedFit(
             fixed=self.start + at.shift,
             fixed_covariance=at.variance * at.information.inverse(),
-            covariance=at.variance * factor @ factor.T,
+            covariance=at.variance * root @ root.T,
             residual_variance=at.variance,
-            effects=factor @ (factor.T @ at.scores),
-            effect_covariances=at.variance * self.conditional(factor)[0],
+            effects=root @ (root.T @ at.scores),
+            effect_covariances=at.variance * self.conditional(root)[0],
             deviance=at.deviance,
             iterations=iterations,
             converged=converged,
-            is_singular=is_singular(factor, self.zz.mean(axis=-1)),
+            is_singular=is_singular(root, self.zz.mean(axis=-1)),
         )
 
 
@@ -130,18 +150,18 @@ class _ProfiledLikelihood:
     noise = 0.0
 
     @property
-    def precision(self) -> Array:
+    def group_information(self) -> Array:
         return self.statistics.zz.mean(axis=-1)
 
-    def __call__(self, fixed: Vector, factor: Array) -> tuple[float, Vector, Array]:
-        at = self.statistics.profiled(factor, self.reml)
+    def __call__(self, fixed: Vector, root: Array) -> tuple[float, Vector, Array]:
+        at = self.statistics.profiled(root, self.reml)
         return at.deviance / 2, np.zeros(0), at.gradient
 
-    def fixed_information(self, fixed: Vector, factor: Array) -> Array:
+    def fixed_information(self, fixed: Vector, root: Array) -> Array:
         return np.zeros((0, 0))
 
 
-def direct(statistics: Statistics, factor: Array, reml: bool, most: int, watch: Watch) -> MixedFit:
+def direct(statistics: Statistics, root: Array, reml: bool, limits: Limits) -> MixedFit:
     is_thorough = statistics.zz.shape[-1] <= _THOROUGH_GROUPS
-    found = search(_ProfiledLikelihood(statistics, reml), np.zeros(0), factor, most, watch, is_thorough)
-    return statistics.fit_at(found.factor, reml, found.iterations, found.converged)
+    found = search(_ProfiledLikelihood(statistics, reml), np.zeros(0), root, limits, is_thorough)
+    return statistics.fit_at(found.root, reml, found.iterations, found.converged)

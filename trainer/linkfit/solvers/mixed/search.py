@@ -12,17 +12,29 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.solvers.quasi_newton import QuasiNewton, Trial, differenced
+from linkfit.solvers.quasi_newton import QuasiNewton, Trial, differenced_columns
 
 Watch = Callable[[float], bool]  # sees each iterate's deviance; True stops the fit
 
-_TOLERANCE = 1e-14
+# Of the log-likelihood.
+_TOLERANCE = 1e-14  # It is flat at its maximum, so seven digits of a variance take fourteen here.
 _RIVAL_TOLERANCE = 1e-5  # enough to tell whether another start does better
-_BETTER = 1e-4
-_ROUND = 12  # iterations, after which the axes and units are renewed
+_BETTER = 1e-4  # the gain that shows another maximum, and not the same one again
+
+_ITERATIONS_PER_SCALING = 12  # after which the axes and units are renewed
 _MOST_PAIRED = 4  # effects for which each pair gets starts of its own
 _LARGE = 30.0  # a standard deviation that leaves each group almost free, as a fixed effect would
+_FAINT = 1 / 3  # of a group's standard error: a standard deviation that the data barely show
 _MOST_HALVINGS = 8
+_LEAST_INFORMATION = 1e-8  # so that a direction that no row tells of still gets a finite unit
+
+_SINGULAR_DEVIATION = 1e-4  # in residual standard deviations, as lme4's isSingular has it
+_SINGULAR_SIGNAL = 1e-4  # a variance over the squared standard error of one group's effect
+
+
+class Limits(NamedTuple):
+    iterations: int
+    watch: Watch = lambda deviance: False
 
 
 class Likelihood(Protocol):
@@ -33,55 +45,55 @@ class Likelihood(Protocol):
         """The rounding error of its value."""
 
     @property
-    def precision(self) -> Array:
+    def group_information(self) -> Array:
         """What the rows of an average group tell of its effects: Z'WZ."""
 
-    def __call__(self, fixed: Vector, factor: Array) -> tuple[float, Vector, Array]:
+    def __call__(self, fixed: Vector, root: Array) -> tuple[float, Vector, Array]:
         """With its gradients by the fixed effects and by each entry of L."""
 
-    def fixed_information(self, fixed: Vector, factor: Array) -> Array:
+    def fixed_information(self, fixed: Vector, root: Array) -> Array:
         """Roughly the Hessian by the fixed effects."""
 
 
 class Optimum(NamedTuple):
     fixed: Vector
-    factor: Array
+    root: Array
     value: float
     iterations: int
     converged: bool
 
 
-def search(likelihood: Likelihood, fixed: Vector, factor: Array, most: int, watch: Watch, is_thorough: bool) -> Optimum:
-    """From the given start. If `is_thorough`, or if that ends with no variance in some direction, from others too."""
-    best = _descend(likelihood, Optimum(fixed, factor, np.inf, 0, False), most, watch, _TOLERANCE)
-    was_stopped = not best.converged and (best.iterations >= most or watch(2 * best.value))
-    is_doubtful = not best.converged or is_singular(best.factor, likelihood.precision)
+def search(likelihood: Likelihood, fixed: Vector, root: Array, limits: Limits, is_thorough: bool) -> Optimum:
+    """Descend from the given start. If `is_thorough`, or if that ends singular or unconverged, try others too."""
+    best = _descend(likelihood, fixed, root, limits, _TOLERANCE)
+    was_stopped = not best.converged and (best.iterations >= limits.iterations or limits.watch(2 * best.value))
+    is_doubtful = not best.converged or is_singular(best.root, likelihood.group_information)
     if was_stopped or not (is_thorough or is_doubtful):
         return best
     for start in _starts(likelihood, fixed, is_thorough):
-        rival = _descend(likelihood, Optimum(fixed, start, np.inf, 0, False), most, None, _RIVAL_TOLERANCE)
+        rival = _descend(likelihood, fixed, start, Limits(limits.iterations), _RIVAL_TOLERANCE)
         if rival.value < best.value - _BETTER - likelihood.noise:
-            rival = _descend(likelihood, rival._replace(iterations=0), most, watch, _TOLERANCE)
+            rival = _descend(likelihood, rival.fixed, rival.root, limits, _TOLERANCE)
             best = rival._replace(iterations=best.iterations + rival.iterations)
     return best
 
 
-def is_singular(factor: Array, precision: Array) -> bool:
+def is_singular(root: Array, group_information: Array) -> bool:
     """Whether some combination of the effects has no variance: neither beside the residual's, nor beside its error."""
-    deviations = np.linalg.svd(factor, compute_uv=False)
-    signal_to_noise = np.linalg.eigvalsh(factor.T @ precision @ factor)
-    return bool(deviations[-1] < 1e-4 and signal_to_noise[0] < 1e-4)
+    deviations = np.linalg.svd(root, compute_uv=False)
+    signal_to_noise = np.linalg.eigvalsh(root.T @ group_information @ root)
+    return bool(deviations[-1] < _SINGULAR_DEVIATION and signal_to_noise[0] < _SINGULAR_SIGNAL)
 
 
 def _starts(likelihood: Likelihood, fixed: Vector, is_thorough: bool) -> Iterator[Array]:
-    """Large variances, then barely visible ones, then each effect or pair of effects on its own."""
-    precision = likelihood.precision
-    size = len(precision)
+    """Yield large variances, then barely visible ones, then each effect or pair of effects on its own."""
+    group_information = likelihood.group_information
+    size = len(group_information)
     identity = np.eye(size)
     yield _first_dip(likelihood, fixed, _LARGE * identity)
     if not is_thorough:
         return
-    faint = np.diag(1 / np.sqrt(precision.diagonal() + 1.0)) / 3
+    faint = _FAINT * np.diag(1 / np.sqrt(group_information.diagonal() + 1.0))
     yield faint
     alone = list(identity) if size > 1 else []
     pairs = combinations(identity, 2) if size <= _MOST_PAIRED else ()
@@ -89,38 +101,38 @@ def _starts(likelihood: Likelihood, fixed: Vector, is_thorough: bool) -> Iterato
         yield faint + np.outer(direction, direction)
 
 
-def _first_dip(likelihood: Likelihood, fixed: Vector, factor: Array) -> Array:
+def _first_dip(likelihood: Likelihood, fixed: Vector, root: Array) -> Array:
     """Halves L while that gains. From so far out, Newton's step would pass over a maximum and land at no variance."""
-    value = likelihood(fixed, factor)[0]
+    value = likelihood(fixed, root)[0]
     for _ in range(_MOST_HALVINGS):
-        halved = likelihood(fixed, factor / 2)[0]
+        halved = likelihood(fixed, root / 2)[0]
         if halved >= value:
             break
-        factor, value = factor / 2, halved
-    return factor
+        root, value = root / 2, halved
+    return root
 
 
-def _descend(likelihood: Likelihood, found: Optimum, most: int, watch: Watch | None, tolerance: float) -> Optimum:
+def _descend(likelihood: Likelihood, fixed: Vector, root: Array, limits: Limits, tolerance: float) -> Optimum:
+    def watch(x: Vector, value: float) -> bool:
+        return limits.watch(2 * value)
+
+    iterations = 0
     while True:
-        chart = _Chart.at(likelihood, found.fixed, found.factor)
-        solver = QuasiNewton(
-            chart.criterion,
-            tolerance,
-            chart.hessian,
-            likelihood.noise,
-            watch and (lambda _, value: watch(2 * value)),
-        )
-        allowed = min(_ROUND, most - found.iterations)
-        minimum = solver.minimize(chart.start, allowed)
-        iterations = found.iterations + minimum.iterations
-        found = Optimum(*chart.split(minimum.x), minimum.value, iterations, minimum.converged)
-        has_moved = abs(minimum.x - chart.start)[chart.fixed_count :].max() > 1
-        if iterations == most or not (minimum.iterations == allowed or (has_moved and minimum.converged)):
-            return found
+        coordinates = _ScaledCoordinates.at(likelihood, fixed, root)
+        solver = QuasiNewton(coordinates.criterion, tolerance, coordinates.hessian, likelihood.noise, watch)
+        allowed = min(_ITERATIONS_PER_SCALING, limits.iterations - iterations)
+        minimum = solver.minimize(coordinates.start, allowed)
+        iterations += minimum.iterations
+        fixed, root = coordinates.split(minimum.x)
+        # A minimum more than one unit from the start was judged in units that do not suit it.
+        has_left_its_units = abs(minimum.x - coordinates.start)[coordinates.fixed_count :].max() > 1
+        needs_rescaling = minimum.iterations == allowed or (minimum.converged and has_left_its_units)
+        if iterations == limits.iterations or not needs_rescaling:
+            return Optimum(fixed, root, minimum.value, iterations, minimum.converged)
 
 
 @dataclass(frozen=True, eq=False)
-class _Chart:
+class _ScaledCoordinates:
     """Coordinates x for the fixed effects and for L = axes @ (a lower triangle), in which a step of 1 is moderate."""
 
     likelihood: Likelihood
@@ -129,13 +141,14 @@ class _Chart:
     fixed_count: int
 
     @staticmethod
-    def at(likelihood: Likelihood, fixed: Vector, factor: Array) -> "_Chart":
+    def at(likelihood: Likelihood, fixed: Vector, root: Array) -> "_ScaledCoordinates":
         """The unit along an axis is the spread of the groups' own estimates there: their variance plus their error."""
-        directions, deviations, _ = np.linalg.svd(factor)
-        precisions = (directions.T @ likelihood.precision @ directions).diagonal()
-        units = np.sqrt(deviations**2 + 1 / np.maximum(precisions, 1e-8 * precisions.max() + 1e-8))
-        triangle = np.diag(deviations / units)[np.tril_indices(len(factor))]
-        return _Chart(likelihood, directions * units, np.concatenate([fixed, triangle]), len(fixed))
+        directions, deviations, _ = np.linalg.svd(root)
+        information = (directions.T @ likelihood.group_information @ directions).diagonal()
+        floor = _LEAST_INFORMATION * information.max() + _LEAST_INFORMATION
+        units = np.sqrt(deviations**2 + 1 / np.maximum(information, floor))
+        triangle = np.diag(deviations / units)[np.tril_indices(len(root))]
+        return _ScaledCoordinates(likelihood, directions * units, np.concatenate([fixed, triangle]), len(fixed))
 
     def split(self, x: Vector) -> tuple[Vector, Array]:
         triangle = np.zeros(self.axes.shape)
@@ -143,12 +156,12 @@ class _Chart:
         return x[: self.fixed_count], self.axes @ triangle
 
     def criterion(self, x: Vector) -> tuple[float, Vector]:
-        value, by_fixed, by_factor = self.likelihood(*self.split(x))
-        return value, np.concatenate([by_fixed, (self.axes.T @ by_factor)[np.tril_indices(len(by_factor))]])
+        value, by_fixed, by_root = self.likelihood(*self.split(x))
+        return value, np.concatenate([by_fixed, (self.axes.T @ by_root)[np.tril_indices(len(by_root))]])
 
     def hessian(self, point: Trial) -> Array:
         count = self.fixed_count
         information = self.likelihood.fixed_information(*self.split(point.x))
-        by_factor = differenced(self.criterion, point, first=count)
-        cross, own = by_factor[:count], by_factor[count:]
-        return np.block([[information, cross], [cross.T, (own + own.T) / 2]])
+        by_root = differenced_columns(self.criterion, point, first=count)
+        cross, of_root = np.split(by_root, [count])
+        return np.block([[information, cross], [cross.T, (of_root + of_root.T) / 2]])

@@ -4,7 +4,7 @@ With b the penalized fit at rho, D its deviance and H the Hessian of D / 2 there
 
     D + b'Sb + log det(H + S) - log det+ S
 
-If the dispersion is unknown it is profiled out, which turns the first two terms into count * log(D + b'Sb).
+If the dispersion is unknown it is profiled out, which turns the first two terms into a multiple of log(D + b'Sb).
 Unlike the working model's criterion, this one knows that H changes with b, and so with rho.
 """
 
@@ -17,13 +17,13 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.gram import Cholesky
 from linkfit.engine.loss import Hessian, Point, ShardedLoss
-from linkfit.solvers.newton import Newton, loosened
+from linkfit.solvers.newton import MODERATE_HESSIAN, Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.smooth.working import SmoothnessPenalty
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
-_NEWTON = Newton(cholesky_or_admm, 0.1)
+_NEWTON = Newton(cholesky_or_admm, MODERATE_HESSIAN)
 _DIFFERENCE = 1e-4  # in rho, for the change of H
 _GRADIENT_NOISE = 1e-6  # of that difference; where a smooth is straight, nothing else is left of its gradient
 _SCAN_TOLERANCE = 1e-6  # of a fit whose value alone is wanted
@@ -35,7 +35,7 @@ class LaplaceCriterion:
     penalty_at: Callable[[Vector], Penalty]  # on the scale of the loss
     penalties: list[SmoothnessPenalty]
     stop: Stopping
-    count: float | None  # None if the dispersion is known to be 1
+    scaled_deviance: float | None  # (D + b'Sb) / dispersion at the best dispersion, or None if that is known to be 1
     point: Point  # the last fit, from which the next one starts
     hessian: Hessian
     _is_identified: Array = field(init=False)
@@ -54,22 +54,24 @@ class LaplaceCriterion:
         if fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
             return math.inf, np.zeros(len(rho))
         b = fit.coefficients
-        factor = self._factor(penalty, self.hessian)
+        cholesky = self._cholesky(penalty, self.hessian)
         deviance = max(2 * penalty.objective(fit.point) / self.loss.factor, 1e-300)
-        value = (deviance if self.count is None else self.count * math.log(deviance)) + factor.log_determinant()
+        value = (
+            deviance if self.scaled_deviance is None else self.scaled_deviance * math.log(deviance)
+        ) + cholesky.log_determinant()
         value -= self._ranks @ rho
         if not with_gradient:
             return value, np.zeros(0)
-        rate = 1.0 if self.count is None else self.count / deviance
+        rate = 1.0 if self.scaled_deviance is None else self.scaled_deviance / deviance
         gradient = -self._ranks.astype(float)
         for j, (positions, matrix) in enumerate(self.penalties):
             weighted = np.zeros((len(b), len(positions)))
             weighted[positions] = math.exp(rho[j]) * matrix
             solved = np.zeros(weighted.shape)
-            solved[self._is_identified] = factor.solve(weighted[self._is_identified])
+            solved[self._is_identified] = cholesky.solve(weighted[self._is_identified])
             gradient[j] += rate * (b @ weighted @ b[positions]) + solved[positions].trace()
             moved = b - _DIFFERENCE * solved @ b[positions]  # since db / d rho_j = -(H + S)^-1 S_j b
-            change = self._factor(penalty, self.loss.hessian(moved)).log_determinant() - factor.log_determinant()
+            change = self._cholesky(penalty, self.loss.hessian(moved)).log_determinant() - cholesky.log_determinant()
             gradient[j] += change / _DIFFERENCE
         return value, np.where(abs(gradient) > _GRADIENT_NOISE, gradient, 0.0)
 
@@ -82,6 +84,6 @@ class LaplaceCriterion:
             self.hessian = self.loss.hessian(self.point.coefficients)
         return fit
 
-    def _factor(self, penalty: Penalty, hessian: Hessian) -> Cholesky:
-        """Of H + S."""
+    def _cholesky(self, penalty: Penalty, hessian: Hessian) -> Cholesky:
+        """Factor H + S."""
         return Cholesky(penalty.added_to(hessian.matrix).subset(self._is_identified) * (1 / self.loss.factor))

@@ -37,7 +37,7 @@ class Criterion(Protocol):
 @dataclass(frozen=True, eq=False)
 class Search:
     criterion: Criterion
-    balances: Array  # see `WorkingModel.balances`
+    rho_ranges: Array  # see `WorkingModel.rho_ranges`
     tolerance: float
     noise: float
     hessian: Callable[[Trial], Array] | None = None
@@ -46,11 +46,11 @@ class Search:
 
     def rough_start(self) -> Vector:
         """The best of some points at which all smooths are equally far along their ranges."""
-        lowest, highest = (self.balances + _SCANNED).T
+        lowest, highest = (self.rho_ranges + _SCANNED).T
         return min(np.linspace(lowest, highest, 10), key=self._value)
 
     def descend(self, start: Vector) -> Minimum:
-        lowest, highest = (self.balances + _LIMITS).T
+        lowest, highest = (self.rho_ranges + _LIMITS).T
 
         def bounded(rho: Vector) -> tuple[float, Vector]:
             inside = np.clip(rho, lowest, highest)
@@ -72,7 +72,7 @@ class Search:
         best = self._best_of(best, others)
         for _ in range(_MOST_SCANS):
             before = best
-            for smooth in range(len(self.balances)):
+            for smooth in range(len(self.rho_ranges)):
                 best = self._best_of(best, self._dips(best, smooth))
             if best is before:
                 break
@@ -89,7 +89,7 @@ class Search:
 
     def _dips(self, best: Minimum, smooth: int) -> Iterator[Vector]:
         """Local minima along one smooth's rho that are below `best`, or close to it but behind a rise."""
-        lowest, highest = self.balances[smooth] + _SCANNED
+        lowest, highest = self.rho_ranges[smooth] + _SCANNED
         count = min(int((highest - lowest) / _SPACING) + 1, _MOST_POINTS)
         points = np.tile(best.x, (count, 1))
         points[:, smooth] = np.linspace(highest, lowest, count)

@@ -35,33 +35,36 @@ class SmoothnessPenalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WorkingModel:
-    """Reduced to the smooths' coefficients: minimize total - 2 b'right + b' gram b."""
+    """Least squares in the smooths' coefficients b alone: minimize yty - 2 b'xty + b' gram b."""
 
     gram: Array
-    right: Vector
-    total: float
-    others: int  # the coefficients that were eliminated
+    xty: Vector
+    yty: float
+    eliminated: int  # the number of other coefficients
     rows: float | None  # None if the dispersion is known to be 1
     penalties: list[SmoothnessPenalty]
 
     @staticmethod
     def of(gram: Gram, start: Point, penalties: Sequence[SmoothnessPenalty], rows: float | None) -> "WorkingModel":
-        """`start` holds half the residual sum of squares, and its gradient."""
-        own = np.concatenate([penalty.positions for penalty in penalties])
-        other = np.ones(gram.size, bool)
-        other[own] = False
-        picks = np.zeros((gram.size, len(own)))
-        picks[own, np.arange(len(own))] = 1.0
-        columns = gram @ picks
-        solve = gram.solver(other)
-        through = solve(columns[other])
-        reduced = columns[own] - columns[other].T @ through
-        gradient = start.gradient
-        slope = gradient[own] - gradient[other] @ through
-        b = start.coefficients[own]
-        total = 2 * start.value - gradient[other] @ solve(gradient[other]) - 2 * slope @ b + b @ reduced @ b
-        inside = [one._replace(positions=np.flatnonzero(np.isin(own, one.positions))) for one in penalties]
-        return WorkingModel(reduced, reduced @ b - slope, total, int(other.sum()), rows, inside)
+        """Eliminate the other coefficients by a Schur complement.
+
+        `start` holds half the residual sum of squares, and its gradient.
+        """
+        smooth = np.concatenate([penalty.positions for penalty in penalties])
+        is_other = np.ones(gram.size, bool)
+        is_other[smooth] = False
+        unit_vectors = np.zeros((gram.size, len(smooth)))
+        unit_vectors[smooth, np.arange(len(smooth))] = 1.0
+        columns = gram @ unit_vectors
+        solve = gram.solver(is_other)
+        regressions = solve(columns[is_other])  # of the smooths' columns on the others
+        schur = columns[smooth] - columns[is_other].T @ regressions
+        other_gradient = start.gradient[is_other]
+        gradient = start.gradient[smooth] - other_gradient @ regressions
+        b = start.coefficients[smooth]
+        yty = 2 * start.value - other_gradient @ solve(other_gradient) - 2 * gradient @ b + b @ schur @ b
+        renumbered = [one._replace(positions=np.flatnonzero(np.isin(smooth, one.positions))) for one in penalties]
+        return WorkingModel(schur, schur @ b - gradient, yty, int(is_other.sum()), rows, renumbered)
 
     @cached_property
     def ranks(self) -> Array:
@@ -70,15 +73,15 @@ class WorkingModel:
     @property
     def unpenalized(self) -> int:
         """The dimension of the penalties' null space."""
-        return self.others + len(self.right) - int(self.ranks.sum())
+        return self.eliminated + len(self.xty) - int(self.ranks.sum())
 
     @property
     def noise(self) -> float:
         """The rounding error of a criterion, which comes from subtracting what the smooths explain."""
-        squares = self.total - self.right @ Cholesky(Gram.of(self.gram)).solve(self.right)
-        return 1e-15 * abs(self.total) * self._profiled(squares, self.rows or 0.0)[1]
+        squares = self.yty - self.xty @ Cholesky(Gram.of(self.gram)).solve(self.xty)
+        return 1e-15 * abs(self.yty) * self._profiled(squares, self.rows or 0.0)[1]
 
-    def balances(self) -> Array:
+    def rho_ranges(self) -> Array:
         """(smooths, 2): the least and the greatest rho at which the penalty of some direction equals its data."""
         ends = []
         for penalty in self.penalties:
@@ -91,33 +94,35 @@ class WorkingModel:
 
     def reml(self, rho: Vector, with_gradient: bool = True) -> tuple[float, Vector]:
         """Minus twice the restricted log-likelihood, with the dispersion profiled out if it is unknown."""
-        factor = self._factor(rho)
-        b = factor.solve(self.right)
-        fit, rate = self._profiled(self.total - b @ self.right, (self.rows or 0.0) - self.unpenalized)
-        value = fit + factor.log_determinant() - self.ranks @ rho
+        cholesky = self._cholesky(rho)
+        b = cholesky.solve(self.xty)
+        fit, rate = self._profiled(self.yty - b @ self.xty, (self.rows or 0.0) - self.unpenalized)
+        value = fit + cholesky.log_determinant() - self.ranks @ rho
         if not with_gradient:
             return value, np.zeros(0)
-        return value, self._traces(rho, rate * np.outer(b, b) + factor.inverse()) - self.ranks
+        return value, self._traces(rho, rate * np.outer(b, b) + cholesky.inverse()) - self.ranks
 
     def gcv(self, rho: Vector, with_gradient: bool = True) -> tuple[float, Vector]:
         """n log GCV; or, if the dispersion is known, n UBRE."""
-        factor = self._factor(rho)
-        b = factor.solve(self.right)
-        shrinkage = self.right - self.gram @ b  # which equals S b
-        fit, rate = self._profiled(self.total - b @ self.right - b @ shrinkage, self.rows or 0.0)
-        influence = factor.solve(self.gram)
-        edf = self.others + influence.trace()
+        cholesky = self._cholesky(rho)
+        b = cholesky.solve(self.xty)
+        shrinkage = self.xty - self.gram @ b  # which equals S b
+        fit, rate = self._profiled(self.yty - b @ self.xty - b @ shrinkage, self.rows or 0.0)
+        influence = cholesky.solve(self.gram)
+        edf = self.eliminated + influence.trace()
         if self.rows is None:
-            cost, cost_rate = 2 * edf, 2.0
+            cost = 2 * edf
+            cost_rate = 2.0
         else:
-            left = max(self.rows - edf, 1e-6)
-            cost, cost_rate = -2 * self.rows * np.log(left), 2 * self.rows / left
+            residual_df = max(self.rows - edf, 1e-6)
+            cost = -2 * self.rows * np.log(residual_df)
+            cost_rate = 2 * self.rows / residual_df
         if not with_gradient:
             return fit + cost, np.zeros(0)
-        by_fit = 2 * rate * np.outer(factor.solve(shrinkage), b)
-        return fit + cost, self._traces(rho, by_fit - cost_rate * factor.solve(influence.T))
+        by_fit = 2 * rate * np.outer(cholesky.solve(shrinkage), b)
+        return fit + cost, self._traces(rho, by_fit - cost_rate * cholesky.solve(influence.T))
 
-    def _factor(self, rho: Vector) -> Cholesky:
+    def _cholesky(self, rho: Vector) -> Cholesky:
         penalized = self.gram.copy()
         for weight, (positions, matrix) in zip(np.exp(rho), self.penalties, strict=True):
             penalized[np.ix_(positions, positions)] += weight * matrix
@@ -131,5 +136,5 @@ class WorkingModel:
         """The term that measures fit, and its derivative by the sum of squares."""
         if self.rows is None:
             return squares, 1.0
-        squares = max(squares, 0.0) + 1e-13 * abs(self.total) + 1e-300
+        squares = max(squares, 0.0) + 1e-13 * abs(self.yty) + 1e-300
         return count * np.log(squares), count / squares

@@ -13,19 +13,19 @@ from linkfit_scorer.names import listing, quote
 class Need(NamedTuple):
     """What some parameters need in order to have an effect."""
 
-    what: str
+    unmet: str  # the end of the sentence "... has no effect"
     is_met: bool
     parameters: tuple[str, ...]
 
 
-def warn_of_idle_parameters(params: Params, training: Training) -> None:
+def warn_of_unused_parameters(params: Params, training: Training) -> None:
     """`params` are the algorithm's own, as the user gave them."""
     fields = type(params).model_fields
     changed = {name for name, value in params.given().items() if value != fields[name].default}
     for need in _needs(params, training):
         for name in need.parameters:
             if name in changed and not need.is_met:
-                warn(f"{quote(name)} has no effect without {need.what}.")
+                warn(f"{quote(name)} has no effect {need.unmet}.")
     _warn_of_absent_columns(training)
     _warn_of_defaults(training)
 
@@ -35,11 +35,11 @@ def _needs(params: Params, training: Training) -> Iterator[Need]:
     yield from _penalty_needs(training.params, has_smooths=bool(training.recipe.smooths))
     yield from _validation_needs(training.params)
     if isinstance(params, GLMParams):
-        yield Need("at least two columns in it", len(set(params.interactions)) > 1, ("interactions",))
+        yield Need("with fewer than two columns", len(set(params.interactions)) > 1, ("interactions",))
     if isinstance(params, GAMParams):
         yield from _smooth_needs(params, training)
     if isinstance(params, ANOVAParams):
-        yield Need("balance_classes", params.balance_classes, ("max_after_balance_size",))
+        yield Need("without balance_classes", params.balance_classes, ("max_after_balance_size",))
     if isinstance(params, HGLMParams):
         yield from _mixed_needs(params, is_linear=training.family.is_least_squares)
 
@@ -47,9 +47,9 @@ def _needs(params: Params, training: Training) -> Iterator[Need]:
 def _family_needs(training: Training) -> Iterator[Need]:
     family = training.family
     powers = ("tweedie_variance_power", "tweedie_link_power", "fix_tweedie_variance_power")
-    yield Need('family "tweedie"', family.name == "tweedie", powers)
-    yield Need('family "negativebinomial"', family.name == "negativebinomial", ("theta", "estimate_theta"))
-    yield Need("a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
+    yield Need('without family "tweedie"', family.name == "tweedie", powers)
+    yield Need('without family "negativebinomial"', family.name == "negativebinomial", ("theta", "estimate_theta"))
+    yield Need("without a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
 
 
 def _penalty_needs(params: GLMParams, has_smooths: bool) -> Iterator[Need]:
@@ -57,42 +57,44 @@ def _penalty_needs(params: GLMParams, has_smooths: bool) -> Iterator[Need]:
     are_lambdas_given = any(lambdas)
     is_path_computed = params.lambda_search and not are_lambdas_given
     has_prior = "beta_given" in (params.beta_constraints or {})
-    yield Need("a penalty", params.is_penalized, ("alpha", "penalty_factors", "lambda_min_ratio"))
-    yield Need("a penalty", params.is_penalized or has_smooths or has_prior, ("obj_reg",))
-    yield Need("lambda_search", params.lambda_search, ("nlambdas", "early_stopping"))
-    yield Need("leaving lambda_ out", not are_lambdas_given, ("nlambdas", "lambda_min_ratio"))
-    yield Need("several values of lambda_, or none", is_path_computed or len(lambdas) > 1, ("lambda_search",))
-    yield Need("turning lambda_search off", not is_path_computed, ("lambda_",))
+    yield Need("without a penalty", params.is_penalized, ("alpha", "penalty_factors", "lambda_min_ratio"))
+    yield Need("without a penalty", params.is_penalized or has_smooths or has_prior, ("obj_reg",))
+    yield Need("without lambda_search", params.lambda_search, ("nlambdas", "early_stopping"))
+    yield Need("when lambda_ is given", not are_lambdas_given, ("nlambdas", "lambda_min_ratio"))
+    yield Need("when lambda_ is a single value", is_path_computed or len(lambdas) > 1, ("lambda_search",))
+    yield Need("when it is 0 and lambda_search is on", not is_path_computed, ("lambda_",))
 
 
 def _validation_needs(params: GLMParams) -> Iterator[Need]:
     has_folds = bool(params.nfolds) or params.fold_column is not None
     kept = tuple(f"keep_cross_validation_{what}" for what in ("models", "predictions", "fold_assignment"))
-    yield Need("nfolds", bool(params.nfolds), ("fold_assignment",))
-    yield Need("cross-validation", has_folds, kept)
-    yield Need("stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
+    yield Need("without nfolds", bool(params.nfolds), ("fold_assignment",))
+    yield Need("without cross-validation", has_folds, kept)
+    yield Need("without stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
 
 
 def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
     """A list with a value for each smooth needs a filler for the other kinds, so one smooth that uses it is enough."""
     smooths = training.recipe.smooths
     kinds = {smooth.kind for smooth in smooths}
-    yield Need("a smooth whose scale is left out", any(smooth.scale is None for smooth in smooths), ("smoothing",))
-    yield Need("a thin plate spline (bs=1)", THIN_PLATE in kinds, ("standardize_tp_gam_cols", "scale_tp_penalty_mat"))
-    yield Need("a monotone smooth (bs=2)", I_SPLINE in kinds, ("splines_non_negative",))
-    yield Need("a smooth with bs=2 or bs=3", not kinds.isdisjoint((I_SPLINE, M_SPLINE)), ("spline_orders",))
+    yield Need("when every scale is given", any(smooth.scale is None for smooth in smooths), ("smoothing",))
+    yield Need(
+        "without a thin plate spline (bs=1)", THIN_PLATE in kinds, ("standardize_tp_gam_cols", "scale_tp_penalty_mat")
+    )
+    yield Need("without a monotone smooth (bs=2)", I_SPLINE in kinds, ("splines_non_negative",))
+    yield Need("without a smooth with bs=2 or bs=3", not kinds.isdisjoint((I_SPLINE, M_SPLINE)), ("spline_orders",))
 
 
 def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
     is_em = params.method == "em"
     is_fitted = params.is_fitted
     has_covariance = params.initial_t_matrix is not None or bool(params.tau_u_var_init)
-    yield Need('method="em"', is_em, ("em_epsilon",))
-    yield Need('method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
-    yield Need('method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
-    yield Need('family "gaussian"', is_linear, ("tau_e_var_init", "weights_kind"))
-    yield Need("a weights_column", params.weights_column is not None, ("weights_kind",))
-    yield Need("leaving initial_t_matrix out", params.initial_t_matrix is None, ("tau_u_var_init",))
+    yield Need('without method="em"', is_em, ("em_epsilon",))
+    yield Need('without method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
+    yield Need('without method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
+    yield Need('without family "gaussian"', is_linear, ("tau_e_var_init", "weights_kind"))
+    yield Need("without a weights_column", params.weights_column is not None, ("weights_kind",))
+    yield Need("when initial_t_matrix is given", params.initial_t_matrix is None, ("tau_u_var_init",))
 
 
 def _warn_of_absent_columns(training: Training) -> None:

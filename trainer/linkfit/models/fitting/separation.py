@@ -9,8 +9,10 @@ from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import Family
 
 # On the link scale. A Newton step towards infinity moves the separated rows by about 1, and the others by noise.
-_STILL = 1e-3
-_FAR = 40.0
+_NO_MOVE = 1e-3
+_FAR = 40.0  # At this distance a probability is 0 or 1, to rounding.
+
+_NET_RISE = 1e-3  # the share of a row's slopes, over its classes, that is more than their cancellation leaves
 _CERTAIN = 1e-6  # the loss of a row whose class is predicted beyond doubt
 
 
@@ -20,10 +22,11 @@ def is_separating(loss: ShardedLoss, family: Family, coefficients: Vector, step:
 
 
 def _resisting_rows(family: Family, y: Array, eta: Array, change: Array) -> int:
-    change = np.where(abs(change) > _STILL, change, 0.0)
-    far = eta + _FAR * change / np.maximum(abs(change).max(axis=0), _STILL)
+    """A row resists a step if its loss is still rising far along that step."""
+    change = np.where(abs(change) > _NO_MOVE, change, 0.0)
+    far = eta + _FAR * change / np.maximum(abs(change).max(axis=0), _NO_MOVE)
     slopes = family.loss_and_score(y, far[None])[1][0] * change
-    resists = slopes.sum(axis=0) > _STILL * abs(slopes).sum(axis=0)
+    resists = slopes.sum(axis=0) > _NET_RISE * abs(slopes).sum(axis=0)
     if family.is_classifier:
         # Among rows that are all classified rightly, a step may give up a little of one's margin.
         resists &= family.loss_and_score(y, eta[None])[0][0] > _CERTAIN
