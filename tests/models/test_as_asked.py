@@ -206,3 +206,8 @@ def test_rounded_shares_are_not_asked_for_the_trials_that_they_have(rows):
     rows = rows.assign(share=(rows["u"] * 777).round().div(777).round(3), trials=777)
     model = fit(rows, "share", family="binomial", weights_column="trials")
     assert warned(model, "rounded", '"trials"') and not warned(model, "as weights_column")
+
+
+def test_a_tweedie_model_with_the_default_power_is_said_to_be_gaussian(rows):
+    assert warned(fit(rows, "amount", family="tweedie"), "Gaussian")
+    assert not warned(fit(rows, "amount", family="tweedie", tweedie_variance_power=0), "Gaussian")

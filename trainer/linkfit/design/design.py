@@ -1,6 +1,6 @@
 """A design: effects side by side. It turns chunks into shards, and coefficients into a model that scores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -82,9 +82,28 @@ class Design:
         coefficients[0] += (means - self.centers) / self.scales @ theta
         return coefficients
 
-    def plain_gradient(self, gradient: Array) -> Array:
+    def original_gradient(self, gradient: Array) -> Array:
         """From a gradient by theta (columns, ...) to one by the standardized coefficients of the user's columns."""
         return gradient
+
+    def original_variances(self, variances: Vector, covariances_with: Callable[[Array], Array]) -> Vector:
+        """From the variances of theta to those of the standardized coefficients of the user's columns.
+
+        `covariances_with` gives the covariances of all of theta with its entries at some columns.
+        """
+        return variances
+
+    @cached_property
+    def intercept_weights(self) -> Vector:
+        """The intercept on the user's scale, as a combination of theta."""
+        weights = -self.centers / self.scales
+        weights[0] = 1.0
+        return weights
+
+    @cached_property
+    def mixed_columns(self) -> dict[int, Vector]:
+        """Each of the user's columns that the design does not hold as it is, as a combination of those that it does."""
+        return {}
 
     def log_jacobian(self, columns: Array) -> float:
         """log det of `internal`, for a model with just these columns."""

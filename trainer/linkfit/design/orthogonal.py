@@ -2,9 +2,10 @@
 
 A cubic in calendar years, or a factor times a timestamp, differs from such a combination only from the seventh digit
 on. A Gram matrix squares that difference, and loses it to rounding. So the column is replaced, row by row, with its
-remainder: what the other columns leave of it. The model is the same, and its Gram matrix is well conditioned.
+residual from a regression on the other columns. The model is the same, and its Gram matrix is well conditioned.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -22,84 +23,108 @@ from linkfit_scorer.model.terms import Term
 
 @dataclass(frozen=True, eq=False)
 class OrthogonalDesign(Design):
-    """With X the plain model matrix, the columns `replaced` are X @ remainders."""
+    """With X the original model matrix, the columns `replaced` are X @ combinations."""
 
     replaced: Array = field(kw_only=True)
-    remainders: Array = field(kw_only=True)  # (columns, replaced)
+    combinations: Array = field(kw_only=True)  # (columns, replaced)
 
     @staticmethod
-    def of(plain: Design, replaced: Array, remainders: Array) -> "OrthogonalDesign":
-        return OrthogonalDesign(**_fields_of(plain), replaced=replaced, remainders=remainders)
+    def of(original: Design, replaced: Array, combinations: Array) -> "OrthogonalDesign":
+        return OrthogonalDesign(**_fields_of(original), replaced=replaced, combinations=combinations)
 
     @cached_property
-    def plain(self) -> Design:
+    def original_design(self) -> Design:
         return Design(**_fields_of(self))
 
     @cached_property
     def shifts(self) -> Array:
-        """The plain design's theta is theta + shifts @ theta[replaced]."""
-        shifts = self.remainders.copy()
+        """The original design's theta is theta + shifts @ theta[replaced]."""
+        shifts = self.combinations.copy()
         shifts[self.replaced, np.arange(len(self.replaced))] -= 1.0
         return shifts
 
-    def to_plain(self, theta: Array) -> Array:
+    def to_original_design(self, theta: Array) -> Array:
         return theta + self.shifts @ theta[self.replaced]
 
-    def from_plain(self, theta: Array) -> Array:
-        on_remainders = np.linalg.solve(self.remainders[self.replaced], theta[self.replaced])
-        own = theta - self.remainders @ on_remainders
-        own[self.replaced] = on_remainders
+    def from_original_design(self, theta: Array) -> Array:
+        on_residuals = np.linalg.solve(self.combinations[self.replaced], theta[self.replaced])
+        own = theta - self.combinations @ on_residuals
+        own[self.replaced] = on_residuals
         return own
 
     def original(self, theta: Array) -> Array:
-        return self.plain.original(self.to_plain(theta))
+        return self.original_design.original(self.to_original_design(theta))
 
     def internal(self, coefficients: Array) -> Array:
-        return self.from_plain(self.plain.internal(coefficients))
+        return self.from_original_design(self.original_design.internal(coefficients))
 
     def standardized(self, theta: Array) -> Array:
-        return self.plain.standardized(self.to_plain(theta))
+        return self.original_design.standardized(self.to_original_design(theta))
 
     def terms(self, theta: Array) -> tuple[tuple[Term, ...], Vector]:
-        return self.plain.terms(self.to_plain(theta))
+        return self.original_design.terms(self.to_original_design(theta))
 
-    def plain_gradient(self, gradient: Array) -> Array:
-        plain = gradient.copy()
-        plain[self.replaced] = 0.0
-        unexplained = gradient[self.replaced] - self.remainders.T @ plain
-        plain[self.replaced] = np.linalg.solve(self.remainders[self.replaced].T, unexplained)
-        return plain
+    def original_gradient(self, gradient: Array) -> Array:
+        original = gradient.copy()
+        original[self.replaced] = 0.0
+        unexplained = gradient[self.replaced] - self.combinations.T @ original
+        original[self.replaced] = np.linalg.solve(self.combinations[self.replaced].T, unexplained)
+        return original
 
     def log_jacobian(self, columns: Array) -> float:
-        return self.plain.log_jacobian(columns) - float(np.linalg.slogdet(self.remainders[self.replaced])[1])
+        return self.original_design.log_jacobian(columns) - float(
+            np.linalg.slogdet(self.combinations[self.replaced])[1]
+        )
+
+    def original_variances(self, variances: Array, covariances_with: Callable[[Array], Array]) -> Array:
+        """With b the residuals' coefficients and N the shifts, the original theta is theta + N b, and so
+
+        var(theta + N b) = var(theta) + 2 N cov(b, theta) + N var(b) N'
+        """
+        with_residuals = covariances_with(self.replaced)
+        added = self.shifts * (2 * with_residuals + self.shifts @ with_residuals[self.replaced])
+        return variances + added.sum(axis=1)
+
+    @cached_property
+    def intercept_weights(self) -> Vector:
+        weights = self.original_design.intercept_weights.copy()
+        weights[self.replaced] = weights @ self.combinations
+        return weights
+
+    @cached_property
+    def mixed_columns(self) -> dict[int, Vector]:
+        return {
+            column: self.from_original_design(np.eye(len(self.names), 1, -column))[:, 0]
+            for column in self.replaced.tolist()
+        }
 
     @cached_property
     def mean_squares(self) -> Vector:
-        mean_squares = self.plain.mean_squares.copy()
+        mean_squares = self.original_design.mean_squares.copy()
         mean_squares[self.replaced] = 1.0
         return mean_squares
 
     @cached_property
     def layout(self) -> Layout:
-        """The remainders are stored after the plain design's stored columns."""
-        plain = self.plain.layout
+        """The residuals are stored after the original design's stored columns."""
+        original = self.original_design.layout
         count = len(self.replaced)
         return Layout(
-            sparse_width=plain.sparse_width,
-            pivot_width=plain.pivot_width,
-            bands=[(lowest, powers) for lowest, powers in plain.bands.tolist()],
-            centers=[*plain.centers, *[0.0] * count],
-            scales=[*plain.scales, *[1.0] * count],
-            computed=plain.computed,
+            sparse_width=original.sparse_width,
+            pivot_width=original.pivot_width,
+            bands=[(lowest, powers) for lowest, powers in original.bands.tolist()],
+            centers=[*original.centers, *[0.0] * count],
+            scales=[*original.scales, *[1.0] * count],
+            computed=original.computed,
         )
 
     @cached_property
     def entries(self) -> Entries:
-        plain = self.plain.layout
+        original = self.original_design.layout
         count = len(self.replaced)
-        first = plain.sparse_width + 1 + len(plain.centers)  # the raw column of the first remainder
-        is_kept = ~np.isin(self.plain.entries.columns, self.replaced)
-        rows, columns, values = (part[is_kept] for part in self.plain.entries)
+        first = original.sparse_width + 1 + len(original.centers)  # the raw column of the first residual
+        is_kept = ~np.isin(self.original_design.entries.columns, self.replaced)
+        rows, columns, values = (part[is_kept] for part in self.original_design.entries)
         return Entries(
             np.append(np.where(rows < first, rows, rows + count), first + np.arange(count)),
             np.append(columns, self.replaced),
@@ -107,11 +132,11 @@ class OrthogonalDesign(Design):
         )
 
     def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
-        shard = self.plain.predictors(chunk, complete)
-        remainders = np.empty((len(self.replaced), chunk.count))
-        for block, values in linear_predictors(shard, self.plain.raw(self.remainders)):
-            remainders[:, block.rows] = values[:, 0]
-        return replace(shard, layout=self.layout, stored=(*shard.stored, *remainders))
+        shard = self.original_design.predictors(chunk, complete)
+        residuals = np.empty((len(self.replaced), chunk.count))
+        for block, values in linear_predictors(shard, self.original_design.raw(self.combinations)):
+            residuals[:, block.rows] = values[:, 0]
+        return replace(shard, layout=self.layout, stored=(*shard.stored, *residuals))
 
 
 def _fields_of(design: Design) -> dict[str, Any]:

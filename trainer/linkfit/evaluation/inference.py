@@ -8,7 +8,6 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
-from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.slots import Slots
 from linkfit.engine import passes
 from linkfit.engine.gram import Cholesky, Gram
@@ -28,7 +27,7 @@ class Inference:
 
 def model_based(information: Gram, dispersion: float, design: Design, slots: Slots, df: float | None) -> Inference:
     factor = Cholesky(information)
-    variances = _plain_variances(factor.inverse_diagonal(), factor.solve, design, slots)
+    variances = _original_variances(factor.inverse_diagonal(), factor.solve, design, slots)
     intercepts = _intercepts(design, slots)
     intercept_variances = (intercepts * factor.solve(intercepts)).sum(axis=0)
     covariance = dispersion * factor.inverse() if slots.size <= MOST_STORED else None
@@ -39,7 +38,7 @@ def model_based(information: Gram, dispersion: float, design: Design, slots: Slo
 def from_covariance(
     covariance: Array, design: Design, slots: Slots, df: float | None, inflation: Vector | None = None
 ) -> Inference:
-    variances = _plain_variances(covariance.diagonal(), covariance.__matmul__, design, slots)
+    variances = _original_variances(covariance.diagonal(), covariance.__matmul__, design, slots)
     intercepts = _intercepts(design, slots)
     errors = _errors(variances, (intercepts * (covariance @ intercepts)).sum(axis=0), design, slots)
     return Inference(errors, df, covariance if slots.size <= MOST_STORED else None, inflation)
@@ -64,34 +63,27 @@ def sandwich(loss: ShardedLoss, theta: Vector, information: Gram, rows: int, clu
     return bread @ meat @ bread
 
 
-def _plain_variances(
+def _original_variances(
     variances: Vector, covariance_times: Callable[[Array], Array], design: Design, slots: Slots
 ) -> Array:
     """(columns, predictors): those of the standardized coefficients of the user's columns, with NaN for the absent."""
     table = slots.table(variances, np.nan)
-    if not isinstance(design, OrthogonalDesign):
-        return table
-    # With b the coefficients of the residual columns and N the shifts,
-    # var(theta + N b) = var(theta) + 2 N cov(b, theta) + N var(b) N'.
-    shifts = design.shifts
+
+    def covariances_with(positions: Array, columns: Array) -> Array:
+        unit_vectors = (np.arange(slots.size)[:, None] == positions[columns]).astype(float)
+        return covariance_times(unit_vectors)[positions]
+
     for k, positions in enumerate(slots.index.T):
-        own = positions[design.replaced]
-        if (own >= 0).all():
-            picks = (np.arange(slots.size)[:, None] == own).astype(float)
-            with_remainders = covariance_times(picks)[positions]
-            table[:, k] += (shifts * (2 * with_remainders + shifts @ with_remainders[design.replaced])).sum(axis=1)
+        if positions.max() >= 0:  # A multinomial's first class has no coefficients.
+            table[:, k] = design.original_variances(table[:, k], partial(covariances_with, positions))
     return table
 
 
 def _intercepts(design: Design, slots: Slots) -> Array:
     """(coefficients, predictors): each predictor's intercept on the user's scale, as a combination of theta."""
-    weights = -design.centers / design.scales
-    weights[0] = 1.0
-    if isinstance(design, OrthogonalDesign):
-        weights[design.replaced] = weights @ design.remainders
     combinations = np.zeros((slots.size + 1, slots.index.shape[1]))
     for k, positions in enumerate(slots.index.T):
-        combinations[positions, k] = weights
+        combinations[positions, k] = design.intercept_weights
     return combinations[:-1]
 
 
@@ -108,11 +100,10 @@ def _inflation(information: Gram, variances: Array, design: Design, slots: Slots
     with_intercept = information @ np.eye(1, slots.size)[0]
     total = with_intercept[0]
     centred_squares = information.diagonal() - with_intercept**2 / total
-    if isinstance(design, OrthogonalDesign):
-        for column in design.replaced:
-            combination = slots.vector(design.from_plain(np.eye(len(design.names), 1, -column)))
-            squares = combination @ (information @ combination)
-            centred_squares[slots.index[column, 0]] = squares - (with_intercept @ combination) ** 2 / total
+    for column, mixture in design.mixed_columns.items():
+        combination = slots.vector(mixture[:, None])
+        squares = combination @ (information @ combination)
+        centred_squares[slots.index[column, 0]] = squares - (with_intercept @ combination) ** 2 / total
     factors = variances[:, 0] * slots.table(centred_squares, np.nan)[:, 0]
     factors[0] = np.nan
     return factors

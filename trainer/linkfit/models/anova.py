@@ -11,7 +11,6 @@ from scipy import special
 
 from linkfit.arrays import Array, Vector
 from linkfit.data.chunk import Chunk
-from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.design.rows import Roles, response_of, uniform
 from linkfit.design.slots import Slots
 from linkfit.engine.loss import Loss, QuadraticLoss, along
@@ -93,7 +92,7 @@ def _table(record: Record, fitted: Problem, params: ANOVAParams) -> Table:
         next(term for term in fitted.training.recipe.terms if set(term) == set(effect.columns)) for effect in effects
     ]
     names, everything = [":".join(term) for term in terms], frozenset(range(len(terms)))
-    fit = _refitted_submodels(fitted) if isinstance(fitted.design, OrthogonalDesign) else _submodels(record, fitted)
+    fit = _refitted_submodels(fitted) if fitted.design.mixed_columns else _submodels(record, fitted)
     rows = []
     for k, term in enumerate(terms):
         report(f"Testing {names[k]}", k / len(terms))

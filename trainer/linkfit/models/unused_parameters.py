@@ -110,5 +110,8 @@ def _warn_of_defaults(training: Training) -> None:
     has_default_link = "tweedie_link_power" not in params.model_fields_set and params.tweedie_link_power == 1
     if family == "tweedie" and has_default_link and params.tweedie_variance_power >= 1:
         warn("tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link.")
+    has_default_power = "tweedie_variance_power" not in params.model_fields_set and params.fix_tweedie_variance_power
+    if family == "tweedie" and has_default_power:
+        warn("tweedie_variance_power is 0 by default, which makes this a Gaussian model. For claims, try 1.5.")
     if family == "negativebinomial" and not ("theta" in params.model_fields_set or params.estimate_theta):
         warn("theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta.")

@@ -19,7 +19,7 @@ from linkfit.models.fitting import solver
 from linkfit.models.fitting.null import Toward
 from linkfit.models.fitting.problem import Problem
 from linkfit.progress import warn
-from linkfit.solvers.remainders import Remainders
+from linkfit.solvers.residual_columns import ResidualColumns
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import listing
 
@@ -27,7 +27,9 @@ from linkfit_scorer.names import listing
 _WELL_CONDITIONED = 1e-6  # a Hessian of any grade that is this far from singular proves the rank
 _WEAK = 1e-9  # below this, rounding in a Gram matrix would show in the standard errors
 
-_TWIN = 1e6  # a column this many times larger than its remainder is little more than a copy of the others
+_NEAR_DUPLICATE_RATIO = (
+    1e6  # a column this many times larger than its residual is little more than a copy of the others
+)
 _NEAR_ZERO = 10  # standard deviations; further out, the distance from zero alone can make columns look alike
 
 
@@ -50,6 +52,10 @@ def without_collinear(problem: Problem, at: Vector) -> tuple[Problem, Hessian | 
 
 
 def _independent(problem: Problem) -> Problem:
+    """Screen the columns by their Gram matrix, and test the weak ones on the rows.
+
+    One that has a real residual is replaced with it. One that has none is collinear, and is dropped.
+    """
     probe, squares = _squares(problem)
     gram = squares.information(np.zeros(probe.slots.size))
     if Cholesky(_with_smoothness(probe, gram)).weakest > _WELL_CONDITIONED:
@@ -58,15 +64,17 @@ def _independent(problem: Problem) -> Problem:
     is_weak = np.zeros(gram.size, bool)
     is_weak[is_parametric] = gram.subset(is_parametric).collinear(_WEAK)
     is_strong = is_parametric & ~is_weak
+
     columns = probe.slots.columns
-    distances = (problem.design.centers / problem.design.scales)[columns]
-    sizes = np.sqrt(gram.diagonal() + distances**2)
-    remainders = Remainders(squares, is_strong, gram.solver(is_strong), sizes).of(np.flatnonzero(is_weak))
-    is_weak[list(remainders)] = False
-    collinear = columns[is_weak].tolist()
-    if remainders and _is_unconstrained(probe, is_parametric):
-        problem = _orthogonalized(problem, columns, remainders)
-    if problem.smoothness or (remainders and not isinstance(problem.design, OrthogonalDesign)):
+    distances_from_zero = (problem.design.centers / problem.design.scales)[columns]
+    sizes = np.sqrt(gram.diagonal() + distances_from_zero**2)
+    residuals = ResidualColumns(squares, is_strong, gram.solver(is_strong), sizes).of(np.flatnonzero(is_weak))
+    collinear = [int(columns[position]) for position in np.flatnonzero(is_weak) if position not in residuals]
+
+    can_replace = bool(residuals) and _is_unconstrained(probe, is_parametric)
+    if can_replace:
+        problem = _orthogonalized(problem, columns, residuals)
+    if problem.smoothness or (residuals and not can_replace):
         collinear += _beyond_rounding(_without(problem, collinear))
     _report(problem, sorted(collinear))
     return _without(problem, collinear)
@@ -104,31 +112,31 @@ def _is_unconstrained(probe: Problem, is_parametric: Array) -> bool:
     return not probe.params.is_penalized and probe.bounds.take(np.flatnonzero(is_parametric)).is_smooth
 
 
-def _orthogonalized(problem: Problem, columns: Array, remainders: dict[int, Vector]) -> Problem:
-    replaced = columns[list(remainders)]
+def _orthogonalized(problem: Problem, columns: Array, residuals: dict[int, Vector]) -> Problem:
+    replaced = columns[list(residuals)]
     if problem.shards.in_memory:
         what = f"Fitting {len(replaced):,} nearly collinear columns"
         check_memory(8 * problem.rows * len(replaced), what, "Centre the columns that are far from zero.")
     combinations = np.zeros((len(problem.design.names), len(replaced)))
-    combinations[columns] = np.column_stack(list(remainders.values()))
+    combinations[columns] = np.column_stack(list(residuals.values()))
     design = OrthogonalDesign.of(problem.design, replaced, combinations)
-    _warn_of_twins(design)
+    _warn_of_near_duplicates(design)
     return problem.with_design(design)
 
 
-def _warn_of_twins(design: OrthogonalDesign) -> None:
-    """Such as a total beside its parts, all of them rounded. Its remainder is the rounding, and its slope is noise."""
-    ratios = dict(zip(design.replaced.tolist(), design.remainders[design.replaced].diagonal(), strict=True))
-    twins = [
+def _warn_of_near_duplicates(design: OrthogonalDesign) -> None:
+    """Such as a total beside its parts, all of them rounded. Its residual is the rounding, and its slope is noise."""
+    ratios = dict(zip(design.replaced.tolist(), design.combinations[design.replaced].diagonal(), strict=True))
+    near_duplicates = [
         design.names[span.start]
         for effect, span in zip(design.effects, design.spans, strict=True)
         if isinstance(effect, Monomial)
-        and ratios.get(span.start, 0.0) > _TWIN
+        and ratios.get(span.start, 0.0) > _NEAR_DUPLICATE_RATIO
         and abs(effect.center) < _NEAR_ZERO * effect.scale
     ]
-    if twins:
+    if near_duplicates:
         warn(
-            f"Nearly collinear with earlier columns, but kept: {listing(twins)}. "
+            f"Nearly collinear with earlier columns, but kept: {listing(near_duplicates)}. "
             "If only rounding sets them apart, leave them out."
         )
 

@@ -18,7 +18,7 @@ from linkfit.solvers.stopping import Fit, Outcome
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30
-_SETTLED = 1e-6  # the relative change of the objective at which a start has found its minimum's basin
+_BASIN_TOLERANCE = 1e-6  # the relative change of the objective at which a start has found its minimum's basin
 _BETTER = 1e-9  # the relative gain that shows another minimum, and not just the same one again
 
 
@@ -52,7 +52,7 @@ def _fisher_scoring(problem: Problem, penalty: Penalty, family: ExponentialFamil
         before = penalty.objective(point)
         target = cholesky_or_admm(Quadratic.at(point, loss.information(point.coefficients), penalty))
         point = _towards(problem, point, target)
-        if point and abs(penalty.objective(point) - before) <= _SETTLED * before + problem.stop.noise:
+        if point and abs(penalty.objective(point) - before) <= _BASIN_TOLERANCE * before + problem.stop.noise:
             break
     return best
 

@@ -43,7 +43,7 @@ def steepest(problem: Problem) -> tuple[float, Point]:
             bounds.within((weights == 0) | (start.coefficients != 0)), start, max_iterations=None
         ).point
     gradient = start.gradient if bounds.is_smooth or not bounds.slope(start).any() else bounds.slope(start)
-    slopes = abs(problem.slots.vector(problem.design.plain_gradient(problem.slots.table(gradient))))
+    slopes = abs(problem.slots.vector(problem.design.original_gradient(problem.slots.table(gradient))))
     return float((slopes[weights > 0] / (weights * scales)[weights > 0]).max(initial=0.0)), start
 
 

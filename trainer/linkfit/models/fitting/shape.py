@@ -24,7 +24,7 @@ _POISSON_GAP = 1e-3  # theta times the total count; the log-likelihood is within
 _MOST_THETA = 1e6
 _OTHER_THETAS = (0.1, 3.0)
 _STRIDE = 3.0  # in log theta
-_SETTLED = 1e-8  # the relative change of theta in a round
+_THETA_TOLERANCE = 1e-8  # the relative change of theta in a round
 _MOST_ROUNDS = 100
 _ROUGH_DISPERSION = 1e-4  # on the log scale; enough to choose a smoothness by
 _POWERS_WITH_ZEROS, _POWERS = (1.02, 1.98), (1.02, 5.0)
@@ -108,9 +108,9 @@ def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem
     """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
     total_count = problem.null.mean * problem.rows
     lowest = min(_LEAST_THETA, _POISSON_GAP / max(total_count, 1.0))
-    best = _climbed(problem, alpha, strength, lowest)
+    best = _theta_fit(problem, alpha, strength, lowest)
     if best.problem.actual["theta"] == lowest:
-        rivals = [_climbed(problem.reshaped(theta=theta), alpha, strength, lowest) for theta in _OTHER_THETAS]
+        rivals = [_theta_fit(problem.reshaped(theta=theta), alpha, strength, lowest) for theta in _OTHER_THETAS]
         best = max([best, *rivals], key=_loglikelihood)
     theta = best.problem.actual["theta"]
     if not best.converged:
@@ -122,13 +122,13 @@ def _with_best_theta(problem: Problem, alpha: float, strength: float) -> Problem
     return replace(best.problem, outer_converged=best.converged)
 
 
-class _Climbed(NamedTuple):
+class _ThetaFit(NamedTuple):
     problem: Problem
     coefficients: Vector
     converged: bool
 
 
-def _climbed(problem: Problem, alpha: float, strength: float, lowest: float) -> _Climbed:
+def _theta_fit(problem: Problem, alpha: float, strength: float, lowest: float) -> _ThetaFit:
     """Alternates between the coefficients and theta, as R's glm.nb does."""
     from scipy.optimize import brentq
 
@@ -144,16 +144,17 @@ def _climbed(problem: Problem, alpha: float, strength: float, lowest: float) -> 
         else:
             theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
         problem = problem.reshaped(theta=theta)
-        converged = abs(theta / before - 1) < _SETTLED
+        converged = abs(theta / before - 1) < _THETA_TOLERANCE
         if converged or problem.stop.is_late:
             break
     assert fit is not None
-    return _Climbed(problem, fit.coefficients, converged)
+    return _ThetaFit(problem, fit.coefficients, converged)
 
 
 def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tuple[float, float] | None:
     """Values of log theta on both sides of the nearest maximum uphill from `start`, or None if a limit comes first."""
-    is_rising = score(start) < 0  # The score is by 1 / theta.
+    # The score is d loglik / d (1 / theta), so a negative one means that theta should rise.
+    is_rising = score(start) < 0
     limit = math.log(_MOST_THETA) if is_rising else lowest
     while start != limit:
         end = min(start + _STRIDE, limit) if is_rising else max(start - _STRIDE, limit)
@@ -163,14 +164,14 @@ def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tu
     return None
 
 
-def _loglikelihood(climbed: _Climbed) -> float:
-    family = climbed.problem.family
+def _loglikelihood(fitted: _ThetaFit) -> float:
+    family = fitted.problem.family
 
     def loglikelihood(y: Array, weights: Array | None, eta: Array) -> Array:
         constant = family.likelihood_constant(y, np.ones_like(y) if weights is None else weights)
         return constant - deviance_of(family, y, weights, eta) / 2
 
-    return float(climbed.problem.loss.observe(climbed.coefficients, loglikelihood))
+    return float(fitted.problem.loss.observe(fitted.coefficients, loglikelihood))
 
 
 def _size_score(problem: Problem, theta: Vector, log_theta: float) -> float:

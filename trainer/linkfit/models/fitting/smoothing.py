@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from linkfit.progress import report, warn
 from linkfit.solvers.newton import COSTLY_HESSIAN, Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
-from linkfit.solvers.quasi_newton import Trial, differenced_hessian
+from linkfit.solvers.quasi_newton import Minimum, Trial, differenced_hessian
 from linkfit.solvers.smooth.laplace import LaplaceCriterion
 from linkfit.solvers.smooth.search import Search
 from linkfit.solvers.smooth.working import SmoothnessPenalty, WorkingModel
@@ -27,17 +27,26 @@ from linkfit.solvers.stopping import TIGHT
 _PROVISIONAL = 1e-3  # of the data's information, as the size of a penalty that is not yet chosen
 
 
+# Lengths of a round's step, as `Stopping.tolerance` measures them.
+_NEAR = 1e-2  # From here on, one round's working model is close to the next one's.
+_NEGLIGIBLE = 1e-7
+
+
 class _Alternation(NamedTuple):
     """When to stop alternating between the coefficients and the scales."""
 
-    settled: float  # the length of a round's step, as `Stopping.tolerance` measures it
+    step_tolerance: float
     most_rounds: int
     scans: bool  # whether to look for a lower minimum of the criterion before stopping
 
 
-_FULL = _Alternation(settled=1e-7, most_rounds=60, scans=True)
-_ROUGH = _Alternation(settled=1e-2, most_rounds=3, scans=False)  # enough to start the Laplace criterion
-_SEPARATED = _Alternation(settled=1e-3, most_rounds=60, scans=True)  # some coefficients never settle
+_FULL = _Alternation(step_tolerance=_NEGLIGIBLE, most_rounds=60, scans=True)
+_ROUGH = _Alternation(step_tolerance=_NEAR, most_rounds=3, scans=False)  # enough to start the Laplace criterion
+_SEPARATED = _Alternation(step_tolerance=1e-3, most_rounds=60, scans=True)  # Some coefficients never stop moving.
+
+_INNER_SHARE = 1e-3  # of the next round's step, as the tolerance of this round's fit
+_TIGHTEST_INNER = 1e-10
+_QUADRATIC_RATE = 30  # Near the end, a step of length d is followed by one of about 30 d^2.
 
 # The gain in a criterion that is not worth another step. The Laplace criterion has the error of an inner fit.
 _WORKING_TOLERANCE = 1e-9
@@ -47,10 +56,16 @@ _INNER_FIT_NOISE = 1e-8
 # With less deviance than this in all, no row's own class can have a probability below a half.
 _SEPARATED_DEVIANCE = 2 * math.log(2)
 
-# The working model errs by less, the more information there is for each coefficient. For counts and events that is
-# about the number of events. With this much it may stand in for the Laplace criterion, or at least find its basin.
-_STANDS_IN = {"rows": 100_000, "information": 500}
-_FINDS_THE_BASIN = {"rows": 10_000, "information": 50}
+
+class _Data(NamedTuple):
+    """The working model errs by less, the more information there is for each coefficient."""
+
+    rows: int
+    information: float  # per coefficient; for counts and events, about the number of events
+
+
+_WORKING_MODEL_SUFFICES = _Data(rows=100_000, information=500)  # in place of the Laplace criterion
+_WORKING_MODEL_FINDS_THE_BASIN = _Data(rows=10_000, information=50)  # of that criterion's lowest minimum
 _MOST_SCANNED_COEFFICIENTS = 120  # for more, the working model finds the basin too
 
 
@@ -119,28 +134,28 @@ class _Smoothing:
     def needs_laplace(self) -> bool:
         """The approximation does not hold at a bound, and for least squares the working model is exact."""
         applies = self.criterion == "REML" and self.other_penalties.is_smooth
-        return applies and not self.problem.family.is_least_squares and not self.has(**_STANDS_IN)
+        return applies and not self.problem.family.is_least_squares and not self.has_enough(_WORKING_MODEL_SUFFICES)
 
     @property
     def has_many_coefficients(self) -> bool:
         """Scanning the Laplace criterion takes a fit for each point of each smooth's range."""
-        return self.coefficients > _MOST_SCANNED_COEFFICIENTS
+        return self.coefficient_count > _MOST_SCANNED_COEFFICIENTS
 
     @property
-    def coefficients(self) -> int:
+    def coefficient_count(self) -> int:
         return sum(len(penalty.positions) for penalty in self.penalties.values())
 
-    def has(self, rows: int, information: float) -> bool:
+    def has_enough(self, needed: _Data) -> bool:
         problem = self.problem
         total = problem.rows if problem.family.has_dispersion else problem.null.curvature * problem.weight
-        return problem.rows >= rows and total >= information * self.coefficients
+        return problem.rows >= needed.rows and total >= needed.information * self.coefficient_count
 
     def at(self, rho: Vector) -> Problem:
         scales = np.exp(rho) * self.problem.loss.factor / 2
         return _with_scales(self.problem, dict(zip(self.penalties, scales, strict=True)))
 
     def working_search(self, point: Point, gram: Gram) -> Search:
-        """Over the criterion of the working model at `point`."""
+        """Return a search over the criterion of the working model at `point`."""
         family = self.problem.family
         is_reml = self.criterion == "REML"
         uses_pearson = is_reml and family.has_dispersion and not family.is_least_squares
@@ -148,7 +163,8 @@ class _Smoothing:
         return Search(working.reml if is_reml else working.gcv, working.rho_ranges(), _WORKING_TOLERANCE, working.noise)
 
     def working_model(self, point: Point, gram: Gram, uses_pearson: bool = False) -> WorkingModel:
-        problem, others = self.problem, self.other_penalties
+        problem = self.problem
+        others = self.other_penalties
         b = point.coefficients
         factor = problem.loss.factor
         half_squares = pearson(problem, b) / 2 if uses_pearson else point.value / factor
@@ -169,15 +185,9 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
         b = point.coefficients
         gram = problem.loss.information(b)
         search = smoothing.working_search(point, gram)
-        if rho is None and is_least_squares:  # The first working model is the model itself.
-            found = search.lowest([search.rough_start(), search.rho_ranges.mean(axis=1)])
-        elif rho is None:
-            found = search.descend(search.rough_start())
-        elif length < _ROUGH.settled and not has_scanned:  # Only now is the working model close to the last one.
-            found = search.lowest([rho])
-            has_scanned = True
-        else:
-            found = search.descend(rho)
+        must_scan = length < _NEAR and not has_scanned
+        found = _first_rho(search, is_least_squares) if rho is None else _next_rho(search, rho, must_scan)
+        has_scanned |= must_scan
         rho = found.x
         penalty = smoothing.at(rho).base_penalty
         stop = loosened(problem.stop, _inner_tolerance(length))
@@ -185,8 +195,8 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
         fit = Newton(cholesky_or_admm, COSTLY_HESSIAN).minimize(problem.loss, penalty, point, stop, hessian)
         step = fit.coefficients - b
         length = math.sqrt(abs(step @ (gram @ step))) / problem.stop.unit
-        point = fit.point if length < _FULL.settled else problem.loss.at([fit.coefficients])[0]
-        converged = length < until.settled and (has_scanned or not until.scans)
+        point = fit.point if length < _NEGLIGIBLE else problem.loss.at([fit.coefficients])[0]
+        converged = length < until.step_tolerance and (has_scanned or not until.scans)
         if converged or (is_least_squares and penalty.is_smooth):
             return Chosen(rho, point, rounds, found.converged)
         if problem.stop.is_late:
@@ -195,12 +205,20 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
     return Chosen(rho, point, rounds, False)
 
 
+def _first_rho(search: Search, is_least_squares: bool) -> Minimum:
+    if is_least_squares:  # The first working model is the model itself, so this round is the only one.
+        return search.lowest([search.rough_start(), search.rho_ranges.mean(axis=1)])
+    return search.descend(search.rough_start())
+
+
+def _next_rho(search: Search, rho: Vector, must_scan: bool) -> Minimum:
+    return search.lowest([rho]) if must_scan else search.descend(rho)
+
+
 def _inner_tolerance(length: float) -> float:
     """A round's fit need only be accurate beside the next round's step, which shrinks faster than linearly."""
-    if math.isinf(length):
-        return 1e-3
-    next_length = length * min(1.0, 30 * length)
-    return max(1e-3 * next_length, 1e-10)
+    next_length = 1.0 if math.isinf(length) else length * min(1.0, _QUADRATIC_RATE * length)
+    return max(_INNER_SHARE * next_length, _TIGHTEST_INNER)
 
 
 def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
@@ -217,43 +235,48 @@ def _by_laplace(smoothing: _Smoothing, rough: Chosen) -> Chosen:
     if criterion.fit(rough.rho, TIGHT).diverging is not None:  # Then log det H has no finite value.
         return _by_working_models(smoothing, rough.point, _SEPARATED)
 
-    def working_model() -> WorkingModel:
-        return smoothing.working_model(criterion.point, criterion.hessian.matrix)
-
-    def hessian(trial: Trial) -> Array:
-        report("Choosing the smoothness")
-        reml = working_model().reml
-        return differenced_hessian(reml, Trial(trial.x, *reml(trial.x)))
-
-    def profile_dispersion(rho: Vector) -> None:
-        if problem.family.has_dispersion:
-            penalized = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
-            criterion.scaled_deviance = restricted_scaled_deviance(
-                problem, 2 * penalized / problem.loss.factor, first.unpenalized
-            )
-
-    def separates() -> bool:
-        deviance = 2 * criterion.point.value / problem.loss.factor
-        mean_weight = problem.weight / problem.rows
-        return problem.family.is_classifier and deviance < _SEPARATED_DEVIANCE * mean_weight
-
-    first = working_model()
-    noise = first.noise + _INNER_FIT_NOISE
+    working = smoothing.working_model(criterion.point, criterion.hessian.matrix)
     search = Search(
-        criterion, first.rho_ranges(), _LAPLACE_TOLERANCE, noise, hessian, lambda: problem.stop.is_late, separates
+        criterion,
+        working.rho_ranges(),
+        _LAPLACE_TOLERANCE,
+        noise=working.noise + _INNER_FIT_NOISE,
+        hessian=partial(_working_hessian, smoothing, criterion),
+        is_late=lambda: problem.stop.is_late,
+        separates=lambda: _separates(problem, criterion.point),
     )
-    profile_dispersion(rough.rho)
-    if smoothing.has(**_FINDS_THE_BASIN) or smoothing.has_many_coefficients:
-        working_search = Search(first.reml, search.rho_ranges, _WORKING_TOLERANCE, first.noise)
+    if problem.family.has_dispersion:
+        criterion.scaled_deviance = _scaled_deviance(smoothing, criterion, rough.rho, working.unpenalized)
+    if smoothing.has_enough(_WORKING_MODEL_FINDS_THE_BASIN) or smoothing.has_many_coefficients:
+        working_search = Search(working.reml, search.rho_ranges, _WORKING_TOLERANCE, working.noise)
         found = search.descend(working_search.lowest([rough.rho]).x)
     else:
         found = search.lowest([rough.rho, search.rho_ranges.mean(axis=1)])
     if problem.family.has_dispersion:
-        profile_dispersion(found.x)
+        criterion.scaled_deviance = _scaled_deviance(smoothing, criterion, found.x, working.unpenalized)
         found = search.descend(found.x)
     criterion.fit(found.x, TIGHT)
-    converged = found.converged or separates()  # Separation gets a warning of its own.
+    converged = found.converged or _separates(problem, criterion.point)  # Separation gets a warning of its own.
     return Chosen(found.x, criterion.point, rough.rounds + found.iterations, converged)
+
+
+def _working_hessian(smoothing: _Smoothing, criterion: LaplaceCriterion, trial: Trial) -> Array:
+    """The working model at the criterion's last fit has nearly its Hessian by rho, and needs no pass to find it."""
+    report("Choosing the smoothness")
+    reml = smoothing.working_model(criterion.point, criterion.hessian.matrix).reml
+    return differenced_hessian(reml, Trial(trial.x, *reml(trial.x)))
+
+
+def _scaled_deviance(smoothing: _Smoothing, criterion: LaplaceCriterion, rho: Vector, unpenalized: int) -> float:
+    problem = smoothing.problem
+    objective = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
+    return restricted_scaled_deviance(problem, 2 * objective / problem.loss.factor, unpenalized)
+
+
+def _separates(problem: Problem, point: Point) -> bool:
+    deviance = 2 * point.value / problem.loss.factor
+    mean_weight = problem.weight / problem.rows
+    return problem.family.is_classifier and deviance < _SEPARATED_DEVIANCE * mean_weight
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:

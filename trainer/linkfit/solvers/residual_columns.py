@@ -1,6 +1,6 @@
-"""What is left of a column after its regression on the others, found from the rows and not from a Gram matrix.
+"""The residual of a column's regression on the others, found from the rows and not from a Gram matrix.
 
-A Gram matrix cannot tell a remainder below 1e-7 of its column from none. A pass over the rows can, down to rounding.
+A Gram matrix cannot tell a residual below 1e-7 of its column from none. A pass over the rows can, down to rounding.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Loss, Point
 
-# A remainder is rounding noise if it is below this share of the terms that cancel in it. R's glm draws the line at
+# A residual is rounding noise if it is below this share of the terms that cancel in it. R's glm draws the line at
 # 1e-11 of the column alone, which comes to about the same.
 _ROUNDING = 1e-13
 _SWEEPS = 2  # of Gram-Schmidt; the second removes the rounding errors of the first
@@ -19,17 +19,20 @@ _BATCH = 64  # columns that share a pass
 
 
 @dataclass
-class Remainders:
+class ResidualColumns:
     """Gram-Schmidt on combinations b of the columns. `squares` is the mean of (X b)^2 / 2, whose gradient is X'X b."""
 
     squares: Loss
-    is_strong: Array  # the columns that every remainder is orthogonal to
+    is_strong: Array  # the columns that every residual is orthogonal to
     solve_strong: Callable[[Array], Array]  # a system in their Gram matrix
     sizes: Vector  # the root mean square of each column before centring, which is what its rounding depends on
     found: dict[int, Vector] = field(default_factory=dict)  # by position; each has a mean square of 1
 
     def of(self, weak: Array) -> dict[int, Vector]:
-        """The remainders of those positions in `weak` that have one. Each is orthogonal to those before it."""
+        """For each position in `weak` that has a residual, the combination of columns that gives it.
+
+        Each residual is orthogonal to those before it.
+        """
         for start in range(0, len(weak), _BATCH):
             positions = weak[start : start + _BATCH].tolist()
             units = [np.eye(1, len(self.sizes), position)[0] for position in positions]
