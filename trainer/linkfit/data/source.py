@@ -20,7 +20,7 @@ from linkfit.data.formats.row_names import is_leftover
 from linkfit.data.markers import markers_of
 from linkfit.data.notation import common_style
 from linkfit.data.options import ReadOptions
-from linkfit.data.sums import warn_of_sums
+from linkfit.data.unlabelled_totals import warn_of_sums
 from linkfit.engine.executors.base import Executor, Shards
 from linkfit.engine.executors.cluster import DaskExecutor
 from linkfit.engine.executors.local import LocalExecutor

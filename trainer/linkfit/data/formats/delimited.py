@@ -6,7 +6,7 @@ which also finds the line to blame.
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -55,7 +55,7 @@ class DelimitedTable(Table):
         self.label = file.label
         head = _head(file, _FEWEST_LINES + (options.skip_rows or 0))
         self._dialect = dialect = sniff(head, len(head) == file.size, options, expected, file.label)
-        self._stop = table_end(file, dialect, options.skip_footer)
+        self._stop = table_end(file, dialect, options.skip_footer, self._chunks_up_to)
         self.names = dialect.names
         self.row_names = dialect.row_names
         self.style = replace(dialect.style, separator=None) if is_transcribed else dialect.style
@@ -64,13 +64,18 @@ class DelimitedTable(Table):
         self.values = int(file.size / dialect.bytes_per_row * len(self.names))
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        return [partial(list, [block]) for block in self._blocks(roles, self._stop)]
+
+    def _chunks_up_to(self, end: int, names: Sequence[str]) -> Iterator[Chunk]:
+        return (block() for block in self._blocks(dict.fromkeys(names, Role()), end))
+
+    def _blocks(self, roles: Mapping[str, Role], end: int) -> list["_Block"]:
         is_plain = self._options.decimal != ","
         numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
         dialect = replace(self._dialect, sample=[])
         whole = _Block(self._file, 0, 0, dialect, tuple(roles), numeric, self._keeps_blank_rows)
-        cuts = _cuts(self._file, dialect.start, self._stop)
-        blocks = [replace(whole, start=start, stop=stop, is_last=stop == self._stop) for start, stop in cuts]
-        return [partial(list, [block]) for block in blocks]
+        cuts = _cuts(self._file, dialect.start, end)
+        return [replace(whole, start=start, stop=stop, is_last=stop == end) for start, stop in cuts]
 
 
 def _head(file: Plain, lines: int) -> bytes:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 
 from linkfit.data.formats import header
+from linkfit.data.formats.labelled_totals import is_labelled_total
 from linkfit.data.formats.records import Record, Row, filled, is_value, lines_of, records, value_columns
-from linkfit.data.formats.totals import is_labelled_total
 from linkfit.data.formats.units import is_units_row
 from linkfit.data.markers import markers_of
 from linkfit.data.notation import MARK_OF_FORM, ORDER_OF_FORM, Style, shown_by

@@ -2,11 +2,26 @@
 
 import csv
 import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from linkfit.data.chunk import Chunk
 from linkfit.data.formats.dialect import Dialect
+from linkfit.data.formats.labelled_totals import (
+    Sums,
+    comparisons,
+    inner_total,
+    is_labelled,
+    is_labelled_mean,
+    is_labelled_total,
+    is_mean,
+    is_total,
+    label_column,
+    number_columns,
+    sums_of_cells,
+    sums_of_rows,
+)
 from linkfit.data.formats.records import Row, filled, forms_in, is_value, lines_of, records, value_columns
-from linkfit.data.formats.totals import adds_up, inner_total, is_labelled_mean, is_labelled_total, is_mean, label_column
 from linkfit.data.spelling import Form, form_of
 from linkfit.data.unpack import Plain
 from linkfit.progress import warn
@@ -14,6 +29,7 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
 
 _TAIL_BYTES = 64 << 10
+_FEWEST_PARTS = 2  # rows that a total or a mean can stand for
 _SURE_NOTE = re.compile(
     r"(?i)\s*((data )?sources?|(foot)?notes?|quelle|fuente|fonte|bron|anmerkung(en)?|hinweis|legend|stand)\s*:"
     r"|\s*(# |©|\(c\) |copyright\b|```|[-_=*]{3,}\s*$)"
@@ -32,7 +48,37 @@ class _TailRow:
     follows_blank: bool
 
 
-def table_end(file: Plain, dialect: Dialect, skip_footer: int | None) -> int:
+ChunksUpTo = Callable[[int, Sequence[str]], Iterable[Chunk]]  # reads the named columns of the rows before a byte
+
+
+@dataclass(frozen=True)
+class _Ending:
+    """The last rows above any notes, and the way to the rows before them."""
+
+    rows: list[Row]
+    start: int  # the byte at which `rows` begin
+    dialect: Dialect
+    chunks_up_to: ChunksUpTo
+
+    def sums_above(self, position: int) -> Sums:
+        """Over the whole file, of the columns in which this row has a number. Totals and means do not count."""
+        row = self.rows[position]
+        columns = number_columns(row)
+        sums = sums_of_rows([one for one in self.rows[:position] if not is_labelled(one)], columns)
+        if self.start == self.dialect.start or not columns:
+            return sums
+        names = self.dialect.names
+        number_names = {j: names[j] for j in columns if j < len(names)}
+        label_names = names[: _label_position(row) + 1]
+        for chunk in self.chunks_up_to(self.start, list(dict.fromkeys([*label_names, *number_names.values()]))):
+            number_cells = {j: chunk.columns[name] for j, name in number_names.items()}
+            label_cells = [chunk.columns[name] for name in label_names]
+            for key, block_sum in sums_of_cells(number_cells, label_cells, chunk.count).items():
+                sums[key] += block_sum
+        return sums
+
+
+def table_end(file: Plain, dialect: Dialect, skip_footer: int | None, chunks_up_to: ChunksUpTo) -> int:
     """The byte at which the rows end."""
     if skip_footer is not None:
         return _above(file, dialect, skip_footer) if skip_footer else file.size
@@ -41,9 +87,10 @@ def table_end(file: Plain, dialect: Dialect, skip_footer: int | None) -> int:
     columns = value_columns([row for row in dialect.sample if filled(row) > 1] or dialect.sample)
     rows = [row.fields for row in tail]
     notes_start = _first_note(tail, dialect, columns)
-    end = _first_summary(rows[:notes_start], is_whole, columns)
+    ending = _Ending(rows[:notes_start], tail[0].start if tail else file.size, dialect, chunks_up_to)
+    end = _first_summary(ending, columns, file.label)
     for row in rows[end:notes_start]:
-        label = next(cell.strip() for cell in row if form_of(cell) == Form.WORD)
+        label = row[_label_position(row)].strip()
         kind = "a total" if is_labelled_total(row) else "a mean"
         warn(f"The row {quote(label)} at the end of {file.label} was left out as {kind}. skip_footer=0 keeps it.")
     if notes_start < len(tail):
@@ -148,28 +195,45 @@ def _text(row: Row) -> str:
     return " ".join(cell.strip() for cell in row if cell.strip())
 
 
-def _first_summary(rows: list[Row], are_all: bool, columns: list[int]) -> int:
+def _label_position(row: Row) -> int:
+    return next((j for j, cell in enumerate(row) if form_of(cell) == Form.WORD), 0)
+
+
+def _first_summary(ending: _Ending, columns: list[int], file_label: str) -> int:
     """The position of a closing total, mean or both, or the number of rows."""
-    has_mean_last = len(rows) > 2 and is_labelled_mean(rows[-1])
-    above_mean = len(rows) - has_mean_last
-    end = _first_total(rows[:above_mean], are_all, columns)
-    if end < above_mean:
-        has_mean_above = end > 2 and is_labelled_mean(rows[end - 1]) and is_mean(rows[end - 1], rows[: end - 1])
-        return end - has_mean_above
-    return above_mean if has_mean_last and is_mean(rows[-1], rows[:-1]) else len(rows)
+    count = len(ending.rows)
+    has_mean_last = count > _FEWEST_PARTS and is_labelled_mean(ending.rows[-1])
+    total = count - 2 if has_mean_last else count - 1
+    if _is_closing_total(ending, total, columns, file_label):
+        return total - 1 if _is_closing_mean(ending, total - 1) else total
+    return count - 1 if _is_closing_mean(ending, count - 1) else count
 
 
-def _first_total(rows: list[Row], are_all: bool, columns: list[int]) -> int:
-    """The position of a closing total, or the number of rows. A firm that is called Total is a row like the others."""
-    if len(rows) < 3 or (place := label_column(rows[-1])) is None:
-        return len(rows)
-    *above, last = rows
-    if any(row[place : place + 1] == [last[place]] for row in above):  # a level, or one of several subtotals
-        return len(rows)
-    has_other_words = any(form_of(cell) == Form.WORD for j, cell in enumerate(last) if j != place)
+def _is_closing_mean(ending: _Ending, position: int) -> bool:
+    if position < _FEWEST_PARTS or not is_labelled_mean(ending.rows[position]):
+        return False
+    is_level = any(map(is_labelled_mean, ending.rows[:position]))
+    return not is_level and is_mean(ending.rows[position], ending.sums_above(position))
+
+
+def _is_closing_total(ending: _Ending, position: int, columns: list[int], file_label: str) -> bool:
+    """A firm that is called Total is a row like the others. One that is also laid out as a total gives a warning."""
+    if position < _FEWEST_PARTS or (place := label_column(ending.rows[position])) is None:
+        return False
+    *above, row = ending.rows[: position + 1]
+    if any(one[place : place + 1] == [row[place]] for one in above):  # a level, or one of several subtotals
+        return False
+    sums = ending.sums_above(position)
+    is_label_among_numbers = place in columns
+    if is_total(row, sums) or (is_label_among_numbers and not comparisons(row, sums)):
+        return True
+    has_other_words = any(form_of(cell) == Form.WORD for j, cell in enumerate(row) if j != place)
     lacks_words = any(
-        not cell.strip() and form_of(upper) == Form.WORD for cell, upper in zip(last, above[-1], strict=False)
+        not cell.strip() and form_of(upper) == Form.WORD for cell, upper in zip(row, above[-1], strict=False)
     )
-    is_out_of_place = place in columns or (lacks_words and not has_other_words)
-    parts = [row for row in above if not (is_labelled_total(row) or is_labelled_mean(row))]
-    return len(above) if is_out_of_place or adds_up(last, parts, are_all) else len(rows)
+    if is_label_among_numbers or (lacks_words and not has_other_words):
+        warn(
+            f"The row {quote(row[place].strip())} at the end of {file_label} looks like a total, but was kept because "
+            "the other rows do not add up to it. `skip_footer` leaves it out; skip_footer=0 says that it is data."
+        )
+    return False

@@ -1,4 +1,7 @@
-"""Finds a first or last row that holds the sums of the others, whatever its label."""
+"""Finds a first or last row that holds the sums of the others, whatever its label.
+
+The numbers are the only evidence here, so they must agree more closely than those of `labelled_totals`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
