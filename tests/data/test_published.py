@@ -207,7 +207,6 @@ def test_a_saved_index_is_no_predictor():
     for source in (reread, "named.parquet", "unnamed.arrow", *map(io.StringIO, texts)):
         assert list(lf.GLM().train(y="milk", training_frame=source).coef()) == ["Intercept", "cows"]
     assert list(lf.GLM().train(["id"], "milk", "named.parquet").coef()) == ["Intercept", "id"]
-    assert lf.read("named.parquet").index.name == "id"
 
 
 def test_blank_rows_among_the_others_are_counted(monkeypatch):
@@ -334,3 +333,48 @@ def test_total_may_be_one_of_the_levels():
 def test_a_record_that_is_merged_throughout_is_one_row():
     rows = [["farm", "cows"], ["A", 4], [], ["B", 7]]
     assert lf.read(as_workbook(rows, ["A2:A3", "B2:B3"])).to_dict("list") == {"farm": ["A", "B"], "cows": [4, 7]}
+
+
+@pytest.mark.parametrize("sep", [",", ";"])
+@pytest.mark.parametrize("count", [500, 20_000])
+def test_a_closing_mean_is_compared_with_all_rows(count, sep):
+    def written(number):
+        return str(number).replace(".", "," if sep == ";" else ".")
+
+    rising = [[f"Farm {k}", k, written(1.5 * k)] for k in range(count)]
+    mean = ["Average", written((count - 1) / 2), written(0.75 * (count - 1))]
+    with pytest.warns(lf.FitWarning, match="left out as a mean"):
+        assert len(lf.read(as_text([HEADER, *rising, mean], sep))) == count
+
+
+@pytest.mark.parametrize("count", [300, 30_000])
+def test_a_firm_called_total_is_data_in_a_file_of_any_size(count):
+    firms = [[f"Firm {k}", 1 + k % 3] for k in range(count)]
+    assert len(quietly(as_text([["firm", "sales"], *firms, ["Total SA", 25_000]]))) == count + 1
+
+
+def test_subtotals_do_not_count_towards_the_total_of_a_long_file():
+    group = [*([f"Farm {k}", 2, 1.5] for k in range(100)), ["Subtotal", 200, 150]]
+    with pytest.warns(lf.FitWarning) as caught:
+        table = lf.read(as_text([HEADER, *group * 100, ["Total", 20_000, 15_000]]))
+    assert len(table) == 10_100 and "left out as a total" in str(caught[0].message)
+
+
+def test_a_row_that_looks_like_a_total_but_does_not_add_up_is_kept_with_a_warning():
+    films = [["film", "studio", "gross"], ["Heat", "North", 100], ["Fargo", "South", 470], ["Up", "West", 225]]
+    with pytest.warns(lf.FitWarning, match=r'"Total Recall".* was kept.*skip_footer'):
+        assert lf.read(as_text([*films, ["Total Recall", None, 261]]))["gross"].tolist() == [100, 470, 225, 261]
+    with pytest.warns(lf.FitWarning, match="left out as a total"):
+        assert len(lf.read(as_text([*films, ["Total", None, 795]]))) == 3
+
+
+def test_a_named_index_is_read_as_a_column_but_is_no_predictor():
+    table = pd.DataFrame(ROWS, columns=HEADER).drop(columns="farm")
+    table.set_axis(pd.Index(table.index**2, name="id")).to_parquet("named.parquet")
+    frame = lf.read("named.parquet")
+    assert frame["id"].tolist() == [k * k for k in range(14)]
+    for rows in (frame, frame[2:], lf.read(frame)):
+        with pytest.warns(lf.FitWarning, match="saved index"):
+            assert list(lf.GLM().train(y="milk", training_frame=rows).coef()) == ["Intercept", "cows"]
+    assert list(lf.GLM().train(["id"], "milk", frame).coef()) == ["Intercept", "id"]
+    assert list(lf.GLM().train(y="milk", training_frame=frame.drop(columns="id")).coef()) == ["Intercept", "cows"]

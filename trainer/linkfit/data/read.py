@@ -9,7 +9,7 @@ from linkfit.data.chunk import Cells, Role
 from linkfit.data.convert import in_level_order
 from linkfit.data.evidence import Reading
 from linkfit.data.formats.memory import ColumnTable
-from linkfit.data.formats.row_names import UNNAMED, is_leftover
+from linkfit.data.formats.row_names import INDEX_ATTRIBUTE, is_unnamed
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.local import LocalExecutor
@@ -40,9 +40,12 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
         }
         table = pd.concat([table, pd.DataFrame(arrays)], axis=1)
     index = opened.row_names
-    if index is None or index not in columns or opened.tables[0].in_memory:
+    if index is None or index not in columns:
         return table
-    return table.set_index(index).rename_axis(None if index == UNNAMED or is_leftover(index) else index)
+    if not is_unnamed(index):
+        table.attrs[INDEX_ATTRIBUTE] = index
+        return table
+    return table if opened.tables[0].in_memory else table.set_index(index).rename_axis(None)
 
 
 def joined(parts: list[Cells], reading: Reading) -> Any:

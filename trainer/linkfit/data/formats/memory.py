@@ -10,7 +10,7 @@ import numpy as np
 
 from linkfit.data.chunk import Cells, Chunk, Factor, Reader, Role, Text, spans
 from linkfit.data.formats.base import Table
-from linkfit.data.formats.row_names import leftover_index
+from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
 from linkfit.data.spelling import as_typed
 from linkfit.engine.shard import SparseRows
@@ -48,11 +48,14 @@ class ColumnTable(Table):
         columns = dict(zip(distinct(map(str, np.asarray(frame.columns, object))), _columns_of(frame), strict=True))
         sparse = tuple(name for name, column in columns.items() if getattr(column.dtype, "fill_value", None) == 0)
         if len(sparse) < 100:  # so few are as well off dense, where they can take part in any term
-            return ColumnTable(columns, len(frame))
-        matrix = frame.set_axis(list(columns), axis=1)[list(sparse)].sparse.to_coo().tocsr()
-        for name in sparse:
-            del columns[name]
-        return ColumnTable(columns, len(frame), matrix, sparse)
+            table = ColumnTable(columns, len(frame))
+        else:
+            matrix = frame.set_axis(list(columns), axis=1)[list(sparse)].sparse.to_coo().tocsr()
+            for name in sparse:
+                del columns[name]
+            table = ColumnTable(columns, len(frame), matrix, sparse)
+        table.row_names = noted_index(frame.attrs, table.names)
+        return table
 
     @staticmethod
     def of_matrix(matrix: Any) -> "ColumnTable":
@@ -65,7 +68,9 @@ class ColumnTable(Table):
         return ColumnTable(dict(zip(names, np.asarray(matrix).T, strict=True)), matrix.shape[0])
 
     def having(self, columns: Mapping[str, Any]) -> "ColumnTable":
-        return ColumnTable(self.columns | dict(columns), self.rows, self.matrix, self.sparse_names)
+        table = ColumnTable(self.columns | dict(columns), self.rows, self.matrix, self.sparse_names)
+        table.row_names = self.row_names
+        return table
 
     def densified(self, names: list[str]) -> "ColumnTable":
         """With these of the sparse columns held dense."""

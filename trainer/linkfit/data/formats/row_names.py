@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 UNNAMED = "row_name"  # what a first column without a name is called
+INDEX_ATTRIBUTE = "linkfit_row_names"  # the key in a pandas frame's `attrs` for the column that was a saved index
 
 _LEFTOVER = re.compile(r"Unnamed: 0(\.[0-9]+)*|\.\.\.1|row\.names")  # the names that pandas, readr and R then give it
 
@@ -15,6 +16,17 @@ def is_leftover(name: str) -> bool:
 
 def leftover_index(names: Sequence[str]) -> str | None:
     return names[0] if names and is_leftover(names[0]) else None
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether a program made this name up for an index that had none."""
+    return name == UNNAMED or is_leftover(name)
+
+
+def noted_index(attributes: Mapping[str, object], names: Sequence[str]) -> str | None:
+    """The column that `linkfit.read` noted as a saved index, if the frame still has it."""
+    index = attributes.get(INDEX_ATTRIBUTE)
+    return index if isinstance(index, str) and index in names else leftover_index(names)
 
 
 def stored_index(metadata: Mapping[bytes, bytes] | None, names: Sequence[str]) -> str | None:
