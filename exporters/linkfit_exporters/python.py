@@ -92,6 +92,7 @@ def _column(column: Column) -> dict[str, Any]:
         "levels": {level: code for code, level in enumerate(column.levels)},
         "fill": None if column.fill is None else column.levels[column.fill],
         "skip_missing": column.skip_missing,
+        "decimal_comma": column.decimal_comma,
         "markers": list(column.markers),
     }
 

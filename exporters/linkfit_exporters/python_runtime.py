@@ -13,9 +13,8 @@ from typing import Any
 from linkfit_scorer.model.cells import (
     MISSING_SPELLINGS,
     MOST_DAYS,
+    level_code,
     level_codes,
-    level_key,
-    level_name,
     marker_numbers,
     number,
 )
@@ -59,11 +58,10 @@ def _inputs(offset: bool) -> dict[str, Any]:
 
 
 @functools.cache
-def _levels_by_spelling(name: str) -> dict[str, str]:
-    """With "" for the spellings of a missing value."""
+def _levels_and_codes(name: str) -> tuple[list[str], dict[str, int]]:
+    """The levels, and each spelling's index among them. The last level is "", for a missing value."""
     column = MODEL["columns"][name]
-    levels = [*column["levels"], ""]
-    return {spelling: levels[code] for spelling, code in level_codes(column["levels"], column["markers"]).items()}
+    return [*column["levels"], ""], level_codes(column["levels"], column["markers"], column["decimal_comma"])
 
 
 @functools.cache
@@ -84,8 +82,9 @@ def _find(name: str, row: Mapping[str, Any]) -> str:
 def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
     """A cell's level or number after imputation, and whether it makes the prediction missing."""
     if "levels" in column:
-        known, spelling = _levels_by_spelling(name), level_name(cell)
-        level = known[spelling] if spelling in known else known.get(level_key(spelling))
+        levels, codes = _levels_and_codes(name)
+        code = level_code(cell, codes)
+        level = None if code is None else levels[code]
         return level or column["fill"], column["skip_missing"] and level == ""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     try:

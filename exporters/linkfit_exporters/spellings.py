@@ -63,7 +63,7 @@ def codes_by_moment(column: Categorical) -> dict[float, int]:
 
 
 def _names(column: Categorical) -> list[str]:
-    return list(level_codes(column.levels, column.markers))
+    return list(level_codes(column.levels, column.markers, column.decimal_comma))
 
 
 def _known(column: Categorical, candidates: Iterable[str]) -> dict[str, int]:

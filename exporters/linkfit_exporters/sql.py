@@ -181,7 +181,7 @@ def render(model: Model, offset: bool = True) -> bytes:
 def _write(model: Model, offset: bool) -> str:
     names, classes = [column.name for column in model.inputs(offset)], model.response.classes
     levels = [level for column in model.columns if isinstance(column, Categorical) for level in column.levels]
-    markers = [marker for column in model.columns for marker in column.markers]
+    markers = [marker for column in model.inputs(offset) for marker in column.markers]
     if unwritable := [one for one in (*names, *levels, *markers, *classes) if "\0" in one]:
         raise UnsupportedError(f"SQL cannot hold the NUL character in {listing(unwritable)}.")
     if len({name.lower() for name in names}) < len(names):

@@ -95,6 +95,7 @@ class Model(_message.Message):
     RESPONSE_FIELD_NUMBER: _builtins.int
     TRAINING_FIELD_NUMBER: _builtins.int
     MEAN_RANGE_FIELD_NUMBER: _builtins.int
+    OFFSET_MARKERS_FIELD_NUMBER: _builtins.int
     model_id: _builtins.str
     algorithm: _builtins.str
     """"glm", "gam", "anova" or "hglm". Scoring does not depend on it."""
@@ -118,6 +119,10 @@ class Model(_message.Message):
     def mean_range(self) -> Global___MeanRange:
         """Scorers count the predictions outside it. If it is unset, they take it from the family named in `training`."""
 
+    @_builtins.property
+    def offset_markers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Further spellings of a missing offset. An offset that is among `columns` has that column's markers."""
+
     def __init__(
         self,
         *,
@@ -130,10 +135,11 @@ class Model(_message.Message):
         response: Global___Response | None = ...,
         training: Global___TrainingRecord | None = ...,
         mean_range: Global___MeanRange | None = ...,
+        offset_markers: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["mean_range", b"mean_range", "response", b"response", "training", b"training"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "offset_markers", b"offset_markers", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -228,10 +234,13 @@ class Column(_message.Message):
         LEVELS_FIELD_NUMBER: _builtins.int
         FILL_FIELD_NUMBER: _builtins.int
         SKIP_MISSING_FIELD_NUMBER: _builtins.int
+        DECIMAL_COMMA_FIELD_NUMBER: _builtins.int
         fill: _builtins.int
         """Index of the level that replaces a missing or unseen one. If unset, such a value adds nothing."""
         skip_missing: _builtins.bool
         """A missing value gives a missing prediction, whatever `fill` is."""
+        decimal_comma: _builtins.bool
+        """The training data had decimal commas, so text such as "1.000" or "2,50" also stands for the level 1000 or 2.5."""
         @_builtins.property
         def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
         def __init__(
@@ -240,10 +249,11 @@ class Column(_message.Message):
             levels: _abc.Iterable[_builtins.str] | None = ...,
             fill: _builtins.int | None = ...,
             skip_missing: _builtins.bool = ...,
+            decimal_comma: _builtins.bool = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill", "levels", b"levels", "skip_missing", b"skip_missing"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "decimal_comma", b"decimal_comma", "fill", b"fill", "levels", b"levels", "skip_missing", b"skip_missing"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         _WhichOneofReturnType__fill: _TypeAlias = _typing.Literal["fill"]  # noqa: Y015
         _WhichOneofArgType__fill: _TypeAlias = _typing.Literal["_fill", b"_fill"]  # noqa: Y015
@@ -260,9 +270,7 @@ class Column(_message.Message):
     def categorical(self) -> Global___Column.Categorical: ...
     @_builtins.property
     def missing_markers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Further spellings of a missing value, such as "-999". A level of the same name comes first.
-        The offset column has the markers of all the columns.
-        """
+        """Further spellings of a missing value, such as "-999". A level of the same name comes first."""
 
     def __init__(
         self,

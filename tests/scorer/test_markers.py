@@ -77,3 +77,11 @@ def test_a_model_is_written_in_the_oldest_format_that_scores_it_rightly(tmp_path
 def test_a_rating_table_lists_the_markers(tmp_path):
     table = pd.read_csv(trained(tmp_path, ["-99"], family="poisson").export(tmp_path / "rates.csv"))
     assert ["depth", "counts as missing", "-99"] in table[["term", "kind", "level"]].to_numpy().tolist()
+
+
+def test_the_offset_keeps_its_markers_in_a_model_without_other_columns(tmp_path):
+    model = trained(tmp_path, ["-999"], x=[], offset_column="area", family="poisson")
+    rows = pd.DataFrame({"area": [-999.0, 0]})
+    for scorer in (scorers.native, scorers.reloaded, stored, raw_onnx, *scorers.EXPORTS[-3:]):
+        np.testing.assert_allclose(scorer(model, rows, tmp_path)[1].ravel(), [np.nan, 41 / 6], err_msg=scorer.__name__)
+    assert format_of(model) == 2

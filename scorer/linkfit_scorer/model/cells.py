@@ -6,7 +6,7 @@ import math
 import re
 import struct
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 MISSING_SPELLINGS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "\\N"])
@@ -18,6 +18,10 @@ MOST_DAYS = 2_932_897.0
 # 1.0, 2.50 or 1e+05, but not 007.0 or 1E5, which are more likely codes than numbers.
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,40}([eE][-+]?[0-9]{1,2})?|[eE][-+][0-9]{1,2})")
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
+# Also the basic form and week dates. A sign after the date could begin a zone or a time of day, so it is refused.
+_ANY_ISO_DATE = re.compile(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}|[0-9]{4}|-?W[0-9]{2}(-?[0-9])?)([^0-9+-].*)?")
+_PLAIN_NUMBER = re.compile(r"(-?)(0|[1-9][0-9]{0,14})(?:\.([0-9]+))?")
+_CENTS = 2  # decimals to which amounts are commonly padded
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
 _FLAGS = {"true": 1, "false": 0}
@@ -64,15 +68,44 @@ def level_key(name: str) -> str:
     return name
 
 
-def level_codes(levels: Iterable[str], markers: Iterable[str] = ()) -> dict[str, int]:
+def comma_spellings(levels: Iterable[str]) -> dict[str, str]:
+    """The levels that are numbers, by how a file with decimal commas writes them: 1.000 for 1000, and 2,50 for 2.5."""
+    numbers = {level: match.groups("") for level in levels if (match := _PLAIN_NUMBER.fullmatch(level))}
+    longest_fraction = max((len(fraction) for _, _, fraction in numbers.values()), default=0)
+    most_decimals = max(longest_fraction, _CENTS) if longest_fraction else 0
+    spellings = {}
+    for level, (sign, whole, fraction) in numbers.items():
+        grouped = f"{int(whole):,}".replace(",", ".")
+        for decimals in range(len(fraction), most_decimals + 1):
+            ending = "," + fraction.ljust(decimals, "0") if decimals else ""
+            spellings[sign + whole + ending] = spellings[sign + grouped + ending] = level
+    return {spelling: level for spelling, level in spellings.items() if spelling != level}
+
+
+def level_codes(levels: Iterable[str], markers: Iterable[str] = (), decimal_comma: bool = False) -> dict[str, int]:
     """Each level's index by its name and by its key, and -1 for what is missing. A level's own name comes first."""
     codes = {level: code for code, level in enumerate(levels)}
+    spellings = comma_spellings(codes) if decimal_comma else {}
     for level, code in list(codes.items()):
         codes.setdefault(level_key(level), code)
     for marker in (*PRINTED_MISSING, *map(level_name, markers)):
         codes.setdefault(marker, -1)
         codes.setdefault(level_key(marker), -1)
+    for spelling, level in spellings.items():
+        if level_name(spelling) not in codes:  # beside a level 1, the text 1.000 is that level
+            codes[spelling] = codes[level]
     return codes | {"": -1}
+
+
+def level_code(value: object, codes: Mapping[str, int]) -> int | None:
+    """A cell's entry in `level_codes`, or None for an unseen level."""
+    name = level_name(value)
+    if name in codes:
+        return codes[name]
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    if isinstance(text, str) and text.strip() in codes:  # the name of 1.000 is 1, so it is known only as written
+        return codes[text.strip()]
+    return codes.get(level_key(name))
 
 
 def number(value: object, is_date: bool = False) -> float:
@@ -112,9 +145,9 @@ def marker_numbers(markers: Iterable[str], is_date: bool) -> list[float]:
     return sorted(value for value in numbers if not math.isnan(value))
 
 
-def moment_of(text: str) -> datetime.datetime | None:
+def moment_of(text: str, forms: re.Pattern[str] = _ISO_DATE) -> datetime.datetime | None:
     """An ISO 8601 date or timestamp in UTC, which is also its zone if it names none. None for other text."""
-    if not _ISO_DATE.fullmatch(text):
+    if not forms.fullmatch(text):
         return None
     try:
         moment = datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
@@ -141,6 +174,8 @@ def _number_in_text(text: str, is_date: bool) -> float:
     except ValueError:
         if text.lower() in _FLAGS and not is_date:
             return float(_FLAGS[text.lower()])
+        if is_date and (moment := moment_of(text, _ANY_ISO_DATE)) is not None:
+            return (moment - _EPOCH) / _DAY
         raise
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linkfit_scorer.errors import DataError
-from linkfit_scorer.model.cells import MOST_DAYS, level_codes, level_key, level_name, marker_numbers, number
+from linkfit_scorer.model.cells import MOST_DAYS, level_code, level_codes, level_name, marker_numbers, number
 from linkfit_scorer.names import quote
 
 Array = NDArray[Any]
@@ -130,8 +130,8 @@ class _LevelCodes(dict[Any, int]):
     """Exact spellings are found at the speed of a dict; others are normalized first."""
 
     def __missing__(self, value: Any) -> int:
-        name = level_name(value)
-        return self[name] if name in self else self.get(level_key(name), UNSEEN)
+        code = level_code(value, self)
+        return UNSEEN if code is None else code
 
 
 @dataclass(frozen=True)
@@ -141,6 +141,7 @@ class Categorical:
     fill: int | None = None  # the level that replaces a missing or unseen one; with None they add nothing
     skip_missing: bool = False
     markers: tuple[str, ...] = ()  # further spellings of a missing value, such as "unknown"
+    decimal_comma: bool = False  # in the training data, so that the text 1.000 is also the level 1000
 
     @property
     def fallback(self) -> int:
@@ -186,7 +187,7 @@ class Categorical:
     def _codes(self) -> _LevelCodes:
         # Tensors of the inference protocol hold bytes, so those are keys too.
         codes = _LevelCodes({None: MISSING})
-        for name, code in level_codes(self.levels, self.markers).items():
+        for name, code in level_codes(self.levels, self.markers, self.decimal_comma).items():
             codes[name] = codes[name.encode()] = code
         return codes
 

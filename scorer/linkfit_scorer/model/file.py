@@ -8,6 +8,7 @@ from google.protobuf.message import DecodeError
 
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import LimitError, ModelFileError
+from linkfit_scorer.model.cells import comma_spellings
 from linkfit_scorer.model.columns import Categorical, Column
 from linkfit_scorer.model.consistency import check
 from linkfit_scorer.model.messages import model_message, read_model
@@ -30,7 +31,12 @@ def to_bytes(model: Model, training: pb.TrainingRecord | None = None) -> bytes:
 def oldest_format(model: Model) -> int:
     """The oldest format whose scorers give this model's predictions or an error, and never another number."""
     needs_markers = any(map(_is_misread_without_markers, model.inputs()))
-    return 2 if needs_markers or model.offset_is_predictor else 1
+    needs_commas = any(map(_has_comma_spellings, model.columns))
+    return 2 if needs_markers or needs_commas or model.offset_is_predictor else 1
+
+
+def _has_comma_spellings(column: Column) -> bool:
+    return isinstance(column, Categorical) and column.decimal_comma and bool(comma_spellings(column.levels))
 
 
 def _is_misread_without_markers(column: Column) -> bool:

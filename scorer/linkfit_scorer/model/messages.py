@@ -31,6 +31,7 @@ def model_message(model: Model) -> pb.Model:
         algorithm=model.algorithm,
         columns=map(column_message, model.columns),
         offset_column=model.offset_column or "",
+        offset_markers=model.offset_markers,
         intercept=model.intercept.tolist(),
         terms=map(_term_message, model.terms),
         response=response_message(model.response),
@@ -54,6 +55,7 @@ def read_model(message: pb.Model) -> Model:
         algorithm=message.algorithm,
         model_id=message.model_id,
         mean_range=mean_range,
+        offset_markers=tuple(message.offset_markers),
     )
 
 
@@ -62,7 +64,9 @@ def column_message(column: Column) -> pb.Column:
         fill = None if math.isnan(column.fill) else column.fill
         numeric = pb.Column.Numeric(fill=fill, is_date=column.is_date)
         return pb.Column(name=column.name, numeric=numeric, missing_markers=column.markers)
-    kind = pb.Column.Categorical(levels=column.levels, fill=column.fill, skip_missing=column.skip_missing)
+    kind = pb.Column.Categorical(
+        levels=column.levels, fill=column.fill, skip_missing=column.skip_missing, decimal_comma=column.decimal_comma
+    )
     return pb.Column(name=column.name, categorical=kind, missing_markers=column.markers)
 
 
@@ -73,7 +77,9 @@ def _read_column(message: pb.Column) -> Column:
         return Numeric(message.name, numeric.fill if numeric.HasField("fill") else math.nan, numeric.is_date, markers)
     if message.HasField("categorical"):
         fill = categorical.fill if categorical.HasField("fill") else None
-        return Categorical(message.name, tuple(categorical.levels), fill, categorical.skip_missing, markers)
+        return Categorical(
+            message.name, tuple(categorical.levels), fill, categorical.skip_missing, markers, categorical.decimal_comma
+        )
     raise ValueError("a column is of an unknown kind")
 
 

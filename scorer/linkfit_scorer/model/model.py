@@ -65,6 +65,7 @@ class Model:
     algorithm: str = "glm"
     model_id: str = ""
     mean_range: MeanRange = field(default_factory=MeanRange)
+    offset_markers: tuple[str, ...] = ()  # further spellings of a missing offset
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The columns that scoring reads."""
@@ -197,9 +198,7 @@ class Model:
 
     @cached_property
     def _offset_input(self) -> Numeric:
-        """Markers of a missing value are given for a whole table, so the offset has those of the other columns."""
-        markers = {marker for column in self.columns for marker in column.markers}
-        return Numeric(self.offset_column or "", markers=tuple(sorted(markers)))
+        return Numeric(self.offset_column or "", markers=self.offset_markers)
 
     @cached_property
     def _allowed_predictors(self) -> tuple[float, float] | None:

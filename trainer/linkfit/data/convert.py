@@ -4,18 +4,20 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, Text, small_codes
+from linkfit.data.conventions import Conventions
 from linkfit.data.evidence import Reading
 from linkfit.data.markers import markers_of
 from linkfit.data.spelling import Form, as_shown, date_of, form_of, number_of
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
 from linkfit_scorer.model.columns import Coded
-from linkfit_scorer.names import listing, quote
+from linkfit_scorer.names import fold, listing, quote
 
 
 def convert(chunk: Chunk, readings: Mapping[str, Reading]) -> Chunk:
@@ -73,15 +75,21 @@ def _levels(cells: Cells, reading: Reading) -> Coded:
 
 
 def _with_decimal_points(cells: Coded, names: list[str], reading: Reading) -> list[str]:
-    """Under a decimal comma, 2,50 is the level 2.5, and a file's 1.000 is the level 1000."""
+    """Under a decimal comma, 2,50 is the level 2.5, and a file's 1.000 is the level 1000.
+
+    Other text, as in a frame, may come from a program that writes decimal points. Its 1.000 is the level 1000 only
+    for a model that has this level and no level 1.
+    """
     is_file_text = isinstance(cells, Text) and not cells.is_declared
 
     def respelled(level: object, name: str) -> str:
         form = form_of(level) if isinstance(level, str) else Form.TYPED
-        if form == Form.COMMA or (is_file_text and form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)):
-            number = level_name(number_of(str(level), ","))
-            return name if name in reading.real and number not in reading.real else number
-        return name
+        if form not in (Form.COMMA, Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP):
+            return name
+        number = level_name(number_of(str(level), ","))
+        if (name in reading.real) != (number in reading.real):
+            return name if name in reading.real else number
+        return number if form == Form.COMMA or is_file_text else name
 
     return list(map(respelled, cells.levels, names))
 
@@ -119,6 +127,34 @@ def _closed(name: str, cells: Coded, reading: Reading, chunk: Chunk) -> Coded:
                 f"but its `levels` are {listing(reading.order)}. Add it to them."
             )
     return cells
+
+
+def scorer_markers(reading: Reading) -> tuple[str, ...]:
+    """The table's own spellings of a missing value.
+
+    Scorers know only the decimal point and ISO dates, so "-99,9" and "31/12/9999" are added in those forms too.
+    """
+    markers = {marker.strip() for marker in reading.missing} - {""}
+    if reading.kind == "categorical":
+        markers -= reading.real
+    for marker in list(markers):
+        form = form_of(marker)
+        if reading.kind == "date":
+            moment = date_of(marker, reading.date_order)
+            markers |= {moment.isoformat()} if moment else set()
+        elif form.has_point_or_comma:
+            markers.add(level_name(number_of(marker, "," if form == Form.COMMA else reading.decimal)))
+    return tuple(sorted(markers))
+
+
+def offset_markers(name: str | None, conventions: Mapping[str, Any]) -> tuple[str, ...]:
+    """The `scorer_markers` of a model's offset, from the stored conventions of its training data."""
+    if name is None:
+        return ()
+    trained = Conventions.stored(conventions)
+    decimal = trained.decimals.get(fold(name), trained.decimal) or "."
+    given = markers_of(frozenset(trained.missing), decimal)
+    return scorer_markers(Reading("numeric", decimal, missing=given.texts.union(trained.dashes)))
 
 
 def in_level_order(levels: Iterable[str], order: Sequence[object] = ()) -> list[str]:

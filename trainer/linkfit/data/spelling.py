@@ -34,6 +34,15 @@ class Form(IntEnum):
     def is_date(self) -> bool:
         return Form.DATE <= self < Form.WORD
 
+    @property
+    def is_value(self) -> bool:
+        return self.is_number or self.is_date
+
+    @property
+    def has_point_or_comma(self) -> bool:
+        """Whether it is a number whose value depends on the decimal mark."""
+        return self in (Form.POINT, Form.COMMA, Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)
+
 
 NUMBERS = slice(Form.WHOLE, Form.COMMA_OR_GROUP + 1)
 DATES = slice(Form.DATE, Form.DAY_OR_MONTH + 1)

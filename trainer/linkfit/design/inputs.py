@@ -8,9 +8,8 @@ from typing import Any
 
 from linkfit.arrays import Array
 from linkfit.data.chunk import Chunk, as_floats
-from linkfit.data.convert import in_level_order
+from linkfit.data.convert import in_level_order, scorer_markers
 from linkfit.data.evidence import Reading
-from linkfit.data.spelling import Form, date_of, form_of, number_of
 from linkfit.design.profile import LevelWeights, Profile
 from linkfit.limits import MAX_LEVELS
 from linkfit.progress import warn
@@ -67,7 +66,7 @@ def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug
             fill = math.nan
         if not math.isfinite(fill):
             raise ParameterError(f"plug_values has {quote(plug)} for the numeric column {quote(name)}. Give a number.")
-        return Numeric(name, math.nan if skip else fill, is_date, _markers(reading))
+        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading))
     weights = profile.categorical[name].by_level()
     levels = levels_of(name, profile.categorical[name], reading)
     if len(levels) > max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * profile.rows):
@@ -76,28 +75,12 @@ def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug
             "so it looks like an identifier. "
             "Leave it out with `ignored_columns`."
         )
-    markers = tuple(marker for marker in _markers(reading) if level_name(marker) not in levels)
+    markers = tuple(marker for marker in scorer_markers(reading) if level_name(marker) not in levels)
+    decimal_comma = reading.decimal == ","
     if skip or not levels:
-        return Categorical(name, levels, skip_missing=skip, markers=markers)
+        return Categorical(name, levels, skip_missing=skip, markers=markers, decimal_comma=decimal_comma)
     filler = max(levels, key=weights.__getitem__) if plug is None else known_level(plug, name, levels, "plug_values")
-    return Categorical(name, levels, levels.index(filler), markers=markers)
-
-
-def _markers(reading: Reading) -> tuple[str, ...]:
-    """The table's own spellings of a missing value.
-
-    Scorers know only the decimal point and ISO dates, so "-99,9" and "31/12/9999" are added in those forms too.
-    """
-    markers = {marker.strip() for marker in reading.missing} - {""}
-    if reading.kind == "categorical":
-        markers -= reading.real
-    for marker in list(markers):
-        if reading.kind == "date":
-            moment = date_of(marker, reading.date_order)
-            markers |= {moment.isoformat()} if moment else set()
-        elif Form.POINT <= form_of(marker) <= Form.COMMA_OR_GROUP:
-            markers.add(level_name(number_of(marker, "," if form_of(marker) == Form.COMMA else reading.decimal)))
-    return tuple(sorted(markers))
+    return Categorical(name, levels, levels.index(filler), markers=markers, decimal_comma=decimal_comma)
 
 
 def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, ...]:

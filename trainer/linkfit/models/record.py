@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.data.convert import offset_markers
 from linkfit.design.design import Design
 from linkfit.design.slots import Slots
 from linkfit.evaluation.inference import Inference
@@ -108,7 +109,8 @@ class Record:
         if self.random:
             columns, terms = (*columns, self.random.group), (*terms, *self.random.terms(design))
         intercepts = np.zeros(1) if is_ordinal else intercepts
-        return Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
+        model = Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
+        return replace(model, offset_markers=offset_markers(design.roles.offset, self.conventions))
 
     @property
     def response(self) -> Response:

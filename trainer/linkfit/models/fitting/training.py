@@ -64,7 +64,8 @@ class Training:
         return self.recipe.build(self.chunks, self.profile, self.readings, self.classes)
 
     def categorical(self, name: str) -> Categorical:
-        return Categorical(name, levels_of(name, self.profile.categorical[name], self.readings[name]))
+        levels = levels_of(name, self.profile.categorical[name], self.readings[name])
+        return Categorical(name, levels, decimal_comma=self.readings[name].decimal == ",")
 
     def same_rows(self, **changes: Any) -> "Training":
         """With changes that leave the profile as it is."""
