@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkfit_exporters.probes import Table, is_scale_free
+from linkfit_exporters.probes import Table, eta_has_response_units
 from linkfit_scorer.errors import InternalError
 from linkfit_scorer.model.columns import Array, Numeric
 from linkfit_scorer.model.model import Model, Rows
@@ -41,6 +41,7 @@ def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32
     """The rows whose outputs no linear predictor within rounding of the scorer's would give.
 
     Rounding is allowed for in eta, and not in the mean, so a row near a pole or a threshold needs no exception.
+    A row on a pole does, because its mean is then not between those at the two ends of the rounding.
     """
     rows = model.encode(probes, offset=offset, count=None if probes else 1)
     eta = model.linear_predictor(rows)
@@ -62,8 +63,11 @@ def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32
         lowest = np.minimum(lowest, _FLOAT32_LARGEST) - _FLOAT32_SMALLEST
         highest = np.maximum(highest, -_FLOAT32_LARGEST) + _FLOAT32_SMALLEST
     is_right = np.where(np.isnan(wanted), np.isnan(got.values), (lowest <= got.values) & (got.values <= highest))
-    if is_scale_free(model) and model.response.link.name == "inverse":  # type: ignore[union-attr]
-        is_right |= (abs(eta[0]) <= rounding)[:, None] & (abs(got.values) * rounding[:, None] >= 0.5)
+    if eta_has_response_units(model) and model.response.link.name == "inverse":  # type: ignore[union-attr]
+        is_on_pole = abs(eta[0]) <= rounding
+        # The export's eta is within one rounding of the scorer's, and so within two of 0. Its mean is 1 / eta.
+        largest_eta = 2 * rounding[:, None]
+        is_right |= is_on_pole[:, None] & (abs(got.values) * largest_eta >= 1)
     return ~(is_right.all(axis=1) & has_right_label)
 
 
@@ -89,9 +93,9 @@ def _respond(model: Model, eta: Array) -> tuple[Array, Array]:
 def _rounding(model: Model, rows: Rows, eta: Array, float32: bool) -> Array:
     """How far a correct export's linear predictor may be from the scorer's, in each row."""
     if float32:
-        scale = float(np.median(abs(np.nan_to_num(eta)))) if is_scale_free(model) else 1.0
+        scale = float(np.median(abs(np.nan_to_num(eta)))) if eta_has_response_units(model) else 1.0
         return np.full(rows.count, _FLOAT32_ETA_ERROR * scale)
-    sizes = np.full(rows.count, abs(model.intercept).max() + (0.0 if is_scale_free(model) else 1.0))
+    sizes = np.full(rows.count, abs(model.intercept).max() + (0.0 if eta_has_response_units(model) else 1.0))
     for term in model.terms:
         sizes += abs(term.evaluate(rows.data)).max(axis=0)
         if isinstance(term, Radial):  # its parts are far larger than their sum

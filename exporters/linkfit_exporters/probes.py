@@ -1,4 +1,7 @@
-"""Rows on which each constant of a model shows in the prediction, for checking an export."""
+"""Rows on which each constant of a model shows in the prediction, for checking an export.
+
+A linear column is a numeric one in which eta is a straight line, so that moving it steers eta to any value.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,8 +24,8 @@ _GAP_ROWS = 4  # a column is missing in one of these, so that its fill shows bes
 # Positions within a piece of a spline. Those near its ends show a knot that has moved a little.
 _WITHIN_PIECE = np.array([0.0, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99])
 _MODERATE_ETA = 10.0  # beyond this a probability or a rate is too near its limit to show much
-_MOST_LEVERS = 4
-_SWEEP = np.concatenate([-np.geomspace(30, 0.1, 16), np.geomspace(0.1, 30, 16)])  # in steps of the lever
+_MOST_SWEPT_COLUMNS = 4
+_SWEEP = np.concatenate([-np.geomspace(30, 0.1, 16), np.geomspace(0.1, 30, 16)])  # in steps of the swept column
 _LABEL_CANDIDATES = 20_000
 
 
@@ -41,8 +44,8 @@ def probe_rows(model: Model, offset: bool, label_margin: float = 1e-8) -> Table:
     return rows
 
 
-def is_scale_free(model: Model) -> bool:
-    """Whether eta has the response's units, so that only its relative changes matter."""
+def eta_has_response_units(model: Model) -> bool:
+    """Whether eta is in the response's units, or a power of them, so that only its relative changes matter."""
     response = model.response
     return not isinstance(response, Multinomial) and response.link.name in ("identity", "inverse", "power")
 
@@ -59,7 +62,7 @@ class _Probes:
         self.centers = _centers(model, self.numerics, self.knots)
         self.typical_eta = self._typical_eta()
         # Each column moves eta by about `unit` per step.
-        self.unit = 0.2 * abs(self.typical_eta) if is_scale_free(model) else 1.0
+        self.unit = 0.2 * abs(self.typical_eta) if eta_has_response_units(model) else 1.0
         self.steps = _steps(model, self.numerics, self.knots, self.unit)
 
     def random(self, count: int) -> Table:
@@ -128,40 +131,45 @@ class _Probes:
             return
         eta = self._eta(rows)
         if response.link.name == "power":
-            target, is_flat = abs(self.typical_eta), eta <= 0
+            target = abs(self.typical_eta)
+            is_flat = eta <= 0
         elif response.link.name == "log" and response.classes:
-            target, is_flat = -1.0, (eta >= 0) | (eta < -_MODERATE_ETA)
+            target = -1.0
+            is_flat = (eta >= 0) | (eta < -_MODERATE_ETA)
         else:
             target = -float(np.median(response.thresholds)) if isinstance(response, Ordinal) else 0.0
             is_flat = abs(eta - target) > _MODERATE_ETA
         flat = _taken(rows, is_flat)
-        # Two levers, since a row that probes a lever's own fill must be moved by another.
-        for lever in self._levers()[:2] if is_flat.any() else ():
-            values, step = flat[lever.name], self.steps[lever.name]
+        # Two columns are moved in turn, since a row that probes the fill of one must be moved by the other.
+        for linear_column in self._linear_columns()[:2] if is_flat.any() else ():
+            values = flat[linear_column.name]
+            step = self.steps[linear_column.name]
             with np.errstate(all="ignore"):
-                slope = (self._eta(flat | {lever.name: _possible(lever, values + step)}) - eta[is_flat]) / step
+                stepped = flat | {linear_column.name: _possible(linear_column, values + step)}
+                slope = (self._eta(stepped) - eta[is_flat]) / step
                 moved = values + (target - eta[is_flat]) / slope
-            yield _taken(flat | {lever.name: _possible(lever, moved)}, np.isfinite(moved))
+            yield _taken(flat | {linear_column.name: _possible(linear_column, moved)}, np.isfinite(moved))
 
     def around_thresholds(self, margin: float) -> Iterator[Table]:
         """Pairs of rows with different labels that are as alike as the columns allow."""
         if not self.numerics:
             yield self._neighbours_among_levels()
-        for lever in self._levers()[:_MOST_LEVERS] or self.numerics[:_MOST_LEVERS]:
-            start, step = self.random(1), self.steps[lever.name]
-            sweep = _possible(lever, start[lever.name][0] + step * _SWEEP)
-            if lever.name in self.knots:  # far beyond its knots a smooth is steep, and says nothing about real rows
-                sweep = np.linspace(self.knots[lever.name].min(), self.knots[lever.name].max(), len(_SWEEP))
-            labels = self._labels(_along(start, lever, sweep))
+        for column in self._linear_columns()[:_MOST_SWEPT_COLUMNS] or self.numerics[:_MOST_SWEPT_COLUMNS]:
+            start = self.random(1)
+            step = self.steps[column.name]
+            sweep = _possible(column, start[column.name][0] + step * _SWEEP)
+            if column.name in self.knots:  # far beyond its knots a smooth is steep, and says nothing about real rows
+                sweep = np.linspace(self.knots[column.name].min(), self.knots[column.name].max(), len(_SWEEP))
+            labels = self._labels(_along(start, column, sweep))
             changes = np.flatnonzero(labels[:-1] != labels[1:])
             brackets = np.stack([sweep[changes], sweep[changes + 1]], axis=1)
             for _ in range(math.ceil(math.log(10 / margin, 16))):  # each round narrows a bracket sixteenfold
                 grid = np.linspace(brackets[:, 0], brackets[:, 1], 17, axis=1)
-                labels = self._labels(_along(start, lever, grid.ravel())).reshape(grid.shape)
+                labels = self._labels(_along(start, column, grid.ravel())).reshape(grid.shape)
                 bracket, point = np.nonzero(labels[:, :-1] != labels[:, 1:])
                 brackets = np.stack([grid[bracket, point], grid[bracket, point + 1]], axis=1)
             sides = brackets + np.array([-margin, margin]) * step
-            yield _along(start, lever, _possible(lever, sides.ravel()))
+            yield _along(start, column, _possible(column, sides.ravel()))
 
     def _neighbours_among_levels(self) -> Table:
         rows = self.random(min(_LABEL_CANDIDATES, 10 * _CELL_BUDGET // len(self.columns)))
@@ -170,7 +178,7 @@ class _Probes:
         changes = np.flatnonzero(labels[:-1] != labels[1:])[:_MOST_RANDOM_ROWS]
         return _taken(rows, order[np.concatenate([changes, changes + 1])])
 
-    def _levers(self) -> list[Numeric]:
+    def _linear_columns(self) -> list[Numeric]:
         """The columns in which eta is a straight line."""
         linear = {self.model.offset_column}
         for term in self.model.terms:
@@ -239,9 +247,9 @@ def _possible(column: Numeric, values: Array) -> Array:
     return np.clip(values, -MOST_DAYS, MOST_DAYS) if column.is_date else values
 
 
-def _along(start: Table, lever: Numeric, values: Array) -> Table:
-    """Copies of one row that differ only in the lever."""
-    return {name: np.repeat(cell, len(values)) for name, cell in start.items()} | {lever.name: values}
+def _along(start: Table, column: Numeric, values: Array) -> Table:
+    """Copies of one row that differ only in this column."""
+    return {name: np.repeat(cell, len(values)) for name, cell in start.items()} | {column.name: values}
 
 
 def _taken(rows: Table, chosen: Array) -> Table:

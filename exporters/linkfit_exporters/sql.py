@@ -3,7 +3,6 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from linkfit_exporters import spellings, sql_check, sql_text
@@ -32,6 +31,8 @@ _TEMPLATES = {
     "minimum": "CASE WHEN {0} < {1} THEN {0} ELSE {1} END", "maximum": "CASE WHEN {0} > {1} THEN {0} ELSE {1} END",
 }  # fmt: skip
 _CHAINS = {"add": " + ", "or": " OR "}
+# These stand for the operands in the SQL of an expression. They hold NUL, which no name or level does.
+_FIRST, _SECOND, _THIRD = (f"\0{position}\0" for position in range(3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,31 +64,31 @@ class _Query(Program):
 
     def number(self, column: Numeric) -> Number:
         name = identifier(column.name)
-        words = ", ".join(map(text, sorted({*MISSING_SPELLINGS, *PRINTED_MISSING, *column.markers})))
-        if column.is_date:
-            cell = self.trimmed(name)
-            value = self.read(lambda moment, cell: sql_text.days(moment, name, cell), self.moment(cell), cell)
-            is_missing = self.read(lambda cell: f"({cell} IN ({words}))", cell, depth=1)
-        else:
-            is_typed = self.read(lambda: sql_text.is_typed_number(name), depth=4)
-            cell = self.read(lambda padding: sql_text.trimmed(name, padding), self.padding, depth=2)
-            if not self.is_wide:  # a named value is computed in every row, needed or not
-                cell = self.read(
-                    lambda typed, cell: f"CASE WHEN {typed} THEN NULL ELSE {cell} END", is_typed, cell, depth=1
-                )
-            value = self.read(lambda typed, cell: sql_text.amount(name, typed, cell), is_typed, cell)
-            is_missing = self.read(
-                lambda typed, cell: f"CASE WHEN {typed} THEN FALSE ELSE {cell} IN ({words}) END",
-                is_typed,
-                cell,
-                depth=2,
-            )
-        is_unreadable = self.read(lambda value, gap: f"({value} IS NULL AND NOT {gap})", value, is_missing, depth=1)
+        missing_words = ", ".join(map(text, sorted({*MISSING_SPELLINGS, *PRINTED_MISSING, *column.markers})))
+        read_input = self._date_input if column.is_date else self._number_input
+        value, is_missing = read_input(name, missing_words)
+        is_unreadable = self.expression(f"({_FIRST} IS NULL AND NOT {_SECOND})", value, is_missing, depth=1)
         if numbers := ", ".join(literal(marker) for marker in column.marker_numbers if math.isfinite(marker)):
-            is_missing = is_missing | self.read(
-                lambda value: f"COALESCE({value} IN ({numbers}), FALSE)", value, depth=2
-            )
+            is_marker = self.expression(f"COALESCE({_FIRST} IN ({numbers}), FALSE)", value, depth=2)
+            is_missing = is_missing | is_marker
         return Number(value, is_missing, is_unreadable)
+
+    def _date_input(self, name: str, missing_words: str) -> tuple[Symbol, Symbol]:
+        """A column's days since 1970, and whether its cell spells a missing value."""
+        cell = self.trimmed(name)
+        days = self.expression(sql_text.days(_FIRST, name, _SECOND), self.moment(cell), cell)
+        is_missing = self.expression(f"({_FIRST} IN ({missing_words}))", cell, depth=1)
+        return days, is_missing
+
+    def _number_input(self, name: str, missing_words: str) -> tuple[Symbol, Symbol]:
+        """A column's number, and whether its cell spells a missing value."""
+        is_typed = self.expression(sql_text.is_typed_number(name), depth=4)
+        cell = self.expression(sql_text.trimmed(name, _FIRST), self.padding, depth=2)
+        if not self.is_wide:  # a named value is computed in every row, needed or not
+            cell = self.expression(f"CASE WHEN {_FIRST} THEN NULL ELSE {_SECOND} END", is_typed, cell, depth=1)
+        value = self.expression(sql_text.amount(name, _FIRST, _SECOND), is_typed, cell)
+        spells_missing = f"CASE WHEN {_FIRST} THEN FALSE ELSE {_SECOND} IN ({missing_words}) END"
+        return value, self.expression(spells_missing, is_typed, cell, depth=2)
 
     def code(self, column: Categorical) -> Symbol:
         name = identifier(column.name)
@@ -96,10 +97,10 @@ class _Query(Program):
         # A number is matched by its value first, since SQLite prints two near ones alike.
         if by_number := spellings.codes_by_number(column):
             exact_column = name if spellings.needs_every_digit(column) else None
-            value = self.read(lambda cell: sql_text.decimal_level(cell, exact_column), cell)
+            value = self.expression(sql_text.decimal_level(_FIRST, exact_column), cell)
             lookups.append(self.look_up(value, {literal(key): str(code) for key, code in by_number.items()}))
         by_text = spellings.plain_spellings(column) | spellings.long_numbers(column)
-        lookups.append(self.read(lambda cell: sql_text.lookup_by_text(cell, by_text), cell, depth=3))
+        lookups.append(self.expression(sql_text.lookup_by_text(_FIRST, by_text), cell, depth=3))
         if by_moment := spellings.codes_by_moment(column):
             results = {literal(key): str(code) for key, code in by_moment.items()}
             lookups.append(self.look_up(self.moment(cell), results))
@@ -108,22 +109,21 @@ class _Query(Program):
 
     def trimmed(self, name: str) -> Symbol:
         write = sql_text.trimmed if self.is_wide else sql_text.trimmed_if_padded
-        return self.read(lambda padding: write(name, padding), self.padding, depth=4)
+        return self.expression(write(name, _FIRST), self.padding, depth=4)
 
     def moment(self, cell: Symbol) -> Symbol:
-        clock = self.read(sql_text.clock_of, cell, depth=3)
-        zone = self.read(sql_text.zone_of, cell, depth=3)
-        return self.read(sql_text.microseconds, cell, clock, zone)
+        clock = self.expression(sql_text.clock_of(_FIRST), cell, depth=3)
+        zone = self.expression(sql_text.zone_of(_FIRST), cell, depth=3)
+        return self.expression(sql_text.microseconds(_FIRST, _SECOND, _THIRD), cell, clock, zone)
 
     def look_up(self, key: Symbol, results: dict[str, str]) -> Symbol:
         # The key is mentioned twice so that it gets a name, and is not computed again for each WHEN.
         lookup = _verbatim(sql_text.lookup_by_number("\0", results)).replace("\0", "{0}")
         return self.add(_Node(f"CASE WHEN {{0}} IS NOT NULL THEN {lookup} END", (key.handle,), depth=3))
 
-    def read(self, write: Callable[..., str], *operands: Symbol, depth: int = _READING_DEPTH) -> Symbol:
-        """The SQL that `write` makes of the operands. They are marked with NUL, which no name or level holds."""
-        marked = write(*(f"\0{position}\0" for position in range(len(operands))))
-        template = re.sub("\0([0-9])\0", r"{\1}", _verbatim(marked))
+    def expression(self, sql: str, *operands: Symbol, depth: int = _READING_DEPTH) -> Symbol:
+        """A step in reading a cell. In `sql`, _FIRST, _SECOND and _THIRD stand for the operands."""
+        template = re.sub("\0([0-9])\0", r"{\1}", _verbatim(sql))
         handles = tuple(operand.handle for operand in operands)
         return self.add(
             _Node(template, handles, is_simple=self.is_wide, depth=min(depth, 2) if self.is_wide else depth)

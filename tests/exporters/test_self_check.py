@@ -1,6 +1,7 @@
 """An export that holds one wrong constant is not written."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import onnxruntime
@@ -93,11 +94,12 @@ def test_a_right_export_passes_even_where_probes_cross_a_pole(response, target):
     assert export(make_model(response), target)
 
 
-@pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("fault", FAULTS)
+# The labels of a float32 export are indices, so it has no text that could be wrong.
+@pytest.mark.parametrize(
+    ("fault", "target"), [case for case in product(FAULTS, TARGETS) if case != ("label", "float32")]
+)
 def test_one_wrong_constant_is_caught(fault, target, monkeypatch):
-    if (fault, target) != ("label", "float32"):  # whose labels are indices
-        assert_caught(make_model(), FAULTS[fault](make_model()), target, monkeypatch)
+    assert_caught(make_model(), FAULTS[fault](make_model()), target, monkeypatch)
 
 
 @pytest.mark.parametrize("target", TARGETS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric, Values
-from linkfit_scorer.model.ranges import MeanRange, allowed_predictors, outside
+from linkfit_scorer.model.ranges import MeanRange, eta_range, outside
 from linkfit_scorer.model.responses import Response
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct, find_column, listing, quote
@@ -159,8 +159,7 @@ class Model:
 
     def rows_out_of_range(self, eta: Array) -> Array:
         """The positions of the rows whose linear predictor gives no mean within the family's range."""
-        allowed = self._allowed_predictors
-        return _NO_ROWS if allowed is None else outside(eta[0], allowed).nonzero()[0]
+        return _NO_ROWS if self._eta_range is None else outside(eta[0], self._eta_range).nonzero()[0]
 
     def contributions(self, rows: Rows) -> dict[str, Array]:
         """Additive shares of the linear predictor. A term of several columns is split equally among them."""
@@ -201,8 +200,8 @@ class Model:
         return Numeric(self.offset_column or "", markers=self.offset_markers)
 
     @cached_property
-    def _allowed_predictors(self) -> tuple[float, float] | None:
-        return allowed_predictors(self.response, self.mean_range)
+    def _eta_range(self) -> tuple[float, float] | None:
+        return eta_range(self.response, self.mean_range)
 
     @cached_property
     def _input_names(self) -> frozenset[str]:

@@ -26,8 +26,8 @@ _RELEASED_FAMILIES = {
 }
 
 
-def allowed_predictors(response: Response, means: MeanRange) -> tuple[float, float] | None:
-    """The ends of the linear predictors that give a mean within the range, or None if all of them do."""
+def eta_range(response: Response, means: MeanRange) -> tuple[float, float] | None:
+    """The lowest and highest eta that give a mean within the range, or None if every eta does."""
     if not isinstance(response, Regression | Binary):
         return None
     lowest, highest = _SHARES if isinstance(response, Binary) else means
@@ -43,9 +43,10 @@ def allowed_predictors(response: Response, means: MeanRange) -> tuple[float, flo
     return None
 
 
-def outside(eta: Array, allowed: tuple[float, float]) -> Array:
+def outside(eta: Array, ends: tuple[float, float]) -> Array:
     """Which rows leave the range. A missing prediction does not."""
-    return (eta < allowed[0]) | (eta > allowed[1])
+    lowest, highest = ends
+    return (eta < lowest) | (eta > highest)
 
 
 def recorded_range(response: Response, training_json: str) -> MeanRange:
