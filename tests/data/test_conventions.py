@@ -50,13 +50,12 @@ def test_every_method_uses_the_decimal_mark_of_training(options):
 @pytest.mark.parametrize("later", [LATER, "weight,fee\n2500.0,3.0\n7500.0,8.0\n"])
 @pytest.mark.parametrize("options", [{}, {"decimal": ","}])
 def test_validation_rows_follow_training_unless_they_show_otherwise(later, options):
-    frames = {"training_frame": file(GERMAN, "train.csv"), "validation_frame": file(later)}
+    frames = {"training_frame": file(GERMAN, "train.csv"), "validation_frame": file(later, "valid.csv")}
     single = lf.GLM(lambda_=0).train(["weight"], "fee", **frames, **options)
     grid = lf.GridSearch(lf.GLM(lambda_=0), {"alpha": [0, 1]}).train(formula="fee ~ weight", **frames, **options)
     for model in (single, *grid.models):
         assert model.rmse(valid=True) < 1e-6
         assert predicted(model, LATER.replace(";3", ";0")) == pytest.approx([3, 8])
-        file(later)
 
 
 def test_an_option_or_the_new_file_outranks_training():
@@ -88,13 +87,22 @@ def test_the_order_of_dates_is_remembered(pattern, days):
     assert predicted(model, "on,paid\n02/03/2021,20/03/2021\n") == pytest.approx([60])
 
 
-@pytest.mark.parametrize(("first", "short", "full"), [(1948, "21", 1921), (2012, "71", 2071), (2012, "35", 2035)])
-def test_two_digit_years_land_near_those_of_training(first, short, full):
-    dates = pd.to_datetime([f"{first + 2 * k}-06-20" for k in range(12)])
-    latest = {"latest_year": full} if short in ("21", "71") else {}
+def date_as_read(cell, first_year, **options):
+    """By a model that was trained on 22 years of dates, and predicts the days since the first."""
+    dates = pd.to_datetime([f"{first_year + 2 * k}-06-20" for k in range(12)])
     table = pd.DataFrame({"on": dates, "day": (dates - dates[0]).days})
-    model = trained(table.to_csv(index=False), ["on"], "day", **latest)
-    assert predicted(model, f"on\n20/06/{short}\n") == pytest.approx([(pd.Timestamp(full, 6, 20) - dates[0]).days])
+    (days,) = predicted(trained(table.to_csv(index=False), ["on"], "day", **options), f"on\n{cell}\n")
+    return dates[0] + pd.Timedelta(days=round(days))
+
+
+@pytest.mark.parametrize(("first_year", "year"), [(1948, 1950), (1901, 1905), (2012, 2035)])
+def test_two_digit_years_land_near_those_of_training(first_year, year):
+    assert date_as_read(f"20/06/{year % 100:02}", first_year) == pd.Timestamp(year, 6, 20)
+
+
+@pytest.mark.parametrize(("first_year", "year"), [(1948, 1921), (2012, 2071)])
+def test_the_latest_year_given_in_training_is_remembered(first_year, year):
+    assert date_as_read(f"20/06/{year % 100}", first_year, latest_year=year) == pd.Timestamp(year, 6, 20)
 
 
 def test_markers_are_remembered_for_files_and_frames():

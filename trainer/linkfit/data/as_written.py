@@ -16,7 +16,7 @@ def chunks_as_written(
     source: Source, roles: Mapping[str, Role], as_text: Collection[str], executor: Executor
 ) -> Shards[Chunk]:
     """The columns in `as_text` stay text. What spells a missing value is blanked, unless a role has it as a level."""
-    spellings = MISSING_SPELLINGS.union(source.conventions.dashes).difference(source.options.real_levels)
+    spellings = MISSING_SPELLINGS.union(source.conventions.inferred_markers).difference(source.options.real_levels)
     gaps = {name: spellings - roles[name].levels for name in as_text}
     held = source.hold({**roles, **dict.fromkeys(as_text, Role("verbatim"))}, executor)
     return held.chunks.map(partial(_without_gaps, gaps=gaps))

@@ -26,10 +26,15 @@ def latest_year_of(name: str, evidence: Evidence) -> int:
     if not doubtful:
         return POSIX_LATEST_YEAR
     ahead = [full_year(year, POSIX_LATEST_YEAR) for year in doubtful]
-    tightest = min(ahead, key=lambda latest: (_span(evidence.years, latest), latest))
+    tightest = min(ahead, key=lambda year: (_span(evidence.years, year), year))
     is_tighter = 2 * _span(evidence.years, tightest) < _span(evidence.years, today)
     are_due_soon = len(doubtful) == len(evidence.years) and min(ahead) <= today + _SOON
-    latest = max(ahead) if are_due_soon else tightest if is_tighter else today
+    if are_due_soon:
+        latest = max(ahead)
+    elif is_tighter:
+        latest = tightest
+    else:
+        latest = today
     years = _in_full(short, latest)
     warn(
         f"Column {quote(name)} has years of two digits, which were read as {min(years)} to {max(years)}. "

@@ -18,13 +18,13 @@ class Conventions(Options):
     of_options: ClassVar = ("decimal", "date_order", "latest_year", "missing", "real_levels", "encoding")
 
     decimal: Mark | None = None
-    decimals: dict[str, Mark] = {}  # noqa: RUF012
+    decimal_marks: dict[str, Mark] = {}  # noqa: RUF012
     date_order: DateOrder | None = None
     date_orders: dict[str, DateOrder] = {}  # noqa: RUF012
     latest_year: int | None = None
     latest_years: dict[str, int] = {}  # noqa: RUF012
     missing: list[str] = []  # noqa: RUF012
-    dashes: list[str] = []  # markers such as "?", which were found among numbers and not given  # noqa: RUF012
+    inferred_markers: list[str] = []  # such as "?", which were found among numbers and not given  # noqa: RUF012
     real_levels: list[str] = []  # noqa: RUF012
     encoding: str | None = None
     separator: str | None = None

@@ -13,7 +13,7 @@ from linkfit.data.chunk import Cells, Chunk, Text, small_codes
 from linkfit.data.conventions import Conventions
 from linkfit.data.evidence import Reading
 from linkfit.data.markers import markers_of
-from linkfit.data.spelling import Form, as_shown, date_of, form_of, number_of
+from linkfit.data.spelling import Form, date_of, form_of, number_of, without_typed_suffix
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
 from linkfit_scorer.model.columns import Coded
@@ -27,7 +27,9 @@ def convert(chunk: Chunk, readings: Mapping[str, Reading]) -> Chunk:
 
 def _convert(name: str, cells: Cells, reading: Reading, chunk: Chunk) -> Cells:
     if reading.kind == "verbatim":
-        return replace(cells, levels=list(map(as_shown, cells.levels))) if isinstance(cells, Text) else cells
+        return (
+            replace(cells, levels=list(map(without_typed_suffix, cells.levels))) if isinstance(cells, Text) else cells
+        )
     if reading.kind == "categorical":
         return _closed(name, _levels(cells, reading), reading, chunk)
     values = _parsed(cells, reading) if isinstance(cells, Coded) else cells
@@ -152,9 +154,9 @@ def offset_markers(name: str | None, conventions: Mapping[str, Any]) -> tuple[st
     if name is None:
         return ()
     trained = Conventions.stored(conventions)
-    decimal = trained.decimals.get(fold(name), trained.decimal) or "."
+    decimal = trained.decimal_marks.get(fold(name), trained.decimal) or "."
     given = markers_of(frozenset(trained.missing), decimal)
-    return scorer_markers(Reading("numeric", decimal, missing=given.texts.union(trained.dashes)))
+    return scorer_markers(Reading("numeric", decimal, missing=given.texts.union(trained.inferred_markers)))
 
 
 def in_level_order(levels: Iterable[str], order: Sequence[object] = ()) -> list[str]:

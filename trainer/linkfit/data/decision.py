@@ -35,6 +35,16 @@ class Decision:
     missing_words: dict[str, frozenset[str]]  # such as NA, by the categorical column in which they were read as missing
 
 
+@dataclass(frozen=True)
+class _ColumnDecision:
+    reading: Reading
+    is_guess: bool = False  # a model could read the column's text otherwise
+    chosen_mark: str | None = None  # for cells such as 1.250
+    chosen_order: str | None = None  # for cells such as 03/04/2024
+    later_latest_year: int | None = None  # for the two-digit years of later rows
+    missing_words: frozenset[str] = frozenset()
+
+
 def decide(
     evidence: Mapping[str, Evidence],
     roles: Mapping[str, Role],
@@ -44,66 +54,96 @@ def decide(
 ) -> Decision:
     kinds = {name: kind_of(name, one, roles[name], options.decimal is not None) for name, one in evidence.items()}
     forms = {name: one.examples for name, one in evidence.items() if kinds[name] != "categorical"}
-    shown_marks = {**style.decimals, **shown_by(forms, MARK_OF_FORM)}
+    shown_marks = {**style.decimal_marks, **shown_by(forms, MARK_OF_FORM)}
     shown_orders = {**style.date_orders, **shown_by(forms, ORDER_OF_FORM)}
-    marks = Clues(options.decimal, shown_marks, trained.decimal, trained.decimals)
+    marks = Clues(options.decimal, shown_marks, trained.decimal, trained.decimal_marks)
     orders = Clues(options.date_order, shown_orders, trained.date_order, trained.date_orders)
-    # A dash that stands for missing among the numbers does so among the words as well.
-    dashes = {dash for name in kinds if kinds[name] == "numeric" for dash in evidence[name].dashes} - _LIKELY_LEVELS
-    dashes = dashes.union(trained.dashes)
-    has_marks = bool(marks.given or marks.shown or marks.trained or marks.trained_by_column)
+    # A marker that stands for missing among the numbers does so among the words as well.
+    among_numbers = {marker for name in kinds if kinds[name] == "numeric" for marker in evidence[name].inferred_markers}
+    inferred_markers = (among_numbers - _LIKELY_LEVELS).union(trained.inferred_markers)
 
-    readings = {}
-    guessed = set()
-    missing_words = {}
-    chosen_marks = {}
-    chosen_orders = {}
-    latest_years = {}
-    for name, role in roles.items():
-        reading = Reading(kinds.get(name, "numeric"), (marks.likeliest(name) or ".") if has_marks else ".")
-        one = evidence.get(name)
-        if one is not None and reading.kind == "numeric":
-            mark = decimal_of(name, one, marks, style, trained.separator)
-            reading = reading._replace(decimal=mark.value)
-            if one.has(*AMBIGUOUS_NUMBERS):
-                chosen_marks[name] = mark.value
-            if mark.is_guess:
-                guessed.add(name)
-        elif one is not None and reading.kind == "date":
-            order = date_order_of(name, one, orders)
-            reading = reading._replace(date_order=order.value)
-            if centuries.has_short_years(one):
-                reading = reading._replace(latest_year=_latest_year(name, one, options, orders, trained))
-            if one.has(Form.DAY_OR_MONTH):
-                chosen_orders[name] = order.value
-            if one.years and not (options.latest_year or trained.latest_year):
-                latest_years[fold(name)] = centuries.latest_year_for_later_rows(one.years, reading.latest_year)
-            if order.is_guess or (centuries.has_short_years(one) and not options.latest_year):
-                guessed.add(name)
-        elif one is not None:
-            reading = reading._replace(order=one.order)
-            is_respelled = reading.decimal == "," and not one.is_declared_text  # a file's 1.000 is then the level 1000
-            is_ambiguous = one.has_ambiguous_levels or (one.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
-            if is_ambiguous and not (marks.given or marks.shown):
-                guessed.add(name)
-            if words := one.missing_words.difference(options.missing, options.real_levels, role.levels):
-                missing_words[name] = words
-        if one is not None and (one.has_typed_numbers or one.has(Form.TYPED)):
-            guessed.discard(name)  # as text, its numbers could be taken for thousands
-        readings[name] = _with_markers(reading, role, options, dashes)
+    def decide_column(name: str) -> _ColumnDecision:
+        if name not in evidence:  # it holds plain numbers
+            return _ColumnDecision(Reading("numeric", _likeliest_mark(name, marks)))
+        if kinds[name] == "numeric":
+            return _decide_numbers(name, evidence[name], marks, style, trained)
+        reading = Reading(kinds[name], _likeliest_mark(name, marks))
+        if kinds[name] == "date":
+            return _decide_dates(name, evidence[name], reading, orders, options, trained)
+        return _decide_levels(evidence[name], reading, roles[name], marks, options)
 
-    decimal, decimals = marks.learned(chosen_marks)
+    columns = {name: decide_column(name) for name in roles}
+    # As text, typed numbers could be taken for thousands, so a column with any is never read again.
+    typed = {name for name, one in evidence.items() if one.has_typed_numbers or one.has(Form.TYPED)}
+    return Decision(
+        readings={
+            name: _with_markers(one.reading, roles[name], options, inferred_markers) for name, one in columns.items()
+        },
+        conventions=_learned(columns, marks, orders, inferred_markers, style),
+        guessed=frozenset(name for name, one in columns.items() if one.is_guess) - typed,
+        missing_words={name: one.missing_words for name, one in columns.items() if one.missing_words},
+    )
+
+
+def _likeliest_mark(name: str, marks: Clues) -> str:
+    has_clues = marks.given or marks.shown or marks.trained or marks.trained_by_column
+    return (marks.likeliest(name) or ".") if has_clues else "."
+
+
+def _decide_numbers(name: str, evidence: Evidence, marks: Clues, style: Style, trained: Conventions) -> _ColumnDecision:
+    mark = decimal_of(name, evidence, marks, style, trained.separator)
+    chosen_mark = mark.value if evidence.has(*AMBIGUOUS_NUMBERS) else None
+    return _ColumnDecision(Reading("numeric", mark.value), mark.is_guess, chosen_mark)
+
+
+def _decide_dates(
+    name: str, evidence: Evidence, reading: Reading, orders: Clues, options: ReadOptions, trained: Conventions
+) -> _ColumnDecision:
+    order = date_order_of(name, evidence, orders)
+    reading = reading._replace(date_order=order.value)
+    has_short_years = centuries.has_short_years(evidence)
+    if has_short_years:
+        reading = reading._replace(latest_year=_latest_year(name, evidence, options, orders, trained))
+    later_latest_year = None
+    if evidence.years and not (options.latest_year or trained.latest_year):
+        later_latest_year = centuries.latest_year_for_later_rows(evidence.years, reading.latest_year)
+    return _ColumnDecision(
+        reading,
+        is_guess=order.is_guess or (has_short_years and not options.latest_year),
+        chosen_order=order.value if evidence.has(Form.DAY_OR_MONTH) else None,
+        later_latest_year=later_latest_year,
+    )
+
+
+def _decide_levels(
+    evidence: Evidence, reading: Reading, role: Role, marks: Clues, options: ReadOptions
+) -> _ColumnDecision:
+    is_respelled = reading.decimal == "," and not evidence.is_declared_text  # a file's 1.000 is then the level 1000
+    is_ambiguous = evidence.has_ambiguous_levels or (evidence.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
+    return _ColumnDecision(
+        reading._replace(order=evidence.order),
+        is_guess=is_ambiguous and not (marks.given or marks.shown),
+        missing_words=evidence.missing_words.difference(options.missing, options.real_levels, role.levels),
+    )
+
+
+def _learned(
+    columns: Mapping[str, _ColumnDecision], marks: Clues, orders: Clues, inferred_markers: set[str], style: Style
+) -> Conventions:
+    chosen_marks = {name: one.chosen_mark for name, one in columns.items() if one.chosen_mark}
+    chosen_orders = {name: one.chosen_order for name, one in columns.items() if one.chosen_order}
+    decimal, decimal_marks = marks.learned(chosen_marks)
     date_order, date_orders = orders.learned(chosen_orders)
-    learned = {
+    fields = {
         "decimal": decimal,
-        "decimals": decimals,
+        "decimal_marks": decimal_marks,
         "date_order": date_order,
         "date_orders": date_orders,
-        "latest_years": latest_years,
-        "dashes": sorted(dashes),
+        "latest_years": {fold(name): one.later_latest_year for name, one in columns.items() if one.later_latest_year},
+        "inferred_markers": sorted(inferred_markers),
         "separator": style.separator,
     }
-    return Decision(readings, Conventions.stored(learned), frozenset(guessed), missing_words)
+    return Conventions.stored(fields)
 
 
 def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Clues, trained: Conventions) -> int:
@@ -113,11 +153,11 @@ def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Cl
     return known or centuries.latest_year_of(name, evidence)
 
 
-def _with_markers(reading: Reading, role: Role, options: ReadOptions, dashes: set[str]) -> Reading:
-    """A marker that was given outranks a level that a format or a model declares, and a dash does not."""
-    if not (options.missing or options.real_levels or dashes):
+def _with_markers(reading: Reading, role: Role, options: ReadOptions, inferred_markers: set[str]) -> Reading:
+    """A marker that was given outranks a level that a format or a model declares, and an inferred one does not."""
+    if not (options.missing or options.real_levels or inferred_markers):
         return reading._replace(real=role.levels) if role.levels else reading
     markers = markers_of(frozenset(options.missing), reading.decimal)
     real = {level for level in role.levels if not markers.matches_level(level)}.union(options.real_levels)
     order = [one for one in reading.order if level_name(one) in real or not markers.matches_level(level_name(one))]
-    return reading._replace(missing=markers.texts | dashes, real=frozenset(real), order=tuple(order))
+    return reading._replace(missing=markers.texts | inferred_markers, real=frozenset(real), order=tuple(order))

@@ -42,7 +42,7 @@ def as_utf8(file: Plain, encoding: str | None, trained: str | None = None) -> Pl
         raise DataError(f"{file.label} is not valid {encoding}. Give the right `encoding`.") from None
 
 
-def without_end_mark(file: Plain) -> Plain:
+def without_ctrl_z(file: Plain) -> Plain:
     """Programs from the days of DOS close a text file with Ctrl-Z."""
     if file.read(max(file.size - 1, 0), file.size) != b"\x1a":
         return file
@@ -52,7 +52,7 @@ def without_end_mark(file: Plain) -> Plain:
 
 
 def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
-    """UTF-16 without a mark, or None for text whose cells are padded with zero bytes."""
+    """UTF-16 without a BOM, or None for text whose cells are padded with zero bytes."""
     if head.count(0) > _LEAST_UTF16_ZEROS * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         text = head.decode(encoding, "ignore")
@@ -66,7 +66,9 @@ def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
 
 def _first_invalid_line(file: Plain) -> tuple[int | None, bool]:
     """And whether valid characters beyond ASCII come before it, which shows that the file is damaged UTF-8."""
-    decoder, position, has_multibyte = codecs.getincrementaldecoder("utf-8")(), 0, False
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    position = 0
+    has_multibyte = False
     try:
         for block in file.blocks():
             if not block.isascii() or decoder.getstate()[0]:

@@ -10,7 +10,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, Factor, Role, Text
 from linkfit.data.markers import Markers
-from linkfit.data.spelling import DATES, NUMBERS, POSIX_LATEST_YEAR, Form, as_shown, form_of, written_year
+from linkfit.data.spelling import DATES, NUMBERS, POSIX_LATEST_YEAR, Form, form_of, without_typed_suffix, written_year
 from linkfit_scorer.model.cells import MISSING_SPELLINGS
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import quote
@@ -52,7 +52,7 @@ class Evidence:
     examples: dict[Form, tuple[int, str]] = field(default_factory=dict)  # the first row number and text
     distinct_numbers: int = 0  # in any one chunk
     distinct_words: int = 0
-    dashes: frozenset[str] = frozenset()
+    inferred_markers: frozenset[str] = frozenset()  # cells such as ?, - or null, which among numbers are missing
     years: frozenset[int] = frozenset()  # as written, so below 100 for two digits
     is_factor: bool = False
     is_declared_text: bool = False
@@ -74,7 +74,7 @@ class Evidence:
             examples=later.examples | self.examples,
             distinct_numbers=max(self.distinct_numbers, later.distinct_numbers),
             distinct_words=max(self.distinct_words, later.distinct_words),
-            dashes=self.dashes | later.dashes,
+            inferred_markers=self.inferred_markers | later.inferred_markers,
             years=self.years | later.years,
             is_factor=self.is_factor or later.is_factor,
             is_declared_text=self.is_declared_text or later.is_declared_text,
@@ -97,7 +97,7 @@ class Evidence:
 
     def example(self, *forms: Form) -> str:
         row, text = self.first(*forms)
-        return f"{quote(as_shown(text))} in row {row}"
+        return f"{quote(without_typed_suffix(text))} in row {row}"
 
     def has(self, *forms: Form) -> bool:
         return any(form in self.examples for form in forms)
@@ -166,13 +166,13 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
         return int(cells.mapped(is_match & (forms == form), False).sum())
 
     words = having(forms == Form.WORD, _WORDS_SAMPLED)
-    dashes = frozenset(map(str.strip, having(forms == Form.DASH))) if Form.DASH in found else frozenset()
+    inferred_markers = frozenset(map(str.strip, having(forms == Form.LIKELY_MARKER)))
     return Evidence(
         counts=counts,
         examples={form: (chunk.number_of(row), texts[cells.codes[row]]) for form, row in first_rows.items()},
         distinct_numbers=int(((forms >= NUMBERS.start) & (forms < NUMBERS.stop)).sum()) if counts[NUMBERS].any() else 0,
         distinct_words=int(np.count_nonzero(forms == Form.WORD)),
-        dashes=dashes,
+        inferred_markers=inferred_markers,
         years=frozenset(map(written_year, having((forms >= DATES.start) & (forms < DATES.stop))))
         if counts[DATES].any()
         else frozenset(),
@@ -181,7 +181,7 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
         has_markers=bool(markers.texts) and any(map(markers.matches_level, having(forms == Form.MISSING))),
         has_hundreds=Form.POINT_OR_GROUP in found and has_hundreds(),
         has_units=len(words) > FEW_VALUES and all(_AMOUNT_WITH_UNIT.fullmatch(word.strip()) for word in words),
-        has_accounting_dash=bool(dashes & _ZERO_DASHES) and any(map(_ACCOUNTING.search, texts)),
+        has_accounting_dash=bool(inferred_markers & _ZERO_DASHES) and any(map(_ACCOUNTING.search, texts)),
         missing_words=missing_words,
         subdivided_codes=rows_matching(Form.WORD, _SUBDIVIDED_CODE),
         open_classes=rows_matching(Form.WORD, _OPEN_CLASS),

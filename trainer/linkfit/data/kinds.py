@@ -67,7 +67,7 @@ def _is_categorical(
         )
         return True
     if not fitting:
-        return bool(strays or evidence.has(Form.DASH) or evidence.is_declared_text)
+        return bool(strays or evidence.has(Form.LIKELY_MARKER) or evidence.is_declared_text)
     if not strays:
         return kind == "numeric" and evidence.is_declared_text and _stays_text(name, evidence, is_decimal_given)
     is_measure = kind == "date" or evidence.distinct_numbers > FEW_VALUES or evidence.has(*_FRACTIONS)

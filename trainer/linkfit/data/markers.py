@@ -31,7 +31,11 @@ class Markers:
     def matches_level(self, name: str) -> bool:
         if name in self.texts:
             return True
-        return bool(self.numbers or self.dates) and form_of(name) != Form.MISSING == self.form_of(name)
+        if not (self.numbers or self.dates):
+            return False
+        is_always_missing = form_of(name) == Form.MISSING
+        is_missing_here = self.form_of(name) == Form.MISSING
+        return is_missing_here and not is_always_missing
 
     def found_in(self, values: Array) -> Array:
         """Compared in the precision of the values, since -999.9 as a float32 is not the float64 -999.9."""

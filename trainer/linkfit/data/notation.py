@@ -26,7 +26,7 @@ class Style:
     """What the first rows of a file show, in all of its columns and not only those that are read."""
 
     separator: str | None = None
-    decimals: Mapping[str, str] = field(default_factory=dict)  # by folded name
+    decimal_marks: Mapping[str, str] = field(default_factory=dict)  # by folded name
     date_orders: Mapping[str, str] = field(default_factory=dict)
     has_typed_numbers: bool = False
 
@@ -57,7 +57,12 @@ class Clues:
     def in_other_columns(self, name: str) -> str | None:
         """A column that differed from this one in training, and still does, says nothing about it."""
         own = self.in_training(name)
-        found = {value for value, before in self._now_and_before if own is None or not value == before != own}
+        found = set()
+        for value, before in self._now_and_before:
+            is_unchanged = value == before
+            differed = own is not None and before != own
+            if not (differed and is_unchanged):
+                found.add(value)
         return found.pop() if len(found) == 1 else None
 
     def likeliest(self, name: str) -> str | None:
@@ -164,7 +169,7 @@ def common_style(styles: list[Style]) -> Style:
     separators = {style.separator for style in styles} - {None}
     return Style(
         separators.pop() if len(separators) == 1 else None,
-        _agreed([style.decimals for style in styles]),
+        _agreed([style.decimal_marks for style in styles]),
         _agreed([style.date_orders for style in styles]),
         any(style.has_typed_numbers for style in styles),
     )

@@ -1,4 +1,9 @@
-"""What a cell of text could be: a number in some convention, a date, a missing value or a word."""
+"""What a cell of text could be: a number in some convention, a date, a missing value or a word.
+
+Workbooks, JSON and columns of objects mix text with typed numbers, and both travel as text. So that no decimal mark
+can change a typed 1.234, it is written as 1.234e-00. `with_typed_suffix` adds that ending, and `without_typed_suffix`
+removes it before a user sees the cell.
+"""
 
 import datetime
 import decimal
@@ -12,7 +17,7 @@ from linkfit_scorer.model.cells import MISSING_SPELLINGS
 
 class Form(IntEnum):
     MISSING = 0
-    DASH = 1  # missing among numbers, but a level among words
+    LIKELY_MARKER = 1  # such as ?, - or null: missing among numbers, but a level among words
     WHOLE = 2
     CODE = 3  # digits that a float would spoil: 00123, or a 19-digit id
     TYPED = 4  # a value that its source held as a number, which no decimal mark may change
@@ -43,11 +48,16 @@ class Form(IntEnum):
         """Whether it is a number whose value depends on the decimal mark."""
         return self in (Form.POINT, Form.COMMA, Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)
 
+    @property
+    def may_have_decimal_comma(self) -> bool:
+        return self in (Form.COMMA, Form.COMMA_OR_GROUP)
+
 
 NUMBERS = slice(Form.WHOLE, Form.COMMA_OR_GROUP + 1)
 DATES = slice(Form.DATE, Form.DAY_OR_MONTH + 1)
+_AS_DECIMAL = {Form.POINT_OR_GROUP: Form.POINT, Form.COMMA_OR_GROUP: Form.COMMA}
 
-_DASHES = frozenset("? . - -- \u2013 \u2014 na n/a n.a. nan -nan null none nil missing #null! #na nat".split())  # noqa: SIM905
+_LIKELY_MARKERS = frozenset("? . - -- \u2013 \u2014 na n/a n.a. nan -nan null none nil missing #null! #na nat".split())  # noqa: SIM905
 _LONGEST = 400  # characters of a number; this also bounds the work of each pattern
 _CURRENCY = r"(?:[$€£¥₹₩₽₺₪₱฿]|(?:R|US|A|AU|C|CA|NZ|HK|S)\$|USD|EUR|GBP|CHF|CAD|AUD|JPY|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
 _DECORATED = re.compile(
@@ -95,8 +105,8 @@ def form_of(cell: str) -> Form:
         return Form.WORD
     if text.isascii() and text.isdigit():
         return Form.CODE if (len(text) > 1 and text[0] == "0") or int(text) > 2**53 else Form.WHOLE
-    if text.lower() in _DASHES:
-        return Form.DASH
+    if text.lower() in _LIKELY_MARKERS:
+        return Form.LIKELY_MARKER
     if text.lower().lstrip("+-") in ("inf", "infinity") and text[1] not in "+-":
         return Form.WHOLE
     if _TYPED.fullmatch(text):
@@ -105,8 +115,8 @@ def form_of(cell: str) -> Form:
         digits, is_grouped = _ungrouped(match["digits"])
         for shape, form in _SHAPES:
             if shape.fullmatch(digits):
-                is_sure = form >= Form.POINT_OR_GROUP and (is_grouped or match["exponent"])
-                return Form(form - 2) if is_sure else form
+                cannot_be_thousands = is_grouped or match["exponent"]
+                return _AS_DECIMAL.get(form, form) if cannot_be_thousands else form
     day_first, month_first = date_of(text, "dmy"), date_of(text, "mdy")
     if day_first and month_first:
         return Form.DATE if day_first == month_first else Form.DAY_OR_MONTH
@@ -133,7 +143,7 @@ def customary_mark(amount: str) -> str | None:
     return "." if _POINT_CURRENCY.match(text) else "," if _COMMA_CURRENCY.search(text) else None
 
 
-def as_typed(number: float | decimal.Decimal) -> str:
+def with_typed_suffix(number: float | decimal.Decimal) -> str:
     """A number as a cell of text that reads the same under either decimal mark."""
     digits = str(number)
     if "e" in digits.lower():
@@ -141,8 +151,8 @@ def as_typed(number: float | decimal.Decimal) -> str:
     return digits + _TYPED_SUFFIX if "." in digits else digits
 
 
-def as_shown(cell: str) -> str:
-    """The cell as the user knows it, which undoes `as_typed`."""
+def without_typed_suffix(cell: str) -> str:
+    """The cell as the user knows it, which undoes `with_typed_suffix`."""
     return cell.removesuffix(_TYPED_SUFFIX) if _TYPED.fullmatch(cell) else cell
 
 

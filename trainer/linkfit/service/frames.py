@@ -9,7 +9,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,27 @@ _AS_WRITTEN = "_as_written"
 _TOP_LEVELS = 20
 
 
+@dataclass(frozen=True)
+class _StoredOptions:
+    """What a frame's Parquet files do not keep. Its JSON has these fields by name; 0.1.0 wrote the first two."""
+
+    levels: dict[str, list[str]] = field(default_factory=dict)  # of the ordered columns, in their order
+    row_names: str | None = None  # the column that only labels the rows
+    conventions: dict[str, Any] = field(default_factory=dict)
+    guessed: list[str] = field(default_factory=list)  # the columns whose text a model could read otherwise
+    missing_words: dict[str, list[str]] = field(default_factory=dict)  # such as NA, which a model may know as levels
+
+    @staticmethod
+    def load(folder: Path) -> "_StoredOptions":
+        """Without any fields that a later release has added."""
+        stored = json.loads((folder / _OPTIONS).read_bytes())
+        return _StoredOptions(**{one.name: stored[one.name] for one in fields(_StoredOptions) if one.name in stored})
+
+    def save(self, folder: Path) -> None:
+        with replacing(folder / _OPTIONS) as file:
+            file.write(json.dumps(asdict(self)).encode())
+
+
 class FrameStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -57,18 +78,20 @@ class FrameStore:
         open_source: Callable[[], Source],
         label: str,
         keep: Callable[[Chunk], Any] | None = None,
-        parent: str | None = None,
+        parent_id: str | None = None,
     ) -> pb.Frame:
-        """`keep` gives a mask of a chunk's rows to store. `parent` is the stored frame that the rows come from."""
+        """`keep` gives a mask of a chunk's rows to store. `parent_id` names the frame that they come from."""
         frame = pb.Frame(id=f"frame-{secrets.token_hex(8)}", source=label)
         draft = self._folder / f".{frame.id}"
         try:
             draft.mkdir()
             with recording_warnings(aloud=False) as doubts:
                 source = open_source()
-                stored = self._write(source, draft, frame, keep, self._stored(parent) if parent else {})
-                if stored["guessed"] or stored["missing_words"]:
-                    _write_as_written(self.as_written(parent) if parent else source, stored, draft / _AS_WRITTEN, keep)
+                inherited = self._stored(parent_id) if parent_id else _StoredOptions()
+                stored = self._write(source, draft, frame, keep, inherited)
+                if stored.guessed or stored.missing_words:
+                    original = self.as_written(parent_id) if parent_id else source
+                    _write_as_written(original, stored, draft / _AS_WRITTEN, keep)
             frame.warnings.extend(doubts)
             frame.create_time.GetCurrentTime()
             with replacing(draft / _DESCRIPTION) as file:
@@ -83,9 +106,14 @@ class FrameStore:
         return frame
 
     def _write(
-        self, source: Source, folder: Path, frame: pb.Frame, keep: Callable[[Chunk], Any] | None, parent: dict[str, Any]
-    ) -> dict[str, Any]:
-        """Returns the options that are stored with the frame. `parent` holds those of the frame that it is part of."""
+        self,
+        source: Source,
+        folder: Path,
+        frame: pb.Frame,
+        keep: Callable[[Chunk], Any] | None,
+        inherited: _StoredOptions,
+    ) -> _StoredOptions:
+        """Returns the options that are stored with the frame. `inherited` are those of its parent."""
         held = source.hold(dict.fromkeys(source.names, Role()), StreamedExecutor(available_threads()))
 
         def store(chunk: Chunk) -> tuple[int, dict[str, Any]]:
@@ -98,15 +126,16 @@ class FrameStore:
             _described(name, held.readings[name].kind, summaries[name], frame.rows) for name in source.names
         )
         orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
-        # Parquet keeps neither the order of levels across files, nor which column only labels the rows.
-        stored: dict[str, Any] = {"levels": orders, "row_names": source.row_names}
-        stored["conventions"] = source.conventions.given()
-        stored["guessed"] = sorted({*parent.get("guessed", []), *held.guessed})
         words = {name: sorted(found) for name, found in held.missing_words.items() if name not in orders}
-        stored["missing_words"] = parent.get("missing_words", {}) | words
-        frame.conventions.CopyFrom(to_struct(stored["conventions"]))
-        with replacing(folder / _OPTIONS) as file:
-            file.write(json.dumps(stored).encode())
+        stored = _StoredOptions(
+            levels=orders,
+            row_names=source.row_names,
+            conventions=source.conventions.given(),
+            guessed=sorted({*inherited.guessed, *held.guessed}),
+            missing_words=inherited.missing_words | words,
+        )
+        frame.conventions.CopyFrom(to_struct(stored.conventions))
+        stored.save(folder)
         return stored
 
     def split(self, name: str, ratios: Sequence[float], seed: int) -> list[pb.Frame]:
@@ -117,7 +146,7 @@ class FrameStore:
             return np.searchsorted(np.cumsum(ratios), uniform(chunk.numbers(), seed), side="right") == part
 
         return [
-            self.add(partial(self.source, name), f"part {k + 1} of {name}", partial(keep, part=k), parent=name)
+            self.add(partial(self.source, name), f"part {k + 1} of {name}", partial(keep, part=k), parent_id=name)
             for k in range(len(ratios) + 1)
         ]
 
@@ -129,19 +158,19 @@ class FrameStore:
         copy = self._path(name) / _AS_WRITTEN
         if not copy.is_dir():
             return self.source(name, categorical)
-        # Like a dash, such a word is missing unless the model has it as a level.
-        words = sorted(set().union(*self._stored(name).get("missing_words", {}).values()))
-        return self._open(name, copy, categorical).like(Conventions.stored({"dashes": words}))
+        # Like an inferred marker, such a word is missing unless the model has it as a level.
+        words = sorted(set().union(*self._stored(name).missing_words.values()))
+        return self._open(name, copy, categorical).like(Conventions.stored({"inferred_markers": words}))
 
     def _open(self, name: str, folder: Path, categorical: Sequence[str]) -> Source:
         stored = self._stored(name)
-        options = ReadOptions.of({"levels": stored["levels"], "categorical": list(categorical)})
-        source = Source(folder, options, trained=Conventions.stored(stored.get("conventions", {})))
-        source.row_names = stored["row_names"]
+        options = ReadOptions.of({"levels": stored.levels, "categorical": list(categorical)})
+        source = Source(folder, options, trained=Conventions.stored(stored.conventions))
+        source.row_names = stored.row_names
         return source
 
-    def _stored(self, name: str) -> dict[str, Any]:
-        return json.loads((self._path(name) / _OPTIONS).read_bytes())
+    def _stored(self, name: str) -> _StoredOptions:
+        return _StoredOptions.load(self._path(name))
 
     def describe(self, name: str) -> pb.Frame:
         return pb.Frame.FromString((self._path(name) / _DESCRIPTION).read_bytes())
@@ -167,15 +196,15 @@ def _write_part(chunk: Chunk, names: Sequence[str], folder: Path) -> None:
 
 
 def _write_as_written(
-    source: Source, stored: dict[str, Any], folder: Path, keep: Callable[[Chunk], Any] | None
+    source: Source, stored: _StoredOptions, folder: Path, keep: Callable[[Chunk], Any] | None
 ) -> None:
     folder.mkdir()
 
     def store(chunk: Chunk) -> None:
         _write_part(chunk.where(keep(chunk)) if keep else chunk, source.names, folder)
 
-    roles = {name: Role(levels=frozenset(stored["missing_words"].get(name, ()))) for name in source.names}
-    chunks_as_written(source, roles, stored["guessed"], StreamedExecutor(available_threads())).sum(store)
+    roles = {name: Role(levels=frozenset(stored.missing_words.get(name, ()))) for name in source.names}
+    chunks_as_written(source, roles, stored.guessed, StreamedExecutor(available_threads())).sum(store)
     sync(folder)
 
 

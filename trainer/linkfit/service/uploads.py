@@ -41,7 +41,8 @@ def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trai
     from linkfit.data.source import Source
 
     source = Source(data, options, expected, trained)
-    names = [name for name in source.names if not name == source.row_names == UNNAMED]
+    has_unnamed_index = source.row_names == UNNAMED
+    names = [name for name in source.names if not (has_unnamed_index and name == UNNAMED)]
     executor = source.executor(len(names))
     roles = dict.fromkeys(names, Role())
     held = source.hold(roles, executor)

@@ -150,7 +150,7 @@ class _Block:
         quotes = _quotes(data, 0, len(data))
         is_tidy = sep != b" " and len(self.dialect.names) > 1
         if is_tidy and not (quotes % 2 or (quotes and b" " in data and sep + b' "' in data)):
-            for floats in dict.fromkeys([self.numeric & self.dialect.decimals, frozenset()]):
+            for floats in dict.fromkeys([self.numeric & self.dialect.float_columns, frozenset()]):
                 try:
                     chunk = self._fast(data, floats, quotes > 0)
                 except pa.ArrowInvalid:
@@ -193,7 +193,7 @@ class _Block:
         line = 0
         blank_rows = 0
         closing_blank_rows = 0  # below the last row so far
-        # An unclosed quote would swallow the rest of the block; it shows by swallowing this mark too.
+        # An unclosed quote would swallow the rest of the block; it shows by swallowing this sentinel too.
         lines = [*lines_of(data.decode()), "\n", "\0end\n"]
         try:
             for end, fields in all_records(lines, self.dialect.sep):
@@ -216,7 +216,7 @@ class _Block:
             raise self._fault(lines, line, f"cannot be read ({error})") from None
         position = {name: j for j, name in enumerate(self.dialect.names)}
         columns: dict[str, Cells] = {name: _text([row[position[name]] for row in rows]) for name in self.wanted}
-        # Blank rows below the table move no other row. The line before the mark is not the file's own.
+        # Blank rows below the table move no other row. The line before the sentinel is not the file's own.
         not_counted = closing_blank_rows if self.is_last else int(width == 1)
         return Chunk(columns, len(rows), blank_rows=blank_rows - not_counted)
 

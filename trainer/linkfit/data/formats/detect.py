@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from pathlib import PurePath
 from typing import Any
 
-from linkfit.data.encoding import as_utf8, without_end_mark
+from linkfit.data.encoding import as_utf8, without_ctrl_z
 from linkfit.data.folders import partition_of
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
@@ -105,7 +105,7 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], train
             from linkfit.data.formats.statistical import StatisticalTable
 
             return StatisticalTable(file, kind, options)
-    file = without_end_mark(as_utf8(file, options.encoding, trained_encoding))
+    file = without_ctrl_z(as_utf8(file, options.encoding, trained_encoding))
     head = file.head(1 << 16).removeprefix(codecs.BOM_UTF8)
     detected = next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")
     match options.format or detected:

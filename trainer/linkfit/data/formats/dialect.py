@@ -6,10 +6,11 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import islice, takewhile
+from typing import NamedTuple
 
 from linkfit.data.formats import header
 from linkfit.data.formats.labelled_totals import is_labelled_total
-from linkfit.data.formats.records import Record, Row, filled, is_value, lines_of, records, value_columns
+from linkfit.data.formats.records import Record, Row, filled, lines_of, records, value_columns
 from linkfit.data.formats.units import is_units_row
 from linkfit.data.markers import markers_of
 from linkfit.data.notation import MARK_OF_FORM, ORDER_OF_FORM, Style, shown_by
@@ -25,6 +26,13 @@ _HIVE_SEPARATOR = "\x01"
 _SAMPLE_ROWS = 200
 _SAMPLE_ROWS_WITH_TITLE = 1200  # enough to reach the table below a title of a thousand lines
 _SAMPLE_CELLS = 4000
+_HEADER_ROWS = 30  # in which the expected names are looked for
+# A separator's regularity is the share of rows that it splits alike, plus this, since punctuation is seldom chance.
+_PUNCTUATION_BONUS = 0.2
+# Text has spaces anyway, so they must split nearly all rows alike, and then lose to punctuation that splits half.
+_LEAST_SHARE_FOR_SPACES = 0.9
+_SPACES_REGULARITY = 0.6
+_ONE_COLUMN_REGULARITY = 0.5  # a separator that never occurs loses to spaces that make a table
 _COMMENT = re.compile(r'"?#|```|\s*$')
 
 
@@ -33,7 +41,7 @@ class Dialect:
     sep: str
     names: list[str]
     start: int  # the byte at which the rows begin
-    decimals: frozenset[str]  # columns that seem to hold plain decimal numbers
+    float_columns: frozenset[str]  # those that seem to hold plain decimal numbers
     style: Style
     row_names: str | None
     bytes_per_row: float
@@ -87,7 +95,7 @@ def sniff(head: bytes, is_whole: bool, options: ReadOptions, expected: Collectio
         sep=sep,
         names=names,
         start=bom + len("".join(lines[:skipped]).encode()),
-        decimals=frozenset(name for name in forms if _is_plain_decimal(forms[name])),
+        float_columns=frozenset(name for name in forms if _is_plain_decimal(forms[name])),
         style=_style(forms, sep if len(names) > 1 else None),
         row_names=row_names,
         bytes_per_row=len(head) / max(len(lines), 1),
@@ -135,21 +143,36 @@ def _is_one_number_a_line(lines: list[str]) -> bool:
     return all(form_of(line) != Form.WORD for line in lines[1:_SAMPLE_ROWS])
 
 
-def _plausibility(sample: list[Record], sep: str, wanted: set[str]) -> tuple[float, ...]:
+class _Plausibility(NamedTuple):
+    """Of a separator. Two are compared field by field, so a later field only breaks a tie."""
+
+    expected_names: int
+    regularity: float = 0.0
+    has_header: bool = False
+    has_no_notes: bool = False
+    agreeing_rows: int = 0
+
+
+def _plausibility(sample: list[Record], sep: str, wanted: set[str]) -> _Plausibility:
     """A separator is likelier the more expected names it reveals, and the more rows it splits alike."""
     if not sample:
-        return (-1,)
+        return _Plausibility(expected_names=-1)
     rows = [fields for _, fields in sample]
     table = _without_notes(rows)
-    named = max(header.named(row, wanted) for row in [*rows[:30], *table[:30]])
+    expected_names = max(header.named(row, wanted) for row in [*rows[:_HEADER_ROWS], *table[:_HEADER_ROWS]])
     widths = list(map(len, table))
     width = max(dict.fromkeys(widths), key=widths.count)
     agreeing = widths.count(width)
-    if width == 1 or (sep == " " and agreeing < 0.9 * len(table)):
-        return (named, 0.5 if width == 1 and agreeing == len(table) and sep != " " else 0.0)
-    has_header = widths[0] >= width - 1 > 0 and widths[0] > 1
+    if width == 1:
+        is_one_column = agreeing == len(table) and sep != " "
+        return _Plausibility(expected_names, _ONE_COLUMN_REGULARITY if is_one_column else 0.0)
+    if sep == " " and agreeing < _LEAST_SHARE_FOR_SPACES * len(table):
+        return _Plausibility(expected_names)
+    # R's header is one name short of its rows.
+    has_header = widths[0] > 1 and widths[0] >= width - 1
     share = (agreeing + (has_header and widths[0] != width)) / len(table)
-    return (named, 0.6 if sep == " " else round(share, 1) + 0.2, has_header, len(table) == len(rows), agreeing)
+    regularity = _SPACES_REGULARITY if sep == " " else round(share, 1) + _PUNCTUATION_BONUS
+    return _Plausibility(expected_names, regularity, has_header, len(table) == len(rows), agreeing)
 
 
 def _without_notes(rows: list[Row]) -> list[Row]:
@@ -175,12 +198,13 @@ def _forms(names: list[str], body: list[Row], options: ReadOptions) -> dict[str,
 
 def _is_plain_decimal(forms: set[Form]) -> bool:
     """Beside typed numbers, text such as 1.250 may still hold a thousand."""
-    if Form.POINT in forms:
-        return max(forms) <= Form.POINT_OR_GROUP and Form.COMMA not in forms
-    return max(forms, default=Form.MISSING) == Form.TYPED
+    values = forms - {Form.MISSING, Form.LIKELY_MARKER}
+    if Form.POINT in values:
+        return all(form.is_number and not form.may_have_decimal_comma for form in values)
+    return Form.TYPED in values and all(form.is_number and not form.has_point_or_comma for form in values)
 
 
 def _style(forms: dict[str, set[Form]], separator: str | None) -> Style:
-    values = {name: own for name, own in forms.items() if Form.WORD not in own and any(map(is_value, own))}
+    values = {name: own for name, own in forms.items() if Form.WORD not in own and any(form.is_value for form in own)}
     has_typed_numbers = any(Form.TYPED in own for own in values.values())
     return Style(separator, shown_by(values, MARK_OF_FORM), shown_by(values, ORDER_OF_FORM), has_typed_numbers)

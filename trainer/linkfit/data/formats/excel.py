@@ -9,7 +9,7 @@ from linkfit.data.formats.delimited import DelimitedTable
 from linkfit.data.formats.records import value_columns
 from linkfit.data.formats.transcribed import as_csv
 from linkfit.data.options import ReadOptions
-from linkfit.data.spelling import as_typed
+from linkfit.data.spelling import with_typed_suffix
 from linkfit.data.unpack import Plain
 from linkfit.limits import check_memory
 from linkfit.progress import warn
@@ -81,4 +81,4 @@ def _fill_merged(rows: list[list[Any]], ranges: list[Any], origin: tuple[int, in
 def _cell(value: Any) -> Any:
     if not isinstance(value, float):
         return value
-    return int(value) if value.is_integer() else as_typed(value)
+    return int(value) if value.is_integer() else with_typed_suffix(value)

@@ -21,7 +21,7 @@ from linkfit.data.formats.labelled_totals import (
     sums_of_cells,
     sums_of_rows,
 )
-from linkfit.data.formats.records import Row, filled, forms_in, is_value, lines_of, records, value_columns
+from linkfit.data.formats.records import Row, filled, forms_in, lines_of, records, value_columns
 from linkfit.data.spelling import Form, form_of
 from linkfit.data.unpack import Plain
 from linkfit.progress import warn
@@ -159,11 +159,11 @@ def _is_data(row: Row, dialect: Dialect, columns: list[int]) -> bool:
         return True
     if len(row) < width or filled(row[width:]) or filled(row) < min(2, width):
         return False
-    if len(columns) > 1 and all(map(is_value, forms)):  # whatever its label looks like
+    if len(columns) > 1 and all(form.is_value for form in forms):  # whatever its label looks like
         return True
     if _SURE_NOTE.match(_text(row)) and not _SURE_NOTE.match(_text(dialect.sample[0] if dialect.sample else [])):
         return False
-    return sum(map(is_value, forms)) > forms.count(Form.WORD) if columns else 2 * filled(row) > width
+    return sum(form.is_value for form in forms) > forms.count(Form.WORD) if columns else 2 * filled(row) > width
 
 
 def _begins_notes(row: _TailRow, dialect: Dialect, columns: list[int]) -> bool:
@@ -171,7 +171,7 @@ def _begins_notes(row: _TailRow, dialect: Dialect, columns: list[int]) -> bool:
     if _SURE_NOTE.match(text):
         return True
     forms = forms_in(row.fields, columns)
-    if any(map(is_value, forms)) or not re.search(r"[^\W\d]", text):
+    if any(form.is_value for form in forms) or not re.search(r"[^\W\d]", text):
         return False
     if is_labelled_total(row.fields) and filled(row.fields) == 1:
         return True

@@ -5,15 +5,16 @@ import unicodedata
 from collections import Counter
 from itertools import pairwise
 
-from linkfit.data.formats.records import Record, Row, filled, forms_in, is_value, value_columns
+from linkfit.data.formats.records import Record, Row, filled, forms_in, value_columns
 from linkfit.data.formats.row_names import UNNAMED, leftover_index
-from linkfit.data.spelling import Form, as_shown, form_of
+from linkfit.data.spelling import Form, form_of, without_typed_suffix
 from linkfit.progress import warn
 from linkfit_scorer.names import distinct, fold, listing, quote
 
 _YEAR = re.compile(r"(1[89]|20|21)[0-9]{2}")
 _TIDY_ROWS = 30  # a table whose first rows are all as long as its header has no title
 _ROWS_BELOW = 20  # that a header is compared with
+_TITLE_CELLS = 50  # in which a line of a title must have a word
 _NOTE_CELLS = 2  # a line of a title may be a pair, such as "Updated", "2024-01-25"
 
 
@@ -22,27 +23,47 @@ def named(row: Row, wanted: set[str]) -> int:
 
 
 def title_rows(records: list[Record], wanted: set[str]) -> int:
-    """The number of rows above the header."""
+    """The number of rows above the header.
+
+    The header is the row with the most wanted names. Failing that, it is the first row that fills more than half as
+    many cells as the table's rows do, or a row below it that names the numeric columns. Such a row must look like a
+    header, or else there is no title.
+    """
     rows = [fields for _, fields in records]
     if _heads_labels_and_one_column(rows, wanted):
         return 0
     width = usual_width(rows)
-    first_full = next(k for k, row in enumerate(rows) if len(row) == width)
-    top = rows[: first_full + _TIDY_ROWS] if 2 * filled(rows[first_full]) > width else rows
-    counts = list(map(filled, top))
-    table_counts = sorted(count for count in counts[first_full:] if count > 1) or [1]
-    full = max(table_counts[len(table_counts) // 2], counts[-1])
-    title = next(k for k, count in enumerate(counts) if count > full / 2 or count >= full)
-    if len(rows[title]) != width or filled(rows[title][1:]) < width - 1 or width == _NOTE_CELLS:
+    first_wide = next(k for k, row in enumerate(rows) if len(row) == width)
+    # A title that is padded to the table's width may run on for any number of rows.
+    is_padded_title = 2 * filled(rows[first_wide]) <= width
+    candidates = rows if is_padded_title else rows[: first_wide + _TIDY_ROWS]
+    counts = list(map(filled, candidates))
+    usual_count = _usual_count(counts[first_wide:])
+
+    title = next(k for k, count in enumerate(counts) if count > usual_count / 2)
+    names_every_column = len(rows[title]) == width and filled(rows[title][1:]) == width - 1
+    if not names_every_column or width == _NOTE_CELLS:
         title = _lower_header(records, counts, title) or title
-    found = [named(row, wanted) for row in top]
-    if max(found) > named(with_groups(rows[title - 1] if title else [], rows[title]), wanted):
-        return max(range(len(top)), key=lambda k: (found[k], min(counts[k], full - 1), -k))
+
+    wanted_counts = [named(row, wanted) for row in candidates]
+    groups = rows[title - 1] if title else []
+    if max(wanted_counts) > named(with_groups(groups, rows[title]), wanted):
+        # On a tie the fuller row wins, though a header may lack one name, and then the earlier one.
+        return max(range(len(candidates)), key=lambda k: (wanted_counts[k], min(counts[k], usual_count - 1), -k))
+    return title if title and (wanted_counts[title] or _is_header_below_title(rows, title, wanted)) else 0
+
+
+def _usual_count(counts: list[int]) -> int:
+    """The filled cells in a row of the table: their median, or the last row's if titles outnumber the table's rows."""
+    table_counts = sorted(count for count in counts if count > 1) or [1]
+    return max(table_counts[len(table_counts) // 2], counts[-1])
+
+
+def _is_header_below_title(rows: list[Row], title: int, wanted: set[str]) -> bool:
+    header, *body = rows[title:]
     # Short lines of numbers are ragged rows, which must be reported rather than skipped.
-    is_text = all(Form.WORD in map(form_of, row[:50]) for row in rows[:title])
-    if found[title] or (title and is_text and is_header(rows[title], rows[title + 1 :], wanted)):
-        return title
-    return title if title and _is_year_header(rows[title], rows[title + 1 :]) else 0
+    is_title_text = all(Form.WORD in map(form_of, row[:_TITLE_CELLS]) for row in rows[:title])
+    return (is_title_text and is_header(header, body, wanted)) or _is_year_header(header, body)
 
 
 def _heads_labels_and_one_column(rows: list[Row], wanted: set[str]) -> bool:
@@ -69,7 +90,7 @@ def _lower_header(records: list[Record], counts: list[int], start: int) -> int |
         if counts[k] > most_above or (follows_blank and most_above <= min(_NOTE_CELLS, counts[k])):
             below = rows[k + 1 : k + 1 + _ROWS_BELOW]
             forms = forms_in(rows[k], value_columns(below))
-            names_values = Form.WORD in forms and not any(map(is_value, forms))
+            names_values = Form.WORD in forms and not any(form.is_value for form in forms)
             is_new = not any(
                 cell.strip() and row[j : j + 1] == [cell] for row in below for j, cell in enumerate(rows[k])
             )
@@ -85,12 +106,12 @@ def is_header(first: Row, body: list[Row], wanted: set[str]) -> bool:
     below = [[row[j] for row in body if j < len(row)] for j in range(len(first))]
     for name, form, cells in zip(first, forms, below, strict=True):
         others = [cell for cell in cells[:_ROWS_BELOW] if cell != name]  # files that were joined repeat their header
-        kinds = set(map(form_of, others)) - {Form.MISSING, Form.DASH}
+        kinds = set(map(form_of, others)) - {Form.MISSING, Form.LIKELY_MARKER}
         if kinds and Form.WORD not in kinds and form == Form.WORD:
             return True
         if kinds and form.is_date and all(kind.is_number for kind in kinds):
             return True
-    if any(map(is_value, forms)):
+    if any(form.is_value for form in forms):
         return _is_year_header(first, body) or names_columns(first, body)
     return not any(cell.strip() and cell in cells for cell, cells in zip(first, below, strict=True))
 
@@ -98,12 +119,12 @@ def is_header(first: Row, body: list[Row], wanted: set[str]) -> bool:
 def names_columns(row: Row, body: list[Row]) -> bool:
     """Whether the row has words above most of the columns of numbers."""
     forms = forms_in(row, value_columns(body))
-    return forms.count(Form.WORD) > sum(map(is_value, forms))
+    return forms.count(Form.WORD) > sum(form.is_value for form in forms)
 
 
 def _is_year_header(row: Row, body: list[Row]) -> bool:
     """Its numbers are years that follow one another, perhaps once for each group, above numbers that are not."""
-    columns = [j for j, cell in enumerate(row) if is_value(form_of(cell))]
+    columns = [j for j, cell in enumerate(row) if form_of(cell).is_value]
     if len(columns) < 2 or not all(_YEAR.fullmatch(row[j].strip()) for j in columns):
         return False
     years = list(dict.fromkeys(int(row[j]) for j in columns))
@@ -142,7 +163,9 @@ def names_of(header: Row, body: list[Row], label: str) -> tuple[list[str], str |
     if is_labelled and is_short and len(body) > 1 and form_of(body[0][0]) in (Form.WHOLE, Form.WORD):
         warn(f"The header of {label} is one name short, so the first column was taken as row names, as R writes them.")
         header = ["", *header]
-    given = [unicodedata.normalize("NFC", as_shown(name.strip())) for name in header[: width_of(header, body)]]
+    given = [
+        unicodedata.normalize("NFC", without_typed_suffix(name.strip())) for name in header[: width_of(header, body)]
+    ]
     # The index of frames that pandas joined starts again at 0, so its labels repeat.
     is_counter = bool(body) and body[0][0] == "0" and all(row[0].isdigit() for row in body)
     has_labels = is_counter or (is_labelled and form_of(body[0][0]) not in (Form.POINT, Form.TYPED))

@@ -12,7 +12,7 @@ from linkfit.data.chunk import Cells, Chunk, Factor, Reader, Role, Text, spans
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
-from linkfit.data.spelling import as_typed
+from linkfit.data.spelling import with_typed_suffix
 from linkfit.engine.shard import SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
@@ -174,4 +174,4 @@ def _is_number(value: Any) -> bool:
 def _as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return as_typed(value) if _is_number(value) else str(value)
+    return with_typed_suffix(value) if _is_number(value) else str(value)

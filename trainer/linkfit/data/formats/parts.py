@@ -11,7 +11,7 @@ from linkfit.data.chunk import Cells, Chunk, Piece, Reader, Role, Text
 from linkfit.data.folders import Partition
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
-from linkfit.data.spelling import as_typed
+from linkfit.data.spelling import with_typed_suffix
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import find_column, fold, listing
@@ -136,6 +136,6 @@ def _repeated(value: str | float | None, count: int) -> Cells:
     if not isinstance(value, str):
         return np.full(count, np.nan if value is None else value)
     is_decimal = _DECIMAL.fullmatch(value) is not None
-    text = as_typed(float(value)) if is_decimal else value
+    text = with_typed_suffix(float(value)) if is_decimal else value
     is_number = is_decimal or value.lstrip("-").isdigit()
     return Text(np.zeros(count, np.int8), [text], is_declared=not is_number)

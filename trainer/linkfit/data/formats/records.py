@@ -37,18 +37,13 @@ def filled(row: Row) -> int:
     return sum(bool(field.strip()) for field in row)
 
 
-def is_value(form: Form) -> bool:
-    """A number or a date."""
-    return Form.WHOLE <= form < Form.WORD
-
-
 def value_columns(rows: Sequence[Row]) -> list[int]:
     """The columns in which most of the first rows have a number or a date."""
     rows = rows[:_PROFILED_ROWS]
     columns = []
     for j in range(min(max(map(len, rows), default=0), _PROFILED_COLUMNS)):
         forms = [form_of(row[j]) for row in rows if j < len(row)]
-        if sum(map(is_value, forms)) > forms.count(Form.WORD):
+        if sum(form.is_value for form in forms) > forms.count(Form.WORD):
             columns.append(j)
     return columns
 

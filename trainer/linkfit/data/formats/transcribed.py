@@ -10,7 +10,7 @@ from typing import Any
 
 from linkfit.data.formats.delimited import DelimitedTable
 from linkfit.data.options import ReadOptions
-from linkfit.data.spelling import as_typed
+from linkfit.data.spelling import with_typed_suffix
 from linkfit.data.unpack import Plain
 from linkfit.limits import MAX_LINE_BYTES
 from linkfit_scorer.errors import DataError, LimitError
@@ -64,7 +64,7 @@ def read_json(file: Plain, options: ReadOptions, expected: Collection[str]) -> D
 
 def _json_cell(value: Any) -> Any:
     if isinstance(value, float):
-        return as_typed(value)
+        return with_typed_suffix(value)
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
@@ -104,7 +104,7 @@ def _arff_cell(cell: str, is_numeric: bool) -> str:
     """The format prescribes a decimal point."""
     text = "" if cell.strip() == "?" else _unquoted(cell)
     if is_numeric and _ARFF_NUMBER.fullmatch(text):
-        return as_typed(float(text))
+        return with_typed_suffix(float(text))
     return text
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from linkfit.data.formats.records import Row, forms_in, is_value, value_columns
+from linkfit.data.formats.records import Row, forms_in, value_columns
 from linkfit.data.spelling import Form, form_of
 
 _UNIT = re.compile(
@@ -19,7 +19,7 @@ def is_units_row(row: Row, below: list[Row], markers: Collection[str]) -> bool:
     cells = [cell.strip() for cell in row]
     columns = value_columns(below)
     has_unit = any(_UNIT.fullmatch(cells[j]) and cells[j] not in markers for j in columns if j < len(cells))
-    if not has_unit or any(map(is_value, forms_in(row, columns))):
+    if not has_unit or any(form.is_value for form in forms_in(row, columns)):
         return False
     others = [cell for j, cell in enumerate(cells) if j not in columns]
-    return all(form_of(cell) in (Form.MISSING, Form.DASH) or _CAPTION.fullmatch(cell) for cell in others)
+    return all(form_of(cell) in (Form.MISSING, Form.LIKELY_MARKER) or _CAPTION.fullmatch(cell) for cell in others)
