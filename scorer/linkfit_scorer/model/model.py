@@ -10,7 +10,7 @@ import numpy as np
 
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric, Values
-from linkfit_scorer.model.ranges import MeanRange, allowed_predictors, outside
+from linkfit_scorer.model.ranges import MeanRange, eta_range, outside
 from linkfit_scorer.model.responses import Response
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct, find_column, listing, quote
@@ -65,6 +65,7 @@ class Model:
     algorithm: str = "glm"
     model_id: str = ""
     mean_range: MeanRange = field(default_factory=MeanRange)
+    offset_markers: tuple[str, ...] = ()  # further spellings of a missing offset
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The columns that scoring reads."""
@@ -158,8 +159,7 @@ class Model:
 
     def rows_out_of_range(self, eta: Array) -> Array:
         """The positions of the rows whose linear predictor gives no mean within the family's range."""
-        allowed = self._allowed_predictors
-        return _NO_ROWS if allowed is None else outside(eta[0], allowed).nonzero()[0]
+        return _NO_ROWS if self._eta_range is None else outside(eta[0], self._eta_range).nonzero()[0]
 
     def contributions(self, rows: Rows) -> dict[str, Array]:
         """Additive shares of the linear predictor. A term of several columns is split equally among them."""
@@ -197,13 +197,11 @@ class Model:
 
     @cached_property
     def _offset_input(self) -> Numeric:
-        """Markers of a missing value are given for a whole table, so the offset has those of the other columns."""
-        markers = {marker for column in self.columns for marker in column.markers}
-        return Numeric(self.offset_column or "", markers=tuple(sorted(markers)))
+        return Numeric(self.offset_column or "", markers=self.offset_markers)
 
     @cached_property
-    def _allowed_predictors(self) -> tuple[float, float] | None:
-        return allowed_predictors(self.response, self.mean_range)
+    def _eta_range(self) -> tuple[float, float] | None:
+        return eta_range(self.response, self.mean_range)
 
     @cached_property
     def _input_names(self) -> frozenset[str]:

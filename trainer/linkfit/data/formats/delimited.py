@@ -6,7 +6,7 @@ which also finds the line to blame.
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -55,7 +55,7 @@ class DelimitedTable(Table):
         self.label = file.label
         head = _head(file, _FEWEST_LINES + (options.skip_rows or 0))
         self._dialect = dialect = sniff(head, len(head) == file.size, options, expected, file.label)
-        self._stop = table_end(file, dialect, options.skip_footer)
+        self._stop = table_end(file, dialect, options.skip_footer, self._chunks_up_to)
         self.names = dialect.names
         self.row_names = dialect.row_names
         self.style = replace(dialect.style, separator=None) if is_transcribed else dialect.style
@@ -64,13 +64,18 @@ class DelimitedTable(Table):
         self.values = int(file.size / dialect.bytes_per_row * len(self.names))
 
     def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+        return [partial(list, [block]) for block in self._blocks(roles, self._stop)]
+
+    def _chunks_up_to(self, end: int, names: Sequence[str]) -> Iterator[Chunk]:
+        return (block() for block in self._blocks(dict.fromkeys(names, Role()), end))
+
+    def _blocks(self, roles: Mapping[str, Role], end: int) -> list["_Block"]:
         is_plain = self._options.decimal != ","
         numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
         dialect = replace(self._dialect, sample=[])
         whole = _Block(self._file, 0, 0, dialect, tuple(roles), numeric, self._keeps_blank_rows)
-        cuts = _cuts(self._file, dialect.start, self._stop)
-        blocks = [replace(whole, start=start, stop=stop, is_last=stop == self._stop) for start, stop in cuts]
-        return [partial(list, [block]) for block in blocks]
+        cuts = _cuts(self._file, dialect.start, end)
+        return [replace(whole, start=start, stop=stop, is_last=stop == end) for start, stop in cuts]
 
 
 def _head(file: Plain, lines: int) -> bytes:
@@ -145,7 +150,7 @@ class _Block:
         quotes = _quotes(data, 0, len(data))
         is_tidy = sep != b" " and len(self.dialect.names) > 1
         if is_tidy and not (quotes % 2 or (quotes and b" " in data and sep + b' "' in data)):
-            for floats in dict.fromkeys([self.numeric & self.dialect.decimals, frozenset()]):
+            for floats in dict.fromkeys([self.numeric & self.dialect.float_columns, frozenset()]):
                 try:
                     chunk = self._fast(data, floats, quotes > 0)
                 except pa.ArrowInvalid:
@@ -188,7 +193,7 @@ class _Block:
         line = 0
         blank_rows = 0
         closing_blank_rows = 0  # below the last row so far
-        # An unclosed quote would swallow the rest of the block; it shows by swallowing this mark too.
+        # An unclosed quote would swallow the rest of the block; it shows by swallowing this sentinel too.
         lines = [*lines_of(data.decode()), "\n", "\0end\n"]
         try:
             for end, fields in all_records(lines, self.dialect.sep):
@@ -211,7 +216,7 @@ class _Block:
             raise self._fault(lines, line, f"cannot be read ({error})") from None
         position = {name: j for j, name in enumerate(self.dialect.names)}
         columns: dict[str, Cells] = {name: _text([row[position[name]] for row in rows]) for name in self.wanted}
-        # Blank rows below the table move no other row. The line before the mark is not the file's own.
+        # Blank rows below the table move no other row. The line before the sentinel is not the file's own.
         not_counted = closing_blank_rows if self.is_last else int(width == 1)
         return Chunk(columns, len(rows), blank_rows=blank_rows - not_counted)
 
