@@ -48,11 +48,11 @@ def _verify(source: str, model: Model, offset: bool) -> None:
 
 
 def _write(model: Model, offset: bool) -> str:
-    markers = {column.name: list(column.markers) for column in model.inputs(offset)}
+    inputs = {column.name: _column(column) for column in model.inputs(offset)}
     data = {
         "columns": {column.name: _column(column) for column in model.columns},
         "offset": model.offset_column if offset else None,
-        "offset_markers": markers[model.offset_column] if offset and model.offset_column else [],
+        "offset_input": inputs[model.offset_column] if offset and model.offset_column else None,
         "intercept": model.intercept.tolist(),
         "terms": [_term(term, model) for term in model.terms],
         "response": _response(model.response),
@@ -87,7 +87,12 @@ def _source(module: ModuleType) -> tuple[set[str], str]:
 def _column(column: Column) -> dict[str, Any]:
     if isinstance(column, Numeric):
         fill = None if math.isnan(column.fill) else column.fill
-        return {"fill": fill, "is_date": column.is_date, "markers": list(column.markers)}
+        return {
+            "fill": fill,
+            "is_date": column.is_date,
+            "markers": list(column.markers),
+            "decimal_comma": column.decimal_comma,
+        }
     return {
         "levels": {level: code for code, level in enumerate(column.levels)},
         "fill": None if column.fill is None else column.levels[column.fill],

@@ -13,6 +13,8 @@ from typing import Any
 from linkfit_scorer.model.cells import (
     MISSING_SPELLINGS,
     MOST_DAYS,
+    POINT_IN_DOUBT,
+    could_be_thousands,
     level_code,
     level_codes,
     marker_numbers,
@@ -54,7 +56,7 @@ def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float]
 def _inputs(offset: bool) -> dict[str, Any]:
     if not (offset and MODEL["offset"]):
         return MODEL["columns"]
-    return MODEL["columns"] | {MODEL["offset"]: {"fill": None, "is_date": False, "markers": MODEL["offset_markers"]}}
+    return MODEL["columns"] | {MODEL["offset"]: MODEL["offset_input"]}
 
 
 @functools.cache
@@ -87,8 +89,10 @@ def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
         level = None if code is None else levels[code]
         return level or column["fill"], column["skip_missing"] and level == ""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+    is_marker = isinstance(text, str) and text.strip() in column["markers"]
+    if column["decimal_comma"] and could_be_thousands(text) and not is_marker:
+        raise ValueError(f"Column {name!r} has {cell!r}, but the model {POINT_IN_DOUBT}.")
     try:
-        is_marker = isinstance(text, str) and text.strip() in column["markers"]
         value = math.nan if is_marker else number(cell, column["is_date"])
         if column["is_date"] and abs(value) > MOST_DAYS:
             raise ValueError

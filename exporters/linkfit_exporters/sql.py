@@ -63,30 +63,34 @@ class _Query(Program):
         return self.add(_Node(_TEMPLATES[operation], tuple(nodes), operation))
 
     def number(self, column: Numeric) -> Number:
-        name = identifier(column.name)
         missing_words = ", ".join(map(text, sorted({*MISSING_SPELLINGS, *PRINTED_MISSING, *column.markers})))
         read_input = self._date_input if column.is_date else self._number_input
-        value, is_missing = read_input(name, missing_words)
+        value, is_missing = read_input(column, missing_words)
         is_unreadable = self.expression(f"({_FIRST} IS NULL AND NOT {_SECOND})", value, is_missing, depth=1)
         if numbers := ", ".join(literal(marker) for marker in column.marker_numbers if math.isfinite(marker)):
             is_marker = self.expression(f"COALESCE({_FIRST} IN ({numbers}), FALSE)", value, depth=2)
             is_missing = is_missing | is_marker
         return Number(value, is_missing, is_unreadable)
 
-    def _date_input(self, name: str, missing_words: str) -> tuple[Symbol, Symbol]:
+    def _date_input(self, column: Numeric, missing_words: str) -> tuple[Symbol, Symbol]:
         """A column's days since 1970, and whether its cell spells a missing value."""
+        name = identifier(column.name)
         cell = self.trimmed(name)
         days = self.expression(sql_text.days(_FIRST, name, _SECOND), self.moment(cell), cell)
         is_missing = self.expression(f"({_FIRST} IN ({missing_words}))", cell, depth=1)
         return days, is_missing
 
-    def _number_input(self, name: str, missing_words: str) -> tuple[Symbol, Symbol]:
+    def _number_input(self, column: Numeric, missing_words: str) -> tuple[Symbol, Symbol]:
         """A column's number, and whether its cell spells a missing value."""
+        name = identifier(column.name)
         is_typed = self.expression(sql_text.is_typed_number(name), depth=4)
         cell = self.expression(sql_text.trimmed(name, _FIRST), self.padding, depth=2)
         if not self.is_wide:  # a named value is computed in every row, needed or not
             cell = self.expression(f"CASE WHEN {_FIRST} THEN NULL ELSE {_SECOND} END", is_typed, cell, depth=1)
         value = self.expression(sql_text.amount(name, _FIRST, _SECOND), is_typed, cell)
+        if column.decimal_comma:
+            is_in_doubt = self.expression(sql_text.could_be_thousands(name, _FIRST, _SECOND), is_typed, cell)
+            value = self.expression(f"CASE WHEN NOT {_FIRST} THEN {_SECOND} END", is_in_doubt, value, depth=1)
         spells_missing = f"CASE WHEN {_FIRST} THEN FALSE ELSE {_SECOND} IN ({missing_words}) END"
         return value, self.expression(spells_missing, is_typed, cell, depth=2)
 

@@ -111,6 +111,18 @@ def amount(column: str, is_typed: str, cell: str) -> str:
     )
 
 
+def could_be_thousands(column: str, is_typed: str, cell: str) -> str:
+    """Whether the column holds text such as 3.504.
+
+    SQLite types each cell and not the column. There, a number differs from its own text once that is concatenated.
+    """
+    unsigned = f"LTRIM({cell}, '+-')"
+    shapes = " OR ".join(f"{unsigned} LIKE '{'_' * digits}.___'" for digits in (1, 2, 3))
+    has_shape = f"({shapes}) AND TRIM({unsigned}, {_DIGITS}) = '.' AND {unsigned} NOT LIKE '0%'"
+    is_text = f"CASE WHEN FALSE THEN {column} ELSE {column} END = '' || {column}"
+    return f"CASE WHEN {is_typed} THEN FALSE WHEN {has_shape} THEN {is_text} ELSE FALSE END"
+
+
 def _exact(column: str, cell: str) -> str:
     """SQLite prints only 15 digits, so the text is cast only if it was padded."""
     return f"CASE WHEN CAST({column} AS VARCHAR) = {cell} THEN {double(column)} ELSE {double(cell)} END"

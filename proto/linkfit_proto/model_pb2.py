@@ -24,15 +24,15 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16linkfit/v1/model.proto\x12\nlinkfit.v1\"Q\n\tModelFile\x12\r\n\x05magic\x18\x01 \x01(\t\x12\x16\n\x0e\x66ormat_version\x18\x02 \x01(\r\x12\x0e\n\x06sha256\x18\x03 \x01(\x0c\x12\r\n\x05model\x18\x04 \x01(\x0c\"\xb5\x02\n\x05Model\x12\x10\n\x08model_id\x18\x01 \x01(\t\x12\x11\n\talgorithm\x18\x02 \x01(\t\x12#\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x12.linkfit.v1.Column\x12\x15\n\roffset_column\x18\x04 \x01(\t\x12\x11\n\tintercept\x18\x05 \x03(\x01\x12\x1f\n\x05terms\x18\x06 \x03(\x0b\x32\x10.linkfit.v1.Term\x12&\n\x08response\x18\x07 \x01(\x0b\x32\x14.linkfit.v1.Response\x12,\n\x08training\x18\x08 \x01(\x0b\x32\x1a.linkfit.v1.TrainingRecord\x12)\n\nmean_range\x18\t \x01(\x0b\x32\x15.linkfit.v1.MeanRange\x12\x16\n\x0eoffset_markers\x18\n \x03(\t\",\n\tMeanRange\x12\x0e\n\x06lowest\x18\x01 \x01(\x01\x12\x0f\n\x07highest\x18\x02 \x01(\x01\"C\n\x06Tensor\x12\r\n\x05shape\x18\x01 \x03(\x04\x12\x11\n\x07\x66loat64\x18\x02 \x01(\x0cH\x00\x12\x0f\n\x05int64\x18\x03 \x01(\x0cH\x00\x42\x06\n\x04\x64\x61ta\"\xbd\x02\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x07numeric\x18\x02 \x01(\x0b\x32\x1a.linkfit.v1.Column.NumericH\x00\x12\x35\n\x0b\x63\x61tegorical\x18\x03 \x01(\x0b\x32\x1e.linkfit.v1.Column.CategoricalH\x00\x12\x17\n\x0fmissing_markers\x18\x04 \x03(\t\x1a\x36\n\x07Numeric\x12\x11\n\x04\x66ill\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07is_date\x18\x02 \x01(\x08\x42\x07\n\x05_fill\x1a\x66\n\x0b\x43\x61tegorical\x12\x0e\n\x06levels\x18\x01 \x03(\t\x12\x11\n\x04\x66ill\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x14\n\x0cskip_missing\x18\x03 \x01(\x08\x12\x15\n\rdecimal_comma\x18\x04 \x01(\x08\x42\x07\n\x05_fillB\x06\n\x04kind\"\xc1\x04\n\x04Term\x12+\n\x07product\x18\x01 \x01(\x0b\x32\x18.linkfit.v1.Term.ProductH\x00\x12/\n\tpiecewise\x18\x02 \x01(\x0b\x32\x1a.linkfit.v1.Term.PiecewiseH\x00\x12)\n\x06radial\x18\x03 \x01(\x0b\x32\x17.linkfit.v1.Term.RadialH\x00\x1a`\n\x07Product\x12\x0f\n\x07\x66\x61\x63tors\x18\x01 \x03(\t\x12\x10\n\x08numerics\x18\x02 \x03(\t\x12\x0f\n\x07\x63\x65nters\x18\x03 \x03(\x01\x12!\n\x05table\x18\x04 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x1av\n\tPiecewise\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\t\x12\x0e\n\x06\x62reaks\x18\x02 \x03(\x01\x12\x0f\n\x07origins\x18\x03 \x03(\x01\x12\x0e\n\x06widths\x18\x04 \x03(\x01\x12(\n\x0c\x63oefficients\x18\x05 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x1a\xcd\x01\n\x06Radial\x12\x0f\n\x07\x63olumns\x18\x01 \x03(\t\x12\x0e\n\x06shifts\x18\x02 \x03(\x01\x12\x0e\n\x06scales\x18\x03 \x03(\x01\x12!\n\x05knots\x18\x04 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12#\n\x07weights\x18\x05 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12\"\n\x06powers\x18\x06 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12&\n\npolynomial\x18\x07 \x01(\x0b\x32\x12.linkfit.v1.TensorB\x06\n\x04kind\"\xdd\x03\n\x08Response\x12\x35\n\nregression\x18\x01 \x01(\x0b\x32\x1f.linkfit.v1.Response.RegressionH\x00\x12-\n\x06\x62inary\x18\x02 \x01(\x0b\x32\x1b.linkfit.v1.Response.BinaryH\x00\x12\x37\n\x0bmultinomial\x18\x03 \x01(\x0b\x32 .linkfit.v1.Response.MultinomialH\x00\x12/\n\x07ordinal\x18\x04 \x01(\x0b\x32\x1c.linkfit.v1.Response.OrdinalH\x00\x1a;\n\nRegression\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\r\n\x05power\x18\x02 \x01(\x01\x1aL\n\x06\x42inary\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\x0f\n\x07\x63lasses\x18\x02 \x03(\t\x12\x11\n\tthreshold\x18\x03 \x01(\x01\x1a\x1e\n\x0bMultinomial\x12\x0f\n\x07\x63lasses\x18\x01 \x03(\t\x1aN\n\x07Ordinal\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\x0f\n\x07\x63lasses\x18\x02 \x03(\t\x12\x12\n\nthresholds\x18\x03 \x03(\x01\x42\x06\n\x04kind\"C\n\x0eTrainingRecord\x12\x0c\n\x04json\x18\x01 \x01(\t\x12#\n\x07tensors\x18\x02 \x03(\x0b\x32\x12.linkfit.v1.Tensor\")\n\x08ModelRef\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t*\x92\x01\n\x04Link\x12\x14\n\x10LINK_UNSPECIFIED\x10\x00\x12\x11\n\rLINK_IDENTITY\x10\x01\x12\x0c\n\x08LINK_LOG\x10\x02\x12\x10\n\x0cLINK_INVERSE\x10\x03\x12\x0e\n\nLINK_LOGIT\x10\x04\x12\x0f\n\x0bLINK_PROBIT\x10\x05\x12\x10\n\x0cLINK_CLOGLOG\x10\x06\x12\x0e\n\nLINK_POWER\x10\x07\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16linkfit/v1/model.proto\x12\nlinkfit.v1\"Q\n\tModelFile\x12\r\n\x05magic\x18\x01 \x01(\t\x12\x16\n\x0e\x66ormat_version\x18\x02 \x01(\r\x12\x0e\n\x06sha256\x18\x03 \x01(\x0c\x12\r\n\x05model\x18\x04 \x01(\x0c\"\xb5\x02\n\x05Model\x12\x10\n\x08model_id\x18\x01 \x01(\t\x12\x11\n\talgorithm\x18\x02 \x01(\t\x12#\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x12.linkfit.v1.Column\x12\x15\n\roffset_column\x18\x04 \x01(\t\x12\x11\n\tintercept\x18\x05 \x03(\x01\x12\x1f\n\x05terms\x18\x06 \x03(\x0b\x32\x10.linkfit.v1.Term\x12&\n\x08response\x18\x07 \x01(\x0b\x32\x14.linkfit.v1.Response\x12,\n\x08training\x18\x08 \x01(\x0b\x32\x1a.linkfit.v1.TrainingRecord\x12)\n\nmean_range\x18\t \x01(\x0b\x32\x15.linkfit.v1.MeanRange\x12\x16\n\x0eoffset_markers\x18\n \x03(\t\",\n\tMeanRange\x12\x0e\n\x06lowest\x18\x01 \x01(\x01\x12\x0f\n\x07highest\x18\x02 \x01(\x01\"C\n\x06Tensor\x12\r\n\x05shape\x18\x01 \x03(\x04\x12\x11\n\x07\x66loat64\x18\x02 \x01(\x0cH\x00\x12\x0f\n\x05int64\x18\x03 \x01(\x0cH\x00\x42\x06\n\x04\x64\x61ta\"\xd4\x02\n\x06\x43olumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12-\n\x07numeric\x18\x02 \x01(\x0b\x32\x1a.linkfit.v1.Column.NumericH\x00\x12\x35\n\x0b\x63\x61tegorical\x18\x03 \x01(\x0b\x32\x1e.linkfit.v1.Column.CategoricalH\x00\x12\x17\n\x0fmissing_markers\x18\x04 \x03(\t\x1aM\n\x07Numeric\x12\x11\n\x04\x66ill\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\x0f\n\x07is_date\x18\x02 \x01(\x08\x12\x15\n\rdecimal_comma\x18\x03 \x01(\x08\x42\x07\n\x05_fill\x1a\x66\n\x0b\x43\x61tegorical\x12\x0e\n\x06levels\x18\x01 \x03(\t\x12\x11\n\x04\x66ill\x18\x02 \x01(\rH\x00\x88\x01\x01\x12\x14\n\x0cskip_missing\x18\x03 \x01(\x08\x12\x15\n\rdecimal_comma\x18\x04 \x01(\x08\x42\x07\n\x05_fillB\x06\n\x04kind\"\xc1\x04\n\x04Term\x12+\n\x07product\x18\x01 \x01(\x0b\x32\x18.linkfit.v1.Term.ProductH\x00\x12/\n\tpiecewise\x18\x02 \x01(\x0b\x32\x1a.linkfit.v1.Term.PiecewiseH\x00\x12)\n\x06radial\x18\x03 \x01(\x0b\x32\x17.linkfit.v1.Term.RadialH\x00\x1a`\n\x07Product\x12\x0f\n\x07\x66\x61\x63tors\x18\x01 \x03(\t\x12\x10\n\x08numerics\x18\x02 \x03(\t\x12\x0f\n\x07\x63\x65nters\x18\x03 \x03(\x01\x12!\n\x05table\x18\x04 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x1av\n\tPiecewise\x12\x0e\n\x06\x63olumn\x18\x01 \x01(\t\x12\x0e\n\x06\x62reaks\x18\x02 \x03(\x01\x12\x0f\n\x07origins\x18\x03 \x03(\x01\x12\x0e\n\x06widths\x18\x04 \x03(\x01\x12(\n\x0c\x63oefficients\x18\x05 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x1a\xcd\x01\n\x06Radial\x12\x0f\n\x07\x63olumns\x18\x01 \x03(\t\x12\x0e\n\x06shifts\x18\x02 \x03(\x01\x12\x0e\n\x06scales\x18\x03 \x03(\x01\x12!\n\x05knots\x18\x04 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12#\n\x07weights\x18\x05 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12\"\n\x06powers\x18\x06 \x01(\x0b\x32\x12.linkfit.v1.Tensor\x12&\n\npolynomial\x18\x07 \x01(\x0b\x32\x12.linkfit.v1.TensorB\x06\n\x04kind\"\xdd\x03\n\x08Response\x12\x35\n\nregression\x18\x01 \x01(\x0b\x32\x1f.linkfit.v1.Response.RegressionH\x00\x12-\n\x06\x62inary\x18\x02 \x01(\x0b\x32\x1b.linkfit.v1.Response.BinaryH\x00\x12\x37\n\x0bmultinomial\x18\x03 \x01(\x0b\x32 .linkfit.v1.Response.MultinomialH\x00\x12/\n\x07ordinal\x18\x04 \x01(\x0b\x32\x1c.linkfit.v1.Response.OrdinalH\x00\x1a;\n\nRegression\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\r\n\x05power\x18\x02 \x01(\x01\x1aL\n\x06\x42inary\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\x0f\n\x07\x63lasses\x18\x02 \x03(\t\x12\x11\n\tthreshold\x18\x03 \x01(\x01\x1a\x1e\n\x0bMultinomial\x12\x0f\n\x07\x63lasses\x18\x01 \x03(\t\x1aN\n\x07Ordinal\x12\x1e\n\x04link\x18\x01 \x01(\x0e\x32\x10.linkfit.v1.Link\x12\x0f\n\x07\x63lasses\x18\x02 \x03(\t\x12\x12\n\nthresholds\x18\x03 \x03(\x01\x42\x06\n\x04kind\"C\n\x0eTrainingRecord\x12\x0c\n\x04json\x18\x01 \x01(\t\x12#\n\x07tensors\x18\x02 \x03(\x0b\x32\x12.linkfit.v1.Tensor\")\n\x08ModelRef\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\t*\x92\x01\n\x04Link\x12\x14\n\x10LINK_UNSPECIFIED\x10\x00\x12\x11\n\rLINK_IDENTITY\x10\x01\x12\x0c\n\x08LINK_LOG\x10\x02\x12\x10\n\x0cLINK_INVERSE\x10\x03\x12\x0e\n\nLINK_LOGIT\x10\x04\x12\x0f\n\x0bLINK_PROBIT\x10\x05\x12\x10\n\x0cLINK_CLOGLOG\x10\x06\x12\x0e\n\nLINK_POWER\x10\x07\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'linkfit_proto.model_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_LINK']._serialized_start=2041
-  _globals['_LINK']._serialized_end=2187
+  _globals['_LINK']._serialized_start=2064
+  _globals['_LINK']._serialized_end=2210
   _globals['_MODELFILE']._serialized_start=38
   _globals['_MODELFILE']._serialized_end=119
   _globals['_MODEL']._serialized_start=122
@@ -42,31 +42,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_TENSOR']._serialized_start=479
   _globals['_TENSOR']._serialized_end=546
   _globals['_COLUMN']._serialized_start=549
-  _globals['_COLUMN']._serialized_end=866
+  _globals['_COLUMN']._serialized_end=889
   _globals['_COLUMN_NUMERIC']._serialized_start=700
-  _globals['_COLUMN_NUMERIC']._serialized_end=754
-  _globals['_COLUMN_CATEGORICAL']._serialized_start=756
-  _globals['_COLUMN_CATEGORICAL']._serialized_end=858
-  _globals['_TERM']._serialized_start=869
-  _globals['_TERM']._serialized_end=1446
-  _globals['_TERM_PRODUCT']._serialized_start=1014
-  _globals['_TERM_PRODUCT']._serialized_end=1110
-  _globals['_TERM_PIECEWISE']._serialized_start=1112
-  _globals['_TERM_PIECEWISE']._serialized_end=1230
-  _globals['_TERM_RADIAL']._serialized_start=1233
-  _globals['_TERM_RADIAL']._serialized_end=1438
-  _globals['_RESPONSE']._serialized_start=1449
-  _globals['_RESPONSE']._serialized_end=1926
-  _globals['_RESPONSE_REGRESSION']._serialized_start=1669
-  _globals['_RESPONSE_REGRESSION']._serialized_end=1728
-  _globals['_RESPONSE_BINARY']._serialized_start=1730
-  _globals['_RESPONSE_BINARY']._serialized_end=1806
-  _globals['_RESPONSE_MULTINOMIAL']._serialized_start=1808
-  _globals['_RESPONSE_MULTINOMIAL']._serialized_end=1838
-  _globals['_RESPONSE_ORDINAL']._serialized_start=1840
-  _globals['_RESPONSE_ORDINAL']._serialized_end=1918
-  _globals['_TRAININGRECORD']._serialized_start=1928
-  _globals['_TRAININGRECORD']._serialized_end=1995
-  _globals['_MODELREF']._serialized_start=1997
-  _globals['_MODELREF']._serialized_end=2038
+  _globals['_COLUMN_NUMERIC']._serialized_end=777
+  _globals['_COLUMN_CATEGORICAL']._serialized_start=779
+  _globals['_COLUMN_CATEGORICAL']._serialized_end=881
+  _globals['_TERM']._serialized_start=892
+  _globals['_TERM']._serialized_end=1469
+  _globals['_TERM_PRODUCT']._serialized_start=1037
+  _globals['_TERM_PRODUCT']._serialized_end=1133
+  _globals['_TERM_PIECEWISE']._serialized_start=1135
+  _globals['_TERM_PIECEWISE']._serialized_end=1253
+  _globals['_TERM_RADIAL']._serialized_start=1256
+  _globals['_TERM_RADIAL']._serialized_end=1461
+  _globals['_RESPONSE']._serialized_start=1472
+  _globals['_RESPONSE']._serialized_end=1949
+  _globals['_RESPONSE_REGRESSION']._serialized_start=1692
+  _globals['_RESPONSE_REGRESSION']._serialized_end=1751
+  _globals['_RESPONSE_BINARY']._serialized_start=1753
+  _globals['_RESPONSE_BINARY']._serialized_end=1829
+  _globals['_RESPONSE_MULTINOMIAL']._serialized_start=1831
+  _globals['_RESPONSE_MULTINOMIAL']._serialized_end=1861
+  _globals['_RESPONSE_ORDINAL']._serialized_start=1863
+  _globals['_RESPONSE_ORDINAL']._serialized_end=1941
+  _globals['_TRAININGRECORD']._serialized_start=1951
+  _globals['_TRAININGRECORD']._serialized_end=2018
+  _globals['_MODELREF']._serialized_start=2020
+  _globals['_MODELREF']._serialized_end=2061
 # @@protoc_insertion_point(module_scope)

@@ -209,19 +209,23 @@ class Column(_message.Message):
 
         FILL_FIELD_NUMBER: _builtins.int
         IS_DATE_FIELD_NUMBER: _builtins.int
+        DECIMAL_COMMA_FIELD_NUMBER: _builtins.int
         fill: _builtins.float
         """Replaces a missing value. If unset, a missing value gives a missing prediction."""
         is_date: _builtins.bool
         """The number counts days since 1970-01-01, and ISO 8601 text is accepted for it."""
+        decimal_comma: _builtins.bool
+        """The training data had decimal commas, so text such as "3.504" could mean 3504, and is refused."""
         def __init__(
             self,
             *,
             fill: _builtins.float | None = ...,
             is_date: _builtins.bool = ...,
+            decimal_comma: _builtins.bool = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill"]  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "fill", b"fill", "is_date", b"is_date"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["_fill", b"_fill", "decimal_comma", b"decimal_comma", "fill", b"fill", "is_date", b"is_date"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         _WhichOneofReturnType__fill: _TypeAlias = _typing.Literal["fill"]  # noqa: Y015
         _WhichOneofArgType__fill: _TypeAlias = _typing.Literal["_fill", b"_fill"]  # noqa: Y015

@@ -152,3 +152,30 @@ def test_doubtful_levels_are_reported(rows):
     assert warned(fit(rows.assign(colour=rows["colour"].mask(rows.index < 9, "Red"))), "only in case", '"Red", "red"')
     model = fit(rows.assign(policy=[f"P{k}" for k in rows.index]), x=["policy"], lambda_=1)
     assert warned(model, '"policy"', "identifier") and len(flat(model.coef())) == 501
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda codes: column(*codes, categorical=["x"]),
+        lambda codes: column(*codes, "V10", "V11", "V12", "V13"),
+        lambda codes: lf.read(pd.DataFrame({"x": codes})),
+        lambda codes: lf.read(pd.DataFrame({"x": pd.Categorical(codes)})),
+    ],
+)
+def test_codes_that_become_one_level_are_named(read):
+    with pytest.warns(lf.FitWarning, match=r'"250.1", "250.10".*one level'):
+        read(["250.1", "250.10", "250.2"])
+
+
+def test_a_common_level_that_another_column_uses_for_missing_is_named():
+    text = "receptor,age\n" + "+,50\n-,60\n" * 10 + "+,-\n"
+    with pytest.warns(lf.FitWarning, match=r'"receptor" has "-" in 48%.*real_levels'):
+        lf.read(io.StringIO(text))
+    kept = lf.read(io.StringIO(text), real_levels=["-"])
+    assert kept["receptor"].notna().all() and kept["age"].isna().sum() == 1
+
+
+def test_dates_where_a_model_needs_numbers_are_called_dates(rows):
+    with pytest.raises(lf.DataError, match='"a" has dates, but should hold numbers'):
+        fit(rows, x=["a"]).predict(pd.DataFrame({"a": pd.to_datetime(["2020-01-01"])}))

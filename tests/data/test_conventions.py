@@ -160,3 +160,10 @@ def test_the_footer_of_training_is_not_cut_from_validation_rows():
     frames = {"training_frame": file(rows + "the end\n", "train.csv"), "validation_frame": file(rows + "6,16\n")}
     model = lf.GLM(lambda_=0).train(["x"], "y", **frames, skip_footer=1)
     assert model.rmse(valid=True) == pytest.approx(2)
+
+
+def test_a_remembered_century_is_named_where_the_next_one_is_past_too():
+    births = "born,year\n" + "".join(f"01/15/{year % 100},{year}\n" for year in range(1930, 1988, 3))
+    model = lf.GLM(lambda_=0).train(["born"], "year", file(births))
+    with pytest.warns(lf.FitWarning, match="read as 1920.*2020"):
+        model.predict(file("born,id\n01/15/20,1\n", "later.csv"))

@@ -158,3 +158,30 @@ def test_the_name_of_a_partition_is_unescaped():
 def test_a_column_in_the_file_outranks_the_path():
     write({"out/Day=2024-01-05/p.csv": "x,day\n1,2024-01-05 10:00\n"})
     assert lf.read("out").to_dict("list") == {"x": [1], "day": [pd.Timestamp("2024-01-05 10:00")]}
+
+
+def test_one_files_decimal_comma_does_not_make_thousands_of_anothers_decimals():
+    Path("parts").mkdir()
+    Path("parts/de.csv").write_text("tons;n\n3,5;1\n2,125;2\n")
+    Path("parts/us.csv").write_text("tons,n\n4.380,3\n")
+    with pytest.raises(lf.DataError, match=r'"4.380" in row 3.*files differ'):
+        lf.read("parts")
+    assert lf.read("parts", decimal=",")["tons"].tolist() == [3.5, 2.125, 4380]
+
+
+def test_backups_are_ignored_and_a_copy_in_another_format_is_named():
+    Path("parts").mkdir()
+    for name in ("t.csv", "t.csv.bak", "t.csv~"):
+        TRIPS.to_csv(f"parts/{name}", index=False)
+    assert len(lf.read("parts")) == len(TRIPS)
+    TRIPS.to_parquet("parts/t.parquet")
+    with pytest.warns(lf.FitWarning, match=r'both "t.csv" and "t.parquet"'):
+        lf.read("parts")
+
+
+def test_the_log_of_a_spark_stream_is_said_to_be_unread():
+    Path("parts/_spark_metadata").mkdir(parents=True)
+    Path("parts/_spark_metadata/0").write_text("v1")
+    TRIPS.to_parquet("parts/part-0.parquet")
+    with pytest.warns(lf.FitWarning, match="Spark stream"):
+        assert len(lf.read("parts")) == len(TRIPS)

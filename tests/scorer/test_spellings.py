@@ -5,6 +5,7 @@ import runpy
 import sqlite3
 from contextlib import closing
 
+import duckdb
 import numpy as np
 import onnxruntime
 import pandas as pd
@@ -82,3 +83,26 @@ def test_a_group_under_a_decimal_comma_is_known_as_written():
     model = lf.HGLM(group_column="herd").train(["age"], "milk", io.StringIO("herd;age;milk\n" + rows), decimal=",")
     as_written, as_number = model.record.model.score({"herd": ["1.000", 1000], "age": [1, 1]}).predict
     assert as_written == as_number
+
+
+def in_duckdb(model, name, cells, folder):
+    input_rows = pd.DataFrame({name: cells})  # noqa: F841 (the query reads it)
+    model.export(folder / "model.sql")
+    return [value for (value,) in duckdb.sql((folder / "model.sql").read_text()).fetchall()]
+
+
+@pytest.fixture
+def by_weight():
+    """The fee is the weight."""
+    return lf.GLM(lambda_=0).train(["kg"], "fee", io.StringIO("kg;fee\n1.000;1000\n2,5;2,5\n7;7\n"))
+
+
+@pytest.mark.parametrize("score", [in_scorer, in_python, in_sql, in_duckdb])
+def test_a_point_that_could_mark_thousands_gives_no_number_under_a_decimal_comma(score, by_weight, tmp_path):
+    assert score(by_weight, "kg", [3.504, 3504.0], tmp_path) == pytest.approx([3.504, 3504])
+    assert score(by_weight, "kg", ["3.5", "0.504", "3504.125"], tmp_path) == pytest.approx([3.5, 0.504, 3504.125])
+    if score in (in_sql, in_duckdb):
+        assert score(by_weight, "kg", ["3.504", " -13.500"], tmp_path) == [None, None]
+    else:
+        with pytest.raises(ValueError, match=r"3\.504.*decimal comma"):
+            score(by_weight, "kg", ["3.504"], tmp_path)

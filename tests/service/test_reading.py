@@ -3,6 +3,7 @@
 import json
 
 import pandas as pd
+import pyreadstat
 import pytest
 from obstore.store import MemoryStore
 
@@ -137,3 +138,20 @@ def test_predicting_on_the_trainer_warns_as_it_does_locally(client):
     with pytest.warns(lf.FitWarning) as remote:
         client.predict("cost", new)
     assert len(local) == 2 and [str(one.message) for one in remote] == [str(one.message) for one in local]
+
+
+def test_codes_that_look_like_numbers_in_a_scoring_file_stay_the_models_levels(client, home):
+    training = file(home / "codes.csv", "code,cost\nV10,9\nV10,9\n007,20\n250.1,40\n")
+    client.train(lf.GLM(lambda_=0), ["code"], "cost", training, name="codes", categorical=["code"])
+    later = file(home / "later-codes.csv", "code,id\n007,1\n250.1,2\n")
+    for frame in (later, client.upload(later)):
+        assert client.predict("codes", frame)["predict"].tolist() == pytest.approx([20, 40])
+
+
+@pytest.mark.parametrize("options", [{}, {"categorical": ["mood"]}])
+def test_a_labelled_file_gives_its_codes_to_a_model_that_knows_those(options, client, home):
+    moods = pd.DataFrame({"mood": [1.0, 2.0, 3.0], "days": [10, 20, 30]})
+    client.train(lf.GLM(lambda_=0), ["mood"], "days", moods, name="moods", **options)
+    labels = {"mood": {1: "low", 2: "fair", 3: "high"}}
+    pyreadstat.write_sav(moods, str(home / "moods.sav"), variable_value_labels=labels)
+    assert client.predict("moods", home / "moods.sav")["predict"].tolist() == pytest.approx([10, 20, 30])

@@ -14,6 +14,7 @@ MISSING_SPELLINGS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<N
 PRINTED_MISSING = frozenset(["nan", "-nan", "NaN", "NaT", "<NA>"])
 # A larger count of days is past the year 9999, so it is in another unit, such as seconds or 20240131.
 MOST_DAYS = 2_932_897.0
+POINT_IN_DOUBT = "was trained with a decimal comma, so the point could mark thousands. Give a number, not text"
 
 # 1.0, 2.50 or 1e+05, but not 007.0 or 1E5, which are more likely codes than numbers.
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]{0,30})(\.[0-9]{1,40}([eE][-+]?[0-9]{1,2})?|[eE][-+][0-9]{1,2})")
@@ -21,6 +22,7 @@ _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([ T].*)?")
 # Also the basic form and week dates. A sign after the date could begin a zone or a time of day, so it is refused.
 _ANY_ISO_DATE = re.compile(r"[0-9]{4}(-[0-9]{2}-[0-9]{2}|[0-9]{4}|-?W[0-9]{2}(-?[0-9])?)([^0-9+-].*)?")
 _PLAIN_NUMBER = re.compile(r"(-?)(0|[1-9][0-9]{0,14})(?:\.([0-9]+))?")
+_DECIMAL_OR_THOUSAND = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _CENTS = 2  # decimals to which amounts are commonly padded
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
@@ -126,6 +128,12 @@ def number(value: object, is_date: bool = False) -> float:
         return float(value)  # type: ignore[arg-type]
     except (TypeError, OverflowError):
         raise ValueError("not a number") from None
+
+
+def could_be_thousands(value: object) -> bool:
+    """Whether it is text such as 3.504, which is 3504 to those who write a decimal comma."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return isinstance(text, str) and _DECIMAL_OR_THOUSAND.fullmatch(text.strip()) is not None
 
 
 def marker_numbers(markers: Iterable[str], is_date: bool) -> list[float]:

@@ -10,7 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from linkfit_scorer.errors import DataError
-from linkfit_scorer.model.cells import MOST_DAYS, level_code, level_codes, level_name, marker_numbers, number
+from linkfit_scorer.model.cells import (
+    MOST_DAYS,
+    POINT_IN_DOUBT,
+    could_be_thousands,
+    level_code,
+    level_codes,
+    level_name,
+    marker_numbers,
+    number,
+)
 from linkfit_scorer.names import quote
 
 Array = NDArray[Any]
@@ -54,6 +63,7 @@ class Numeric:
     fill: float = math.nan  # NaN: a missing value gives a missing prediction
     is_date: bool = False
     markers: tuple[str, ...] = ()  # further spellings of a missing value, such as "-999"
+    decimal_comma: bool = False  # in the training data, so that the text 3.504 is in doubt
 
     @cached_property
     def marker_numbers(self) -> list[float]:
@@ -95,12 +105,17 @@ class Numeric:
     def _cell_by_cell(self, given: Values, first_row: int) -> Array:
         cells = given.mapped(np.array(given.levels, object), None) if isinstance(given, Coded) else given
         numbers: list[float] = []
-        try:
-            for cell in cells:
-                is_marker = self.markers and isinstance(cell, str | bytes) and _text(cell).strip() in self.markers
-                numbers.append(math.nan if is_marker else number(cell, self.is_date))
-        except (ValueError, OverflowError):
-            raise self._refusal(cells[len(numbers)], first_row + len(numbers)) from None
+        for row, cell in enumerate(cells, first_row):
+            if self.markers and isinstance(cell, str | bytes) and _text(cell).strip() in self.markers:
+                numbers.append(math.nan)
+            elif self.decimal_comma and could_be_thousands(cell):
+                found = f"Column {quote(self.name)} has {quote(_text(cell))} in row {row + 1}"
+                raise DataError(f"{found}, but the model {POINT_IN_DOUBT}.")
+            else:
+                try:
+                    numbers.append(number(cell, self.is_date))
+                except (ValueError, OverflowError):
+                    raise self._refusal(cell, row) from None
         return np.array(numbers, np.float64)
 
     def _refusal(self, cell: object, row: int) -> DataError:

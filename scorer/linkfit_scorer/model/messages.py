@@ -62,7 +62,7 @@ def read_model(message: pb.Model) -> Model:
 def column_message(column: Column) -> pb.Column:
     if isinstance(column, Numeric):
         fill = None if math.isnan(column.fill) else column.fill
-        numeric = pb.Column.Numeric(fill=fill, is_date=column.is_date)
+        numeric = pb.Column.Numeric(fill=fill, is_date=column.is_date, decimal_comma=column.decimal_comma)
         return pb.Column(name=column.name, numeric=numeric, missing_markers=column.markers)
     kind = pb.Column.Categorical(
         levels=column.levels, fill=column.fill, skip_missing=column.skip_missing, decimal_comma=column.decimal_comma
@@ -74,7 +74,8 @@ def _read_column(message: pb.Column) -> Column:
     numeric, categorical = message.numeric, message.categorical
     markers = tuple(message.missing_markers)
     if message.HasField("numeric"):
-        return Numeric(message.name, numeric.fill if numeric.HasField("fill") else math.nan, numeric.is_date, markers)
+        mean = numeric.fill if numeric.HasField("fill") else math.nan
+        return Numeric(message.name, mean, numeric.is_date, markers, numeric.decimal_comma)
     if message.HasField("categorical"):
         fill = categorical.fill if categorical.HasField("fill") else None
         return Categorical(

@@ -197,7 +197,8 @@ class Model:
 
     @cached_property
     def _offset_input(self) -> Numeric:
-        return Numeric(self.offset_column or "", markers=self.offset_markers)
+        decimal_comma = any(column.decimal_comma for column in self.columns)
+        return Numeric(self.offset_column or "", markers=self.offset_markers, decimal_comma=decimal_comma)
 
     @cached_property
     def _eta_range(self) -> tuple[float, float] | None:

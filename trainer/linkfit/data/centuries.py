@@ -51,6 +51,16 @@ def latest_year_for_later_rows(years: Collection[int], latest: int) -> int:
     return max(min(centred, today) if centred <= today + _SOON else centred, *full)
 
 
+def warn_if_a_century_later_is_past(name: str, evidence: Evidence, latest: int) -> None:
+    """Training on old dates makes 20 the year 1920, although 2020 has come too."""
+    earliest = min(_in_full([year for year in evidence.years if year < 100], latest))
+    if earliest + 100 <= _this_year():
+        warn(
+            f"Column {quote(name)} has a year of two digits that was read as {earliest}, which is nearer to the dates "
+            f"of training than {earliest + 100}. If the century is wrong, set `latest_year`."
+        )
+
+
 def warn_if_year_may_lead(name: str, evidence: Evidence) -> None:
     """24-03-15 is a date of 2015 or of 2024."""
     if max(evidence.years) <= 31 and _DASHED.match(evidence.first(*_DATE_FORMS)[1]):

@@ -17,14 +17,17 @@ from linkfit.data.notation import (
     Style,
     date_order_of,
     decimal_of,
+    refuse_thousands_in_unlike_parts,
     shown_by,
 )
 from linkfit.data.options import ReadOptions
 from linkfit.data.spelling import Form
+from linkfit.progress import warn
 from linkfit_scorer.model.cells import level_name
-from linkfit_scorer.names import fold
+from linkfit_scorer.names import fold, listing, quote
 
 _LIKELY_LEVELS = {"None", "none"}  # among words, even where they stand for missing among numbers
+_COMMON_SHARE = 0.1  # of a column's rows, from which a marker such as - may well be a level there
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ def decide(
         reading = Reading(kinds[name], _likeliest_mark(name, marks))
         if kinds[name] == "date":
             return _decide_dates(name, evidence[name], reading, orders, options, trained)
+        _warn_of_lost_levels(name, evidence[name], among_numbers - _LIKELY_LEVELS - roles[name].levels, options)
         return _decide_levels(evidence[name], reading, roles[name], marks, options)
 
     columns = {name: decide_column(name) for name in roles}
@@ -92,8 +96,11 @@ def _likeliest_mark(name: str, marks: Clues) -> str:
 
 def _decide_numbers(name: str, evidence: Evidence, marks: Clues, style: Style, trained: Conventions) -> _ColumnDecision:
     mark = decimal_of(name, evidence, marks, style, trained.separator)
+    if style.has_unlike_parts and not marks.given:
+        refuse_thousands_in_unlike_parts(name, evidence, mark.value)
     chosen_mark = mark.value if evidence.has(*AMBIGUOUS_NUMBERS) else None
-    return _ColumnDecision(Reading("numeric", mark.value), mark.is_guess, chosen_mark)
+    may_be_codes = evidence.has(Form.CODE)  # A model could know 007 as a level.
+    return _ColumnDecision(Reading("numeric", mark.value), mark.is_guess or may_be_codes, chosen_mark)
 
 
 def _decide_dates(
@@ -127,6 +134,20 @@ def _decide_levels(
     )
 
 
+def _warn_of_lost_levels(name: str, evidence: Evidence, markers_among_numbers: set[str], options: ReadOptions) -> None:
+    if evidence.two_spellings:
+        warn(
+            f"Column {quote(name)} has both {listing(evidence.two_spellings)}, which are one number and so one level. "
+            "If they are different codes, put a letter before each code."
+        )
+    markers = (evidence.inferred_markers & markers_among_numbers).difference(options.real_levels, options.missing)
+    if markers and (share := evidence.counts[Form.LIKELY_MARKER] / evidence.counts.sum()) > _COMMON_SHARE:
+        warn(
+            f"Column {quote(name)} has {listing(sorted(markers))} in {share:.0%} of its rows, which was read as "
+            "missing, as it is among the numbers of another column. If it is a level, list it in `real_levels`."
+        )
+
+
 def _learned(
     columns: Mapping[str, _ColumnDecision], marks: Clues, orders: Clues, inferred_markers: set[str], style: Style
 ) -> Conventions:
@@ -149,8 +170,12 @@ def _learned(
 def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Clues, trained: Conventions) -> int:
     if not (orders.given or orders.in_training(name)):
         centuries.warn_if_year_may_lead(name, evidence)
-    known = options.latest_year or trained.latest_year or trained.latest_years.get(fold(name))
-    return known or centuries.latest_year_of(name, evidence)
+    if given := options.latest_year or trained.latest_year:
+        return given
+    if remembered := trained.latest_years.get(fold(name)):
+        centuries.warn_if_a_century_later_is_past(name, evidence, remembered)
+        return remembered
+    return centuries.latest_year_of(name, evidence)
 
 
 def _with_markers(reading: Reading, role: Role, options: ReadOptions, inferred_markers: set[str]) -> Reading:

@@ -28,6 +28,7 @@ _SUBDIVIDED_CODE = re.compile(r"[0-9]+[A-Da-d]")  # 136A, beside 136; a later le
 _OPEN_CLASS = re.compile(r"[0-9]+\+")  # 7+, beside the counts up to 6
 _MISSING_WORDS = frozenset(MISSING_SPELLINGS) - {""}
 _DECIMAL_OR_THOUSAND = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_PLAIN_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)\.[0-9]+")
 _TRAILING_MINUS = re.compile(r"[0-9]+-")
 _ACCOUNTING = re.compile(r"[($€£¥]|[-\u2013\u2014]  ")  # a spreadsheet pads the dash that it shows for zero
 _ZERO_DASHES = frozenset("-\u2013\u2014")
@@ -67,6 +68,7 @@ class Evidence:
     open_classes: int = 0  # words such as 7+
     trailing_minuses: int = 0  # whole numbers such as 50-, counted only where the first is one
     order: tuple[object, ...] = ()  # of an ordered categorical
+    two_spellings: tuple[str, ...] = ()  # of one number, such as 1.1 and 1.10, in any one chunk
 
     def __add__(self, later: "Evidence") -> "Evidence":
         return Evidence(
@@ -89,6 +91,7 @@ class Evidence:
             open_classes=self.open_classes + later.open_classes,
             trailing_minuses=self.trailing_minuses + later.trailing_minuses,
             order=self.order if self.order == later.order else tuple(dict.fromkeys(self.order + later.order)),
+            two_spellings=self.two_spellings or later.two_spellings,
         )
 
     def first(self, *forms: Form) -> tuple[int, str]:
@@ -141,6 +144,7 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
             has_ambiguous_levels=not is_file_text and any(map(_DECIMAL_OR_THOUSAND.fullmatch, sampled)),
             missing_words=missing_words,
             order=tuple(cells.levels) if is_ordered else (),
+            two_spellings=_two_spellings(cells) if role.kind != "verbatim" else (),
         )
     texts = list(map(str, cells.levels))
     if len(texts) > _WORDS_ENOUGH and all(form_of(text) == Form.WORD for text in texts[:_WORDS_ENOUGH]):
@@ -186,4 +190,18 @@ def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evide
         subdivided_codes=rows_matching(Form.WORD, _SUBDIVIDED_CODE),
         open_classes=rows_matching(Form.WORD, _OPEN_CLASS),
         trailing_minuses=rows_matching(Form.WHOLE, _TRAILING_MINUS),
+        two_spellings=_two_spellings(cells) if words or not is_file_text else (),
     )
+
+
+def _two_spellings(cells: Coded) -> tuple[str, ...]:
+    """Codes such as 250.1 and 250.10 become one level. So do 1 and 1.0, but those are rarely meant to differ."""
+    if not any(isinstance(level, str) and "." in level for level in cells.levels[:_WORDS_SAMPLED]):
+        return ()
+    first_spellings: dict[str, str] = {}
+    for level in cells.levels:
+        if isinstance(level, str) and _PLAIN_DECIMAL.fullmatch(spelling := level.strip()):
+            first = first_spellings.setdefault(spelling.rstrip("0"), spelling)
+            if first != spelling:
+                return first, spelling
+    return ()

@@ -10,6 +10,7 @@ from typing import TypeVar
 from urllib.parse import unquote
 
 from linkfit.data.table_logs import refuse_logged_above, refuse_logged_within
+from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
 
@@ -19,7 +20,7 @@ Partition = dict[str, str | None]  # columns whose one value a file's path gives
 _NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")  # the second is from older DuckDB
 _MARKER = re.compile(
     r"(?i)[._].*|~\$.*|.*(\.crc|\.md5|\.sha[0-9]*|\.done|_\$folder\$)|success|(md5|sha[0-9]+)sums|thumbs\.db|desktop\.ini"
-    r"|(.*[_-])?manifest(\.json)?"
+    r"|(.*[_-])?manifest(\.json)?|.*(~|\.bak|\.orig|\.old|\.swp)"
 )
 _DOCUMENT = re.compile(
     r"(?i)((read[ _-]?me|liesmich|(?-i:LICEN[CS]E))([ _-][^.]*)?|licen[cs]e|copying|changelog|citation)"
@@ -68,7 +69,21 @@ def data_files(paths: Sequence[AnyPath], label: str, matched: Iterable[AnyPath] 
         and (not _MARKER.fullmatch(path.name) or (path in matched and not path.name.startswith(("~$", "."))))
     ]
     tables = [path for path in visible if not _DOCUMENT.fullmatch(path.name)] or visible
+    _warn_of_extra_rows(paths, tables, label)
     return sorted(tables, key=lambda path: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
+
+
+def _warn_of_extra_rows(paths: Sequence[PurePath], tables: Sequence[PurePath], label: str) -> None:
+    by_stem: dict[PurePath, PurePath] = {}
+    for path in sorted(filter(lambda path: _TABLE_SUFFIX.fullmatch(path.name), tables)):
+        if (first := by_stem.setdefault(path.with_suffix(""), path)) != path:
+            warn(
+                f"{label} holds both {quote(first)} and {quote(path)}, and the rows of both were read. "
+                "If one is a copy, give the other's path, or a glob."
+            )
+            break
+    if any("_spark_metadata" in path.parts for path in paths):
+        warn(f"{label} was written by a Spark stream. All its parts were read, even any that its log does not list.")
 
 
 def _is_hidden_folder(name: str) -> bool:

@@ -106,4 +106,8 @@ def _stays_text(name: str, evidence: Evidence, is_decimal_given: bool) -> bool:
 
 def _stray(evidence: Evidence, kind: str) -> str:
     forms = [Form.WORD, *(form for form in Form if (form.is_number if kind == "date" else form.is_date))]
-    return evidence.example(*forms) if evidence.has(*forms) else "numbers in some files and dates in others"
+    if evidence.has(*forms):
+        return evidence.example(*forms)
+    if evidence.counts[NUMBERS].any() and evidence.counts[DATES].any():
+        return "numbers in some files and dates in others"
+    return "numbers" if kind == "date" else "dates"

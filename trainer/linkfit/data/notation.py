@@ -29,6 +29,7 @@ class Style:
     decimal_marks: Mapping[str, str] = field(default_factory=dict)  # by folded name
     date_orders: Mapping[str, str] = field(default_factory=dict)
     has_typed_numbers: bool = False
+    has_unlike_parts: bool = False  # files that seem to come from systems with different decimal marks
 
 
 def shown_by(forms: Mapping[str, Collection[Form]], meanings: Mapping[Form, str]) -> dict[str, str]:
@@ -110,6 +111,16 @@ def decimal_of(name: str, evidence: Evidence, clues: Clues, style: Style, traine
     return Choice(_guessed_decimal(doubt, evidence, style), is_guess=True)
 
 
+def refuse_thousands_in_unlike_parts(name: str, evidence: Evidence, mark: str) -> None:
+    """One file's decimal comma says nothing of the 4.380 in a file from another system."""
+    as_thousands = Form.POINT_OR_GROUP if mark == "," else Form.COMMA_OR_GROUP
+    if evidence.has(as_thousands):
+        raise DataError(
+            f"Column {quote(name)} has {evidence.example(as_thousands)}, which could be a decimal or a thousand, and "
+            "the files differ in their separators or decimal marks. Read them apart, or confirm one `decimal`."
+        )
+
+
 def _guessed_decimal(doubt: str, evidence: Evidence, style: Style) -> str:
     """For cells such as 1,250 and 1.250, when nothing shows the mark."""
     has_commas = evidence.has(Form.COMMA_OR_GROUP)
@@ -167,11 +178,14 @@ def common_style(styles: list[Style]) -> Style:
     if len(styles) == 1:
         return styles[0]
     separators = {style.separator for style in styles} - {None}
+    has_both_separators = separators >= {",", ";"}
+    marks = {frozenset(style.decimal_marks.values()) for style in styles}
     return Style(
         separators.pop() if len(separators) == 1 else None,
         _agreed([style.decimal_marks for style in styles]),
         _agreed([style.date_orders for style in styles]),
         any(style.has_typed_numbers for style in styles),
+        has_unlike_parts=has_both_separators or marks >= {frozenset("."), frozenset(",")},
     )
 
 

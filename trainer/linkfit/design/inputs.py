@@ -58,6 +58,7 @@ class _Values(Mapping[str, Array]):
 
 
 def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug: Any = None) -> Column:
+    decimal_comma = reading.decimal == ","
     if reading.kind != "categorical":
         is_date = reading.kind == "date"
         try:
@@ -66,7 +67,7 @@ def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug
             fill = math.nan
         if not math.isfinite(fill):
             raise ParameterError(f"plug_values has {quote(plug)} for the numeric column {quote(name)}. Give a number.")
-        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading))
+        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading), decimal_comma)
     weights = profile.categorical[name].by_level()
     levels = levels_of(name, profile.categorical[name], reading)
     if len(levels) > max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * profile.rows):
@@ -76,7 +77,6 @@ def input_column(name: str, profile: Profile, reading: Reading, skip: bool, plug
             "Leave it out with `ignored_columns`."
         )
     markers = tuple(marker for marker in scorer_markers(reading) if level_name(marker) not in levels)
-    decimal_comma = reading.decimal == ","
     if skip or not levels:
         return Categorical(name, levels, skip_missing=skip, markers=markers, decimal_comma=decimal_comma)
     filler = max(levels, key=weights.__getitem__) if plug is None else known_level(plug, name, levels, "plug_values")

@@ -5,20 +5,21 @@ import json
 import os
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from google.protobuf.struct_pb2 import Struct
 
+from linkfit.data.chunk import Role
 from linkfit.data.conventions import Conventions
 from linkfit.data.formats.detect import is_pandas
 from linkfit.data.options import ReadOptions
 from linkfit.progress import report, warn
 from linkfit.report.terminal import showing_progress
 from linkfit.service.structs import from_struct, to_struct
-from linkfit.service.uploads import as_one_file
+from linkfit.service.uploads import as_one_file, has_value_labels
 from linkfit_exporters import format_of
 from linkfit_proto import trainer_pb2 as pb
 from linkfit_proto.model_pb2 import ModelRef
@@ -48,10 +49,12 @@ class Client:
 
     def upload(self, data: Any, **options: Any) -> pb.Frame:
         """Store a file or a frame on the server. `options` are those of `linkfit.read`."""
-        return self._upload(data, ReadOptions.of(options), (), Struct())
+        return self._upload(data, ReadOptions.of(options), (), Struct(), {})
 
-    def _upload(self, data: Any, options: ReadOptions, expected: Sequence[str], conventions: Struct) -> pb.Frame:
-        upload = as_one_file(data, options, expected, Conventions.stored(from_struct(conventions)))
+    def _upload(
+        self, data: Any, options: ReadOptions, expected: Sequence[str], conventions: Struct, roles: Mapping[str, Role]
+    ) -> pb.Frame:
+        upload = as_one_file(data, options, expected, Conventions.stored(from_struct(conventions)), roles)
         first = pb.UploadFrameRequest(
             filename=Path(upload.file.name).name,
             options=to_struct(upload.options),
@@ -289,15 +292,21 @@ class Client:
         if _is_stored(frame):
             return model, _id(frame or "")
         described = self._call("DescribeModel", pb.DescribeModelRequest(model=model))
-        stored = self._on_server(frame, stack, ReadOptions.of({}), described.columns, described.conventions)
-        return described.model, stored
+        roles = {}
+        if has_value_labels(frame):  # Only the model knows whether it was trained on the codes or on the labels.
+            from linkfit.models.scoring import inputs_of
+
+            roles = inputs_of(self.load(described.model.name, described.model.version).record, offset=True)
+        uploaded = self._upload(frame, ReadOptions.of({}), described.columns, described.conventions, roles)
+        stack.callback(self._discard, uploaded)
+        return described.model, uploaded.id
 
     def _on_server(
         self, frame: Any, stack: ExitStack, options: ReadOptions, expected: Sequence[str], conventions: Struct
     ) -> str:
         if _is_stored(frame):
             return _id(frame or "")
-        uploaded = self._upload(frame, options, expected, conventions)
+        uploaded = self._upload(frame, options, expected, conventions, {})
         stack.callback(self._discard, uploaded)
         return uploaded.id
 

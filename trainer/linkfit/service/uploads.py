@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ from linkfit.data.chunk import Role
 from linkfit.data.conventions import Conventions
 from linkfit.data.folders import expand, partition_of
 from linkfit.data.formats.row_names import UNNAMED
+from linkfit.data.formats.signatures import binary_format
 from linkfit.data.options import ReadOptions
 from linkfit.data.unpack import Plain
 from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.names import fold
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,21 @@ class Upload:
     conventions: Conventions
 
 
-def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions) -> Upload:
+def has_value_labels(data: Any) -> bool:
+    """Whether it is a file of Stata, SAS or SPSS, whose columns have both codes and labels."""
+    path = _single_file(data)
+    return path is not None and binary_format(Plain(path, str(path))) in ("stata", "sas", "spss")
+
+
+def as_one_file(
+    data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions, model_roles: Mapping[str, Role]
+) -> Upload:
     """A single file goes as it is. Anything else is read here, and goes as Parquet with the conventions that it had.
 
     A column whose reading was a guess goes as text, so that a model on the server can still read it in its own way.
+    With `model_roles`, the data is always read here, and those columns as that model wants them.
     """
-    if path := _single_file(data):
+    if not model_roles and (path := _single_file(data)):
         return Upload(Plain(path, str(path)), options.given(), trained)
     import pyarrow as pa
     import pyarrow.parquet as pq
@@ -44,7 +55,8 @@ def as_one_file(data: Any, options: ReadOptions, expected: Collection[str], trai
     has_unnamed_index = source.row_names == UNNAMED
     names = [name for name in source.names if not (has_unnamed_index and name == UNNAMED)]
     executor = source.executor(len(names))
-    roles = dict.fromkeys(names, Role())
+    by_folded_name = {fold(name): role for name, role in model_roles.items()}
+    roles = {name: by_folded_name.get(fold(name), Role()) for name in names}
     held = source.hold(roles, executor)
     conventions = source.conventions
     file = Plain.holding([], "frame.parquet")

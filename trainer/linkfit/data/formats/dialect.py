@@ -197,7 +197,9 @@ def _forms(names: list[str], body: list[Row], options: ReadOptions) -> dict[str,
 
 
 def _is_plain_decimal(forms: set[Form]) -> bool:
-    """Beside typed numbers, text such as 1.250 may still hold a thousand."""
+    """Beside typed numbers, text such as 1.250 may still hold a thousand. And to some model, 007 may be a level."""
+    if Form.CODE in forms:
+        return False
     values = forms - {Form.MISSING, Form.LIKELY_MARKER}
     if Form.POINT in values:
         return all(form.is_number and not form.may_have_decimal_comma for form in values)
