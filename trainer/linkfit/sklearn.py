@@ -17,6 +17,7 @@ from linkfit.arrays import Array
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.estimators.gam import GAM
 from linkfit.estimators.glm import GLM
+from linkfit.families.continuous import Gaussian
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import distinct
 
@@ -132,7 +133,7 @@ class _Classifier(ClassifierMixin, _Wrapper):  # type: ignore[misc]
         self.classes_, codes = np.unique(y, return_inverse=True)
         self._fit(table, pd.Categorical(codes), sample_weight, offset)
         coefficients = self.model_.coef()
-        sets = list(coefficients.values()) if self.model_.record.family.name == "multinomial" else [coefficients]
+        sets = list(coefficients.values()) if self.model_.record.family.has_slopes_by_class else [coefficients]
         self.intercept_, self.coef_ = (
             np.array([next(iter(one.values())) for one in sets]),
             np.array(list(map(self._by_column, sets))),
@@ -158,7 +159,7 @@ class GLMRegressor(_Regressor):
     _kind = GLM
 
     def __init__(
-        self, *, family: str = "gaussian", link: str = "family_default", alpha: float = 0.0, l1_ratio: float = 0.0,
+        self, *, family: str = Gaussian.name, link: str = "family_default", alpha: float = 0.0, l1_ratio: float = 0.0,
         standardize: bool = False, params: dict[str, Any] | None = None,
     ) -> None:  # fmt: skip
         self.family, self.link, self.alpha, self.l1_ratio = family, link, alpha, l1_ratio
@@ -209,8 +210,8 @@ class _Additive(_Wrapper):
 
 class GAMRegressor(_Additive, _Regressor):
     def __init__(
-        self, *, gam_columns: Any = None, num_knots: int = 10, family: str = "gaussian", link: str = "family_default",
-        alpha: float = 0.0, l1_ratio: float = 0.0, params: dict[str, Any] | None = None,
+        self, *, gam_columns: Any = None, num_knots: int = 10, family: str = Gaussian.name,
+        link: str = "family_default", alpha: float = 0.0, l1_ratio: float = 0.0, params: dict[str, Any] | None = None,
     ) -> None:  # fmt: skip
         self.gam_columns, self.num_knots, self.family, self.link = gam_columns, num_knots, family, link
         self.alpha, self.l1_ratio, self.params = alpha, l1_ratio, params

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from linkfit.families.base import Family
 from linkfit.progress import warn
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Regression
@@ -24,7 +25,7 @@ class Findings:
             self.first_out_of_range or later.first_out_of_range,
         )
 
-    def report(self, model: Model, family: str, mention_unseen: bool) -> None:
+    def report(self, model: Model, family: Family, mention_unseen: bool) -> None:
         if self.empty:
             warn(
                 f"{self.empty:,} row(s) have no value in any of the model's columns. "
@@ -35,9 +36,9 @@ class Findings:
             warn(f"Some rows have levels that the model has not seen: {shown}.")
         if self.out_of_range:
             warn(
-                f"{self.out_of_range:,} prediction(s) are outside the range of family {quote(family)}, "
+                f"{self.out_of_range:,} prediction(s) are outside the range of family {quote(family.name)}, "
                 f"the first in row {self.first_out_of_range}: {_fault(model)}. "
-                f"Do not use them; train with {_safe_link(model, family)}, which cannot leave the range."
+                f"Do not use them; train with {family.safe_link}, which cannot leave the range."
             )
 
 
@@ -48,9 +49,3 @@ def _fault(model: Model) -> str:
     if model.response.link.name == "power":
         return "the linear predictor is negative, where the power link has no mean"
     return "the share is below 0 or above 1" if model.mean_range.highest == 1 else "the mean is negative"
-
-
-def _safe_link(model: Model, family: str) -> str:
-    if family == "tweedie":
-        return "tweedie_link_power=0"
-    return 'link="logit"' if model.mean_range.highest == 1 else 'link="log"'

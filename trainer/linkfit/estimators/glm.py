@@ -118,7 +118,7 @@ class GLM(Estimator):
         record, path = self.record, self._path
         theta, chosen = (record.slots.table(path.vector(one, record.slots.size)) for one in (point, path.best))
         theta[0] += record.theta[0] - chosen[0]
-        if record.family.name == "multinomial" and record.slots.index[1:, 0].max(initial=-1) >= 0:
+        if record.family.has_slopes_by_class and record.slots.index[1:, 0].max(initial=-1) >= 0:
             theta[0] -= record.design.original(theta)[0].mean()
         return theta
 

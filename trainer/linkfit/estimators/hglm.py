@@ -8,6 +8,7 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Role, as_floats
 from linkfit.estimators.base import Estimator
 from linkfit.evaluation.metrics import data_frame
+from linkfit.families.base import ExponentialFamily
 from linkfit.models import hglm, scoring
 from linkfit.models.record import RandomEffects
 from linkfit.models.sources import source_for
@@ -32,7 +33,7 @@ class HGLM(Estimator):
     def icc(self) -> dict[str, float]:
         """Each random effect's share of the variance. A logit's residual variance counts as pi^2 / 3."""
         random = self._random
-        residual = np.pi**2 / 3 if self.record.family.name == "binomial" else random.residual_variance
+        residual = self._family.latent_variance or random.residual_variance
         shares = random.covariance.diagonal() / (random.covariance.trace() + residual)
         return dict(zip(random.names, shares.tolist(), strict=True))
 
@@ -76,14 +77,16 @@ class HGLM(Estimator):
                 .map(dict(zip((False, True), self.classes, strict=True)))
                 .where(mean.notna())
             )
-        if self.record.family.name == "binomial":
-            trials = self._weights(frame).round().astype(np.int64)
-            return mean * 0 + generator.binomial(trials, mean.fillna(0)) / np.where(trials, trials, np.nan)
-        if self.record.family.name == "poisson":
-            return mean * 0 + generator.poisson(mean.fillna(0))
-        precisions = self._weights(frame) if self.actual_params["weights_kind"] == "precision" else 1.0
-        with np.errstate(divide="ignore"):
-            return mean + generator.normal(0, np.sqrt(self.residual_variance() / precisions), len(mean))
+        are_frequencies = self._family.has_dispersion and self.actual_params["weights_kind"] == "frequency"
+        uses_weights = not are_frequencies and (self._family.has_dispersion or self._family.support.highest == 1)
+        weights = self._weights(frame) if uses_weights else np.ones(1)
+        drawn = self._family.draw(generator, mean.fillna(0).to_numpy(), weights, self.residual_variance())
+        return mean * 0 + drawn  # A row without a prediction gets no response.
+
+    @property
+    def _family(self) -> ExponentialFamily:
+        assert isinstance(self.record.family, ExponentialFamily)
+        return self.record.family
 
     def _weights(self, frame: Any) -> Array:
         """Those of the frame's rows, or a single 1 for a model without weights."""

@@ -60,7 +60,7 @@ def stream(
         findings += found
         own = next(kept) if kept else {}
         yield dict(zip(distinct(own, columns), own.values(), strict=True)) | columns
-    findings.report(model, record.family.name, mention_unseen=unseen == "warn")
+    findings.report(model, record.family, mention_unseen=unseen == "warn")
 
 
 def _spread(record: Record, level: float) -> tuple[float, Array]:

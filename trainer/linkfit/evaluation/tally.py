@@ -13,7 +13,7 @@ from linkfit.engine.executors.base import combine
 from linkfit.evaluation import ranking
 from linkfit.evaluation.metrics import Metrics
 from linkfit.families.base import ExponentialFamily, Family, Totals
-from linkfit.families.classes import Ordinal, indicators
+from linkfit.families.classes import indicators
 from linkfit.families.tweedie import Tweedie
 from linkfit_scorer.model.responses import Response
 
@@ -69,7 +69,7 @@ class Tally:
 
     def _add_classes(self, sums: Sums, y: Array, weights: Array, eta: Array) -> Array:
         count = len(self.response.classes)
-        shared = [eta[0] - self.response.thresholds[0]] if isinstance(self.family, Ordinal) else list(eta)  # type: ignore[union-attr]
+        shared = [eta[0] - self.response.thresholds[0]] if self.family.has_thresholds else list(eta)  # type: ignore[union-attr]
         label, by_class = self.response.predict(shared, np)
         probabilities = np.stack(list(by_class))
         own = (probabilities * indicators(y, count)).sum(axis=0)

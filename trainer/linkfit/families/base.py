@@ -1,7 +1,7 @@
 """What every family provides, and the derivatives that all exponential families share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.families.links import Inverse, Link, Mean
+from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.model.responses import Regression, Response
+from linkfit_scorer.names import quote
 
 # Where a row's observed curvature is below this share of the expected, or negative, the floor is used instead.
 _CURVATURE_FLOOR = 0.02
@@ -40,6 +42,14 @@ class Totals(NamedTuple):
     constant: float  # of `Family.likelihood_constant`
 
 
+class Shape(NamedTuple):
+    """The parameters that pick one distribution from some families, by the names that users give them."""
+
+    theta: float
+    tweedie_variance_power: float
+    tweedie_link_power: float
+
+
 class Family(ABC):
     """The loss of a row is half its unit deviance."""
 
@@ -49,6 +59,41 @@ class Family(ABC):
     is_classifier: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
     likelihood_parameters: ClassVar[int] = 0  # that AIC counts besides the coefficients
+    parameters: ClassVar[tuple[str, ...]] = ()  # that no other family reads
+    fewest_classes: ClassVar[int | None] = None  # of a categorical response; None if it must be numbers
+    has_many_classes: ClassVar[bool] = False  # and so several linear predictors
+    has_slopes_by_class: ClassVar[bool] = False
+    has_thresholds: ClassVar[bool] = False  # its linear predictors differ only in their intercepts
+    has_mixed_model: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> "Family":
+        """`link` is a value of `links`, and `classes` is 0 for a response of numbers."""
+
+    @classmethod
+    def classes_among(cls, values: Sequence[float]) -> Sequence[float]:
+        """The classes of a numeric response that has these distinct values, among others. Most families find none."""
+        return ()
+
+    @classmethod
+    def surprising_defaults(cls, given: Collection[str], shape: Shape) -> Iterator[str]:
+        """Warnings of defaults that users rarely mean. `given` names the parameters that were set or are estimated."""
+        return iter(())
+
+    @property
+    def shape_values(self) -> dict[str, float]:
+        """Its fields of `Shape` that can be estimated."""
+        return {}
+
+    def describe_shape(self, shape: Shape) -> list[str]:
+        """Phrases for a summary."""
+        return []
+
+    @property
+    def safe_link(self) -> str:
+        """The setting under which no prediction can leave the family's range."""
+        return 'link="log"'
 
     @property
     def predictors(self) -> int:
@@ -97,6 +142,26 @@ class Family(ABC):
 class ExponentialFamily(Family):
     link: Link
     mean_bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    # On the link scale, for a family without a dispersion. It is what a group's variance is compared with.
+    latent_variance: ClassVar[float | None] = None
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> "Family":
+        return cls(link)
+
+    @property
+    def variance_power(self) -> float | None:
+        """p, if it is the Tweedie distribution with the variance dispersion * mu^p."""
+        return None
+
+    @property
+    def has_closed_form_null(self) -> bool:
+        """Whether the best intercept follows from sums over the rows, even beside an offset."""
+        return self.is_least_squares
+
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        """A random response for each mean. Only the families of mixed models need it."""
+        raise UnsupportedError(f"Family {quote(self.name)} cannot be simulated.")
 
     @abstractmethod
     def variance(self, mean: Mean) -> Any: ...

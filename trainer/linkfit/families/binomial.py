@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.families.base import ExponentialFamily, Support, Totals, log_ratio
+from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
 from linkfit.families.links import CLogLog, Link, Log, Logit, Mean, Probit
 from linkfit_scorer.model.responses import Binary, Response
 
@@ -17,6 +17,11 @@ class _Proportion(ExponentialFamily):
     links: ClassVar[dict[str, Link]] = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog(), "log": Log()}
     support = Support(0.0, 1.0)
     mean_bounds = (0.0, 1.0)
+    latent_variance = math.pi**2 / 3  # that of the logistic distribution
+
+    @property
+    def safe_link(self) -> str:
+        return 'link="logit"'
 
     @property
     def is_canonical(self) -> bool:
@@ -41,6 +46,19 @@ class _Proportion(ExponentialFamily):
 class Binomial(_Proportion):
     name = "binomial"
     is_classifier = True
+    fewest_classes = 2
+    has_mixed_model = True
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> Family:
+        return cls(link) if classes else BinomialShares(link)
+
+    @classmethod
+    def classes_among(cls, values: Sequence[float]) -> Sequence[float]:
+        """There are none if the response holds shares."""
+        if any(0 < value < 1 for value in values):
+            return ()
+        return (0.0, 1.0) if len(values) > 1 else values
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return -np.log(y * mean.mu + (1 - y) * mean.rest)
@@ -69,6 +87,10 @@ class BinomialShares(_Trials):
 
     name = "binomial"
 
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        trials = weights.round().astype(np.int64)
+        return generator.binomial(trials, mu) / np.where(trials, trials, np.nan)
+
 
 class FractionalBinomial(_Trials):
     name = "fractionalbinomial"
@@ -80,6 +102,13 @@ class QuasiBinomial(_Proportion):
 
     name = "quasibinomial"
     has_dispersion = True
+    fewest_classes = 2
+
+    @classmethod
+    def classes_among(cls, values: Sequence[float]) -> Sequence[float]:
+        """Any two numbers are classes, unless they could be shares."""
+        are_shares = 0 <= values[0] <= values[-1] <= 1 and list(values) != [0, 1]
+        return values if len(values) == 2 and not are_shares else ()
 
     def loglikelihood(self, totals: Totals) -> float:
         return math.nan

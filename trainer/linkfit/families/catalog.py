@@ -1,11 +1,13 @@
 """Families by name."""
 
-from linkfit.families.base import Family
-from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial, QuasiBinomial
+from collections.abc import Mapping
+from typing import Any
+
+from linkfit.families.base import Family, Shape
+from linkfit.families.binomial import Binomial, FractionalBinomial, QuasiBinomial
 from linkfit.families.classes import Multinomial, Ordinal
 from linkfit.families.continuous import Gamma, Gaussian
 from linkfit.families.counts import NegativeBinomial, Poisson
-from linkfit.families.links import power_link
 from linkfit.families.tweedie import Tweedie
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote
@@ -15,6 +17,8 @@ _KINDS: tuple[type[Family], ...] = (
     Multinomial, Ordinal,
 )  # fmt: skip
 FAMILIES = {kind.name: kind for kind in _KINDS}
+MIXED_FAMILY_NAMES = tuple(kind.name for kind in _KINDS if kind.has_mixed_model)
+LINK_NAMES = tuple(dict.fromkeys(name for kind in _KINDS for name in kind.links))
 
 
 def link_name(family: str, link: str) -> str:
@@ -27,16 +31,18 @@ def link_name(family: str, link: str) -> str:
     return link
 
 
-def make_family(
-    name: str, link: str, *, classes: int, theta: float, variance_power: float, link_power: float
-) -> Family:
-    function = FAMILIES[name].links[link_name(name, link)]
-    if name == BinomialShares.name and not classes:
-        return BinomialShares(function)  # type: ignore[arg-type]
-    arguments = {
-        "tweedie": (power_link(link_power), variance_power),
-        "negativebinomial": (function, theta),
-        "multinomial": (classes,),
-        "ordinal": (function, classes),
-    }
-    return FAMILIES[name](*arguments.get(name, (function,)))
+def automatic_family(classes: int) -> type[Family]:
+    """For a response with so many classes, or with none."""
+    if not classes:
+        return Gaussian
+    return Binomial if classes <= 2 else Multinomial
+
+
+def shape_of(settings: Mapping[str, Any]) -> Shape:
+    return Shape(*(settings[name] for name in Shape._fields))
+
+
+def make_family(settings: Mapping[str, Any], classes: int) -> Family:
+    """`settings` holds the parameters `family` and `link`, and those of `Shape`."""
+    kind = FAMILIES[settings["family"]]
+    return kind.of(kind.links[link_name(kind.name, settings["link"])], shape_of(settings), classes)

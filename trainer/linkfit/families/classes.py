@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.families.base import Family
+from linkfit.families.base import Family, Shape
 from linkfit.families.links import CLogLog, Link, Logit, Probit
 from linkfit_scorer.model import responses
 from linkfit_scorer.model.links import TINY
@@ -23,7 +23,14 @@ class Multinomial(Family):
     name = "multinomial"
     links: ClassVar[dict[str, None]] = {"multinomial": None}
     is_classifier = True
+    fewest_classes = 2
+    has_many_classes = True
+    has_slopes_by_class = True
     classes: int
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> Family:
+        return cls(classes)
 
     @property
     def predictors(self) -> int:
@@ -61,8 +68,15 @@ class Ordinal(Family):
     name = "ordinal"
     links: ClassVar[dict[str, Link]] = {"ologit": Logit(), "oprobit": Probit(), "ologlog": CLogLog()}
     is_classifier = True
+    fewest_classes = 3
+    has_many_classes = True
+    has_thresholds = True
     link: Link
     classes: int
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> Family:
+        return cls(link, classes)
 
     @property
     def predictors(self) -> int:

@@ -16,6 +16,16 @@ class Gaussian(ExponentialFamily):
     mean_bounds = (-np.inf, np.inf)
     has_dispersion = True
     likelihood_parameters = 1
+    has_mixed_model = True
+
+    @property
+    def variance_power(self) -> float:
+        return 0.0
+
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        """The weights are precisions."""
+        with np.errstate(divide="ignore"):
+            return mu + generator.normal(0, np.sqrt(dispersion / weights), len(mu))
 
     @property
     def is_canonical(self) -> bool:
@@ -53,6 +63,10 @@ class Gamma(ExponentialFamily):
     support = Support(0.0, is_open=True)
     has_dispersion = True
     likelihood_parameters = 1
+
+    @property
+    def variance_power(self) -> float:
+        return 2.0
 
     @property
     def has_convex_loss(self) -> bool:

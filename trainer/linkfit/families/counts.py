@@ -1,5 +1,6 @@
 """The Poisson and negative binomial families."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.families.base import ExponentialFamily, Support, log_ratio
+from linkfit.families.base import ExponentialFamily, Family, Shape, Support, log_ratio
 from linkfit.families.links import Identity, Link, Log, Mean
 
 _LARGE = 1000.0  # from here on, the truncated series below are right to ten digits
@@ -17,6 +18,14 @@ class Poisson(ExponentialFamily):
     name = "poisson"
     links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
     support = Support(0.0)
+    has_mixed_model = True
+
+    @property
+    def has_closed_form_null(self) -> bool:
+        return self.is_canonical
+
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        return generator.poisson(mu)
 
     @property
     def is_canonical(self) -> bool:
@@ -50,7 +59,24 @@ class NegativeBinomial(ExponentialFamily):
     name = "negativebinomial"
     links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
     support = Support(0.0)
+    parameters = ("theta", "estimate_theta")
     theta: float = 1e-10
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> Family:
+        return cls(link, shape.theta)
+
+    @classmethod
+    def surprising_defaults(cls, given: Collection[str], shape: Shape) -> Iterator[str]:
+        if "theta" not in given:
+            yield "theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta."
+
+    @property
+    def shape_values(self) -> dict[str, float]:
+        return {"theta": self.theta}
+
+    def describe_shape(self, shape: Shape) -> list[str]:
+        return [f"theta {self.theta:.6g}"]
 
     @property
     def has_convex_loss(self) -> bool:

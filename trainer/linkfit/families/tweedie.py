@@ -5,6 +5,7 @@ xi = phi y^(p - 2) (Dunn and Smyth, 2008). So only a function of one number has 
 """
 
 import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.families.base import ExponentialFamily, Support, Totals, log_ratio
-from linkfit.families.links import Identity, Link, Mean, exponent_of
+from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
+from linkfit.families.links import Identity, Link, Mean, exponent_of, power_link
 
 _SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
 _TERMS = 128
@@ -28,6 +29,33 @@ class Tweedie(ExponentialFamily):
     likelihood_parameters = 1
     link: Link = Identity()  # noqa: RUF009
     power: float = 0.0
+    parameters = ("tweedie_variance_power", "tweedie_link_power", "fix_tweedie_variance_power")
+
+    @classmethod
+    def of(cls, link: Any, shape: Shape, classes: int) -> Family:
+        return cls(power_link(shape.tweedie_link_power), shape.tweedie_variance_power)
+
+    @classmethod
+    def surprising_defaults(cls, given: Collection[str], shape: Shape) -> Iterator[str]:
+        if "tweedie_link_power" not in given and shape.tweedie_link_power == 1 and shape.tweedie_variance_power >= 1:
+            yield "tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link."
+        if "tweedie_variance_power" not in given:
+            yield "tweedie_variance_power is 0 by default, which makes this a Gaussian model. For claims, try 1.5."
+
+    @property
+    def shape_values(self) -> dict[str, float]:
+        return {"tweedie_variance_power": self.power}
+
+    def describe_shape(self, shape: Shape) -> list[str]:
+        return [f"variance power {self.power:.6g}", f"link power {shape.tweedie_link_power:g}"]
+
+    @property
+    def safe_link(self) -> str:
+        return "tweedie_link_power=0"
+
+    @property
+    def variance_power(self) -> float:
+        return self.power
 
     @property
     def support(self) -> Support:  # type: ignore[override]

@@ -94,7 +94,7 @@ class H2OModel:
         return self._by_class(self.native.coef_norm(), "std_coefs_class_")
 
     def _by_class(self, coefficients: dict[str, Any], prefix: str) -> dict[str, Any]:
-        is_nested = self.native.record.family.name == "multinomial"
+        is_nested = self.native.record.family.has_slopes_by_class
         return {f"{prefix}{k}": one for k, one in enumerate(coefficients.values())} if is_nested else coefficients
 
     def pprint_coef(self) -> None:

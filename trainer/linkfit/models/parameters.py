@@ -1,10 +1,12 @@
 """Every parameter of every algorithm. Names and defaults are H2O's; its -1 for "automatic" is accepted too."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from linkfit.families.catalog import FAMILIES, LINK_NAMES, MIXED_FAMILY_NAMES
+from linkfit.families.continuous import Gaussian
 from linkfit.limits import parse_size
 from linkfit.options import OneOrMore, Options
 
@@ -21,6 +23,18 @@ NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+
+# The choices come from the catalog, which a type checker cannot read.
+if TYPE_CHECKING:
+    FamilyName = str
+    LinkName = str
+    MixedFamilyName = str
+    RandomFamilyName = str
+else:
+    FamilyName = Literal["AUTO", *FAMILIES]
+    LinkName = Literal["family_default", *LINK_NAMES]
+    MixedFamilyName = Literal["AUTO", *MIXED_FAMILY_NAMES]
+    RandomFamilyName = Literal[Gaussian.name]
 
 # Each would let a remote caller run code or touch a file on the server.
 LOCAL_ONLY = ("custom_metric_func", "export_checkpoints_dir")
@@ -76,14 +90,8 @@ class _Common(Options):
 
 
 class _Generalized(_Common):
-    family: Literal[
-        "AUTO", "gaussian", "binomial", "quasibinomial", "fractionalbinomial", "poisson", "negativebinomial", "gamma",
-        "tweedie", "multinomial", "ordinal",
-    ] = Field("AUTO", description="AUTO is gaussian, binomial or multinomial, by the response.")  # fmt: skip
-    link: Literal[
-        "family_default", "identity", "log", "inverse", "logit", "probit", "cloglog", "tweedie", "multinomial",
-        "ologit", "oprobit", "ologlog",
-    ] = Field("family_default", description="The link function. It must be one of the family's.")  # fmt: skip
+    family: FamilyName = Field("AUTO", description="AUTO is gaussian, binomial or multinomial, by the response.")
+    link: LinkName = Field("family_default", description="The link function. It must be one of the family's.")
     tweedie_variance_power: Finite = Field(0, description="p in the variance mu^p. No distribution has 0 < p < 1.")
     tweedie_link_power: Finite = Field(1, description="q in the link mu^q. 0 is the log link.")
     theta: Positive = Field(1e-10, description="The negative binomial's variance is mu + theta mu^2.")
@@ -295,11 +303,9 @@ class HGLMParams(_Common):
         "nfolds": "Give a validation_frame.",
     }
 
-    family: Literal["AUTO", "gaussian", "binomial", "poisson"] = Field(
-        "AUTO", description="The response's family, with its canonical link."
-    )
-    rand_family: Annotated[list[Literal["gaussian"]], OneOrMore] = Field(
-        ["gaussian"], description="The random effects' family. Only gaussian exists."
+    family: MixedFamilyName = Field("AUTO", description="The response's family, with its canonical link.")
+    rand_family: Annotated[list[RandomFamilyName], OneOrMore] = Field(
+        [Gaussian.name], description="The random effects' family. Only gaussian exists."
     )
     group_column: Column | None = Field(None, description="The column that names each row's group. Required.")
     random_columns: Columns = Field([], description="Columns whose slope varies by group.")

@@ -16,7 +16,6 @@ from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import Complexity
 from linkfit.families.base import Family
 from linkfit.families.catalog import make_family
-from linkfit.families.classes import Ordinal
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Response
@@ -95,11 +94,11 @@ class Record:
 
     @cached_property
     def family(self) -> Family:
-        return family_of(self.actual, len(self.design.classes))
+        return make_family(self.actual, len(self.design.classes))
 
     @cached_property
     def model(self) -> Model:
-        design, is_ordinal = self.design, isinstance(self.family, Ordinal)
+        design, is_ordinal = self.design, self.family.has_thresholds
         terms, intercepts = design.terms(self.theta[:, :1] if is_ordinal else self.theta)
         thresholds = np.maximum.accumulate(self.theta[0] - self.theta[0, 0] + intercepts[0])
         response = self.family.response(design.classes, (thresholds if is_ordinal else intercepts).tolist())
@@ -115,23 +114,12 @@ class Record:
     @property
     def response(self) -> Response:
         """For metrics, which need no threshold. Only an ordinal one depends on the terms, which take time to build."""
-        is_ordinal = isinstance(self.family, Ordinal)
+        is_ordinal = self.family.has_thresholds
         return self.model.response if is_ordinal else self.family.response(self.design.classes, ())
 
     def adding(self, **parts: dict[str, Any]) -> "Record":
         """With more entries in the named dicts."""
         return replace(self, **{name: getattr(self, name) | more for name, more in parts.items()})
-
-
-def family_of(actual: dict[str, Any], classes: int) -> Family:
-    return make_family(
-        actual["family"],
-        actual["link"],
-        classes=classes,
-        theta=actual["theta"],
-        variance_power=actual["tweedie_variance_power"],
-        link_power=actual["tweedie_link_power"],
-    )
 
 
 def _never_imputed(offset: Column) -> Column:

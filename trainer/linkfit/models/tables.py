@@ -8,7 +8,6 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.design.design import INTERCEPT
 from linkfit.design.smooths.effects import Smooth
-from linkfit.families.classes import Multinomial, Ordinal
 from linkfit.models.record import Record, Table
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import distinct, quote, suggestion
@@ -17,26 +16,26 @@ from linkfit_scorer.names import distinct, quote, suggestion
 def flat_names(record: Record) -> list[str]:
     """An ordinal model has its thresholds in place of the intercept."""
     design = record.design
-    if isinstance(record.family, Ordinal):
+    if record.family.has_thresholds:
         return distinct([*(f"{INTERCEPT}.{name}" for name in design.classes[:-1]), *design.names[1:]])
     return design.names
 
 
 def flat(record: Record, table: Array) -> Array:
     """(columns, predictors) as (flat names, classes with coefficients of their own)."""
-    return np.append(table[0], table[1:, 0])[:, None] if isinstance(record.family, Ordinal) else table
+    return np.append(table[0], table[1:, 0])[:, None] if record.family.has_thresholds else table
 
 
 def named(record: Record, table: Array) -> dict[str, Any]:
     sets = [dict(zip(flat_names(record), values, strict=True)) for values in flat(record, table).T.tolist()]
-    return dict(zip(record.design.classes, sets, strict=True)) if isinstance(record.family, Multinomial) else sets[0]
+    return dict(zip(record.design.classes, sets, strict=True)) if record.family.has_slopes_by_class else sets[0]
 
 
 def unnamed(record: Record, changes: dict[str, Any]) -> Array:
     """The coefficients on the user's scale with these changed, where `changes` is shaped like `named`'s result."""
     design, names = record.design, {name: j for j, name in enumerate(flat_names(record))}
     table = flat(record, design.original(record.theta)).copy()
-    sets = changes if isinstance(record.family, Multinomial) else {"": changes}
+    sets = changes if record.family.has_slopes_by_class else {"": changes}
     for label, own in sets.items():
         if label and (label not in design.classes or not isinstance(own, dict)):
             raise ParameterError(
@@ -46,7 +45,7 @@ def unnamed(record: Record, changes: dict[str, Any]) -> Array:
             if name not in names or not np.isfinite(value):
                 raise ParameterError(f"Cannot set the coefficient {quote(name)} to {value}. {suggestion(name, names)}")
             table[names[name], design.classes.index(label) if label else 0] = value
-    if not isinstance(record.family, Ordinal):
+    if not record.family.has_thresholds:
         return table
     count = record.family.predictors
     if (np.diff(table[:count, 0]) <= 0).any():
@@ -131,7 +130,7 @@ def curve(record: Record, name: str, at: Any, points: int, level: float) -> Tabl
         at = np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
     values = dict(zip(smooth.columns, np.asarray(at, float).reshape(-1, knots.shape[1]).T, strict=True))
     basis, parts = smooth.basis(values), []
-    for k in range(record.theta.shape[1] if isinstance(record.family, Multinomial) else 1):
+    for k in range(record.theta.shape[1] if record.family.has_slopes_by_class else 1):
         effect, own = basis @ record.theta[span, k], record.slots.index[span, k]
         errors = np.full(len(basis), np.nan)
         if record.inference and record.inference.covariance is not None:
@@ -142,7 +141,7 @@ def curve(record: Record, name: str, at: Any, points: int, level: float) -> Tabl
         width = critical_value(record, level) * errors if record.inference else errors
         label = (
             {"class": np.full(len(basis), record.design.classes[k], object)}
-            if isinstance(record.family, Multinomial)
+            if record.family.has_slopes_by_class
             else {}
         )
         own_columns = label | {"effect": effect, "std_error": errors, "lower": effect - width, "upper": effect + width}

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from linkfit.design.smooths.build import I_SPLINE, M_SPLINE, THIN_PLATE
+from linkfit.families.catalog import FAMILIES, shape_of
+from linkfit.families.continuous import Gaussian
 from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
 from linkfit.progress import warn
@@ -46,9 +48,8 @@ def _needs(params: Params, training: Training) -> Iterator[Need]:
 
 def _family_needs(training: Training) -> Iterator[Need]:
     family = training.family
-    powers = ("tweedie_variance_power", "tweedie_link_power", "fix_tweedie_variance_power")
-    yield Need('without family "tweedie"', family.name == "tweedie", powers)
-    yield Need('without family "negativebinomial"', family.name == "negativebinomial", ("theta", "estimate_theta"))
+    for kind in FAMILIES.values():
+        yield Need(f"without family {quote(kind.name)}", kind.name == family.name, kind.parameters)
     yield Need("without a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
 
 
@@ -92,7 +93,7 @@ def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
     yield Need('without method="em"', is_em, ("em_epsilon",))
     yield Need('without method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
     yield Need('without method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
-    yield Need('without family "gaussian"', is_linear, ("tau_e_var_init", "weights_kind"))
+    yield Need(f"without family {quote(Gaussian.name)}", is_linear, ("tau_e_var_init", "weights_kind"))
     yield Need("without a weights_column", params.weights_column is not None, ("weights_kind",))
     yield Need("when initial_t_matrix is given", params.initial_t_matrix is None, ("tau_u_var_init",))
 
@@ -106,12 +107,10 @@ def _warn_of_absent_columns(training: Training) -> None:
 
 def _warn_of_defaults(training: Training) -> None:
     params = training.params
-    family = training.actual["family"]
-    has_default_link = "tweedie_link_power" not in params.model_fields_set and params.tweedie_link_power == 1
-    if family == "tweedie" and has_default_link and params.tweedie_variance_power >= 1:
-        warn("tweedie_link_power is 1 by default, the identity link. Set it to 0 for the usual log link.")
-    has_default_power = "tweedie_variance_power" not in params.model_fields_set and params.fix_tweedie_variance_power
-    if family == "tweedie" and has_default_power:
-        warn("tweedie_variance_power is 0 by default, which makes this a Gaussian model. For claims, try 1.5.")
-    if family == "negativebinomial" and not ("theta" in params.model_fields_set or params.estimate_theta):
-        warn("theta is 1e-10 by default, which makes this a Poisson model. Give theta, or set estimate_theta.")
+    given = set(params.model_fields_set)
+    if params.estimate_theta:
+        given.add("theta")
+    if not params.fix_tweedie_variance_power:
+        given.add("tweedie_variance_power")
+    for message in training.family.surprising_defaults(given, shape_of(training.actual)):
+        warn(message)

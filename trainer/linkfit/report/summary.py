@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkfit.evaluation.metrics import Metrics
+from linkfit.families.catalog import shape_of
 from linkfit.models import tables
 from linkfit.models.record import Record, Table
 from linkfit_scorer.names import quote
@@ -35,18 +36,14 @@ class Section(NamedTuple):
 
 def facts(record: Record) -> dict[str, str]:
     actual, known, roles = record.actual, record.facts, record.design.roles
-    shape = {
-        "tweedie": f", variance power {actual['tweedie_variance_power']:.6g}, "
-        f"link power {actual['tweedie_link_power']:g}",
-        "negativebinomial": f", theta {actual['theta']:.6g}",
-    }
-    own = {"Response": roles.y, "Family": f"{actual['family']}, link {actual['link']}{shape.get(actual['family'], '')}"}
+    family = [actual["family"], f"link {actual['link']}", *record.family.describe_shape(shape_of(actual))]
+    own = {"Response": roles.y, "Family": ", ".join(family)}
     own |= {role.capitalize(): name for role in ("weights", "offset") if (name := getattr(roles, role))}
     if "rows_given" in known:
         own["Rows used"] = f"{record.metrics['train']['nobs']:,} of {known['rows_given']:,}"
     if imputed := _imputed(record):
         own["Imputed"] = imputed
-    if record.family.name == "ordinal":
+    if record.family.has_thresholds:
         own["Order"] = " < ".join(record.design.classes)
     if record.random:
         own["Groups"] = f"{len(record.random.group.levels):,} in {record.random.group.name}"

@@ -49,7 +49,7 @@ def fit_null(
     else:
         shares = np.maximum(sums, _LEAST_SHARE)
         mean, guesses, curvature = math.nan, [family.null_intercepts(shares / shares.sum())], 1 / classes
-    is_exact = not has_offset or family.is_least_squares or (family.name == "poisson" and family.is_canonical)
+    is_exact = not has_offset or (isinstance(family, ExponentialFamily) and family.has_closed_form_null)
     for guess in guesses:
         value = float(loss.values([guess])[0])
         if math.isfinite(value):

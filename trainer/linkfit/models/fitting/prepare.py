@@ -10,7 +10,7 @@ from linkfit.data.source import Source
 from linkfit.design.recipe import MOST_FREQUENT, Recipe
 from linkfit.design.rows import Roles, usable
 from linkfit.models.fitting.request import Request
-from linkfit.models.fitting.response import MANY_CLASSES, with_family
+from linkfit.models.fitting.response import needs_classes, with_family
 from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import GLMParams
 from linkfit.models.scoring import hold
@@ -25,7 +25,7 @@ def prepare(params: GLMParams, request: Request, recipe: Recipe, allows_sparse: 
     _refuse_factors_among(source, [roles.weights, roles.offset], recipe)
     wanted = dict.fromkeys(recipe.columns, Role()) | dict.fromkeys(roles.names, Role("numeric"))
     wanted |= {name: Role("categorical") for name in (roles.fold, roles.group) if name is not None}
-    wanted[roles.y] = Role("categorical" if params.family in MANY_CLASSES else "auto")
+    wanted[roles.y] = Role("categorical" if needs_classes(params.family) else "auto")
     singles = [term for term in recipe.terms if len(term) == 1]
     busy = {*roles.names, *replace(recipe, terms=tuple(term for term in recipe.terms if len(term) > 1)).columns}
     executor = source.executor(len(wanted), params.threads, params.memory_limit, request.client)

@@ -18,14 +18,14 @@ from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss, ShardedLoss
 from linkfit.engine.shard import Shard
 from linkfit.families.base import Family
-from linkfit.families.classes import Ordinal, OrdinalHinge
+from linkfit.families.catalog import make_family
+from linkfit.families.classes import OrdinalHinge
 from linkfit.models.fitting import solver as solvers
 from linkfit.models.fitting.constraints import constraints, penalty_scales, penalty_weights
 from linkfit.models.fitting.null import Null, Toward, fit_null
 from linkfit.models.fitting.separation import crosses_pole, is_separating
 from linkfit.models.fitting.training import Training
 from linkfit.models.parameters import GLMParams
-from linkfit.models.record import family_of
 from linkfit.progress import report
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.path import Solver
@@ -61,7 +61,7 @@ class Problem:
         design = training.design
         family = training.family
         shards, device = _encoded(training, design, extend)
-        slots = Slots.of(design, family.predictors, isinstance(family, Ordinal), training.params.is_penalized)
+        slots = Slots.of(design, family.predictors, family.has_thresholds, training.params.is_penalized)
         if not slots.size:
             raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
         null = _null(training, shards, family)
@@ -85,7 +85,7 @@ class Problem:
 
     @cached_property
     def family(self) -> Family:
-        return family_of(self.actual, len(self.design.classes))
+        return make_family(self.actual, len(self.design.classes))
 
     def reshaped(self, **shape: float) -> "Problem":
         """With another theta or variance power."""

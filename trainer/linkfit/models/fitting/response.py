@@ -7,8 +7,9 @@ import numpy as np
 
 from linkfit.data.chunk import Chunk, as_floats
 from linkfit.design.rows import Roles, refuse, response_of
-from linkfit.families.binomial import BinomialShares
-from linkfit.families.catalog import FAMILIES, link_name
+from linkfit.families.base import Family, Shape
+from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial
+from linkfit.families.catalog import FAMILIES, automatic_family, link_name
 from linkfit.limits import MAX_CLASSES
 from linkfit.models.fitting.training import Training
 from linkfit.progress import warn
@@ -16,22 +17,26 @@ from linkfit_scorer.errors import DataError, LimitError, ParameterError, Unsuppo
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import listing, quote
 
-MANY_CLASSES = ("multinomial", "ordinal")
 _NUMBER = re.compile(r"(^-)?[0-9]+(\.[0-9]+)?")
 _ROUNDED = 0.05  # how far successes may be from a whole number, since shares are often given to a few digits
 
 
+def needs_classes(family: str) -> bool:
+    """Whether even a response of numbers is to be read as classes."""
+    return family in FAMILIES and FAMILIES[family].has_many_classes
+
+
 def with_family(training: Training) -> Training:
     params = training.params
-    name, classes = _family_and_classes(training)
-    _check_classes(name, training.roles.y, classes)
-    shape = {key: getattr(params, key) for key in ("theta", "tweedie_variance_power", "tweedie_link_power")}
-    actual = {"family": name, "link": link_name(name, params.link), **shape}
+    kind, classes = _family_and_classes(training)
+    _check_classes(kind, training.roles.y, classes)
+    shape = {name: getattr(params, name) for name in Shape._fields}
+    actual = {"family": kind.name, "link": link_name(kind.name, params.link), **shape}
     training = training.same_rows(classes=classes, actual=actual)
     _check_parameters(training)
     if not classes:
         _check_support(training)
-    if name == "ordinal":
+    if kind.has_thresholds:
         _warn_of_guessed_order(training)
     if isinstance(training.family, BinomialShares) and not has_whole_counts(training):
         _warn_of_fractional_successes(training.roles)
@@ -45,7 +50,7 @@ def _warn_of_fractional_successes(roles: Roles) -> None:
         way_out = f"If {quote(roles.weights)} holds the trials, the shares may just be rounded. If not, give the trials"
     warn(
         f"{quote(roles.y)} holds shares, so the weights are the numbers of trials, but the successes are "
-        f'not whole numbers. {way_out}, or use family "fractionalbinomial".'
+        f"not whole numbers. {way_out}, or use family {quote(FractionalBinomial.name)}."
     )
 
 
@@ -61,31 +66,24 @@ def _fractional_counts(chunk: Chunk, roles: Roles, classes: tuple[str, ...]) -> 
     return int((abs(counts - np.round(counts)) > _ROUNDED * np.minimum(counts, 1.0)).sum())
 
 
-def _family_and_classes(training: Training) -> tuple[str, tuple[str, ...]]:
+def _family_and_classes(training: Training) -> tuple[type[Family], tuple[str, ...]]:
     y = training.roles.y
-    asked = training.params.family
+    asked = FAMILIES.get(training.params.family)  # None is AUTO.
     if y in training.profile.categorical:
         classes = training.categorical(y).levels
-        automatic = "binomial" if len(classes) <= 2 else "multinomial"
-        return automatic if asked == "AUTO" else asked, classes
-    if asked not in ("AUTO", "binomial", "quasibinomial"):
+        return asked or automatic_family(max(len(classes), 2)), classes
+    if asked and asked.fewest_classes is None:
         return asked, ()
     values = sorted(set().union(*training.chunks.each(partial(_few_values, name=y))))
-    if asked != "AUTO":
-        return asked, _numeric_classes(asked, values)
+    if asked:
+        return asked, tuple(map(level_name, asked.classes_among(values)))
+    kind = automatic_family(classes=0)
     if values == [0, 1]:
-        warn(f'{quote(y)} holds only 0 and 1, but is fitted as gaussian. Set family="binomial" to classify.')
-    return "gaussian", ()
-
-
-def _numeric_classes(family: str, values: list[float]) -> tuple[str, ...]:
-    """There are none if the response holds shares."""
-    if family == "binomial":
-        if any(0 < value < 1 for value in values):
-            return ()
-        return ("0", "1") if len(values) > 1 else (level_name(values[0]),)
-    are_shares = 0 <= values[0] <= values[-1] <= 1 and values != [0, 1]
-    return tuple(map(level_name, values)) if len(values) == 2 and not are_shares else ()
+        warn(
+            f"{quote(y)} holds only 0 and 1, but is fitted as {kind.name}. "
+            f"Set family={quote(Binomial.name)} to classify."
+        )
+    return kind, ()
 
 
 def _few_values(chunk: Chunk, name: str) -> set[float]:
@@ -98,17 +96,18 @@ def _few_values(chunk: Chunk, name: str) -> set[float]:
     return found
 
 
-def _check_classes(family: str, y: str, classes: tuple[str, ...]) -> None:
+def _check_classes(kind: type[Family], y: str, classes: tuple[str, ...]) -> None:
     if not classes:
         return
-    if not FAMILIES[family].is_classifier and family != "quasibinomial":
+    family = kind.name
+    fewest = kind.fewest_classes
+    if fewest is None:
         raise DataError(
             f"Column {quote(y)} is categorical, with {listing(classes, 3)}, but family {quote(family)} needs numbers."
         )
     if len(classes) > MAX_CLASSES:
         raise LimitError(f"Column {quote(y)} has {len(classes):,} classes, but the limit is {MAX_CLASSES:,}.")
-    fewest = 3 if family == "ordinal" else 2
-    most = MAX_CLASSES if family in MANY_CLASSES else 2
+    most = MAX_CLASSES if kind.has_many_classes else 2
     if not fewest <= len(classes) <= most:
         needs = f"at least {fewest}" if most > 2 else "2"
         raise DataError(
@@ -119,11 +118,11 @@ def _check_classes(family: str, y: str, classes: tuple[str, ...]) -> None:
 
 def _check_parameters(training: Training) -> None:
     params = training.params
-    family = training.actual["family"]
-    if family in MANY_CLASSES and not params.intercept:
-        raise UnsupportedError(f"Family {quote(family)} does not work with intercept=False.")
-    if family == "multinomial" and training.roles.offset:
-        raise UnsupportedError(f"Family {quote(family)} does not work with an offset_column.")
+    family = training.family
+    if family.has_many_classes and not params.intercept:
+        raise UnsupportedError(f"Family {quote(family.name)} does not work with intercept=False.")
+    if family.has_slopes_by_class and training.roles.offset:
+        raise UnsupportedError(f"Family {quote(family.name)} does not work with an offset_column.")
     if params.prior and (training.actual["link"] != "logit" or not params.intercept):
         raise ParameterError("prior shifts the intercept of a logit, so it needs that link and an intercept.")
 

@@ -11,7 +11,6 @@ from linkfit.engine.gram import Gram
 from linkfit.evaluation import inference
 from linkfit.evaluation.metrics import Metrics
 from linkfit.evaluation.tally import MOST_SORTED, Complexity, Sums, Tally, deviance_of, finish, likelihood_constant
-from linkfit.families.classes import Multinomial
 from linkfit.families.tweedie import Tweedie
 from linkfit.models.fitting import shape, solver
 from linkfit.models.fitting.problem import Problem
@@ -30,7 +29,7 @@ from linkfit_scorer.names import listing, quote
 def bare_record(problem: Problem, theta: Vector) -> Record:
     """Enough to score."""
     params, table = problem.params, problem.slots.table(theta)
-    if isinstance(problem.family, Multinomial) and params.is_penalized:
+    if problem.family.has_slopes_by_class and params.is_penalized:
         table[0] -= problem.design.original(table)[0].mean()
     if params.prior:
         mean = problem.null.mean

@@ -28,7 +28,6 @@ _THETA_TOLERANCE = 1e-8  # the relative change of theta in a round
 _MOST_ROUNDS = 100
 _ROUGH_DISPERSION = 1e-4  # on the log scale; enough to choose a smoothness by
 _POWERS_WITH_ZEROS, _POWERS = (1.02, 1.98), (1.02, 5.0)
-_POWER_OF = {"gaussian": 0.0, "gamma": 2.0}
 
 
 def pearson(problem: Problem, theta: Vector) -> float:
@@ -54,7 +53,7 @@ def dispersion(problem: Problem, theta: Vector, deviance: float, residual_df: fl
 def restricted_scaled_deviance(problem: Problem, deviance: float, unpenalized: int) -> float:
     """The deviance over the dispersion of greatest restricted likelihood: rows - unpenalized, for a normal one."""
     family = problem.family
-    is_skewed = family.name == "gamma" or (isinstance(family, Tweedie) and family.power >= 1)
+    is_skewed = isinstance(family, ExponentialFamily) and (family.variance_power or 0.0) >= 1
     if not is_skewed or deviance <= 0:
         return problem.rows - unpenalized
     return deviance / _most_likely_dispersion(problem, deviance, unpenalized, _ROUGH_DISPERSION)[0]
@@ -66,13 +65,11 @@ def _most_likely_dispersion(
     """And its log-likelihood, with `unpenalized` coefficients integrated out. A weight w divides the dispersion."""
     from scipy.optimize import minimize_scalar
 
-    family = problem.family
-    if not isinstance(family, Tweedie):
-        if family.name not in _POWER_OF:
-            raise UnsupportedError(
-                f'Family {quote(family.name)} has no likelihood for dispersion_parameter_method="ml".'
-            )
-        family = Tweedie(power=_POWER_OF[family.name])
+    power = problem.family.variance_power if isinstance(problem.family, ExponentialFamily) else None
+    if power is None:
+        name = quote(problem.family.name)
+        raise UnsupportedError(f'Family {name} has no likelihood for dispersion_parameter_method="ml".')
+    family = Tweedie(power=power)
     if family.power < 0:
         raise UnsupportedError('dispersion_parameter_method="ml" needs a tweedie_variance_power of at least 0.')
     if deviance <= 0:

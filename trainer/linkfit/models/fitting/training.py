@@ -17,9 +17,10 @@ from linkfit.design.recipe import Recipe
 from linkfit.design.rows import Roles
 from linkfit.engine.executors.base import Executor, Shards
 from linkfit.families.base import Family
+from linkfit.families.catalog import make_family
 from linkfit.limits import check_memory
 from linkfit.models.parameters import GLMParams
-from linkfit.models.record import Table, family_of
+from linkfit.models.record import Table
 from linkfit_scorer.model.columns import Categorical
 
 
@@ -44,7 +45,7 @@ class Training:
 
     @property
     def family(self) -> Family:
-        return family_of(self.actual, len(self.classes))
+        return make_family(self.actual, len(self.classes))
 
     @property
     def deadline(self) -> float:
