@@ -131,3 +131,11 @@ def test_the_aic_counts_the_variances_and_their_covariance(rows):
     model = fit(rows, "real", ["a"], group_column="group", random_columns=["a"])
     fixed, covariances, residual = 2, 3, 1
     assert model.aic() == pytest.approx(2 * (fixed + covariances + residual - model.loglikelihood()))
+
+
+@pytest.mark.parametrize("slopes", [[], ["a"]])
+def test_a_variance_that_fixed_effects_absorb_is_said_to_be_arbitrary(slopes, rows):
+    rows = rows.assign(copy=rows["group"])
+    options = {"group_column": "group", "random_columns": slopes, "reml": True}
+    assert warned(fit(rows, "real", ["a", "copy"], **options), '"group"', "arbitrary")
+    assert not warned(fit(rows, "real", ["a", "colour"], **options), "arbitrary")

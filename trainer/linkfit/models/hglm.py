@@ -130,6 +130,12 @@ def _fit(problem: Problem, glm_fit: Fit, slopes: Slopes, params: HGLMParams, wat
     else:
         fit = linear.direct(statistics, matrix_root(start.covariance / start.variance), params.reml, limits)
     deviance = fit.deviance
+    if params.reml and statistics.is_confounded:
+        warn(
+            f"The fixed effects can reproduce a random effect of {quote(slopes.group.name)} in every group, so REML "
+            "cannot estimate its variance. That variance and the standard errors are arbitrary. "
+            "Leave out the fixed terms that tell the groups apart, or the random effect."
+        )
     if params.reml:  # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
         deviance += 2 * problem.design.log_jacobian(problem.slots.columns)
     if params.weights_kind == "precision":

@@ -24,6 +24,7 @@ from linkfit_scorer.model.links import TINY
 
 _NOTHING_LEFT = 1e-13  # the share of a sum of squares that rounding can leave of it
 _ROUNDING = 1e-15  # of the sum of squares that a fit starts from
+_CONFOUNDED = 1e-9  # the share of a random effect that the fixed ones leave, at or below their rounding
 _THOROUGH_GROUPS = 1000  # with more, the likelihood is close to quadratic
 
 
@@ -116,6 +117,20 @@ class Statistics:
             zvx = times(transposed, solved[:, :-1])
             by_covariance -= zvx.reshape(len(root), -1) @ (information.inverse() @ zvx).reshape(len(root), -1).T
         return Profiled(deviance, by_covariance @ root, shift, information, squares / count, scores)
+
+    @property
+    def is_confounded(self) -> bool:
+        """Whether the fixed effects can reproduce some random effect in every group.
+
+        The restricted likelihood sees only what they leave, Z'Z - Z'X (X'X)^-1 X'Z, and is then flat in its variance.
+        """
+        size = len(self.zz)
+        zx = self.zx[:, :-1]
+        solved = Cholesky(Gram.of(self.xx[:-1, :-1])).inverse() @ zx
+        total = self.zz.sum(axis=-1)
+        left = total - zx.reshape(size, -1) @ solved.reshape(size, -1).T
+        sizes = np.sqrt(total.diagonal())
+        return bool(np.linalg.eigvalsh(left / np.outer(sizes, sizes))[0] < _CONFOUNDED)
 
     def conditional(self, root: Array) -> tuple[Array, Array]:
         """With M = L'Z'ZL + I: the covariance L M^-1 L' of each group's effects given its rows, and log det M."""
