@@ -6,8 +6,8 @@ from pathlib import Path
 
 from linkfit.data.options import ReadOptions
 from linkfit.estimators.grid import SearchCriteria
-from linkfit.models.parameters import PARAMS
 from linkfit.options import choices
+from linkfit.parameters import PARAMS
 from linkfit.service.settings import TrainerSettings
 from linkfit_scorer.service.settings import ScorerSettings
 from linkfit_scorer.serving.settings import Listening

@@ -13,7 +13,7 @@ import linkfit as lf
 from linkfit.cli import main
 from linkfit.cli.flags import flag_name
 from linkfit.cli.train import train
-from linkfit.models.parameters import PARAMS
+from linkfit.parameters import PARAMS
 from tests.support.processes import program, run
 from tests.support.tables import fit, mixed, with_gaps
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import linkfit as lf
-from linkfit.data.chunk import Role
+from linkfit.data.chunk import ReadAs
 from linkfit.data.source import Source
 from linkfit.engine.executors.local import LocalExecutor
 from tests.support.tables import fit, flat, warned
@@ -126,7 +126,7 @@ def test_typed_columns_mean_the_same_in_every_library(library, rows):
 @pytest.mark.parametrize("library", [pd.DataFrame, pa.table, pl.DataFrame])
 def test_float_columns_are_not_copied(library):
     frame = library({"a": np.arange(9.0)})
-    (chunk,) = Source(frame).hold({"a": Role()}, LocalExecutor()).chunks.shards
+    (chunk,) = Source(frame).hold({"a": ReadAs()}, LocalExecutor()).chunks.shards
     assert np.shares_memory(chunk.columns["a"], np.asarray(frame["a"]))
 
 

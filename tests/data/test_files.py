@@ -224,6 +224,6 @@ def test_limits(monkeypatch):
         lf.GLM(solver="IRLSM").train(y="y", training_frame=rows)
     with pytest.raises(lf.LinkfitError, match="cells"):
         lf.GLM(interactions=["f", "g"]).train(y="y", training_frame=rows)
-    monkeypatch.setattr("linkfit.design.inputs.MAX_LEVELS", 1000)
+    monkeypatch.setattr("linkfit.columns.inputs.MAX_LEVELS", 1000)
     with pytest.raises(lf.LinkfitError, match="100,000 levels"):
         lf.GLM().train(y="y", training_frame=rows)

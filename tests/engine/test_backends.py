@@ -12,16 +12,16 @@ from scipy import sparse
 
 import linkfit as lf
 from linkfit.engine import passes
-from linkfit.engine.basis import Basis, Entries
+from linkfit.engine.coefficient_map import CoefficientMap, Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.cuda import backend
 from linkfit.engine.cuda.placement import DeviceShards
 from linkfit.engine.executors.local import LocalShards
-from linkfit.engine.gram import Cholesky
 from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Layout, Shard, SparseRows
 from linkfit.families.counts import Poisson
 from linkfit.families.links import Log
+from linkfit.linalg.blocks import Cholesky
 from tests.support import tables
 
 needs_cuda_tools = pytest.mark.skipif(
@@ -87,7 +87,7 @@ def test_products_equal_those_of_the_full_matrix(device, levels, has_pivot, has_
         shards = DeviceShards(shards)
     loss = ShardedLoss(
         shards,
-        Basis.of(shard.layout, 1, Entries(np.arange(width), np.arange(width), np.ones(width)), width),
+        CoefficientMap.of(shard.layout, 1, Entries(np.arange(width), np.arange(width), np.ones(width)), width),
         Poisson(Log()),
         1.0,
     )

@@ -3,8 +3,8 @@ import pytest
 from sklearn import metrics as peer
 
 import linkfit as lf
-from linkfit.evaluation import ranking
-from linkfit.evaluation.criteria import CRITERIA, Counts
+from linkfit.metrics import ranking
+from linkfit.metrics.criteria import CRITERIA, Counts
 from tests.support.tables import FAMILIES, fit, mixed, numbers
 
 

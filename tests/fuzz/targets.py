@@ -18,13 +18,13 @@ if __name__ == "__main__":
     import atheris
 
     with atheris.instrument_imports(
-        include=["linkfit.data", "linkfit.models.storage", "linkfit_scorer"], enable_loader_override=False
+        include=["linkfit.data", "linkfit.results.storage", "linkfit_scorer"], enable_loader_override=False
     ):
         import linkfit.data.formats.delimited
         import linkfit.data.formats.excel
         import linkfit.data.formats.svmlight
         import linkfit.data.formats.transcribed
-        import linkfit.models.storage
+        import linkfit.results.storage
         import linkfit_scorer.service.http
         import linkfit_scorer.service.inference
         import linkfit_scorer.service.native  # noqa: F401

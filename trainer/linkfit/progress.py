@@ -10,7 +10,7 @@ from contextvars import ContextVar
 Listener = Callable[[str, float | None], None]
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
-_doubts: ContextVar[tuple[list[str], bool] | None] = ContextVar("doubts", default=None)
+_doubts: ContextVar[tuple[list[str], bool] | None] = ContextVar("fit_warnings", default=None)
 _PACKAGE = os.path.dirname(__file__) + os.sep  # noqa: PTH120
 
 

@@ -65,7 +65,7 @@ class Store(Remote):
         return self.open().download(name, version)
 
     def record(self, model: str) -> Any:
-        from linkfit.models import storage
+        from linkfit.results import storage
 
         return storage.from_bytes(self.read(model), quote(model))
 

@@ -44,7 +44,7 @@ def predict(
     MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
     """
     from linkfit.estimators import predictions
-    from linkfit.models.sources import source_for
+    from linkfit.results.sources import source_for
 
     check_output(output, [data, model])
     record = store.record(model)

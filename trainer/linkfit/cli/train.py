@@ -8,7 +8,7 @@ from linkfit.cli.flags import FlexibleCommand, from_json, names, option_flags, v
 from linkfit.cli.inspect import print_model
 from linkfit.cli.places import Remote, check_output
 from linkfit.data.options import ReadOptions
-from linkfit.models.parameters import PARAMS
+from linkfit.parameters import PARAMS
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.serving.settings import flags
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from linkfit.data.chunk import Cells, Chunk, Role, is_missing
+from linkfit.data.chunk import Cells, Chunk, ReadAs, is_missing
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor, Shards
 from linkfit_scorer.model.cells import MISSING_SPELLINGS
@@ -13,12 +13,12 @@ from linkfit_scorer.model.columns import Coded
 
 
 def chunks_as_written(
-    source: Source, roles: Mapping[str, Role], as_text: Collection[str], executor: Executor
+    source: Source, roles: Mapping[str, ReadAs], as_text: Collection[str], executor: Executor
 ) -> Shards[Chunk]:
     """The columns in `as_text` stay text. What spells a missing value is blanked, unless a role has it as a level."""
     spellings = MISSING_SPELLINGS.union(source.conventions.inferred_markers).difference(source.options.real_levels)
     gaps = {name: spellings - roles[name].levels for name in as_text}
-    held = source.hold({**roles, **dict.fromkeys(as_text, Role("verbatim"))}, executor)
+    held = source.hold({**roles, **dict.fromkeys(as_text, ReadAs("verbatim"))}, executor)
     return held.chunks.map(partial(_without_gaps, gaps=gaps))
 
 

@@ -16,7 +16,7 @@ _SHARD_VALUES = 4 << 20
 Kind = Literal["numeric", "date", "categorical"]
 
 
-class Role(NamedTuple):
+class ReadAs(NamedTuple):
     """How a column is wanted. "verbatim" keeps a file's text as it is, for ids."""
 
     kind: Kind | Literal["auto", "verbatim"] = "auto"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from linkfit.data import centuries
-from linkfit.data.chunk import Role
+from linkfit.data.chunk import ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.evidence import Evidence, Reading
 from linkfit.data.kinds import kind_of
@@ -50,7 +50,7 @@ class _ColumnDecision:
 
 def decide(
     evidence: Mapping[str, Evidence],
-    roles: Mapping[str, Role],
+    roles: Mapping[str, ReadAs],
     options: ReadOptions,
     style: Style,
     trained: Conventions,
@@ -123,7 +123,7 @@ def _decide_dates(
 
 
 def _decide_levels(
-    evidence: Evidence, reading: Reading, role: Role, marks: Clues, options: ReadOptions
+    evidence: Evidence, reading: Reading, role: ReadAs, marks: Clues, options: ReadOptions
 ) -> _ColumnDecision:
     is_respelled = reading.decimal == "," and not evidence.is_declared_text  # a file's 1.000 is then the level 1000
     is_ambiguous = evidence.has_ambiguous_levels or (evidence.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
@@ -178,7 +178,7 @@ def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Cl
     return centuries.latest_year_of(name, evidence)
 
 
-def _with_markers(reading: Reading, role: Role, options: ReadOptions, inferred_markers: set[str]) -> Reading:
+def _with_markers(reading: Reading, role: ReadAs, options: ReadOptions, inferred_markers: set[str]) -> Reading:
     """A marker that was given outranks a level that a format or a model declares, and an inferred one does not."""
     if not (options.missing or options.real_levels or inferred_markers):
         return reading._replace(real=role.levels) if role.levels else reading

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.data.chunk import Cells, Chunk, Factor, Role, Text
+from linkfit.data.chunk import Cells, Chunk, Factor, ReadAs, Text
 from linkfit.data.markers import Markers
 from linkfit.data.spelling import DATES, NUMBERS, POSIX_LATEST_YEAR, Form, form_of, without_typed_suffix, written_year
 from linkfit_scorer.model.cells import MISSING_SPELLINGS
@@ -106,7 +106,7 @@ class Evidence:
         return any(form in self.examples for form in forms)
 
 
-def gather(chunk: Chunk, roles: Mapping[str, Role], markers: Markers, is_uniform: bool) -> dict[str, Evidence]:
+def gather(chunk: Chunk, roles: Mapping[str, ReadAs], markers: Markers, is_uniform: bool) -> dict[str, Evidence]:
     """`is_uniform`: all chunks type a column alike, so that plain numbers need no evidence."""
     return {
         name: _of_coded(cells, roles[name], markers, chunk) if isinstance(cells, Coded) else _of_array(cells, markers)
@@ -115,7 +115,7 @@ def gather(chunk: Chunk, roles: Mapping[str, Role], markers: Markers, is_uniform
     }
 
 
-def _is_plain(cells: Cells, role: Role) -> bool:
+def _is_plain(cells: Cells, role: ReadAs) -> bool:
     return role.kind in ("auto", "numeric") and not isinstance(cells, Coded) and cells.dtype.kind != "M"
 
 
@@ -133,7 +133,7 @@ def _of_array(values: Array, markers: Markers) -> Evidence:
     return Evidence(counts, years=frozenset(years[years >= 100].tolist()))
 
 
-def _of_coded(cells: Coded, role: Role, markers: Markers, chunk: Chunk) -> Evidence:
+def _of_coded(cells: Coded, role: ReadAs, markers: Markers, chunk: Chunk) -> Evidence:
     is_file_text = isinstance(cells, Text) and not cells.is_declared
     missing_words = _MISSING_WORDS.intersection(cells.levels) if is_file_text else frozenset()
     if role.kind in ("categorical", "verbatim") or (role.kind == "auto" and not isinstance(cells, Text)):

@@ -1,6 +1,6 @@
 """Whether a column holds numbers, dates or levels."""
 
-from linkfit.data.chunk import Role
+from linkfit.data.chunk import ReadAs
 from linkfit.data.evidence import FEW_VALUES, Evidence
 from linkfit.data.spelling import DATES, NUMBERS, Form
 from linkfit.progress import warn
@@ -13,7 +13,7 @@ _FRACTIONS = (Form.TYPED, Form.POINT, Form.COMMA)
 _WITH_MARK = (*_FRACTIONS, Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP)
 
 
-def kind_of(name: str, evidence: Evidence, role: Role, is_decimal_given: bool) -> str:
+def kind_of(name: str, evidence: Evidence, role: ReadAs, is_decimal_given: bool) -> str:
     if role.kind in ("categorical", "verbatim"):
         return role.kind
     if evidence.is_factor:
@@ -41,7 +41,7 @@ def kind_of(name: str, evidence: Evidence, role: Role, is_decimal_given: bool) -
     return kind
 
 
-def _warn_of_doubtful_numbers(name: str, evidence: Evidence, role: Role) -> None:
+def _warn_of_doubtful_numbers(name: str, evidence: Evidence, role: ReadAs) -> None:
     if evidence.has_accounting_dash:
         warn(
             f"Column {quote(name)} has a dash among its amounts, which was read as missing. "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from linkfit.data.chunk import Cells, Role
+from linkfit.data.chunk import Cells, ReadAs
 from linkfit.data.convert import in_level_order
 from linkfit.data.evidence import Reading
 from linkfit.data.formats.memory import ColumnTable
@@ -24,7 +24,7 @@ def read(source: Any, **options: Any) -> pd.DataFrame:
     opened = Source(source, ReadOptions.of(options))
     values = sum(table.values * len(opened.names) / max(len(table.names), 1) for table in opened.tables)
     check_memory(16 * values, "This table", "Give its path as the training frame, and it will be streamed.")
-    roles = dict.fromkeys(opened.names, Role())
+    roles = dict.fromkeys(opened.names, ReadAs())
     frame = opened.hold(roles, LocalExecutor(available_threads()), keep_sparse=roles)
     chunks = list(frame.chunks.each(lambda chunk: chunk.columns))
     columns = {name: joined([chunk[name] for chunk in chunks], reading) for name, reading in frame.readings.items()}

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import accumulate, filterfalse
 from typing import Any
 
-from linkfit.data.chunk import Chunk, Piece, Role
+from linkfit.data.chunk import Chunk, Piece, ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.convert import convert
 from linkfit.data.decision import decide
@@ -144,14 +144,14 @@ class Source:
             is_large = self._dask_frame is not None or (on_disk and size > _SURELY_FITS and size > machine_memory() / 4)
         return StreamedExecutor(threads) if is_large else LocalExecutor(threads)
 
-    def hold(self, wanted: Mapping[str, Role], executor: Executor, keep_sparse: Collection[str] = ()) -> Frame:
+    def hold(self, wanted: Mapping[str, ReadAs], executor: Executor, keep_sparse: Collection[str] = ()) -> Frame:
         """The wanted columns, by their names here, each with its type decided on all rows."""
         asked = dict(wanted), executor, frozenset(keep_sparse)
         if self._last is None or self._last[0] != asked:  # the models of a grid search ask for the same
             self._last = asked, self._hold(*asked)
         return self._last[1]
 
-    def _hold(self, wanted: Mapping[str, Role], executor: Executor, keep_sparse: Collection[str]) -> Frame:
+    def _hold(self, wanted: Mapping[str, ReadAs], executor: Executor, keep_sparse: Collection[str]) -> Frame:
         trained = self._trained.updated(self._training.conventions) if self._training else self._trained
         roles, orders = self._roles(wanted)
         tables = self._densified([name for name in roles if name not in keep_sparse])
@@ -182,18 +182,18 @@ class Source:
             warn_of_sums(chunks, numeric, sum(counts), tables[0].label)
         return Frame(chunks, readings, sparse, sum(counts), decision.guessed, decision.missing_words)
 
-    def _roles(self, wanted: Mapping[str, Role]) -> tuple[dict[str, Role], dict[str, list[Any]]]:
+    def _roles(self, wanted: Mapping[str, ReadAs]) -> tuple[dict[str, ReadAs], dict[str, list[Any]]]:
         """With what the options and the format declare; and the declared orders of levels."""
         names = self._all_names
         orders = {find_column(name, names): levels for name, levels in self.options.levels.items()}
-        declared = {name: Role("categorical", frozenset(levels)) for name, levels in self.tables[0].factors.items()}
-        declared |= {find_column(name, names): Role("numeric") for name in self.options.numeric}
-        declared |= {find_column(name, names): Role("categorical") for name in self.options.categorical}
-        declared |= {name: Role("categorical", frozenset(map(level_name, order))) for name, order in orders.items()}
+        declared = {name: ReadAs("categorical", frozenset(levels)) for name, levels in self.tables[0].factors.items()}
+        declared |= {find_column(name, names): ReadAs("numeric") for name in self.options.numeric}
+        declared |= {find_column(name, names): ReadAs("categorical") for name in self.options.categorical}
+        declared |= {name: ReadAs("categorical", frozenset(map(level_name, order))) for name, order in orders.items()}
         roles = dict(wanted)
         for name, role in declared.items():
             if name in roles and roles[name].kind in ("auto", role.kind):
-                roles[name] = Role(role.kind, role.levels | roles[name].levels)
+                roles[name] = ReadAs(role.kind, role.levels | roles[name].levels)
         return roles, orders
 
     def _densified(self, names: list[str]) -> list[Table]:
@@ -205,7 +205,7 @@ class Source:
             for table in self.tables
         ]
 
-    def _raw(self, tables: list[Table], roles: dict[str, Role], executor: Executor) -> Shards[Chunk]:
+    def _raw(self, tables: list[Table], roles: dict[str, ReadAs], executor: Executor) -> Shards[Chunk]:
         if self._dask_frame is None:
             return executor.hold(readers_of(tables, roles), _read)
         if isinstance(executor, DaskExecutor):
@@ -225,7 +225,7 @@ def _with_markers(options: ReadOptions, trained: Conventions) -> ReadOptions:
     return options.changed(missing=missing or None, real_levels=[*options.real_levels, *real])
 
 
-def _partition_pieces(partition: Any, roles: dict[str, Role]) -> list[Piece]:
+def _partition_pieces(partition: Any, roles: dict[str, ReadAs]) -> list[Piece]:
     return [piece for reader in ColumnTable.of_pandas(partition).readers(roles) for piece in reader()]
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.design.effects import Cells, Storage
-from linkfit.engine.basis import Entries
+from linkfit.engine.coefficient_map import Entries
+from linkfit.terms.effects import FactorEffect, Storage
 
 # Columns that a layout may gain, before its Gram matrix costs more than the lookups save.
 _MOST_PER_LOOKUP = 150
@@ -25,7 +25,7 @@ _MOST_CELLS = 512
 class Crossing:
     """To a layout, this is one effect. Its members multiply the same numeric columns, or none."""
 
-    members: tuple[Cells, ...]
+    members: tuple[FactorEffect, ...]
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -56,7 +56,7 @@ class Crossing:
             codes = codes + np.arange(0, size * stride, stride, dtype=np.uint32).take(values[name])
         return self.members[0].beside_numerics(codes, values)
 
-    def entries_of(self, member: Cells) -> Entries:
+    def entries_of(self, member: FactorEffect) -> Entries:
         """The map from a member's coefficients to the cells."""
         levels = dict(zip(self.sizes, np.indices(list(self.sizes.values())).reshape(len(self.sizes), -1), strict=True))
         return Entries.of(member.entries.dense((member.width, len(member.names)))[member.codes(levels)])
@@ -66,7 +66,7 @@ class Crossing:
         """How many more raw columns it has than its members apart."""
         return self.width - sum(one.width for one in self.members) if len(self.members) > 1 else 0
 
-    def joined(self, effect: Cells, room: int) -> "Crossing | None":
+    def joined(self, effect: FactorEffect, room: int) -> "Crossing | None":
         first, larger = self.members[0], Crossing((*self.members, effect))
         is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
         if self.sizes.keys().isdisjoint(effect.factors):  # with an overlap, more effects are likely to join for free
@@ -74,7 +74,7 @@ class Crossing:
         return larger if is_alike and larger.width <= _MOST_CELLS and larger.added - self.added <= room else None
 
 
-def crossings(effects: Iterable[Cells]) -> list[Crossing]:
+def crossings(effects: Iterable[FactorEffect]) -> list[Crossing]:
     """Greedily, from the largest table down. An effect that joins no other is left out."""
     found: list[Crossing] = []
     for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):

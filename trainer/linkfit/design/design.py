@@ -9,16 +9,16 @@ from typing import Any, get_args
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.columns.inputs import Inputs
+from linkfit.columns.roles import FOLD, Roles, response_of
 from linkfit.data.chunk import Chunk
 from linkfit.design.crossing import Crossing, crossings
-from linkfit.design.effects import Cells, Effect, Storage
-from linkfit.design.inputs import Inputs
-from linkfit.design.rows import FOLD, Roles, response_of
-from linkfit.design.smooths.effects import Smooth
-from linkfit.engine.basis import Entries
+from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
+from linkfit.terms.effects import Effect, FactorEffect, Storage
+from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.model.columns import Coded, Column
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct
@@ -64,38 +64,38 @@ class Design:
     def mean_squares(self) -> Vector:
         return np.concatenate([[1.0], *(effect.mean_squares for effect in self.effects)])
 
-    def original(self, theta: Array) -> Array:
-        """From theta (columns, ...) to the coefficients on the user's scale."""
-        coefficients = theta / self.scales[:, None]
+    def original(self, beta: Array) -> Array:
+        """From beta (columns, ...) to the coefficients on the user's scale."""
+        coefficients = beta / self.scales[:, None]
         coefficients[0] -= self.centers @ coefficients
         return coefficients
 
     def internal(self, coefficients: Array) -> Array:
         """The inverse of `original`."""
-        theta = coefficients * self.scales[:, None]
-        theta[0] += self.centers @ coefficients
-        return theta
+        beta = coefficients * self.scales[:, None]
+        beta[0] += self.centers @ coefficients
+        return beta
 
-    def standardized(self, theta: Array) -> Array:
+    def standardized(self, beta: Array) -> Array:
         means = np.concatenate([[0.0], *(effect.means for effect in self.effects)])
-        coefficients = theta.copy()
-        coefficients[0] += (means - self.centers) / self.scales @ theta
+        coefficients = beta.copy()
+        coefficients[0] += (means - self.centers) / self.scales @ beta
         return coefficients
 
     def original_gradient(self, gradient: Array) -> Array:
-        """From a gradient by theta (columns, ...) to one by the standardized coefficients of the user's columns."""
+        """From a gradient by beta (columns, ...) to one by the standardized coefficients of the user's columns."""
         return gradient
 
     def original_variances(self, variances: Vector, covariances_with: Callable[[Array], Array]) -> Vector:
-        """From the variances of theta to those of the standardized coefficients of the user's columns.
+        """From the variances of beta to those of the standardized coefficients of the user's columns.
 
-        `covariances_with` gives the covariances of all of theta with its entries at some columns.
+        `covariances_with` gives the covariances of all of beta with its entries at some columns.
         """
         return variances
 
     @cached_property
     def intercept_weights(self) -> Vector:
-        """The intercept on the user's scale, as a combination of theta."""
+        """The intercept on the user's scale, as a combination of beta."""
         weights = -self.centers / self.scales
         weights[0] = 1.0
         return weights
@@ -109,11 +109,11 @@ class Design:
         """log det of `internal`, for a model with just these columns."""
         return float(np.log(self.scales[columns]).sum())
 
-    def terms(self, theta: Array) -> tuple[tuple[Term, ...], Vector]:
-        """The scorer's terms and intercepts, from theta (columns, predictors)."""
-        terms, intercepts = [], theta[0].copy()
+    def terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
+        """The scorer's terms and intercepts, from beta (columns, predictors)."""
+        terms, intercepts = [], beta[0].copy()
         for effect, span in zip(self.effects, self.spans, strict=True):
-            own, constant = effect.terms(theta[span])
+            own, constant = effect.terms(beta[span])
             terms += own
             intercepts += constant
         return tuple(terms), intercepts
@@ -152,13 +152,13 @@ class Design:
             folds=chunk.columns.get(FOLD),  # type: ignore[arg-type]
         )
 
-    def times(self, chunk: Chunk, theta: Array) -> Iterator[Array]:
-        """The model matrix times theta (columns, vectors), as blocks (vectors, rows)."""
-        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), self.raw(theta)))
+    def times(self, chunk: Chunk, beta: Array) -> Iterator[Array]:
+        """The model matrix times beta (columns, vectors), as blocks (vectors, rows)."""
+        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), self.raw(beta)))
 
-    def raw(self, theta: Array) -> Array:
-        """From theta (columns, vectors) to the raw coefficients that a pass takes, (vectors, 1, raw columns)."""
-        return (self.entries.matrix((self.layout.width, len(self.names))) @ theta).T[:, None]
+    def raw(self, beta: Array) -> Array:
+        """From beta (columns, vectors) to the raw coefficients that a pass takes, (vectors, 1, raw columns)."""
+        return (self.entries.matrix((self.layout.width, len(self.names))) @ beta).T[:, None]
 
     def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
         """A shard of just the predictors."""
@@ -193,7 +193,9 @@ class Design:
     @cached_property
     def _pivot(self) -> Effect | None:
         factors = [
-            one for one in self.effects if isinstance(one, Cells) and one.width > _PIVOT_LEVELS and one.is_diagonal
+            one
+            for one in self.effects
+            if isinstance(one, FactorEffect) and one.width > _PIVOT_LEVELS and one.is_diagonal
         ]
         return max(factors, key=lambda factor: factor.width) if factors and self.allows_pivot else None
 
@@ -201,7 +203,7 @@ class Design:
     def _crossings(self) -> dict[Effect, Crossing]:
         if not self.allows_crossing or self._pivot:  # each level of the pivot would keep a sum for every cell
             return {}
-        found = crossings(one for one in self.effects if isinstance(one, Cells))
+        found = crossings(one for one in self.effects if isinstance(one, FactorEffect))
         return {member: crossing for crossing in found for member in crossing.members}
 
     def _stored_as(self, storage: Storage) -> list[Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.data.chunk import Chunk
 from linkfit.design.design import Design
-from linkfit.engine.basis import Entries
+from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
 from linkfit_scorer.model.terms import Term
@@ -38,31 +38,31 @@ class OrthogonalDesign(Design):
 
     @cached_property
     def shifts(self) -> Array:
-        """The original design's theta is theta + shifts @ theta[replaced]."""
+        """The original design's beta is beta + shifts @ beta[replaced]."""
         shifts = self.combinations.copy()
         shifts[self.replaced, np.arange(len(self.replaced))] -= 1.0
         return shifts
 
-    def to_original_design(self, theta: Array) -> Array:
-        return theta + self.shifts @ theta[self.replaced]
+    def to_original_design(self, beta: Array) -> Array:
+        return beta + self.shifts @ beta[self.replaced]
 
-    def from_original_design(self, theta: Array) -> Array:
-        on_residuals = np.linalg.solve(self.combinations[self.replaced], theta[self.replaced])
-        own = theta - self.combinations @ on_residuals
+    def from_original_design(self, beta: Array) -> Array:
+        on_residuals = np.linalg.solve(self.combinations[self.replaced], beta[self.replaced])
+        own = beta - self.combinations @ on_residuals
         own[self.replaced] = on_residuals
         return own
 
-    def original(self, theta: Array) -> Array:
-        return self.original_design.original(self.to_original_design(theta))
+    def original(self, beta: Array) -> Array:
+        return self.original_design.original(self.to_original_design(beta))
 
     def internal(self, coefficients: Array) -> Array:
         return self.from_original_design(self.original_design.internal(coefficients))
 
-    def standardized(self, theta: Array) -> Array:
-        return self.original_design.standardized(self.to_original_design(theta))
+    def standardized(self, beta: Array) -> Array:
+        return self.original_design.standardized(self.to_original_design(beta))
 
-    def terms(self, theta: Array) -> tuple[tuple[Term, ...], Vector]:
-        return self.original_design.terms(self.to_original_design(theta))
+    def terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
+        return self.original_design.terms(self.to_original_design(beta))
 
     def original_gradient(self, gradient: Array) -> Array:
         original = gradient.copy()
@@ -77,9 +77,9 @@ class OrthogonalDesign(Design):
         )
 
     def original_variances(self, variances: Array, covariances_with: Callable[[Array], Array]) -> Array:
-        """With b the residuals' coefficients and N the shifts, the original theta is theta + N b, and so
+        """With b the residuals' coefficients and N the shifts, the original beta is beta + N b, and so
 
-        var(theta + N b) = var(theta) + 2 N cov(b, theta) + N var(b) N'
+        var(beta + N b) = var(beta) + 2 N cov(b, beta) + N var(b) N'
         """
         with_residuals = covariances_with(self.replaced)
         added = self.shifts * (2 * with_residuals + self.shifts @ with_residuals[self.replaced])

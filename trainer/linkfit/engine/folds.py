@@ -8,7 +8,7 @@ from operator import add
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.loss import Grade, Hessian, Point, ShardedLoss
+from linkfit.engine.loss import Accuracy, Hessian, Point, ShardedLoss
 from linkfit.engine.shard import Shard
 
 
@@ -22,7 +22,7 @@ class FoldLosses:
     @staticmethod
     def split(loss: ShardedLoss, factors: Sequence[float]) -> "FoldLosses":
         parts = [loss.shards.map(partial(_rows_of, fold=fold)) for fold in range(len(factors))]
-        return FoldLosses([replace(loss, shards=part, factor=1.0, stride=1) for part in parts], factors)
+        return FoldLosses([replace(loss, shards=part, multiplier=1.0, stride=1) for part in parts], factors)
 
     def at(self, requests: Sequence[tuple[int, Vector]], wanted: Array | None = None) -> list[Point]:
         """For each (held-out fold, coefficients). Folds that ask about the same array share the work as well."""
@@ -36,7 +36,7 @@ class FoldLosses:
                     gradients[index] += self.factors[held_out] * points[id(vector)].gradient
         return list(map(Point, [vector for _, vector in requests], values.tolist(), gradients))
 
-    def hessians(self, coefficients: Vector, grade: Grade, wanted: Array | None = None) -> list[Hessian]:
+    def hessians(self, coefficients: Vector, grade: Accuracy, wanted: Array | None = None) -> list[Hessian]:
         """One per held-out fold, from a single pass."""
         parts = [part.hessian(coefficients, grade, wanted) for part in self.parts]
         return [self._without(fold, parts[:fold] + parts[fold + 1 :]) for fold in range(len(parts))]
@@ -57,7 +57,7 @@ class _FoldLoss:
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         return self.folds.at([(self.fold, vector) for vector in coefficients], wanted)
 
-    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
         others = self.folds.parts[: self.fold] + self.folds.parts[self.fold + 1 :]
         return self.folds._without(self.fold, [part.hessian(coefficients, grade, wanted) for part in others])
 

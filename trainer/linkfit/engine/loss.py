@@ -12,10 +12,10 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine import passes
 from linkfit.engine.allocator import return_freed_memory
-from linkfit.engine.basis import Basis
+from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.executors.base import Shards
-from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.shard import RowLoss, Shard
+from linkfit.linalg.blocks import Cholesky, Gram
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     gradient: Vector
 
 
-class Grade(IntEnum):
+class Accuracy(IntEnum):
     """How well a Hessian is computed. It only steers: the float64 gradient alone decides the answer."""
 
     SAMPLED = 0
@@ -40,7 +40,7 @@ class Grade(IntEnum):
 
 class Hessian(NamedTuple):
     matrix: Any  # a Gram, or something that multiplies and solves like one
-    grade: Grade
+    grade: Accuracy
     at: Vector
 
 
@@ -50,54 +50,60 @@ class Loss(Protocol):
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         """All in one pass over the rows."""
 
-    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
         """Of at least that grade."""
 
 
 @dataclass(frozen=True, eq=False)
 class ShardedLoss:
-    """factor * sum(weight * row loss)"""
+    """multiplier * sum(weight * row loss)"""
 
     shards: Shards[Shard]
-    basis: Basis
+    coefficient_map: CoefficientMap
     row_loss: RowLoss
-    factor: float
+    multiplier: float
     stride: int = 1  # a sample takes about one row in so many
     is_quadratic: bool = False  # so that one Hessian serves everywhere
 
     @np.errstate(invalid="ignore", over="ignore")  # The sums at a trial step can be infinite, with either sign.
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
-        stored, columns = self.basis.columns_of(wanted)
-        raw = self.basis.raw(np.array(coefficients))
+        stored, columns = self.coefficient_map.columns_of(wanted)
+        raw = self.coefficient_map.raw(np.array(coefficients))
         task = partial(passes.loss_and_gradient, loss=self.row_loss, raw=raw[..., columns], stored=stored)
         values, sums = self.shards.sum(task)
         if not math.isfinite(values.sum() + sums.sum()):
             values = np.where(np.isfinite(values + sums.sum(axis=(1, 2))), values, np.inf)
             sums = np.where(np.isfinite(sums), sums, 0.0)
-        gradients, values = np.zeros(raw.shape), self.factor * values
+        gradients, values = np.zeros(raw.shape), self.multiplier * values
         gradients[..., columns] = sums
-        return list(map(Point, coefficients, values.tolist(), self.factor * self.basis.gradient(gradients)))
+        return list(
+            map(Point, coefficients, values.tolist(), self.multiplier * self.coefficient_map.gradient(gradients))
+        )
 
     def values(self, coefficients: Sequence[Vector]) -> Array:
         """Like `at`, without the gradients."""
         matrix = np.array(coefficients)
-        stored, columns = self.basis.columns_of(np.asarray(matrix.any(axis=0)))
-        task = partial(passes.loss_only, loss=self.row_loss, raw=self.basis.raw(matrix)[..., columns], stored=stored)
-        return self.factor * np.fmin(self.shards.sum(task), np.inf)  # NaN becomes infinity
+        stored, columns = self.coefficient_map.columns_of(np.asarray(matrix.any(axis=0)))
+        task = partial(
+            passes.loss_only, loss=self.row_loss, raw=self.coefficient_map.raw(matrix)[..., columns], stored=stored
+        )
+        return self.multiplier * np.fmin(self.shards.sum(task), np.inf)  # NaN becomes infinity
 
-    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
         if self.is_quadratic:
-            return Hessian(self._constant_gram, Grade.EXACT, coefficients)
-        if grade == Grade.SAMPLED and not self.basis.layout.sparse_width and self.sample:  # rare levels need all rows
-            return self.sample.hessian(coefficients, Grade.SINGLE, wanted)._replace(grade=Grade.SAMPLED)
-        layout = self.basis.layout
-        if grade < Grade.EXACT and not layout.sparse_width and layout.dense_width >= _SINGLE_WIDTH:
+            return Hessian(self._constant_gram, Accuracy.EXACT, coefficients)
+        if (
+            grade == Accuracy.SAMPLED and not self.coefficient_map.layout.sparse_width and self.sample
+        ):  # rare levels need all rows
+            return self.sample.hessian(coefficients, Accuracy.SINGLE, wanted)._replace(grade=Accuracy.SAMPLED)
+        layout = self.coefficient_map.layout
+        if grade < Accuracy.EXACT and not layout.sparse_width and layout.dense_width >= _SINGLE_WIDTH:
             gram = self._gram(coefficients, wanted, expected=False, single=True)
             # Judged on one linear predictor's block: a multinomial's whole matrix may be singular by design.
-            first = abs(self.basis.matrix[: layout.width]).sum(axis=0) * gram.diagonal() > 0
+            first = abs(self.coefficient_map.matrix[: layout.width]).sum(axis=0) * gram.diagonal() > 0
             if Cholesky(gram.subset(first)).weakest > _SINGLE_WEAKEST:
-                return Hessian(gram, Grade.SINGLE, coefficients)
-        return Hessian(self._gram(coefficients, wanted, expected=False, single=False), Grade.EXACT, coefficients)
+                return Hessian(gram, Accuracy.SINGLE, coefficients)
+        return Hessian(self._gram(coefficients, wanted, expected=False, single=False), Accuracy.EXACT, coefficients)
 
     def information(self, coefficients: Vector) -> Gram:
         """The expected Hessian, in float64."""
@@ -105,7 +111,7 @@ class ShardedLoss:
 
     @cached_property
     def _constant_gram(self) -> Gram:
-        return self._gram(np.zeros(self.basis.size), None, expected=True, single=False)
+        return self._gram(np.zeros(self.coefficient_map.size), None, expected=True, single=False)
 
     def observe(
         self, coefficients: Vector, function: Callable[[Array, Array | None, Array], T], held_out: int | None = None
@@ -117,11 +123,11 @@ class ShardedLoss:
 
     def observe_step(self, coefficients: Vector, step: Vector, function: Callable[[Array, Array, Array], T]) -> T:
         """The sum over blocks of rows of function(y, eta, the step's change of eta)."""
-        raw = self.basis.raw(np.array([coefficients, coefficients + step]))
+        raw = self.coefficient_map.raw(np.array([coefficients, coefficients + step]))
         return self.shards.sum(partial(passes.observe_step, raw=raw, function=function))
 
     def raw(self, coefficients: Vector) -> Array:
-        return self.basis.raw(coefficients[None])[0]
+        return self.coefficient_map.raw(coefficients[None])[0]
 
     @cached_property
     def sample(self) -> "ShardedLoss | None":
@@ -129,7 +135,9 @@ class ShardedLoss:
         if self.stride == 1:
             return None
         shards = self.shards.map(partial(_thin, stride=self.stride))
-        return replace(self, shards=shards, factor=self.factor * self.shards.sum(len) / shards.sum(len), stride=1)
+        return replace(
+            self, shards=shards, multiplier=self.multiplier * self.shards.sum(len) / shards.sum(len), stride=1
+        )
 
     def free_sample(self) -> None:
         """It is a copy of its rows, and is drawn again if it is needed again."""
@@ -137,10 +145,10 @@ class ShardedLoss:
             return_freed_memory()
 
     def _gram(self, coefficients: Vector, wanted: Array | None, expected: bool, single: bool) -> Gram:
-        stored, columns = self.basis.columns_of(wanted)
+        stored, columns = self.coefficient_map.columns_of(wanted)
         raw = self.raw(coefficients)[:, columns]
         task = partial(passes.gram, loss=self.row_loss, raw=raw, stored=stored, expected=expected, single=single)
-        return self.basis.gram(self.shards.sum(task), columns) * self.factor
+        return self.coefficient_map.gram(self.shards.sum(task), columns) * self.multiplier
 
 
 def _thin(shard: Shard, stride: int) -> Shard:
@@ -158,8 +166,8 @@ class QuadraticLoss:
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         return [along(self.anchor, self.gram, vector) for vector in coefficients]
 
-    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
-        return Hessian(self.gram, Grade.EXACT, coefficients)
+    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
+        return Hessian(self.gram, Accuracy.EXACT, coefficients)
 
 
 def along(point: Point, hessian: Any, coefficients: Vector) -> Point:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from linkfit.algorithms import anova
 from linkfit.estimators.base import Estimator
-from linkfit.evaluation.metrics import data_frame
-from linkfit.models import anova
+from linkfit.metrics.metrics import data_frame
 
 
 class ANOVAGLM(Estimator):

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import linkfit_exporters
+from linkfit.algorithms.request import Request
 from linkfit.data.options import ReadOptions
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators import predictions
 from linkfit.estimators.request import make_request
-from linkfit.evaluation.metrics import HasMetrics, Metrics, data_frame
-from linkfit.models import scoring, storage, tables
-from linkfit.models.fitting.request import Request
-from linkfit.models.parameters import LOCAL_ONLY, PARAMS, Column
-from linkfit.models.record import Record, Table
-from linkfit.models.sources import source_for
+from linkfit.metrics.metrics import HasMetrics, Metrics, data_frame
+from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
+from linkfit.results import scoring, storage, tables
+from linkfit.results.record import Record, Table
+from linkfit.results.sources import source_for
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.atomic import replacing, write_error
 from linkfit_scorer.errors import StateError
@@ -62,7 +62,7 @@ class Estimator(HasMetrics):
         **options: Any,
     ) -> Self:
         """Fit afresh. `client` is a Dask client. `options` are those of `linkfit.read`, or parameters for this fit."""
-        with recording_warnings() as doubts, showing_progress(), single_threaded_blas():
+        with recording_warnings() as fit_warnings, showing_progress(), single_threaded_blas():
             params, request = make_request(
                 self.params, x, y, training_frame, validation_frame, formula, client, options
             )
@@ -74,7 +74,7 @@ class Estimator(HasMetrics):
         }
         name = params.model_id or f"{self.algorithm}_{secrets.token_hex(4)}"
         folds = [replace(fold, model_id=f"{name}_cv_{k + 1}", **identity) for k, fold in enumerate(record.folds)]
-        self._record = replace(record, model_id=name, warnings=doubts, folds=folds, **identity)
+        self._record = replace(record, model_id=name, warnings=fit_warnings, folds=folds, **identity)
         if params.export_checkpoints_dir:
             self.save_in(params.export_checkpoints_dir)
         return self
@@ -148,11 +148,11 @@ class Estimator(HasMetrics):
         )
 
     def coef(self) -> dict[str, Any]:
-        return tables.named(self.record, self.record.design.original(self.record.theta))
+        return tables.named(self.record, self.record.design.original(self.record.beta))
 
     def coef_norm(self) -> dict[str, Any]:
         """For numeric columns with mean 0 and standard deviation 1."""
-        return tables.named(self.record, self.record.design.standardized(self.record.theta))
+        return tables.named(self.record, self.record.design.standardized(self.record.beta))
 
     def coef_names(self) -> list[str]:
         return list(tables.flat_names(self.record))

@@ -7,7 +7,7 @@ from linkfit.estimators.base import Estimator, PathLike
 from linkfit.estimators.gam import GAM
 from linkfit.estimators.glm import GLM
 from linkfit.estimators.hglm import HGLM
-from linkfit.models import storage
+from linkfit.results import storage
 from linkfit_scorer.model.file import read_bytes
 from linkfit_scorer.names import quote
 

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from linkfit.algorithms import gam
 from linkfit.estimators.glm import GLM
-from linkfit.evaluation.metrics import data_frame
-from linkfit.models import gam, tables
+from linkfit.metrics.metrics import data_frame
+from linkfit.results import tables
 
 
 class GAM(GLM):

@@ -5,11 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from linkfit.algorithms import glm
 from linkfit.arrays import Array
 from linkfit.estimators.base import Estimator
-from linkfit.evaluation.metrics import data_frame
-from linkfit.models import glm, tables
-from linkfit.models.record import Path
+from linkfit.metrics.metrics import data_frame
+from linkfit.results import tables
+from linkfit.results.record import Record, RegularizationPath
 from linkfit_scorer.errors import ParameterError, StateError
 
 
@@ -39,7 +40,7 @@ class GLM(Estimator):
 
     def regularization_path(self) -> dict[str, Any]:
         record, path = self.record, self._path
-        thetas = [self._theta_at(point) for point in range(len(path.lambdas))]
+        betas = [self._beta_at(point) for point in range(len(path.lambdas))]
         explained = {
             name: 1 - path.deviances[name] / null
             for name, null in path.null_deviances.items()
@@ -48,8 +49,8 @@ class GLM(Estimator):
         return {
             "lambdas": path.lambdas.tolist(),
             "alphas": path.alphas.tolist(),
-            "coefficients": [tables.named(record, record.design.original(theta)) for theta in thetas],
-            "coefficients_std": [tables.named(record, record.design.standardized(theta)) for theta in thetas],
+            "coefficients": [tables.named(record, record.design.original(beta)) for beta in betas],
+            "coefficients_std": [tables.named(record, record.design.standardized(beta)) for beta in betas],
             **{
                 f"explained_deviance_{name}": explained[name].tolist() if name in explained else None
                 for name in ("train", "valid")
@@ -66,7 +67,7 @@ class GLM(Estimator):
             raise ParameterError(
                 f"The path has no lambda {lambda_} with alpha {alpha}. regularization_path() lists them."
             )
-        return self._made(self._theta_at(points[0]), None, {"lambda_": float(path.lambdas[points[0]]), "alpha": alpha})
+        return self._made(self._beta_at(points[0]), None, {"lambda_": float(path.lambdas[points[0]]), "alpha": alpha})
 
     def with_coefficients(self, coefficients: dict[str, Any], threshold: float | None = None) -> Self:
         """A model with some or all coefficients replaced, given as `coef()` gives them."""
@@ -108,27 +109,35 @@ class GLM(Estimator):
         return data_frame(self._table("fold_assignment", "keep_cross_validation_fold_assignment=True"))
 
     @property
-    def _path(self) -> Path:
+    def _path(self) -> RegularizationPath:
         if self.record.path is None:
             raise StateError("The model has no path, since it is a fold's or was made from given coefficients.")
         return self.record.path
 
-    def _theta_at(self, point: int) -> Array:
+    def _beta_at(self, point: int) -> Array:
         """With the shift of the intercepts that `prior`, or a multinomial's centring, gave the chosen model."""
         record, path = self.record, self._path
-        theta, chosen = (record.slots.table(path.vector(one, record.slots.size)) for one in (point, path.best))
-        theta[0] += record.theta[0] - chosen[0]
-        if record.family.has_slopes_by_class and record.slots.index[1:, 0].max(initial=-1) >= 0:
-            theta[0] -= record.design.original(theta)[0].mean()
-        return theta
+        beta, chosen = (record.index.table(path.vector(one, record.index.size)) for one in (point, path.best))
+        beta[0] += record.beta[0] - chosen[0]
+        if record.family.has_slopes_by_class and record.index.positions[1:, 0].max(initial=-1) >= 0:
+            beta[0] -= record.design.original(beta)[0].mean()
+        return beta
 
-    def _made(self, theta: Array, threshold: float | None, actual: dict[str, Any]) -> Self:
+    def _made(self, beta: Array, threshold: float | None, actual: dict[str, Any]) -> Self:
         record = self.record
-        spent = replace(record.spent, coefficients=int(np.count_nonzero(record.slots.vector(theta))))
-        return self.of(
-            replace(
-                record, model_id=f"{record.model_id}_made", theta=theta, actual=record.actual | actual, spent=spent,
-                threshold=record.threshold if threshold is None else threshold,
-                metrics={}, facts={}, tables={}, warnings=[], inference=None, path=None, folds=[],
-            )
-        )  # fmt: skip
+        complexity = replace(record.complexity, coefficients=int(np.count_nonzero(record.index.vector(beta))))
+        # Nothing that was measured on the fit holds for other coefficients.
+        made = Record(
+            algorithm=record.algorithm,
+            model_id=f"{record.model_id}_made",
+            given=record.given,
+            actual=record.actual | actual,
+            design=record.design,
+            index=record.index,
+            beta=beta,
+            null_intercepts=record.null_intercepts,
+            complexity=complexity,
+            threshold=record.threshold if threshold is None else threshold,
+            conventions=record.conventions,
+        )
+        return self.of(made)

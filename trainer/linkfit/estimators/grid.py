@@ -13,7 +13,7 @@ from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.estimators.base import Estimator
 from linkfit.estimators.request import expected_by_call
-from linkfit.evaluation.metrics import HIGHER_IS_BETTER, Metrics, data_frame, has_stalled
+from linkfit.metrics.metrics import HIGHER_IS_BETTER, Metrics, data_frame, has_stalled
 from linkfit.options import Options, plain
 from linkfit.progress import listening, relaying, warn
 from linkfit.report.terminal import showing_progress

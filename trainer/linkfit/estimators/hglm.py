@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from linkfit.algorithms import hglm
 from linkfit.arrays import Array
-from linkfit.data.chunk import Role, as_floats
+from linkfit.data.chunk import ReadAs, as_floats
 from linkfit.estimators.base import Estimator
-from linkfit.evaluation.metrics import data_frame
 from linkfit.families.base import ExponentialFamily
-from linkfit.models import hglm, scoring
-from linkfit.models.record import RandomEffects
-from linkfit.models.sources import source_for
+from linkfit.metrics.metrics import data_frame
+from linkfit.results import scoring
+from linkfit.results.record import RandomEffects
+from linkfit.results.sources import source_for
 from linkfit_scorer.errors import StateError
 
 
@@ -94,7 +95,7 @@ class HGLM(Estimator):
         if name is None:
             return np.ones(1)
         source = source_for(self.record, frame)
-        held = scoring.hold(source, {name: Role("numeric")}, source.executor(1))
+        held = scoring.hold(source, {name: ReadAs("numeric")}, source.executor(1))
         return np.nan_to_num(np.concatenate(list(held.chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
     @property

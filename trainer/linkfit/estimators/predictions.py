@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.data.chunk import Cells, Chunk, Role, is_missing
+from linkfit.data.chunk import Cells, Chunk, ReadAs, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor
-from linkfit.engine.gram import matrix_root
 from linkfit.estimators.findings import Findings
-from linkfit.evaluation.metrics import data_frame
 from linkfit.families.base import ExponentialFamily
-from linkfit.models import scoring, tables
-from linkfit.models.record import Record
-from linkfit.models.sources import source_for
+from linkfit.linalg.blocks import matrix_root
+from linkfit.metrics.metrics import data_frame
+from linkfit.results import scoring, tables
+from linkfit.results.record import Record
+from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Regression
@@ -39,7 +39,7 @@ def stream(
     limits = partial(_limits, record, *_spread(record, interval)) if interval is not None else None
     model = scoring.production_model(record)
     frame = scoring.hold(source, wanted, executor, sparse, model)
-    scorer = scoring.Scorer(model, frame.sparse_names, offset, unseen == "error")
+    scorer = scoring.ChunkScorer(model, frame.sparse_names, offset, unseen == "error")
 
     def score(chunk: Chunk) -> tuple[dict[str, Any], Findings]:
         rows = scorer.rows(chunk)
@@ -53,7 +53,7 @@ def stream(
         return scores.columns() | (limits(model, chunk, eta[0]) if limits else {}), findings
 
     # Read apart, since a kept column may be a predictor too. Chunks do not depend on which columns are read.
-    verbatim = dict.fromkeys(map(source.find, keep), Role("verbatim"))
+    verbatim = dict.fromkeys(map(source.find, keep), ReadAs("verbatim"))
     kept = source.hold(verbatim, executor).chunks.each(lambda chunk: chunk.columns) if keep else None
     findings = Findings()
     for columns, found in frame.chunks.each(score):
@@ -64,7 +64,7 @@ def stream(
 
 
 def _spread(record: Record, level: float) -> tuple[float, Array]:
-    """The critical value, and a matrix whose product with its transpose is theta's covariance."""
+    """The critical value, and a matrix whose product with its transpose is beta's covariance."""
     if not isinstance(record.family, ExponentialFamily) or record.random or scoring.sparse_inputs(record):
         raise UnsupportedError(
             "interval is not offered for multinomial, ordinal or hierarchical models, or for sparse input."
@@ -72,7 +72,7 @@ def _spread(record: Record, level: float) -> tuple[float, Array]:
     width = tables.critical_value(record, level)
     root = matrix_root(np.nan_to_num(tables.covariance(record)))
     root = np.vstack([root, np.zeros(len(root))])  # The last row serves the columns that have no coefficient.
-    return width, root[record.slots.index[:, 0]]
+    return width, root[record.index.positions[:, 0]]
 
 
 def _limits(record: Record, width: float, root: Array, model: Model, chunk: Chunk, eta: Array) -> dict[str, Array]:
@@ -114,7 +114,7 @@ def predict(record: Record, frame: Any, offset: bool, interval: float | None, un
 def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions) -> Any:
     source, model = source_for(record, frame, options), record.model
     held = scoring.hold(source, scoring.inputs_of(record, offset), source.executor(len(model.columns)), model=model)
-    scorer = scoring.Scorer(model, offset=offset)
+    scorer = scoring.ChunkScorer(model, offset=offset)
 
     def shares(chunk: Chunk) -> dict[Any, Array]:
         own = model.contributions(scorer.rows(chunk))
@@ -136,7 +136,7 @@ def residuals(record: Record, frame: Any, kind: str, options: ReadOptions) -> An
     held, roles = scoring.observed(record, source, source.executor(len(source.names)))
     own = partial(
         scoring.residuals,
-        scorer=scoring.Scorer(record.model, held.sparse_names),
+        scorer=scoring.ChunkScorer(record.model, held.sparse_names),
         family=record.family,
         roles=roles,
         kind=kind,

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from linkfit.algorithms.request import Request
 from linkfit.data.formats.detect import tables_of
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.formats.row_names import UNNAMED
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
-from linkfit.models.fitting.request import Request
-from linkfit.models.parameters import Column, Params
 from linkfit.options import plain
+from linkfit.parameters import Column, Params
 from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import distinct, quote
@@ -38,7 +38,7 @@ def make_request(
     if frame is None or (y is None and formula is None) or (formula is not None and not (x is None and y is None)):
         raise ParameterError("train needs a training_frame, and either y (with x) or a formula.")
     if formula is not None:
-        from linkfit.models.formula import parse
+        from linkfit.formula.parser import parse
 
         parsed = parse(formula)
         params, y, terms = parsed.applied_to(params), parsed.y, parsed.terms
@@ -73,7 +73,7 @@ def expected_by_call(params: Params, x: Any, y: Any, formula: str | None) -> lis
     """For a caller that opens the data before `train` does."""
     if formula is None:
         return expected_columns(params, x, y, None)
-    from linkfit.models.formula import parse
+    from linkfit.formula.parser import parse
 
     parsed = parse(formula)
     return expected_columns(params, None, parsed.y, parsed.terms)

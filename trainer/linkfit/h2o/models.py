@@ -13,8 +13,8 @@ from linkfit.estimators.hglm import HGLM
 from linkfit.h2o.frame import H2OFrame, get_frame
 from linkfit.h2o.results import AT_THRESHOLDS, RENAMED, H2OTwoDimTable, at_thresholds, shaped
 from linkfit.h2o.unsupported import no_java, unsupported
-from linkfit.models import tables
 from linkfit.report import summary
+from linkfit.results import tables
 from linkfit_scorer.errors import NotFoundError
 from linkfit_scorer.names import quote
 
@@ -113,7 +113,7 @@ class H2OModel:
             "link": record.actual["link"],
             "regularization": summary.facts(record).get("Penalty", "none"),
             "number_of_predictors_total": len(record.design.names) - 1,
-            "number_of_active_predictors": int(record.theta[1:].any(axis=1).sum()),
+            "number_of_active_predictors": int(record.beta[1:].any(axis=1).sum()),
             "number_of_iterations": record.facts.get("iterations"),
         }
         return H2OTwoDimTable(pd.DataFrame([row]))

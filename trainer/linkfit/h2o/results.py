@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from linkfit.evaluation.criteria import CRITERIA
-from linkfit.evaluation.metrics import Metrics
 from linkfit.h2o.unsupported import unsupported
+from linkfit.metrics.criteria import CRITERIA
+from linkfit.metrics.metrics import Metrics
 
 RENAMED = {
     "giniCoef": "gini",

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.data.chunk import Chunk, Role
+from linkfit.columns.roles import response_of, usable
+from linkfit.data.chunk import Chunk, ReadAs
 from linkfit.data.read import joined
 from linkfit.data.source import Source
-from linkfit.design.rows import response_of, usable
 from linkfit.families.base import ExponentialFamily
-from linkfit.models import scoring
-from linkfit.models.record import Record
+from linkfit.results import scoring
+from linkfit.results.record import Record
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.responses import Multinomial
 
@@ -35,9 +35,9 @@ class Observed:
     def of(record: Record, source: Source, columns: list[str]) -> "Observed":
         """Every row, since a sample would lose outliers and depend on the order of the rows."""
         frame, roles = scoring.observed(
-            record, source, source.executor(len(source.names)), also=dict.fromkeys(columns, Role())
+            record, source, source.executor(len(source.names)), also=dict.fromkeys(columns, ReadAs())
         )
-        scorer, family = scoring.Scorer(record.model, frame.sparse_names), record.family
+        scorer, family = scoring.ChunkScorer(record.model, frame.sparse_names), record.family
 
         response = record.model.response
         is_rate = not isinstance(response, Multinomial) and response.link.name == "log"

@@ -11,11 +11,11 @@ from typing import Any
 import jinja2
 
 from linkfit.data.source import Source
-from linkfit.models import scoring
-from linkfit.models.parameters import PARAMS
-from linkfit.models.record import Record
+from linkfit.parameters import PARAMS
 from linkfit.report import summary
 from linkfit.report.summary import Section
+from linkfit.results import scoring
+from linkfit.results.record import Record
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import StateError, UnsupportedError
 
@@ -96,7 +96,7 @@ def _row_plots(record: Record, source: Source) -> Iterator[Callable[[], Any]]:
 
     design = record.design
     sizes = [
-        (abs(record.theta[span]).max(), effect.columns)
+        (abs(record.beta[span]).max(), effect.columns)
         for effect, span in zip(design.effects, design.spans, strict=True)
     ]
     ranked = dict.fromkeys(name for _, columns in sorted(sizes, reverse=True) for name in columns)

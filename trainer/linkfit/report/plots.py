@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.evaluation.metrics import Metrics
-from linkfit.models import scoring, tables
-from linkfit.models.record import Record
-from linkfit.models.sources import source_for
+from linkfit.metrics.metrics import Metrics
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
+from linkfit.results import scoring, tables
+from linkfit.results.record import Record
+from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import quote, suggestion
 
@@ -55,7 +55,7 @@ class Plots:
         top.set_subplotspec(figure.add_gridspec(2, 1)[0])
         bottom, x = figure.add_subplot(top.get_gridspec()[1], sharex=top), np.log10(path.lambdas[points])
         slopes = np.array(
-            [path.vector(point, record.slots.size)[record.slots.columns > 0] for point in points.tolist()]
+            [path.vector(point, record.index.size)[record.index.columns > 0] for point in points.tolist()]
         )
         top.plot(x, slopes[:, np.argsort(-abs(slopes).max(axis=0))[:_MOST_LINES]], linewidth=1)
         for name, shown in SETS.items():

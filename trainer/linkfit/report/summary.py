@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from linkfit.evaluation.metrics import Metrics
 from linkfit.families.catalog import shape_of
-from linkfit.models import tables
-from linkfit.models.record import Record, Table
+from linkfit.metrics.metrics import Metrics
+from linkfit.results import tables
+from linkfit.results.record import Record, Table
 from linkfit_scorer.names import quote
 
 TITLES = {
@@ -188,8 +188,8 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         **{name: table for name, table in record.tables.items() if name in ("anova", "smooths")},
         "warnings": record.warnings,
     }
-    if record.theta.size <= most:
-        content["coefficients"] = tables.named(record, record.design.original(record.theta))
+    if record.beta.size <= most:
+        content["coefficients"] = tables.named(record, record.design.original(record.beta))
         content |= {"coefficient_table": tables.coefficients(record)} if record.inference else {}
     if record.random:
         content["random_effects"] = {"names": record.random.names, "covariance": record.random.covariance}

@@ -17,11 +17,11 @@ from linkfit.data.source import Source
 from linkfit.data.unpack import Plain
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.estimators import predictions
-from linkfit.models import scoring, storage
-from linkfit.models.record import Record
-from linkfit.models.sources import expected_columns, source_for
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
+from linkfit.results import scoring, storage
+from linkfit.results.record import Record
+from linkfit.results.sources import expected_columns, source_for
 from linkfit.service import specs
 from linkfit.service.frames import FrameStore
 from linkfit.service.imports import allowed_files, bounded

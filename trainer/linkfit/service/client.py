@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from google.protobuf.struct_pb2 import Struct
 
-from linkfit.data.chunk import Role
+from linkfit.data.chunk import ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.formats.detect import is_pandas
 from linkfit.data.options import ReadOptions
@@ -52,7 +52,7 @@ class Client:
         return self._upload(data, ReadOptions.of(options), (), Struct(), {})
 
     def _upload(
-        self, data: Any, options: ReadOptions, expected: Sequence[str], conventions: Struct, roles: Mapping[str, Role]
+        self, data: Any, options: ReadOptions, expected: Sequence[str], conventions: Struct, roles: Mapping[str, ReadAs]
     ) -> pb.Frame:
         upload = as_one_file(data, options, expected, Conventions.stored(from_struct(conventions)), roles)
         first = pb.UploadFrameRequest(
@@ -294,7 +294,7 @@ class Client:
         described = self._call("DescribeModel", pb.DescribeModelRequest(model=model))
         roles = {}
         if has_value_labels(frame):  # Only the model knows whether it was trained on the codes or on the labels.
-            from linkfit.models.scoring import inputs_of
+            from linkfit.results.scoring import inputs_of
 
             roles = inputs_of(self.load(described.model.name, described.model.version).record, offset=True)
         uploaded = self._upload(frame, ReadOptions.of({}), described.columns, described.conventions, roles)

@@ -18,14 +18,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from linkfit.columns.roles import uniform
+from linkfit.columns.summaries import LevelWeights, moments
 from linkfit.data.as_written import chunks_as_written
-from linkfit.data.chunk import Chunk, Role, as_floats
+from linkfit.data.chunk import Chunk, ReadAs, as_floats
 from linkfit.data.conventions import Conventions
 from linkfit.data.formats.arrow import array_of
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
-from linkfit.design.profile import LevelWeights, moments
-from linkfit.design.rows import uniform
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.engine.executors.threads import available_threads
 from linkfit.progress import recording_warnings
@@ -85,14 +85,14 @@ class FrameStore:
         draft = self._folder / f".{frame.id}"
         try:
             draft.mkdir()
-            with recording_warnings(aloud=False) as doubts:
+            with recording_warnings(aloud=False) as fit_warnings:
                 source = open_source()
                 inherited = self._stored(parent_id) if parent_id else _StoredOptions()
                 stored = self._write(source, draft, frame, keep, inherited)
                 if stored.guessed or stored.missing_words:
                     original = self.as_written(parent_id) if parent_id else source
                     _write_as_written(original, stored, draft / _AS_WRITTEN, keep)
-            frame.warnings.extend(doubts)
+            frame.warnings.extend(fit_warnings)
             frame.create_time.GetCurrentTime()
             with replacing(draft / _DESCRIPTION) as file:
                 file.write(frame.SerializeToString())
@@ -114,7 +114,7 @@ class FrameStore:
         inherited: _StoredOptions,
     ) -> _StoredOptions:
         """Returns the options that are stored with the frame. `inherited` are those of its parent."""
-        held = source.hold(dict.fromkeys(source.names, Role()), StreamedExecutor(available_threads()))
+        held = source.hold(dict.fromkeys(source.names, ReadAs()), StreamedExecutor(available_threads()))
 
         def store(chunk: Chunk) -> tuple[int, dict[str, Any]]:
             chunk = chunk.where(keep(chunk)) if keep else chunk
@@ -203,7 +203,7 @@ def _write_as_written(
     def store(chunk: Chunk) -> None:
         _write_part(chunk.where(keep(chunk)) if keep else chunk, source.names, folder)
 
-    roles = {name: Role(levels=frozenset(stored.missing_words.get(name, ()))) for name in source.names}
+    roles = {name: ReadAs(levels=frozenset(stored.missing_words.get(name, ()))) for name in source.names}
     chunks_as_written(source, roles, stored.guessed, StreamedExecutor(available_threads())).sum(store)
     sync(folder)
 

@@ -7,7 +7,7 @@ from linkfit.estimators.base import Estimator
 from linkfit.estimators.catalog import ESTIMATORS
 from linkfit.estimators.grid import GridSearch
 from linkfit.estimators.request import make_request
-from linkfit.models.parameters import LOCAL_ONLY
+from linkfit.parameters import LOCAL_ONLY
 from linkfit.service.frames import FrameStore
 from linkfit.service.structs import from_struct
 from linkfit_proto import trainer_pb2 as pb

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.data.chunk import Role
+from linkfit.data.chunk import ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.folders import expand, partition_of
 from linkfit.data.formats.row_names import UNNAMED
@@ -34,7 +34,7 @@ def has_value_labels(data: Any) -> bool:
 
 
 def as_one_file(
-    data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions, model_roles: Mapping[str, Role]
+    data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions, model_roles: Mapping[str, ReadAs]
 ) -> Upload:
     """A single file goes as it is. Anything else is read here, and goes as Parquet with the conventions that it had.
 
@@ -56,7 +56,7 @@ def as_one_file(
     names = [name for name in source.names if not (has_unnamed_index and name == UNNAMED)]
     executor = source.executor(len(names))
     by_folded_name = {fold(name): role for name, role in model_roles.items()}
-    roles = {name: by_folded_name.get(fold(name), Role()) for name in names}
+    roles = {name: by_folded_name.get(fold(name), ReadAs()) for name in names}
     held = source.hold(roles, executor)
     conventions = source.conventions
     file = Plain.holding([], "frame.parquet")

@@ -39,7 +39,7 @@ def main() -> None:
 def _run(order: dict[str, Any]) -> None:
     spec, folder = pb.JobSpec.FromString(bytes.fromhex(order["spec"])), Path(order["folder"])
     estimator = estimator_of(spec, order["defaults"])
-    with ExitStack() as stack, recording_warnings(aloud=False) as doubts:
+    with ExitStack() as stack, recording_warnings(aloud=False) as fit_warnings:
         client = stack.enter_context(_connect(order["scheduler"])) if order["scheduler"] else None
         estimator.train(**arguments_of(spec, FrameStore(Path(order["frames"]))), client=client)
     models = (
@@ -49,7 +49,7 @@ def _run(order: dict[str, Any]) -> None:
         with replacing(folder / f"{rank}.linkfit") as file:
             file.write(model.to_bytes())
     with replacing(folder / "result.json") as file:
-        file.write(json.dumps({"models": len(models), "warnings": doubts + models[0].warnings}).encode())
+        file.write(json.dumps({"models": len(models), "warnings": fit_warnings + models[0].warnings}).encode())
 
 
 def _connect(scheduler: str) -> Any:

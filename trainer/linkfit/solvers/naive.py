@@ -10,10 +10,10 @@ from scipy import sparse
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.cpu.compiled import raw_matrix
-from linkfit.engine.gram import Gram, matrix_root
-from linkfit.engine.loss import Grade, Hessian, Point, ShardedLoss
+from linkfit.engine.loss import Accuracy, Hessian, Point, ShardedLoss
 from linkfit.engine.passes import linear_predictors, weighted
 from linkfit.engine.shard import Pair, RowLoss, Shard
+from linkfit.linalg.blocks import Gram, matrix_root
 from linkfit.solvers import sweeps
 
 _MOST_FACTORED = 2500  # free coefficients; more are solved for by conjugate gradients
@@ -68,7 +68,7 @@ class RootLoss:
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
         return self.loss.at(coefficients, wanted)
 
-    def hessian(self, coefficients: Vector, grade: Grade = Grade.EXACT, wanted: Array | None = None) -> Hessian:
+    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
         """A row's curvature is a sum of squares: of each predictor, and of the difference of each pair."""
         parts = list(self.loss.shards.each(partial(_curvatures, self.loss.row_loss, self.loss.raw(coefficients))))
         weights = {pair: np.concatenate([part[pair] for part in parts if part]) for pair in max(parts, key=len)}
@@ -78,14 +78,14 @@ class RootLoss:
             if first == second:
                 weight = weight - sum(other for pair, other in weights.items() if pair.count(first) == 1)
             matrix = matrices[first] if first == second else matrices[first] - matrices[second]
-            roots.append(sparse.diags_array(np.sqrt(self.loss.factor * np.maximum(weight, 0.0))) @ matrix)
+            roots.append(sparse.diags_array(np.sqrt(self.loss.multiplier * np.maximum(weight, 0.0))) @ matrix)
         root = RootHessian(sparse.vstack(roots, format="csc"), np.zeros(len(coefficients)))
-        return Hessian(root, Grade.EXACT, coefficients)
+        return Hessian(root, Accuracy.EXACT, coefficients)
 
     @cached_property
     def _matrices(self) -> list[Any]:
         """The model matrix of each linear predictor."""
-        raw, basis = sparse.vstack(list(self.loss.shards.each(raw_matrix)), format="csr"), self.loss.basis
+        raw, basis = sparse.vstack(list(self.loss.shards.each(raw_matrix)), format="csr"), self.loss.coefficient_map
         width, to_raw = basis.layout.width, sparse.csr_array(basis.matrix)
         return [(raw @ to_raw[k * width : (k + 1) * width]).tocsc() for k in range(basis.predictors)]
 

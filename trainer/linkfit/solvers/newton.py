@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from linkfit.arrays import Vector
-from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
+from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import InnerSolver, Quadratic
@@ -33,7 +33,7 @@ CHEAP_HESSIAN = 0.05
 MODERATE_HESSIAN = 0.1
 COSTLY_HESSIAN = 0.3
 
-Refresh = Callable[[Vector, Grade], Hessian]
+Refresh = Callable[[Vector, Accuracy], Hessian]
 Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the loss there
 
 
@@ -46,7 +46,7 @@ class Newton:
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
     ) -> Fit:
-        hessian = hessian or loss.hessian(start.coefficients, Grade.SAMPLED)
+        hessian = hessian or loss.hessian(start.coefficients, Accuracy.SAMPLED)
         steps = self.steps(start, hessian, loss.hessian, penalty, stop)
         return lockstep([steps], lambda asked: loss.at(list(asked.values())))[0]
 
@@ -68,7 +68,7 @@ class Newton:
             problem = Quadratic.at(point, hessian.matrix, penalty)
             target = self.inner(problem)
             change = target - point.coefficients
-            is_exact = hessian.grade == Grade.EXACT and (is_new or hessian.at is point.coefficients)
+            is_exact = hessian.grade == Accuracy.EXACT and (is_new or hessian.at is point.coefficients)
             length = norm(change, problem.matrix) / stop.unit
             step = Step.of(change, length, last_length, is_exact, is_unpenalized, stop)
             if step.is_last:
@@ -85,7 +85,7 @@ class Newton:
             if trial is None:
                 if is_exact:
                     return Fit(point, iteration, step.outcome_at_rest, hessian)
-                hessian, is_new = refresh(point.coefficients, Grade.EXACT), True
+                hessian, is_new = refresh(point.coefficients, Accuracy.EXACT), True
                 continue
             iteration += 1
             if length > _SHORTEST_SECANT and not self.is_quadratic:
@@ -103,9 +103,9 @@ def norm(step: Vector, matrix: Any) -> float:
     return math.sqrt(abs(step @ (matrix @ step)))
 
 
-def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Grade:
+def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Accuracy:
     is_near = norm(point.coefficients - hessian.at, hessian.matrix) < _NEAR * stop.unit
-    return Grade(min(hessian.grade + is_near, Grade.EXACT))
+    return Accuracy(min(hessian.grade + is_near, Accuracy.EXACT))
 
 
 def _backtrack(

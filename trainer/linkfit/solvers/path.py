@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.loss import Grade, Hessian, Loss, Point, along
+from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.newton import Newton, Refresh, norm
@@ -35,7 +35,7 @@ def path(solver: Solver, loss: Loss, penalties: Sequence[Penalty], start: Point,
     done, hessian = 0, None
     while done < len(penalties):
         if isinstance(solver, Newton):
-            hessian = hessian or loss.hessian(start.coefficients, Grade.SAMPLED)
+            hessian = hessian or loss.hessian(start.coefficients, Accuracy.SAMPLED)
             fits, hessian = _run(solver, loss, penalties[done : done + _LONGEST_RUN], start, hessian, stop)
         else:
             fits = [solver.minimize(loss, penalties[done], start, stop)]
@@ -52,7 +52,7 @@ def _run(
     screened, marks = [penalty.within(wanted) for penalty in penalties], marks_of(len(guesses))
     exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
     hessian, refresh = (
-        loss.hessian(exact[len(exact) // 2].coefficients, Grade.SAMPLED),
+        loss.hessian(exact[len(exact) // 2].coefficients, Accuracy.SAMPLED),
         shared_refresh(loss.hessian, stop),
     )
 
@@ -133,7 +133,7 @@ def shared_refresh(compute: Refresh, stop: Stopping) -> Refresh:
     latest: list[Hessian] = []
     served: list[Vector] = []
 
-    def refresh(at: Vector, grade: Grade) -> Hessian:
+    def refresh(at: Vector, grade: Accuracy) -> Hessian:
         if (
             latest
             and latest[0].grade >= grade
@@ -143,7 +143,7 @@ def shared_refresh(compute: Refresh, stop: Stopping) -> Refresh:
             gap = at - latest[0].at
             if gap @ (latest[0].matrix @ gap) < (_RADIUS / 8 * stop.unit) ** 2 and stop.tolerance > 1e-7:
                 served.append(at)
-                return latest[0]._replace(grade=min(latest[0].grade, Grade.SINGLE))
+                return latest[0]._replace(grade=min(latest[0].grade, Accuracy.SINGLE))
         latest[:], served[:] = [compute(at, grade)], [at]
         return latest[0]
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Gram
 from linkfit.engine.loss import Point
+from linkfit.linalg.blocks import Gram
 from linkfit.solvers.penalty import Penalty
 
 _ROUNDS = 200

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import bfgs_update
+from linkfit.linalg.blocks import bfgs_update
 
 _DIFFERENCE = 1e-5  # for a Hessian from differences of the gradient
 _LONGEST_STEP = 3.0  # in any one coordinate, which are all of a moderate scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.folds import FoldLosses
-from linkfit.engine.loss import Grade, Hessian, Point, along
+from linkfit.engine.loss import Accuracy, Hessian, Point, along
 from linkfit.lockstep import lockstep
 from linkfit.solvers.newton import Newton
 from linkfit.solvers.path import marks_of, shared_refresh
@@ -23,7 +23,7 @@ def refit_folds(
     The marked ones are solved. The others take one step from their exact gradient, mended by what the marks show.
     """
     count, marks = len(folds.parts), marks_of(len(guide))
-    hessians = folds.hessians(guide[len(guide) // 2].coefficients, Grade.SINGLE)
+    hessians = folds.hessians(guide[len(guide) // 2].coefficients, Accuracy.SINGLE)
     refreshes = [shared_refresh(folds.holding_out(fold).hessian, stop) for fold in range(count)]
     everything = [(fold, k) for fold in range(count) for k in range(len(guide))]
     starts = dict(zip(everything, folds.at([(fold, guide[k].coefficients) for fold, k in everything]), strict=True))

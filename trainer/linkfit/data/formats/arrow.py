@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from linkfit.data.chunk import SHARD_ROWS, Cells, Chunk, Factor, Piece, Reader, Role, Text, small_codes, spans
+from linkfit.data.chunk import SHARD_ROWS, Cells, Chunk, Factor, Piece, ReadAs, Reader, Text, small_codes, spans
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import stored_index
 from linkfit.data.unpack import Plain
@@ -103,7 +103,7 @@ class ArrowTable(Table):
         self.is_empty = not table.num_rows
         self.values = table.num_rows * len(self.names)
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         table = self._table.select(list(roles))
         parts = [
             table.slice(rows.start, rows.stop - rows.start) for rows in spans(self._table.num_rows, len(self.names))
@@ -147,7 +147,7 @@ class ParquetTable(Table):
         check_unpacked(unpacked, file.size, file.label)
         self.values = sum(self._rows) * len(self.names)
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         runs: list[list[int]] = [[]]
         held = 0
         for group, rows in enumerate(self._rows):

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
-from linkfit.data.chunk import Reader, Role
+from linkfit.data.chunk import ReadAs, Reader
 from linkfit.data.notation import Style
 
 
@@ -23,5 +23,5 @@ class Table(ABC):
     factors: Mapping[str, list[str]] = {}  # columns that the format declares categorical
 
     @abstractmethod
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         """Readers of just these columns, in row order."""

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from linkfit.data.chunk import Cells, Chunk, Reader, Role, Text, small_codes
+from linkfit.data.chunk import Cells, Chunk, ReadAs, Reader, Text, small_codes
 from linkfit.data.formats.arrow import cells_of
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.dialect import Dialect, sniff
@@ -63,13 +63,13 @@ class DelimitedTable(Table):
         self.may_hold_total = options.skip_footer is None
         self.values = int(file.size / dialect.bytes_per_row * len(self.names))
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         return [partial(list, [block]) for block in self._blocks(roles, self._stop)]
 
     def _chunks_up_to(self, end: int, names: Sequence[str]) -> Iterator[Chunk]:
-        return (block() for block in self._blocks(dict.fromkeys(names, Role()), end))
+        return (block() for block in self._blocks(dict.fromkeys(names, ReadAs()), end))
 
-    def _blocks(self, roles: Mapping[str, Role], end: int) -> list["_Block"]:
+    def _blocks(self, roles: Mapping[str, ReadAs], end: int) -> list["_Block"]:
         is_plain = self._options.decimal != ","
         numeric = frozenset(name for name in roles if is_plain and roles[name].kind in ("auto", "numeric"))
         dialect = replace(self._dialect, sample=[])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.data.chunk import Cells, Chunk, Factor, Reader, Role, Text, spans
+from linkfit.data.chunk import Cells, Chunk, Factor, ReadAs, Reader, Text, spans
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
@@ -92,7 +92,7 @@ class ColumnTable(Table):
         matrix = self.matrix.tocsr()
         return [self.sparse_names[j] for j in np.unique(matrix.indices[markers.found_in(matrix.data)])]
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
         chosen = [j for j, name in enumerate(self.sparse_names) if name in roles]
         matrix = self.matrix[:, chosen].astype(np.float64) if chosen else None

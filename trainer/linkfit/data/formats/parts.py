@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from linkfit.data.chunk import Cells, Chunk, Piece, Reader, Role, Text
+from linkfit.data.chunk import Cells, Chunk, Piece, ReadAs, Reader, Text
 from linkfit.data.folders import Partition
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
@@ -37,7 +37,7 @@ class PartitionedTable(Table):
         self.has_footer = table.has_footer
         self.absent_value = table.absent_value
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         stored = {name: name for name in roles if name not in self._partition}
         constants = {name: self._partition[name] for name in roles if name in self._partition}
         return _completed(self._table, stored, constants, roles)
@@ -83,7 +83,7 @@ def all_names(tables: Sequence[Table]) -> list[str]:
     return names
 
 
-def readers_of(tables: Sequence[Table], roles: Mapping[str, Role]) -> list[Reader]:
+def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Reader]:
     """The parts may spell and order their columns differently, and may lack some."""
     if len(tables) == 1:
         return tables[0].readers(roles)
@@ -109,11 +109,11 @@ def readers_of(tables: Sequence[Table], roles: Mapping[str, Role]) -> list[Reade
 
 
 def _completed(
-    table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], roles: Mapping[str, Role]
+    table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], roles: Mapping[str, ReadAs]
 ) -> list[Reader]:
     """`stored` maps the table's own names to the wanted ones."""
     own_roles = {own: roles[name] for own, name in stored.items()}
-    readers = table.readers(own_roles or {table.names[0]: Role("verbatim")})  # one column gives the number of rows
+    readers = table.readers(own_roles or {table.names[0]: ReadAs("verbatim")})  # one column gives the number of rows
     if not constants and all(own == name for own, name in stored.items()):
         return readers
     return [partial(_completed_pieces, reader, stored, constants) for reader in readers]

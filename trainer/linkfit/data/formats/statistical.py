@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from linkfit.data.chunk import Factor, Reader, Role
+from linkfit.data.chunk import Factor, ReadAs, Reader
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.markers import markers_of
@@ -45,11 +45,11 @@ class StatisticalTable(Table):
         self.values = frame.size
         self.is_empty = not len(frame)
 
-    def readers(self, roles: Mapping[str, Role]) -> list[Reader]:
+    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         columns = {name: self._column(name, role) for name, role in roles.items()}
         return ColumnTable(columns, self._rows).readers(roles)
 
-    def _column(self, name: str, role: Role) -> Any:
+    def _column(self, name: str, role: ReadAs) -> Any:
         """Its labels, in the order of their codes, if every value has one or levels are asked for; else its codes."""
         column = self._columns[name]
         labels = self._labels.get(name)

@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.design.effects import Monomial
+from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.orthogonal import OrthogonalDesign
-from linkfit.design.slots import Slots
-from linkfit.engine.gram import Cholesky, Gram
-from linkfit.engine.loss import Grade, Hessian, ShardedLoss
+from linkfit.engine.loss import Accuracy, Hessian, ShardedLoss
 from linkfit.engine.shard import Shard
 from linkfit.limits import check_memory
+from linkfit.linalg.blocks import Cholesky, Gram
 from linkfit.models.fitting import solver
-from linkfit.models.fitting.null import Toward
+from linkfit.models.fitting.null import SquaredDistance
 from linkfit.models.fitting.problem import Problem
 from linkfit.progress import warn
 from linkfit.solvers.residual_columns import ResidualColumns
+from linkfit.terms.effects import NumericEffect
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import listing
 
@@ -38,16 +38,16 @@ def without_collinear(problem: Problem, at: Vector) -> tuple[Problem, Hessian | 
     params = problem.params
     if params.is_penalized and not params.remove_collinear_columns:
         return problem, None
-    if not (solver.fits_gram(problem.basis) or problem.uses_gram or params.remove_collinear_columns):
+    if not (solver.fits_gram(problem.coefficient_map) or problem.uses_gram or params.remove_collinear_columns):
         warn("There are too many coefficients to check for collinear columns. A small lambda_ makes the fit unique.")
         return problem, None
-    solver.check_gram(problem.basis, "Looking for collinear columns", "Leave out remove_collinear_columns.")
+    solver.check_gram(problem.coefficient_map, "Looking for collinear columns", "Leave out remove_collinear_columns.")
     if problem.family.predictors > 1:
         return _independent(problem), None
-    hessian = problem.loss.hessian(at, Grade.SAMPLED)
+    hessian = problem.loss.hessian(at, Accuracy.SAMPLED)
     is_clear = Cholesky(problem.base_penalty.added_to(hessian.matrix)).weakest > _WELL_CONDITIONED
     independent = problem if is_clear else _independent(problem)
-    is_useful = independent is problem and problem.uses_gram and (is_clear or hessian.grade == Grade.EXACT)
+    is_useful = independent is problem and problem.uses_gram and (is_clear or hessian.grade == Accuracy.EXACT)
     return independent, hessian if is_useful else None
 
 
@@ -57,7 +57,7 @@ def _independent(problem: Problem) -> Problem:
     One that has a real residual is replaced with it. One that has none is collinear, and is dropped.
     """
     probe, squares = _squares(problem)
-    gram = squares.information(np.zeros(probe.slots.size))
+    gram = squares.information(np.zeros(probe.index.size))
     if Cholesky(_with_smoothness(probe, gram)).weakest > _WELL_CONDITIONED:
         return problem
     is_parametric = _is_parametric(probe)
@@ -65,7 +65,7 @@ def _independent(problem: Problem) -> Problem:
     is_weak[is_parametric] = gram.subset(is_parametric).collinear(_WEAK)
     is_strong = is_parametric & ~is_weak
 
-    columns = probe.slots.columns
+    columns = probe.index.columns
     distances_from_zero = (problem.design.centers / problem.design.scales)[columns]
     sizes = np.sqrt(gram.diagonal() + distances_from_zero**2)
     residuals = ResidualColumns(squares, is_strong, gram.solver(is_strong), sizes).of(np.flatnonzero(is_weak))
@@ -84,10 +84,10 @@ def _squares(problem: Problem) -> tuple[Problem, ShardedLoss]:
     """The problem with one linear predictor, since the classes share their columns; and the mean of (X b)^2 / 2."""
     probe = problem
     if problem.family.predictors > 1:
-        absent = np.flatnonzero(problem.slots.index.max(axis=1) < 0)
-        probe = replace(problem, slots=Slots.of(problem.design, 1).without(absent))
+        absent = np.flatnonzero(problem.index.positions.max(axis=1) < 0)
+        probe = replace(problem, index=CoefficientIndex.of(problem.design, 1).without(absent))
     shards = problem.shards.map(_without_offset) if problem.design.roles.offset else problem.shards
-    return probe, ShardedLoss(shards, probe.basis, Toward(0.0), 1 / problem.weight)
+    return probe, ShardedLoss(shards, probe.coefficient_map, SquaredDistance(0.0), 1 / problem.weight)
 
 
 def _without_offset(shard: Shard) -> Shard:
@@ -96,14 +96,14 @@ def _without_offset(shard: Shard) -> Shard:
 
 def _with_smoothness(probe: Problem, gram: Gram) -> Gram:
     """A Gram matrix of mean squares on the scale of the loss's Hessian, plus the penalty that holds smooths firm."""
-    return probe.base_penalty.added_to(gram * (probe.null.curvature * probe.loss.factor * probe.weight))
+    return probe.base_penalty.added_to(gram * (probe.null.curvature * probe.loss.multiplier * probe.weight))
 
 
 def _is_parametric(probe: Problem) -> Array:
     """The coefficients that are neither a smooth's nor held by a prior."""
     is_parametric = probe.bounds.rho == 0
     for _, span in probe.design.smooths():
-        is_parametric &= (probe.slots.columns < span.start) | (probe.slots.columns >= span.stop)
+        is_parametric &= (probe.index.columns < span.start) | (probe.index.columns >= span.stop)
     return is_parametric
 
 
@@ -130,7 +130,7 @@ def _warn_of_near_duplicates(design: OrthogonalDesign) -> None:
     near_duplicates = [
         design.names[span.start]
         for effect, span in zip(design.effects, design.spans, strict=True)
-        if isinstance(effect, Monomial)
+        if isinstance(effect, NumericEffect)
         and ratios.get(span.start, 0.0) > _NEAR_DUPLICATE_RATIO
         and abs(effect.center) < _NEAR_ZERO * effect.scale
     ]
@@ -144,14 +144,14 @@ def _warn_of_near_duplicates(design: OrthogonalDesign) -> None:
 def _beyond_rounding(problem: Problem) -> list[int]:
     """The columns that the Gram matrix cannot tell from earlier ones, and that no elastic net holds firm."""
     probe, squares = _squares(problem)
-    is_lost = _with_smoothness(probe, squares.information(np.zeros(probe.slots.size))).collinear()
+    is_lost = _with_smoothness(probe, squares.information(np.zeros(probe.index.size))).collinear()
     if problem.params.is_penalized:
         is_lost &= ~_is_parametric(probe)
-    return probe.slots.columns[is_lost].tolist()
+    return probe.index.columns[is_lost].tolist()
 
 
 def _without(problem: Problem, columns: list[int]) -> Problem:
-    return replace(problem, slots=problem.slots.without(np.array(columns))) if columns else problem
+    return replace(problem, index=problem.index.without(np.array(columns))) if columns else problem
 
 
 def _report(problem: Problem, columns: list[int]) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from linkfit.engine.gram import COLLINEAR, Cholesky
+from linkfit.linalg.blocks import COLLINEAR, Cholesky
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.problem import Problem
 from linkfit.solvers.newton import CHEAP_HESSIAN, Newton, loosened
@@ -16,9 +16,9 @@ _VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine
 
 def confirmed(problem: Problem, penalty: Penalty, fit: Fit) -> Fit:
     stop = problem.stop
-    if not (fit.converged and stop.is_scale_free) or stop.has_epsilons or not solver.fits_gram(problem.basis):
+    if not (fit.converged and stop.is_scale_free) or stop.has_epsilons or not solver.fits_gram(problem.coefficient_map):
         return fit
-    is_unpenalized = (penalty.l1 + penalty.diagonal == 0) & (problem.slots.columns > 0)
+    is_unpenalized = (penalty.l1 + penalty.diagonal == 0) & (problem.index.columns > 0)
     if not fit.hessian and is_unpenalized.any():
         fit = _by_newton(problem, penalty, fit)
     if fit.converged and _is_lost_in_rounding(problem, penalty, fit):

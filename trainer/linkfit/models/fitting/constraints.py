@@ -9,7 +9,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
-from linkfit.models.parameters import GLMParams
+from linkfit.parameters import GLMParams
 from linkfit.solvers.penalty import Penalty
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote, suggestion
@@ -18,7 +18,7 @@ _COLUMNS = {"lower_bounds": -math.inf, "upper_bounds": math.inf, "beta_given": m
 
 
 def penalty_scales(design: Design, params: GLMParams) -> Vector:
-    """What turns theta into the coefficients that are penalized."""
+    """What turns beta into the coefficients that are penalized."""
     return np.ones(len(design.names)) if params.standardize else 1 / design.scales
 
 

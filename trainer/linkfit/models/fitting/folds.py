@@ -9,13 +9,12 @@ from operator import add
 import numpy as np
 
 from linkfit.arrays import Vector
+from linkfit.columns.summaries import Summaries
 from linkfit.data.chunk import Chunk
-from linkfit.design.effects import Cells, Monomial
-from linkfit.design.profile import Profile
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Loss
-from linkfit.evaluation import folds as assignment
+from linkfit.fitting.validation import assignment
 from linkfit.models.fitting import search
 from linkfit.models.fitting.multistart import best_of_starts
 from linkfit.models.fitting.problem import Problem
@@ -28,6 +27,7 @@ from linkfit.solvers.path import path
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.refit import refit_folds
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.terms.effects import FactorEffect, NumericEffect
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import quote
 
@@ -46,9 +46,9 @@ def with_folds(training: Training) -> tuple[Training, int]:
             )
     elif not count:
         return training, 0
-    elif count > min(training.profile.rows, _MOST_FOLDS):
+    elif count > min(training.summaries.rows, _MOST_FOLDS):
         raise ParameterError(
-            f"nfolds is {count:,}, but can be at most {min(training.profile.rows, _MOST_FOLDS):,} here."
+            f"nfolds is {count:,}, but can be at most {min(training.summaries.rows, _MOST_FOLDS):,} here."
         )
     elif params.fold_assignment == "Modulo":
         chunks = assignment.by_modulo(chunks, count)
@@ -90,7 +90,7 @@ def _always(coefficients: Vector, step: Vector) -> bool:
 
 def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> list[Fold]:
     training = problem.training
-    parts = [training.chunks.sum(partial(_profile_of, training.profiler, fold)) for fold in range(count)]
+    parts = [training.chunks.sum(partial(_profile_of, training.summarizer, fold)) for fold in range(count)]
     if empty := [fold for fold, part in enumerate(parts) if not part.rows]:
         raise DataError(f"Fold {empty[0] + 1} has no usable rows. Use fewer folds, or another fold_assignment.")
     profiles = [reduce(add, parts[:fold] + parts[fold + 1 :]) for fold in range(count)] if count <= _MOST_SHARED else []
@@ -104,18 +104,20 @@ def cross_validate(problem: Problem, steps: list[search.Step], count: int) -> li
     return folds
 
 
-def _profile_of(profiler: Callable[[Chunk], Profile], fold: int, chunk: Chunk) -> Profile:
-    return profiler(assignment.held_out(chunk, fold))
+def _profile_of(summarizer: Callable[[Chunk], Summaries], fold: int, chunk: Chunk) -> Summaries:
+    return summarizer(assignment.held_out(chunk, fold))
 
 
-def _can_share(problem: Problem, profiles: list[Profile]) -> bool:
+def _can_share(problem: Problem, profiles: list[Summaries]) -> bool:
     """Whether every fold would encode the rows as the whole fit does, up to centring and scaling."""
-    params, known, design = problem.params, problem.training.profile, problem.design
+    params, known, design = problem.params, problem.training.summaries, problem.design
     if params.estimate_theta or not params.fix_tweedie_variance_power or params.prior or params.beta_constraints:
         return False
-    is_plain = all(isinstance(effect, Monomial | Cells) and len(effect.columns) == 1 for effect in design.effects)
+    is_plain = all(
+        isinstance(effect, NumericEffect | FactorEffect) and len(effect.columns) == 1 for effect in design.effects
+    )
 
-    def is_alike(fold: Profile, name: str) -> bool:
+    def is_alike(fold: Summaries, name: str) -> bool:
         if name in known.numeric:
             return fold.numeric[name].sd > 0
         return len(fold.categorical[name].by_level()) == len(known.categorical[name].by_level())
@@ -129,18 +131,20 @@ def _can_share(problem: Problem, profiles: list[Profile]) -> bool:
     )
 
 
-def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], profiles: list[Profile]) -> list[Fold]:
+def _shared(
+    problem: Problem, steps: list[search.Step], parts: list[Summaries], profiles: list[Summaries]
+) -> list[Fold]:
     """Every fold starts from the fit to all rows, and each pass serves them all."""
     params, design, (weights, scales) = problem.params, problem.design, problem.net
     losses = FoldLosses.split(problem.loss, [params.obj_reg or 1 / one.weight for one in profiles])
     rescaled = np.ones((len(profiles), len(design.names)))
     for effect, span in zip(design.effects, design.spans, strict=True):
-        if isinstance(effect, Monomial) and params.standardize:
+        if isinstance(effect, NumericEffect) and params.standardize:
             rescaled[:, span.start] = [one.numeric[effect.columns[0]].sd / effect.scale for one in profiles]
 
     def penalty(fold: int, step: search.Step) -> Penalty:
         return problem.base_penalty.with_net(
-            weights, scales * rescaled[fold, problem.slots.columns], step.alpha, step.strength
+            weights, scales * rescaled[fold, problem.index.columns], step.alpha, step.strength
         )
 
     assert isinstance(problem.solver, Newton)
@@ -174,15 +178,20 @@ def _shared(problem: Problem, steps: list[search.Step], parts: list[Profile], pr
     ]
 
 
-def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> Iterator[Fold]:
+def _apart(whole: Problem, steps: list[search.Step], parts: list[Summaries]) -> Iterator[Fold]:
     training = whole.training
     for fold, part in enumerate(parts):
         listener = relaying(f"Cross-validating fold {fold + 1} of {len(parts)}", fold / len(parts))
         chunks = training.chunks.map(partial(assignment.held_in, fold=fold))
-        with listening(listener), recording_warnings(aloud=False) as doubts:
+        with listening(listener), recording_warnings(aloud=False) as fit_warnings:
             problem, start, *_ = settle(
                 Problem.of(
-                    replace(training, chunks=chunks, validation=None, recipe=replace(training.recipe, is_lenient=True)),
+                    replace(
+                        training,
+                        chunks=chunks,
+                        validation=None,
+                        specification=replace(training.specification, is_lenient=True),
+                    ),
                     is_fold=True,
                 )
             )
@@ -197,7 +206,7 @@ def _apart(whole: Problem, steps: list[search.Step], parts: list[Profile]) -> It
                         problem.solver, problem.summed_loss, penalties, problem.start, search.path_stopping(problem)
                     )
                     fits += [replace(fit, hessian=None) for run in runs for fit in run]
-        for doubt in doubts:
+        for doubt in fit_warnings:
             if doubt not in recorded_warnings():
                 warn(f"In cross-validation fold {fold + 1}: {doubt}")
         held = search.validation_loss(problem, held_out_chunks(training, fold))

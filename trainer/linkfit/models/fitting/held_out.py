@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Vector
-from linkfit.design.rows import FOLD
+from linkfit.columns.roles import FOLD
 from linkfit.engine.executors.base import combine
-from linkfit.evaluation.tally import finish
+from linkfit.metrics.sums import finish
 from linkfit.models.fitting import search
 from linkfit.models.fitting.folds import Fold, held_out_chunks
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.fitting.results import bare_record, tally_of, training_metrics, with_metrics
+from linkfit.models.fitting.results import bare_record, metric_sums_of, training_metrics, with_metrics
 from linkfit.models.fitting.training import Training
-from linkfit.models.record import Record, Table
-from linkfit.models.scoring import Scorer, held_sums
+from linkfit.results.record import Record, Table
+from linkfit.results.scoring import ChunkScorer, held_sums
 
 
 @np.errstate(invalid="ignore")
@@ -37,16 +37,19 @@ def with_cross_validation(
     for k, fold in enumerate(folds):
         fit = fold.solved(steps, best)
         own, chunks = bare_record(fold.problem, fit.coefficients), held_out_chunks(training, k)
-        tally = tally_of(training, own)
-        sums = held_sums(own, chunks, training.roles, training.recipe.sparse_names, tally)
+        metric_sums = metric_sums_of(training, own)
+        sums = held_sums(own, chunks, training.roles, training.specification.sparse_names, metric_sums)
         assert sums is not None
-        total, metrics = combine(total, sums), {"valid": finish(sums, tally, own.spent, params.custom_metric_func)}
+        total, metrics = (
+            combine(total, sums),
+            {"valid": finish(sums, metric_sums, own.complexity, params.custom_metric_func)},
+        )
         if params.keep_cross_validation_models:
             metrics["train"] = training_metrics(fold.problem, own, held_out=k if fold.problem is whole else None)
         facts = {"iterations": fit.iterations, "outcome": fit.outcome.value}
         records.append(with_metrics(own.adding(facts=facts, actual=record.actual | own.actual), metrics))
         if params.keep_cross_validation_predictions:
-            scorer = Scorer(replace(own, threshold=record.threshold).model, training.recipe.sparse_names)
+            scorer = ChunkScorer(replace(own, threshold=record.threshold).model, training.specification.sparse_names)
             predictions += chunks.each(lambda chunk, scorer=scorer: (chunk.numbers(), scorer(chunk).columns()))  # type: ignore[misc]
     assert total is not None
     tables = {"folds": _summary(records)}
@@ -55,7 +58,7 @@ def with_cross_validation(
     if params.keep_cross_validation_fold_assignment:
         assigned = training.chunks.each(lambda chunk: (chunk.numbers(), {"fold_assignment": chunk.columns[FOLD]}))
         tables["fold_assignment"] = _by_row(training, list(assigned), -1)
-    xval = finish(total, tally, record.spent, params.custom_metric_func)
+    xval = finish(total, metric_sums, record.complexity, params.custom_metric_func)
     return replace(
         record.adding(metrics={"xval": xval}, tables=tables),
         folds=records if params.keep_cross_validation_models else [],

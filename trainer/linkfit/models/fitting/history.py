@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from linkfit.engine.loss import Point
-from linkfit.evaluation.metrics import has_stalled
+from linkfit.metrics.metrics import has_stalled
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.results import bare_record, training_metrics, validation_metrics
-from linkfit.models.record import Table
 from linkfit.progress import report
+from linkfit.results.record import Table
 
 _SHOWN = ("mean_residual_deviance", "rmse", "mae", "r2", "logloss", "auc", "aucpr", "misclassification", "custom")
 
@@ -27,7 +27,7 @@ class History:
     def add(self, point: Point, row: dict[str, Any]) -> bool:
         """Whether the stopping metric has stalled."""
         problem, params = self.problem, self.problem.params
-        row["deviance_train"] = 2 * point.value / (problem.loss.factor * problem.weight)
+        row["deviance_train"] = 2 * point.value / (problem.loss.multiplier * problem.weight)
         row["duration"] = time.monotonic() - problem.training.started
         self.rows.append(row)
         if not (params.score_each_iteration or params.stopping_rounds):

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from linkfit.evaluation.inference import from_covariance
-from linkfit.evaluation.metrics import Metrics
-from linkfit.evaluation.tally import finish
+from linkfit.inference.standard_errors import from_covariance
+from linkfit.metrics.metrics import Metrics
+from linkfit.metrics.sums import finish
 from linkfit.models.fitting import results
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.slopes import Slopes
-from linkfit.models.record import RandomEffects, Record
-from linkfit.models.scoring import held_sums
 from linkfit.progress import report, warn
+from linkfit.results.record import RandomEffects, Record
+from linkfit.results.scoring import held_sums
 from linkfit.solvers.mixed.groups import MixedFit
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.names import listing, quote
@@ -32,8 +32,8 @@ def mixed_record(problem: Problem, fit: MixedFit, slopes: Slopes) -> Record:
     record = replace(
         fixed,
         random=random,
-        spent=replace(fixed.spent, extra=size * (size + 1) // 2),
-        inference=from_covariance(fit.fixed_covariance, problem.design, problem.slots, None),
+        complexity=replace(fixed.complexity, extra=size * (size + 1) // 2),
+        inference=from_covariance(fit.fixed_covariance, problem.design, problem.index, None),
     )
     metrics = {"train": _training_metrics(problem, record, fit)} | results.validation_metrics(training, record)
     without = {"train": results.training_metrics(problem, fixed)} | results.validation_metrics(training, fixed)
@@ -73,12 +73,12 @@ def with_outcome(record: Record, problem: Problem, glm_fit: Fit, fit: MixedFit, 
 def _training_metrics(problem: Problem, record: Record, fit: MixedFit) -> Metrics:
     """With the groups' effects, but with the likelihood that has them integrated out."""
     training, family = problem.training, problem.family
-    tally = results.tally_of(training, record)
-    sums = held_sums(record, training.chunks, training.roles, (), tally)
+    metric_sums = results.metric_sums_of(training, record)
+    sums = held_sums(record, training.chunks, training.roles, (), metric_sums)
     assert sums is not None
-    metrics = finish(sums, tally, record.spent, training.params.custom_metric_func)
+    metrics = finish(sums, metric_sums, record.complexity, training.params.custom_metric_func)
     loglikelihood = (0.0 if family.is_least_squares else float(sums["constant"])) - float(fit.deviance) / 2
-    parameters = record.spent.coefficients + record.spent.extra + family.likelihood_parameters
+    parameters = record.complexity.coefficients + record.complexity.extra + family.likelihood_parameters
     return replace(
         metrics, numbers=metrics.numbers | {"loglikelihood": loglikelihood, "aic": 2 * (parameters - loglikelihood)}
     )

@@ -8,7 +8,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.slopes import Slopes
-from linkfit.models.parameters import HGLMParams
+from linkfit.parameters import HGLMParams
 from linkfit.solvers.mixed.em import Estimates
 from linkfit.solvers.mixed.groups import MixedFit
 from linkfit.solvers.stopping import Fit
@@ -53,7 +53,7 @@ def starting_values(problem: Problem, glm_fit: Fit, slopes: Slopes, params: HGLM
             (len(problem.design.names) - (not params.intercept), 1),
             "initial_fixed_effects",
         )
-        fixed = problem.slots.vector(problem.design.internal(np.pad(given, ((int(not params.intercept), 0), (0, 0)))))
+        fixed = problem.index.vector(problem.design.internal(np.pad(given, ((int(not params.intercept), 0), (0, 0)))))
     if params.initial_random_effects is not None:
         effects = to_internal @ _matrix(params.initial_random_effects, (groups, size), "initial_random_effects").T
         covariance = effects @ effects.T / groups + 1e-3 * covariance

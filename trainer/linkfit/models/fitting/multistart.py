@@ -25,7 +25,11 @@ _BETTER = 1e-9  # the relative gain that shows another minimum, and not just the
 def best_of_starts(problem: Problem, penalty: Penalty, fit: Fit) -> Fit:
     """`fit`, unless a start from the responses themselves, which is R's, leads to a lower minimum."""
     family = problem.family
-    if not isinstance(family, ExponentialFamily) or family.has_convex_loss or not solver.fits_gram(problem.basis):
+    if (
+        not isinstance(family, ExponentialFamily)
+        or family.has_convex_loss
+        or not solver.fits_gram(problem.coefficient_map)
+    ):
         return fit
     if fit.outcome in (Outcome.TIME, Outcome.WATCHED) or (problem.stop.max_iterations and not fit.converged):
         return fit

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.basis import Basis, Entries
+from linkfit.engine.coefficient_map import CoefficientMap, Entries
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Layout, Pair, Shard
@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-10  # for a class or a count that a fold's rows lack
 
 
 @dataclass(frozen=True)
-class Null:
+class NullModel:
     intercepts: Vector
     deviance: float
     mean: float  # of the response
@@ -37,10 +37,12 @@ class Null:
 
 def fit_null(
     shards: Shards[Shard], family: Any, classes: int, weight: float, has_intercept: bool, has_offset: bool
-) -> Null:
+) -> NullModel:
     count = family.predictors
     fitted = np.arange(0 if count == classes - 1 or count == 1 else 1, count)  # a multinomial's first stays 0
-    basis = Basis.of(Layout(), count, Entries(fitted, np.arange(len(fitted)), np.ones(len(fitted))), len(fitted))
+    basis = CoefficientMap.of(
+        Layout(), count, Entries(fitted, np.arange(len(fitted)), np.ones(len(fitted))), len(fitted)
+    )
     loss = ShardedLoss(shards.map(Shard.without_columns), basis, family, 1 / weight)
     sums = loss.shards.sum(partial(_sums, classes=0 if count == 1 else classes)) / weight
     if isinstance(family, ExponentialFamily):
@@ -69,7 +71,7 @@ def fit_null(
     spread = max(2 * value, 1e-12 * curvature * float(guess @ guess)) or 1.0
     if not has_intercept:
         guess, value = np.zeros(len(guess)), float(loss.values([np.zeros(len(guess))])[0])
-    return Null(loss.raw(guess)[:, 0], 2 * value * weight, mean, curvature, spread)
+    return NullModel(loss.raw(guess)[:, 0], 2 * value * weight, mean, curvature, spread)
 
 
 @np.errstate(all="ignore")
@@ -116,7 +118,7 @@ def _curvature(family: ExponentialFamily, eta: Vector) -> float:
 
 
 @dataclass(frozen=True)
-class Toward:
+class SquaredDistance:
     """Half the squared distance of eta from a constant. Its minimum is a start for a model with no intercept."""
 
     target: float

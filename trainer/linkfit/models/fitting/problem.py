@@ -10,9 +10,9 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.data.chunk import Chunk
+from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.design import Design
-from linkfit.design.slots import Slots
-from linkfit.engine.basis import Basis
+from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.cuda.placement import place
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss, ShardedLoss
@@ -22,10 +22,10 @@ from linkfit.families.catalog import make_family
 from linkfit.families.classes import OrdinalHinge
 from linkfit.models.fitting import solver as solvers
 from linkfit.models.fitting.constraints import constraints, penalty_scales, penalty_weights
-from linkfit.models.fitting.null import Null, Toward, fit_null
+from linkfit.models.fitting.null import NullModel, SquaredDistance, fit_null
 from linkfit.models.fitting.separation import crosses_pole, is_separating
 from linkfit.models.fitting.training import Training
-from linkfit.models.parameters import GLMParams
+from linkfit.parameters import GLMParams
 from linkfit.progress import report
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.path import Solver
@@ -48,9 +48,9 @@ class Problem:
     design: Design
     shards: Shards[Shard]
     device: str
-    slots: Slots
+    index: CoefficientIndex
     actual: dict[str, Any]  # the family and its shape
-    null: Null
+    null: NullModel
     smoothness: tuple[float, ...] = ()  # each smooth's `scale`
     outer_converged: bool = True  # whether the searches for that and for the family's shape converged
     is_fold: bool = False
@@ -61,11 +61,11 @@ class Problem:
         design = training.design
         family = training.family
         shards, device = _encoded(training, design, extend)
-        slots = Slots.of(design, family.predictors, family.has_thresholds, training.params.is_penalized)
-        if not slots.size:
+        index = CoefficientIndex.of(design, family.predictors, family.has_thresholds, training.params.is_penalized)
+        if not index.size:
             raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
         null = _null(training, shards, family)
-        return Problem(training, design, shards, device, slots, training.actual, null, is_fold=is_fold, extend=extend)
+        return Problem(training, design, shards, device, index, training.actual, null, is_fold=is_fold, extend=extend)
 
     def with_design(self, design: Design) -> "Problem":
         """With the same columns encoded in another way."""
@@ -77,11 +77,11 @@ class Problem:
 
     @property
     def rows(self) -> int:
-        return self.training.profile.rows
+        return self.training.summaries.rows
 
     @property
     def weight(self) -> float:
-        return self.training.profile.weight
+        return self.training.summaries.weight
 
     @cached_property
     def family(self) -> Family:
@@ -93,19 +93,21 @@ class Problem:
         return replace(changed, null=_null(self.training, self.shards, changed.family))
 
     @cached_property
-    def basis(self) -> Basis:
-        return self.slots.basis(self.design)
+    def coefficient_map(self) -> CoefficientMap:
+        return self.index.coefficient_map(self.design)
 
     @cached_property
     def loss(self) -> ShardedLoss:
         row_loss = OrdinalHinge(self.family.predictors) if self.params.solver == solvers.HINGE else self.family
         factor = self.params.obj_reg or 1 / self.weight
-        return ShardedLoss(self.shards, self.basis, row_loss, factor, self._stride, self.family.is_least_squares)
+        return ShardedLoss(
+            self.shards, self.coefficient_map, row_loss, factor, self._stride, self.family.is_least_squares
+        )
 
     @property
     def _stride(self) -> int:
         """Of the sample, or 1 where none would help."""
-        stride = self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.basis.layout.dense_width)
+        stride = self.rows // max(_FEWEST_SAMPLED, _ROWS_PER_COLUMN * self.coefficient_map.layout.dense_width)
         if stride < 3 or self.is_small or not self.uses_gram or self.family.is_least_squares:
             return 1
         return min(stride, _LONGEST_STRIDE)
@@ -128,7 +130,7 @@ class Problem:
 
     @property
     def is_small(self) -> bool:
-        return solvers.is_small(self.basis, self.rows)
+        return solvers.is_small(self.coefficient_map, self.rows)
 
     @cached_property
     def solver_name(self) -> str:
@@ -136,7 +138,7 @@ class Problem:
         is_smooth = self.bounds.is_smooth and not (params.is_penalized and any(self.alphas))
         is_local = self.shards.in_memory and self.device == "cpu"
         return solvers.choose(
-            params.solver, self.family.name, self.basis, self.rows, is_smooth, is_local, params.lambda_search
+            params.solver, self.family.name, self.coefficient_map, self.rows, is_smooth, is_local, params.lambda_search
         )
 
     @property
@@ -145,10 +147,10 @@ class Problem:
 
     @cached_property
     def solver(self) -> Solver:
-        curvature = self.null.curvature * self.loss.factor * self.weight
+        curvature = self.null.curvature * self.loss.multiplier * self.weight
         return solvers.make(
             self.solver_name,
-            curvature * self.design.mean_squares[self.slots.columns],
+            curvature * self.design.mean_squares[self.index.columns],
             self.is_small,
             self.family.is_least_squares,
         )
@@ -163,7 +165,7 @@ class Problem:
         has_likelihood = params.solver != solvers.HINGE
         can_separate = self.family.can_separate and has_likelihood
         return Stopping(
-            unit=math.sqrt(self.null.spread * self.loss.factor * self.weight),
+            unit=math.sqrt(self.null.spread * self.loss.multiplier * self.weight),
             max_iterations=params.max_iterations,
             deadline=self.training.deadline,
             objective_epsilon=params.objective_epsilon or 0.0,
@@ -177,7 +179,7 @@ class Problem:
     @cached_property
     def bounds(self) -> Penalty:
         """With the pull towards given coefficients."""
-        return constraints(self.design, self.params, not self.is_fold).take(self.slots.columns)
+        return constraints(self.design, self.params, not self.is_fold).take(self.index.columns)
 
     @cached_property
     def base_penalty(self) -> Penalty:
@@ -190,14 +192,14 @@ class Problem:
 
     def penalty_blocks(self, matrix: Array, span: slice) -> list[tuple[Array, Array]]:
         """A smooth's penalty for each of its runs of coefficients, without any that were dropped."""
-        groups = [(group, self.slots.columns[group] - span.start) for group in self.slots.groups(span)]
+        groups = [(group, self.index.columns[group] - span.start) for group in self.index.groups(span)]
         return [(group, matrix[np.ix_(own, own)]) for group, own in groups]
 
     @cached_property
     def net(self) -> tuple[Vector, Vector]:
         """The elastic net's weight and scale for each coefficient."""
         weights = penalty_weights(self.design, self.params, not self.is_fold)
-        return weights[self.slots.columns], penalty_scales(self.design, self.params)[self.slots.columns]
+        return weights[self.index.columns], penalty_scales(self.design, self.params)[self.index.columns]
 
     def penalty(self, alpha: float, strength: float) -> Penalty:
         return self.base_penalty.with_net(*self.net, alpha, strength) if strength else self.base_penalty
@@ -205,16 +207,16 @@ class Problem:
     @cached_property
     def origin(self) -> Vector:
         """The null model, as far as the bounds allow."""
-        table = np.zeros(self.slots.index.shape)
+        table = np.zeros(self.index.positions.shape)
         table[0] = self.null.intercepts
-        return self.bounds.clip(self.slots.vector(table))
+        return self.bounds.clip(self.index.vector(table))
 
     @cached_property
     def start(self) -> Point:
         """At the origin or, if that is outside the family's range, where eta is nearest a constant within it."""
         (point,) = self.loss.at([self.origin])
         if not math.isfinite(point.value) and self.family.predictors == 1:
-            level = replace(self.loss, row_loss=Toward(float(self.family.link(self.null.mean))), stride=1)  # type: ignore[attr-defined]
+            level = replace(self.loss, row_loss=SquaredDistance(float(self.family.link(self.null.mean))), stride=1)  # type: ignore[attr-defined]
             fit = Newton(cholesky_or_admm, MODERATE_HESSIAN).minimize(
                 level, self.bounds, level.at([self.origin])[0], Stopping(max_iterations=2)
             )
@@ -241,15 +243,20 @@ class Problem:
 def _encoded(training: Training, design: Design, extend: Extend | None) -> tuple[Shards[Shard], str]:
     """The shards, and the device that they are on."""
     report("Encoding")
-    known = training.profile
+    known = training.summaries
     encode = partial(design.shard, complete=frozenset(name for name in known.numeric if not known.missing(name)))
     shards = training.chunks.map((lambda chunk: extend(encode(chunk), chunk)) if extend else encode)
     asked = "cpu" if training.params.solver == solvers.NAIVE else training.params.device
     return place(shards, asked, known.rows * (design.layout.dense_width + len(design.effects)))
 
 
-def _null(training: Training, shards: Shards[Shard], family: Family) -> Null:
+def _null(training: Training, shards: Shards[Shard], family: Family) -> NullModel:
     has_offset = training.roles.offset is not None
     return fit_null(
-        shards, family, len(training.classes), training.profile.weight, training.recipe.has_intercept, has_offset
+        shards,
+        family,
+        len(training.classes),
+        training.summaries.weight,
+        training.specification.has_intercept,
+        has_offset,
     )

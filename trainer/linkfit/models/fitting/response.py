@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from linkfit.columns.roles import Roles, refuse, response_of
 from linkfit.data.chunk import Chunk, as_floats
-from linkfit.design.rows import Roles, refuse, response_of
 from linkfit.families.base import Family, Shape
 from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial
 from linkfit.families.catalog import FAMILIES, automatic_family, link_name
@@ -69,7 +69,7 @@ def _fractional_counts(chunk: Chunk, roles: Roles, classes: tuple[str, ...]) -> 
 def _family_and_classes(training: Training) -> tuple[type[Family], tuple[str, ...]]:
     y = training.roles.y
     asked = FAMILIES.get(training.params.family)  # None is AUTO.
-    if y in training.profile.categorical:
+    if y in training.summaries.categorical:
         classes = training.categorical(y).levels
         return asked or automatic_family(max(len(classes), 2)), classes
     if asked and asked.fewest_classes is None:

@@ -12,8 +12,8 @@ from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import Point, ShardedLoss
 from linkfit.models.fitting.history import History
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.record import Path
 from linkfit.progress import report, warn
+from linkfit.results.record import RegularizationPath
 from linkfit.solvers.newton import loosened
 from linkfit.solvers.path import path
 from linkfit.solvers.stopping import TIGHT, Fit, Outcome, Stopping
@@ -38,12 +38,12 @@ class Step:
 def steepest(problem: Problem) -> tuple[float, Point]:
     """The largest gradient of a penalized coefficient while all of them are 0, and that point."""
     (weights, scales), start, bounds = problem.net, problem.start, problem.base_penalty
-    if ((weights == 0) & (problem.slots.columns > 0)).any():
+    if ((weights == 0) & (problem.index.columns > 0)).any():
         start = problem.solve(
             bounds.within((weights == 0) | (start.coefficients != 0)), start, max_iterations=None
         ).point
     gradient = start.gradient if bounds.is_smooth or not bounds.slope(start).any() else bounds.slope(start)
-    slopes = abs(problem.slots.vector(problem.design.original_gradient(problem.slots.table(gradient))))
+    slopes = abs(problem.index.vector(problem.design.original_gradient(problem.index.table(gradient))))
     return float((slopes[weights > 0] / (weights * scales)[weights > 0]).max(initial=0.0)), start
 
 
@@ -79,37 +79,37 @@ def validation_loss(problem: Problem, chunks: Shards[Chunk] | None = None) -> Sh
         chunks, design = training.validation, replace(design, roles=training.validation_roles)
     shards = chunks.map(design.shard)
     weight = shards.sum(lambda shard: len(shard) if shard.weights is None else float(shard.weights.sum()))
-    return ShardedLoss(shards, problem.basis, problem.family, 2 / weight)
+    return ShardedLoss(shards, problem.coefficient_map, problem.family, 2 / weight)
 
 
 def follow(
-    problem: Problem, alpha: float, strengths: Sequence[float], start: Point, history: History, held: ShardedLoss | None
+    problem: Problem, alpha: float, lambdas: Sequence[float], start: Point, history: History, held: ShardedLoss | None
 ) -> list[Step]:
     """The path for one alpha, as far as the stopping rules let it go."""
     params, steps = problem.params, list[Step]()
-    penalties = list(map(partial(problem.penalty, alpha), strengths))
+    penalties = list(map(partial(problem.penalty, alpha), lambdas))
     history.scores.clear()
     for run, fits in enumerate(path(problem.solver, problem.summed_loss, penalties, start, path_stopping(problem))):
         valid = held.values([fit.coefficients for fit in fits]).tolist() if held else [None] * len(fits)
         for fit, deviance in zip(fits, valid, strict=True):
-            k, active = len(steps), int(np.count_nonzero(fit.coefficients[problem.slots.columns > 0]))
+            k, active = len(steps), int(np.count_nonzero(fit.coefficients[problem.index.columns > 0]))
             if steps and active > (params.max_active_predictors or active):
                 return steps
             row = {
                 "alpha": alpha,
-                "lambda": strengths[k],
+                "lambda": lambdas[k],
                 "predictors": active,
                 "objective": penalties[k].objective(fit.point),
             }
             has_stalled = history.add(fit.point, row | ({} if deviance is None else {"deviance_valid": deviance}))
             steps.append(
-                Step(alpha, strengths[k], replace(fit, hessian=None), run, history.rows[-1]["deviance_train"], deviance)
+                Step(alpha, lambdas[k], replace(fit, hessian=None), run, history.rows[-1]["deviance_train"], deviance)
             )
             if has_stalled or (params.lambda_search and params.early_stopping and _has_levelled(steps)):
                 return steps
-        report(f"Lambda {len(steps)} of {len(strengths)}", len(steps) / len(strengths))
-        if problem.stop.is_late and len(steps) < len(strengths):
-            warn(f"The path {Outcome.TIME.value} after {len(steps)} of {len(strengths)} lambdas.")
+        report(f"Lambda {len(steps)} of {len(lambdas)}", len(steps) / len(lambdas))
+        if problem.stop.is_late and len(steps) < len(lambdas):
+            warn(f"The path {Outcome.TIME.value} after {len(steps)} of {len(lambdas)} lambdas.")
             break
     return steps
 
@@ -133,13 +133,15 @@ def best_step(steps: list[Step], xval: Vector | None) -> int:
     return min(ends.values(), key=lambda k: steps[k].train)
 
 
-def path_of(steps: list[Step], best: int, deviances: dict[str, Vector], null_deviances: dict[str, float]) -> Path:
+def path_of(
+    steps: list[Step], best: int, deviances: dict[str, Vector], null_deviances: dict[str, float]
+) -> RegularizationPath:
     positions = [np.flatnonzero(step.fit.coefficients) for step in steps]
     values = [step.fit.coefficients[own] for step, own in zip(steps, positions, strict=True)]
     own = {"train": np.array([step.train for step in steps])}
     if steps[0].valid is not None:
         own["valid"] = np.array([step.valid for step in steps])
-    return Path(
+    return RegularizationPath(
         np.array([step.alpha for step in steps]),
         np.array([step.strength for step in steps]),
         np.cumsum([0, *map(len, positions)]),

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector, on_host
-from linkfit.evaluation.tally import deviance_of
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.counts import NegativeBinomial
 from linkfit.families.tweedie import Tweedie
+from linkfit.metrics.sums import deviance_of
 from linkfit.models.fitting.problem import Problem
 from linkfit.progress import report, warn
 from linkfit.solvers.stopping import Fit
@@ -30,8 +30,8 @@ _ROUGH_DISPERSION = 1e-4  # on the log scale; enough to choose a smoothness by
 _POWERS_WITH_ZEROS, _POWERS = (1.02, 1.98), (1.02, 5.0)
 
 
-def pearson(problem: Problem, theta: Vector) -> float:
-    return float(problem.loss.observe(theta, partial(_pearson, problem.family)))  # type: ignore[arg-type]
+def pearson(problem: Problem, beta: Vector) -> float:
+    return float(problem.loss.observe(beta, partial(_pearson, problem.family)))  # type: ignore[arg-type]
 
 
 def _pearson(family: ExponentialFamily, y: Array, weights: Array | None, eta: Array) -> Array:
@@ -40,13 +40,13 @@ def _pearson(family: ExponentialFamily, y: Array, weights: Array | None, eta: Ar
     return squares.sum() if weights is None else weights @ squares
 
 
-def dispersion(problem: Problem, theta: Vector, deviance: float, residual_df: float) -> float:
+def dispersion(problem: Problem, beta: Vector, deviance: float, residual_df: float) -> float:
     family, method = problem.family, problem.params.dispersion_parameter_method
     if not family.has_dispersion:
         return 1.0
     if method == "ml":
         return _most_likely_dispersion(problem, deviance)[0]
-    total = deviance if method == "deviance" or family.is_least_squares else pearson(problem, theta)
+    total = deviance if method == "deviance" or family.is_least_squares else pearson(problem, beta)
     return total / residual_df if residual_df > 0 else math.nan
 
 
@@ -171,14 +171,14 @@ def _loglikelihood(fitted: _ThetaFit) -> float:
     return float(fitted.problem.loss.observe(fitted.coefficients, loglikelihood))
 
 
-def _size_score(problem: Problem, theta: Vector, log_theta: float) -> float:
+def _size_score(problem: Problem, beta: Vector, log_theta: float) -> float:
     family = NegativeBinomial(problem.family.link, math.exp(log_theta))  # type: ignore[attr-defined]
 
     def score(y: Array, weights: Array | None, eta: Array) -> Array:
         scores = family.size_score(y, family.link.mean(eta[0]).mu)
         return scores.sum() if weights is None else weights @ scores
 
-    return float(problem.loss.observe(theta, score))
+    return float(problem.loss.observe(beta, score))
 
 
 def _with_best_power(problem: Problem, alpha: float, strength: float) -> Problem:
@@ -192,7 +192,7 @@ def _with_best_power(problem: Problem, alpha: float, strength: float) -> Problem
         report(f"Trying the variance power {power:.3f}")
         trial = problem.reshaped(tweedie_variance_power=float(power))
         fit = _refit(trial, alpha, strength, fit)
-        return -_most_likely_dispersion(trial, 2 * fit.point.value / trial.loss.factor)[1]
+        return -_most_likely_dispersion(trial, 2 * fit.point.value / trial.loss.multiplier)[1]
 
     has_zeros = problem.shards.sum(lambda shard: int((shard.y <= 0).sum())) > 0
     bounds = _POWERS_WITH_ZEROS if has_zeros else _POWERS

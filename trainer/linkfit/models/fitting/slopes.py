@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.columns.inputs import Inputs
+from linkfit.columns.roles import with_groups
 from linkfit.data.chunk import Chunk
 from linkfit.design.design import INTERCEPT
-from linkfit.design.inputs import Inputs
-from linkfit.design.rows import with_groups
 from linkfit.engine.shard import Shard
 from linkfit.models.fitting.training import Training
-from linkfit.models.parameters import HGLMParams
+from linkfit.parameters import HGLMParams
 from linkfit_scorer.errors import DataError, LimitError
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.names import distinct, quote
@@ -47,7 +47,11 @@ class Slopes:
 
 def slopes_of(training: Training, params: HGLMParams, random: tuple[str, ...]) -> Slopes:
     assert training.roles.group is not None
-    group, known, inputs = training.categorical(training.roles.group), training.profile, Inputs(training.design.inputs)
+    group, known, inputs = (
+        training.categorical(training.roles.group),
+        training.summaries,
+        Inputs(training.design.inputs),
+    )
     if len(group.levels) < 2:
         raise DataError(
             f"group_column {quote(group.name)} has a single group, so no variance between groups can be estimated."

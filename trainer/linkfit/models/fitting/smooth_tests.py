@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram, matrix_root
+from linkfit.linalg.blocks import Cholesky, Gram, matrix_root
 from linkfit.models.fitting.problem import Problem
-from linkfit.models.record import Table
+from linkfit.results.record import Table
 
 
 def influence(information: Gram, penalized: Gram, free: Array, own: Array) -> Array:
@@ -23,7 +23,7 @@ def influence(information: Gram, penalized: Gram, free: Array, own: Array) -> Ar
 def smooth_table(problem: Problem, information: Gram, penalized: Gram, free: Array) -> tuple[Table, list[Array]]:
     """Each smooth's degrees of freedom, and its coefficients' positions."""
     smooths = list(problem.design.smooths())
-    positions = [np.concatenate([np.zeros(0, np.intp), *problem.slots.groups(span)]) for _, span in smooths]
+    positions = [np.concatenate([np.zeros(0, np.intp), *problem.index.groups(span)]) for _, span in smooths]
     blocks = [influence(information, penalized, free, own) for own in positions]
     table = {
         "smooth": [smooth.name for smooth, _ in smooths],
@@ -36,7 +36,7 @@ def smooth_table(problem: Problem, information: Gram, penalized: Gram, free: Arr
 
 
 def smooth_tests(
-    table: Table, positions: list[Array], theta: Vector, information: Gram, covariance: Array, df: float | None
+    table: Table, positions: list[Array], beta: Vector, information: Gram, covariance: Array, df: float | None
 ) -> Table:
     """Wald tests that a smooth is zero, on as many leading directions as it has degrees of freedom (Wood, 2013)."""
     statistics, p_values = [], []
@@ -44,7 +44,7 @@ def smooth_tests(
         root = matrix_root(information.subset(np.isin(np.arange(information.size), own)).dense())
         variances, axes = np.linalg.eigh(root.T @ covariance[np.ix_(own, own)] @ root)
         rank = max(1, min(len(own), math.ceil(reference_df - 0.05)))
-        statistic = float(((theta[own] @ root @ axes)[-rank:] ** 2 / np.maximum(variances[-rank:], 1e-300)).sum())
+        statistic = float(((beta[own] @ root @ axes)[-rank:] ** 2 / np.maximum(variances[-rank:], 1e-300)).sum())
         statistics.append(statistic)
         p_values.append(
             float(special.chdtrc(rank, statistic) if df is None else special.fdtrc(rank, df, statistic / rank))

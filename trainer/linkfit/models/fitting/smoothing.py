@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Gram
-from linkfit.engine.loss import Grade, Hessian, Point
+from linkfit.engine.loss import Accuracy, Hessian, Point
+from linkfit.linalg.blocks import Gram
 from linkfit.models.fitting import solver
 from linkfit.models.fitting.problem import Problem
 from linkfit.models.fitting.shape import pearson, restricted_scaled_deviance
@@ -77,13 +77,13 @@ class Chosen(NamedTuple):
 
 
 def given_scales(problem: Problem) -> list[float | None]:
-    given = {spec.columns: spec.scale for spec in problem.training.recipe.smooths}
+    given = {spec.columns: spec.scale for spec in problem.training.specification.smooths}
     return [given[smooth.columns] for smooth, _ in problem.design.smooths()]
 
 
 def with_provisional_scales(problem: Problem) -> Problem:
     """Good enough to find collinear columns, and to start from."""
-    typical = _PROVISIONAL * problem.null.curvature * problem.loss.factor * problem.weight
+    typical = _PROVISIONAL * problem.null.curvature * problem.loss.multiplier * problem.weight
     pairs = zip(given_scales(problem), problem.design.smooths(), strict=True)
     scales = [typical / (smooth.penalty.max() or 1.0) if scale is None else scale for scale, (smooth, _) in pairs]
     return replace(problem, smoothness=tuple(scales)) if scales else problem
@@ -94,7 +94,7 @@ def choose_scales(problem: Problem, point: Point, criterion: str) -> tuple[Probl
     smoothing = _Smoothing(problem, criterion)
     if not smoothing.penalties:
         return problem, point, 0
-    solver.check_gram(problem.basis, "Choosing the smoothness", "Give `scale`.")
+    solver.check_gram(problem.coefficient_map, "Choosing the smoothness", "Give `scale`.")
     if smoothing.needs_laplace:
         chosen = _by_laplace(smoothing, _by_working_models(smoothing, point, _ROUGH))
     else:
@@ -151,7 +151,7 @@ class _Smoothing:
         return problem.rows >= needed.rows and total >= needed.information * self.coefficient_count
 
     def at(self, rho: Vector) -> Problem:
-        scales = np.exp(rho) * self.problem.loss.factor / 2
+        scales = np.exp(rho) * self.problem.loss.multiplier / 2
         return _with_scales(self.problem, dict(zip(self.penalties, scales, strict=True)))
 
     def working_search(self, point: Point, gram: Gram) -> Search:
@@ -166,7 +166,7 @@ class _Smoothing:
         problem = self.problem
         others = self.other_penalties
         b = point.coefficients
-        factor = problem.loss.factor
+        factor = problem.loss.multiplier
         half_squares = pearson(problem, b) / 2 if uses_pearson else point.value / factor
         start = Point(b, half_squares + others.value(b) / factor, (point.gradient + others.gradient(b)) / factor)
         rows = problem.rows if problem.family.has_dispersion else None
@@ -191,7 +191,7 @@ def _by_working_models(smoothing: _Smoothing, point: Point, until: _Alternation)
         rho = found.x
         penalty = smoothing.at(rho).base_penalty
         stop = loosened(problem.stop, _inner_tolerance(length))
-        hessian = Hessian(gram, Grade.SINGLE, b)
+        hessian = Hessian(gram, Accuracy.SINGLE, b)
         fit = Newton(cholesky_or_admm, COSTLY_HESSIAN).minimize(problem.loss, penalty, point, stop, hessian)
         step = fit.coefficients - b
         length = math.sqrt(abs(step @ (gram @ step))) / problem.stop.unit
@@ -270,16 +270,16 @@ def _working_hessian(smoothing: _Smoothing, criterion: LaplaceCriterion, trial: 
 def _scaled_deviance(smoothing: _Smoothing, criterion: LaplaceCriterion, rho: Vector, unpenalized: int) -> float:
     problem = smoothing.problem
     objective = smoothing.at(rho).base_penalty.objective(criterion.fit(rho, TIGHT).point)
-    return restricted_scaled_deviance(problem, 2 * objective / problem.loss.factor, unpenalized)
+    return restricted_scaled_deviance(problem, 2 * objective / problem.loss.multiplier, unpenalized)
 
 
 def _separates(problem: Problem, point: Point) -> bool:
-    deviance = 2 * point.value / problem.loss.factor
+    deviance = 2 * point.value / problem.loss.multiplier
     mean_weight = problem.weight / problem.rows
     return problem.family.is_classifier and deviance < _SEPARATED_DEVIANCE * mean_weight
 
 
 def _with_scales(problem: Problem, scales: dict[int, float]) -> Problem:
     changed = replace(problem, smoothness=tuple(float(scales.get(k, old)) for k, old in enumerate(problem.smoothness)))
-    vars(changed).update(basis=problem.basis, loss=problem.loss)
+    vars(changed).update(coefficient_map=problem.coefficient_map, loss=problem.loss)
     return changed

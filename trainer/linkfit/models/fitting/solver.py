@@ -1,7 +1,7 @@
 """Which solver suits a problem's shape."""
 
 from linkfit.arrays import Vector
-from linkfit.engine.basis import Basis
+from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.limits import check_memory
 from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
@@ -20,25 +20,27 @@ _FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loa
 _SMALL = 2e6  # values of the model matrix for which a pass costs no more than the code around it
 
 
-def gram_values(basis: Basis) -> float:
+def gram_values(basis: CoefficientMap) -> float:
     """The size of the sums of a Gram pass, or of the matrix made from them."""
     layout, pairs = basis.layout, basis.predictors * (basis.predictors + 1) / 2
     return max(pairs * layout.width * (layout.width - layout.pivot_width), basis.size * (basis.size - len(basis.pivot)))
 
 
-def is_small(basis: Basis, rows: int) -> bool:
+def is_small(basis: CoefficientMap, rows: int) -> bool:
     return rows * (basis.layout.dense_width + 10) * basis.predictors < _SMALL
 
 
-def fits_gram(basis: Basis) -> bool:
+def fits_gram(basis: CoefficientMap) -> bool:
     return gram_values(basis) <= _MOST_GRAM_VALUES
 
 
-def check_gram(basis: Basis, what: str, way_out: str) -> None:
+def check_gram(basis: CoefficientMap, what: str, way_out: str) -> None:
     check_memory(8 * 12 * gram_values(basis), f"{what} for {basis.size:,} coefficients", way_out)
 
 
-def choose(asked: str, family: str, basis: Basis, rows: int, is_smooth: bool, is_local: bool, is_path: bool) -> str:
+def choose(
+    asked: str, family: str, basis: CoefficientMap, rows: int, is_smooth: bool, is_local: bool, is_path: bool
+) -> str:
     """`is_smooth`: there is no L1 penalty and no bound. `is_local`: the rows are in this process's memory."""
     gathered = rows * (basis.layout.dense_width + 10) * basis.predictors**2
     if asked.startswith("GRADIENT_DESCENT") and family != "ordinal":

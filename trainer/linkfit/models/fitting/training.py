@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from linkfit.columns.inputs import levels_of
+from linkfit.columns.roles import Roles
+from linkfit.columns.summaries import Summaries, summarize
 from linkfit.data.chunk import Chunk
 from linkfit.data.evidence import Reading
 from linkfit.design.design import Design
-from linkfit.design.inputs import levels_of
-from linkfit.design.profile import Profile, profile
-from linkfit.design.recipe import Recipe
-from linkfit.design.rows import Roles
+from linkfit.design.specification import Specification
 from linkfit.engine.executors.base import Executor, Shards
 from linkfit.families.base import Family
 from linkfit.families.catalog import make_family
 from linkfit.limits import check_memory
-from linkfit.models.parameters import GLMParams
-from linkfit.models.record import Table
+from linkfit.parameters import GLMParams
+from linkfit.results.record import Table
 from linkfit_scorer.model.columns import Categorical
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
     params: GLMParams
-    recipe: Recipe
+    specification: Specification
     chunks: Shards[Chunk]  # the usable rows
     readings: dict[str, Reading]
     source_rows: int
@@ -41,7 +41,7 @@ class Training:
 
     @property
     def roles(self) -> Roles:
-        return self.recipe.roles
+        return self.specification.roles
 
     @property
     def family(self) -> Family:
@@ -52,26 +52,26 @@ class Training:
         return self.started + (self.params.max_runtime_secs or math.inf)
 
     @cached_property
-    def profile(self) -> Profile:
-        return self.chunks.sum(self.profiler)
+    def summaries(self) -> Summaries:
+        return self.chunks.sum(self.summarizer)
 
     @property
-    def profiler(self) -> Callable[[Chunk], Profile]:
-        names = dict.fromkeys([*self.recipe.columns, *self.roles.names])
-        return partial(profile, names=names, roles=self.roles, sparse_width=len(self.recipe.sparse_names))
+    def summarizer(self) -> Callable[[Chunk], Summaries]:
+        names = dict.fromkeys([*self.specification.columns, *self.roles.names])
+        return partial(summarize, names=names, roles=self.roles, sparse_width=len(self.specification.sparse_names))
 
     @cached_property
     def design(self) -> Design:
-        return self.recipe.build(self.chunks, self.profile, self.readings, self.classes)
+        return self.specification.build(self.chunks, self.summaries, self.readings, self.classes)
 
     def categorical(self, name: str) -> Categorical:
-        levels = levels_of(name, self.profile.categorical[name], self.readings[name])
+        levels = levels_of(name, self.summaries.categorical[name], self.readings[name])
         return Categorical(name, levels, decimal_comma=self.readings[name].decimal == ",")
 
     def same_rows(self, **changes: Any) -> "Training":
         """With changes that leave the profile as it is."""
         changed = replace(self, **changes)
-        vars(changed)["profile"] = self.profile
+        vars(changed)["summaries"] = self.summaries
         return changed
 
     def model_matrix(self, columns: Sequence[int]) -> Table:
@@ -87,8 +87,8 @@ class Training:
 
     def summary(self) -> Table:
         """Of each column, for reports."""
-        known = self.profile
-        names = list(dict.fromkeys([*self.roles.names, *self.recipe.columns]))
+        known = self.summaries
+        names = list(dict.fromkeys([*self.roles.names, *self.specification.columns]))
         return {
             "column": names,
             "type": [self.readings[name].kind for name in names],

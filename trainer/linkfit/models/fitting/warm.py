@@ -22,8 +22,8 @@ def warm_start(problem: Problem, penalty: Penalty) -> Point:
     (first,) = sample.at([problem.origin])
     if not math.isfinite(first.value):
         return problem.start
-    has_levels = problem.basis.layout.sparse_width > 0
-    ridge = _PRIOR_ROWS * problem.null.spread * sample.factor * (problem.slots.columns > 0)
+    has_levels = problem.coefficient_map.layout.sparse_width > 0
+    ridge = _PRIOR_ROWS * problem.null.spread * sample.multiplier * (problem.index.columns > 0)
     stop = replace(loosened(problem.stop, _ROUGH), max_iterations=_MOST_ITERATIONS)
     # Only the extra step below needs a fresh Hessian.
     hasty = solver if has_levels else replace(solver, patience=0.6)
@@ -33,5 +33,5 @@ def warm_start(problem: Problem, penalty: Penalty) -> Point:
         # Rare levels are still far off. One step mends them, before the costly Hessian of all rows is taken.
         step = solver.inner(Quadratic.at(point, rough.hessian.matrix.plus(4 * ridge), penalty))
         point = min(point, *loss.at([step]), key=penalty.objective)
-    null_objective = problem.null.deviance * loss.factor / 2 + penalty.value(problem.origin)
+    null_objective = problem.null.deviance * loss.multiplier / 2 + penalty.value(problem.origin)
     return point if penalty.objective(point) < null_objective else problem.start

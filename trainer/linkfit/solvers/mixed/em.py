@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram, matrix_root
+from linkfit.linalg.blocks import Cholesky, Gram, matrix_root
 from linkfit.solvers.mixed.groups import MixedFit, times
 from linkfit.solvers.mixed.linear import Statistics
 from linkfit.solvers.mixed.search import Limits

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import ExponentialFamily
+from linkfit.linalg.blocks import Cholesky, Gram
 from linkfit.solvers.mixed.groups import GroupSums, MixedFit, Wanted, group_sums, inverted_system, sandwiched, times
 from linkfit.solvers.mixed.search import Limits, is_singular, search
 from linkfit_scorer.errors import DataError
@@ -79,7 +79,7 @@ class _LaplaceLikelihood:
         v = modes.spherical
         by_effects = sums.determinant_scores + sums.scores
         d = times(modes.inverse, root.T @ by_effects + v)
-        by_fixed = self._loss.basis.gradient(sums.gradient - np.einsum("gic,ig->c", sums.zwx, root @ d))[0]
+        by_fixed = self._loss.coefficient_map.gradient(sums.gradient - np.einsum("gic,ig->c", sums.zwx, root @ d))[0]
         within_determinant = times(sums.zwz, np.einsum("ij,jkg->ikg", root, modes.inverse)).sum(axis=-1)
         through_effects = (by_effects - times(sums.zwz, root @ d)) @ v.T - sums.scores @ d.T
         return modes.value, by_fixed, within_determinant + through_effects
@@ -89,7 +89,7 @@ class _LaplaceLikelihood:
         modes = self.conditional_modes(fixed, root)
         if modes is None:
             return np.full((len(fixed), len(fixed)), np.nan)
-        basis = self._loss.basis
+        basis = self._loss.coefficient_map
         sums = self._sums(fixed, modes.effects, Wanted(fixed=True, gram=True))
         assert sums.zwx is not None and sums.gram is not None
         zwx = basis.gradient(sums.zwx.reshape(-1, basis.layout.width)).reshape(*sums.zwx.shape[:2], -1)

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import ExponentialFamily
+from linkfit.linalg.blocks import Cholesky, Gram
 from linkfit.solvers.mixed.groups import MixedFit, Wanted, group_sums, inverted, inverted_system, sandwiched, times
 from linkfit.solvers.mixed.search import Limits, is_singular, search
 from linkfit_scorer.model.links import TINY
@@ -54,9 +54,9 @@ class Statistics:
         task = partial(group_sums, family=loss.row_loss, raw=loss.raw(start), effects=np.zeros(shape))
         sums = loss.shards.sum(partial(task, wanted=Wanted(fixed=True)))
         assert sums.zwx is not None and sums.gradient is not None
-        zx = loss.basis.gradient(sums.zwx.reshape(-1, sums.zwx.shape[-1])).reshape(*shape[::-1], -1)
+        zx = loss.coefficient_map.gradient(sums.zwx.reshape(-1, sums.zwx.shape[-1])).reshape(*shape[::-1], -1)
         zx = np.concatenate([zx.transpose(1, 2, 0), -sums.scores[:, None]], axis=1)
-        xr = -loss.basis.gradient(sums.gradient)
+        xr = -loss.coefficient_map.gradient(sums.gradient)
         xx = np.block([[gram.dense(), xr.T], [xr, np.array([[2 * sums.losses.sum()]])]])
         return Statistics(start, count, sums.zwz, np.ascontiguousarray(zx), xx)
 

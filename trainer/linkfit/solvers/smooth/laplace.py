@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky
 from linkfit.engine.loss import Hessian, Point, ShardedLoss
+from linkfit.linalg.blocks import Cholesky
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton, loosened
 from linkfit.solvers.penalty import Penalty
 from linkfit.solvers.quadratic import cholesky_or_admm
@@ -44,7 +44,7 @@ class LaplaceCriterion:
     def __post_init__(self) -> None:
         # A factor that keeps all its levels for an elastic net has a direction in which the determinant is 0.
         typical = np.log([self.hessian.matrix.diagonal().max() / one.matrix.max() for one in self.penalties])
-        penalty = self.penalty_at(typical - math.log(self.loss.factor))
+        penalty = self.penalty_at(typical - math.log(self.loss.multiplier))
         self._is_identified = ~penalty.added_to(self.hessian.matrix).collinear()
         self._ranks = np.array([len(one.spectrum()[0]) for one in self.penalties])
 
@@ -55,7 +55,7 @@ class LaplaceCriterion:
             return math.inf, np.zeros(len(rho))
         b = fit.coefficients
         cholesky = self._cholesky(penalty, self.hessian)
-        deviance = max(2 * penalty.objective(fit.point) / self.loss.factor, 1e-300)
+        deviance = max(2 * penalty.objective(fit.point) / self.loss.multiplier, 1e-300)
         value = (
             deviance if self.scaled_deviance is None else self.scaled_deviance * math.log(deviance)
         ) + cholesky.log_determinant()
@@ -86,4 +86,4 @@ class LaplaceCriterion:
 
     def _cholesky(self, penalty: Penalty, hessian: Hessian) -> Cholesky:
         """Factor H + S."""
-        return Cholesky(penalty.added_to(hessian.matrix).subset(self._is_identified) * (1 / self.loss.factor))
+        return Cholesky(penalty.added_to(hessian.matrix).subset(self._is_identified) * (1 / self.loss.multiplier))

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.gram import Cholesky, Gram
 from linkfit.engine.loss import Point
+from linkfit.linalg.blocks import Cholesky, Gram
 
 _ROUNDING = 1e-14  # of an eigenvalue, beside the largest
 

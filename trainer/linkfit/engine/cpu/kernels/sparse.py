@@ -151,7 +151,7 @@ def band_gram(
     codes: Array, positions: Array, bands: Array, first: int,
     weights: Array, roots: Array, packed: Array, skip: int, cross: Array,
 ) -> None:  # fmt: skip
-    """The bands' part of Z'WZ, one pair of slots at a time, so that the sums in use stay in cache."""
+    """The bands' part of Z'WZ, one pair of index at a time, so that the sums in use stay in cache."""
     factors, rows, flat = len(codes) - len(bands), len(weights), cross.reshape(-1)
     stride, shift, lead = np.uint64(cross.shape[1]), np.uint64(skip), np.empty(len(weights))
     for a in range(len(bands)):

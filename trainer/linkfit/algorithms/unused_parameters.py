@@ -1,0 +1,119 @@
+"""Warns of parameters that were set but can have no effect on a fit, and of defaults that users rarely mean."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from linkfit.families.catalog import FAMILIES, shape_of
+from linkfit.families.continuous import Gaussian
+from linkfit.models.fitting.training import Training
+from linkfit.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
+from linkfit.progress import warn
+from linkfit.terms.smooths.build import I_SPLINE, M_SPLINE, THIN_PLATE
+from linkfit_scorer.names import listing, quote
+
+
+class Need(NamedTuple):
+    """What some parameters need in order to have an effect."""
+
+    unmet: str  # the end of the sentence "... has no effect"
+    is_met: bool
+    parameters: tuple[str, ...]
+
+
+def warn_of_unused_parameters(params: Params, training: Training) -> None:
+    """`params` are the algorithm's own, as the user gave them."""
+    fields = type(params).model_fields
+    changed = {name for name, value in params.given().items() if value != fields[name].default}
+    for need in _needs(params, training):
+        for name in need.parameters:
+            if name in changed and not need.is_met:
+                warn(f"{quote(name)} has no effect {need.unmet}.")
+    _warn_of_absent_columns(training)
+    _warn_of_defaults(training)
+
+
+def _needs(params: Params, training: Training) -> Iterator[Need]:
+    yield from _family_needs(training)
+    yield from _penalty_needs(training.params, has_smooths=bool(training.specification.smooths))
+    yield from _validation_needs(training.params)
+    if isinstance(params, GLMParams):
+        yield Need("with fewer than two columns", len(set(params.interactions)) > 1, ("interactions",))
+    if isinstance(params, GAMParams):
+        yield from _smooth_needs(params, training)
+    if isinstance(params, ANOVAParams):
+        yield Need("without balance_classes", params.balance_classes, ("max_after_balance_size",))
+    if isinstance(params, HGLMParams):
+        yield from _mixed_needs(params, is_linear=training.family.is_least_squares)
+
+
+def _family_needs(training: Training) -> Iterator[Need]:
+    family = training.family
+    for kind in FAMILIES.values():
+        yield Need(f"without family {quote(kind.name)}", kind.name == family.name, kind.parameters)
+    yield Need("without a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
+
+
+def _penalty_needs(params: GLMParams, has_smooths: bool) -> Iterator[Need]:
+    lambdas = set(params.lambda_ or ())
+    are_lambdas_given = any(lambdas)
+    is_path_computed = params.lambda_search and not are_lambdas_given
+    has_prior = "beta_given" in (params.beta_constraints or {})
+    yield Need("without a penalty", params.is_penalized, ("alpha", "penalty_factors", "lambda_min_ratio"))
+    yield Need("without a penalty", params.is_penalized or has_smooths or has_prior, ("obj_reg",))
+    yield Need("without lambda_search", params.lambda_search, ("nlambdas", "early_stopping"))
+    yield Need("when lambda_ is given", not are_lambdas_given, ("nlambdas", "lambda_min_ratio"))
+    yield Need("when lambda_ is a single value", is_path_computed or len(lambdas) > 1, ("lambda_search",))
+    yield Need("when it is 0 and lambda_search is on", not is_path_computed, ("lambda_",))
+
+
+def _validation_needs(params: GLMParams) -> Iterator[Need]:
+    has_folds = bool(params.nfolds) or params.fold_column is not None
+    kept = tuple(f"keep_cross_validation_{what}" for what in ("models", "predictions", "fold_assignment"))
+    yield Need("without nfolds", bool(params.nfolds), ("fold_assignment",))
+    yield Need("without cross-validation", has_folds, kept)
+    yield Need("without stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
+
+
+def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
+    """A list with a value for each smooth needs a filler for the other kinds, so one smooth that uses it is enough."""
+    smooths = training.specification.smooths
+    kinds = {smooth.kind for smooth in smooths}
+    yield Need("when every scale is given", any(smooth.scale is None for smooth in smooths), ("smoothing",))
+    yield Need(
+        "without a thin plate spline (bs=1)", THIN_PLATE in kinds, ("standardize_tp_gam_cols", "scale_tp_penalty_mat")
+    )
+    yield Need("without a monotone smooth (bs=2)", I_SPLINE in kinds, ("splines_non_negative",))
+    yield Need("without a smooth with bs=2 or bs=3", not kinds.isdisjoint((I_SPLINE, M_SPLINE)), ("spline_orders",))
+
+
+def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
+    is_em = params.method == "em"
+    is_fitted = params.is_fitted
+    has_covariance = params.initial_t_matrix is not None or bool(params.tau_u_var_init)
+    yield Need('without method="em"', is_em, ("em_epsilon",))
+    yield Need('without method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
+    yield Need('without method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
+    yield Need(f"without family {quote(Gaussian.name)}", is_linear, ("tau_e_var_init", "weights_kind"))
+    yield Need("without a weights_column", params.weights_column is not None, ("weights_kind",))
+    yield Need("when initial_t_matrix is given", params.initial_t_matrix is None, ("tau_u_var_init",))
+
+
+def _warn_of_absent_columns(training: Training) -> None:
+    specification = training.specification
+    for parameter, named in (
+        ("plug_values", specification.plug_values),
+        ("reference_levels", specification.references),
+    ):
+        if absent := [name for name in named if name not in specification.columns]:
+            warn(f"{quote(parameter)} has no effect on {listing(absent)}, which is not a predictor.")
+
+
+def _warn_of_defaults(training: Training) -> None:
+    params = training.params
+    given = set(params.model_fields_set)
+    if params.estimate_theta:
+        given.add("theta")
+    if not params.fix_tweedie_variance_power:
+        given.add("tweedie_variance_power")
+    for message in training.family.surprising_defaults(given, shape_of(training.actual)):
+        warn(message)

@@ -1,0 +1,111 @@
+"""A model's input columns: their levels, and what replaces a missing value."""
+
+import math
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from linkfit.arrays import Array
+from linkfit.columns.summaries import LevelWeights, Summaries
+from linkfit.data.chunk import Chunk, as_floats
+from linkfit.data.convert import in_level_order, scorer_markers
+from linkfit.data.evidence import Reading
+from linkfit.limits import MAX_LEVELS
+from linkfit.progress import warn
+from linkfit_scorer.errors import LimitError, ParameterError
+from linkfit_scorer.model.cells import level_name, number
+from linkfit_scorer.model.columns import Categorical, Column, Numeric
+from linkfit_scorer.names import listing, quote, suggestion
+
+_IDENTIFIER_SHARE = 0.5  # levels per row from which a column looks like an identifier
+_IDENTIFIER_LEVELS = 50
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The scorer's own columns do the imputation and coding, so training and scoring cannot differ in them."""
+
+    columns: dict[str, Column]
+    complete: frozenset[str] = frozenset()  # numeric columns known to have no missing value, which need no check
+
+    def of(self, chunk: Chunk) -> Mapping[str, Array]:
+        return _Values(self, chunk)
+
+    def levels(self, name: str) -> tuple[str, ...]:
+        column = self.columns[name]
+        return column.levels if isinstance(column, Categorical) else ()
+
+
+class _Values(Mapping[str, Array]):
+    """Computed on demand, so that only one column's codes exist at a time."""
+
+    def __init__(self, inputs: Inputs, chunk: Chunk) -> None:
+        self._inputs, self._chunk = inputs, chunk
+
+    def __getitem__(self, name: str) -> Array:
+        column, cells = self._inputs.columns[name], self._chunk.columns[name]
+        if name in self._inputs.complete:
+            return as_floats(cells)
+        values = column.encode(cells, self._chunk.first_row).values
+        return as_floats(values) if isinstance(column, Numeric) else values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._inputs.columns)
+
+    def __len__(self) -> int:
+        return len(self._inputs.columns)
+
+
+def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, plug: Any = None) -> Column:
+    decimal_comma = reading.decimal == ","
+    if reading.kind != "categorical":
+        is_date = reading.kind == "date"
+        try:
+            fill = summaries.numeric[name].mean if plug is None else number(plug, is_date)
+        except ValueError:
+            fill = math.nan
+        if not math.isfinite(fill):
+            raise ParameterError(f"plug_values has {quote(plug)} for the numeric column {quote(name)}. Give a number.")
+        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading), decimal_comma)
+    weights = summaries.categorical[name].by_level()
+    levels = levels_of(name, summaries.categorical[name], reading)
+    if len(levels) > max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * summaries.rows):
+        warn(
+            f"Column {quote(name)} has {len(levels):,} levels in {summaries.rows:,} rows, "
+            "so it looks like an identifier. "
+            "Leave it out with `ignored_columns`."
+        )
+    markers = tuple(marker for marker in scorer_markers(reading) if level_name(marker) not in levels)
+    if skip or not levels:
+        return Categorical(name, levels, skip_missing=skip, markers=markers, decimal_comma=decimal_comma)
+    filler = max(levels, key=weights.__getitem__) if plug is None else known_level(plug, name, levels, "plug_values")
+    return Categorical(name, levels, levels.index(filler), markers=markers, decimal_comma=decimal_comma)
+
+
+def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, ...]:
+    """Those that some row has."""
+    levels = tuple(in_level_order(weights.by_level(), reading.order))
+    if len(levels) > MAX_LEVELS:
+        raise LimitError(f"Column {quote(name)} has {len(levels):,} levels, but the limit is {MAX_LEVELS:,}.")
+    folded = [" ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split()) for level in levels]
+    if len(set(folded)) < len(levels):
+        last = dict(zip(folded, levels, strict=True))
+        twin = next(key for key, level in zip(folded, levels, strict=True) if last[key] != level)
+        twins = listing(level for key, level in zip(folded, levels, strict=True) if key == twin)
+        warn(
+            f"Column {quote(name)} has levels that differ only in case, spacing or form, such as {twins}. "
+            "They are kept apart."
+        )
+    return levels
+
+
+def known_level(value: Any, column: str, levels: tuple[str, ...], parameter: str) -> str:
+    level = level_name(value)
+    code = int(Categorical(column, levels).codes([level])[0])
+    if code < 0:
+        raise ParameterError(
+            f"{parameter} names {quote(level)}, but no training row has it in {quote(column)}. "
+            f"{suggestion(level, levels)}"
+        )
+    return levels[code]

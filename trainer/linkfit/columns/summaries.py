@@ -1,0 +1,121 @@
+"""Weighted summaries of columns, which add up over chunks."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.columns.roles import Roles, refuse
+from linkfit.data.chunk import Chunk, as_floats
+from linkfit.engine.cpu.backend import shifted_sums
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.model.columns import Coded
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the values that are present."""
+
+    count: int = 0
+    weight: float = 0.0
+    mean: float = 0.0
+    squares: float = 0.0  # the weighted sum of squares about the mean
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not (self.count and other.count):
+            return self if self.count else other
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * self.weight * (other.weight / weight)
+        return Moments(self.count + other.count, weight, self.mean + gap * (other.weight / weight), squares)
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self.squares / self.weight * self.count / (self.count - 1)) if self.count > 1 else 0.0
+
+
+@dataclass(frozen=True)
+class LevelWeights:
+    levels: Sequence[str]
+    weights: Array
+    count: int
+
+    def __add__(self, other: "LevelWeights") -> "LevelWeights":
+        if self.levels == other.levels:
+            return LevelWeights(self.levels, self.weights + other.weights, self.count + other.count)
+        total = self.by_level()
+        for level, weight in other.by_level().items():
+            total[level] = total.get(level, 0.0) + weight
+        return LevelWeights(list(total), np.array(list(total.values())), self.count + other.count)
+
+    def by_level(self) -> dict[str, float]:
+        """Without the levels that no row has."""
+        return {level: weight for level, weight in zip(self.levels, self.weights.tolist(), strict=True) if weight}
+
+
+@dataclass(frozen=True)
+class Summaries:
+    rows: int
+    weight: float
+    numeric: dict[str, Moments]
+    categorical: dict[str, LevelWeights]
+    sparse: Array  # (2, sparse columns): the weighted sums of values and of their squares
+
+    def __add__(self, other: "Summaries") -> "Summaries":
+        numeric = {name: one + other.numeric[name] for name, one in self.numeric.items()}
+        categorical = {name: one + other.categorical[name] for name, one in self.categorical.items()}
+        return Summaries(
+            self.rows + other.rows, self.weight + other.weight, numeric, categorical, self.sparse + other.sparse
+        )
+
+    def missing(self, name: str) -> int:
+        return self.rows - (self.numeric.get(name) or self.categorical[name]).count
+
+
+def summarize(chunk: Chunk, names: Iterable[str], roles: Roles, sparse_width: int = 0) -> Summaries:
+    given = roles.weights_of(chunk)
+    weights = np.ones(chunk.count) if given is None else given
+    columns = {name: chunk.columns[name] for name in names if name in chunk.columns}
+    numbers = {name: as_floats(cells) for name, cells in columns.items() if not isinstance(cells, Coded)}
+    numeric = dict(zip(numbers, moments(list(numbers.values()), weights), strict=True))
+    for name, one in numeric.items():
+        if not math.isfinite(one.squares):
+            values = numbers[name]
+            refuse(
+                chunk, name, abs(values) > 1e150, "values must be finite and below 1e150. Correct it or make it missing"
+            )
+            present = ~np.isnan(values)
+            numeric[name] = moments([values[present]], weights[present])[0]
+    categorical = {name: _level_weights(cells, given) for name, cells in columns.items() if isinstance(cells, Coded)}
+    return Summaries(
+        chunk.count, float(weights.sum()), numeric, categorical, _sparse_sums(chunk, weights, sparse_width)
+    )
+
+
+def moments(columns: list[Array], weights: Array) -> list[Moments]:
+    if not len(weights) or not columns:
+        return [Moments()] * len(columns)
+    sums, weight = shifted_sums(columns, weights), float(weights.sum())
+    return [
+        Moments(len(weights), weight, shift + first / weight, abs(second - first * first / weight))
+        for shift, first, second in sums.tolist()
+    ]
+
+
+def _level_weights(cells: Coded, weights: Array | None) -> LevelWeights:
+    codes = cells.codes
+    if len(codes) and codes.min() < 0:
+        codes, weights = codes[codes >= 0], None if weights is None else weights[codes >= 0]
+    return LevelWeights(cells.levels, np.bincount(codes, weights, len(cells.levels)).astype(float), len(codes))
+
+
+def _sparse_sums(chunk: Chunk, weights: Array, width: int) -> Array:
+    if not width:
+        return np.zeros((2, 0))
+    starts, columns, values = chunk.sparse
+    if not np.isfinite(values).all():
+        row = int(np.searchsorted(starts, np.isfinite(values).argmin(), side="right")) - 1
+        raise DataError(f"The sparse matrix is missing or infinite in row {chunk.number_of(row)}. Fill the value in.")
+    weighted = np.repeat(weights, np.diff(starts)) * values
+    return np.stack([np.bincount(columns, weighted, width), np.bincount(columns, weighted * values, width)])

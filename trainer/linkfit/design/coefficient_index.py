@@ -1,0 +1,71 @@
+"""Which of a design's columns each linear predictor has a coefficient for, and which of them are shared."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.design import Design
+from linkfit.engine.coefficient_map import CoefficientMap, Entries
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientIndex:
+    positions: Array  # (columns, predictors): the position in the solver's vector, or -1 for a coefficient held at 0
+
+    @staticmethod
+    def of(
+        design: Design, predictors: int, share_slopes: bool = False, is_identified: bool = False
+    ) -> "CoefficientIndex":
+        """A multinomial's first class is 0 throughout, or just in its intercept if a penalty identifies the rest."""
+        positions = np.arange(len(design.names) * predictors).reshape(predictors, -1).T.copy()
+        if share_slopes:
+            positions[1:] = positions[1:, :1]
+        elif predictors > 1:
+            positions[: 1 if is_identified else None, 0] = -1
+        if not design.has_intercept:
+            positions[0] = -1
+        return CoefficientIndex(_renumbered(positions))
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.positions.max(initial=-1)) + 1
+
+    @cached_property
+    def columns(self) -> Array:
+        """The design's column of each coefficient."""
+        return self.vector(np.broadcast_to(np.arange(len(self.positions))[:, None], self.positions.shape))
+
+    def table(self, vector: Vector, absent: float = 0.0) -> Array:
+        return np.append(vector, absent)[self.positions]
+
+    def vector(self, table: Array) -> Vector:
+        vector = np.zeros(self.size + 1, table.dtype)
+        vector[self.positions] = table
+        return vector[:-1]
+
+    def without(self, columns: Array) -> "CoefficientIndex":
+        positions = self.positions.copy()
+        positions[columns] = -1
+        return CoefficientIndex(_renumbered(positions))
+
+    def groups(self, span: slice) -> list[Array]:
+        """The distinct runs of coefficients over some columns: one per predictor, unless they are shared."""
+        runs = {tuple(run[run >= 0].tolist()) for run in self.positions[span].T}
+        return [np.array(run) for run in sorted(runs) if run]
+
+    def coefficient_map(self, design: Design) -> CoefficientMap:
+        (rows, columns, values), width = design.entries, design.layout.width
+        parts = []
+        for k, positions in enumerate(self.positions[columns].T):
+            present = positions >= 0
+            parts.append((rows[present] + k * width, positions[present], values[present]))
+        entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        return CoefficientMap.of(design.layout, self.positions.shape[1], entries, self.size)
+
+
+def _renumbered(positions: Array) -> Array:
+    is_used = np.zeros(positions.max(initial=0) + 2, bool)
+    is_used[positions] = True
+    return np.where(positions < 0, -1, is_used.cumsum()[positions] - 1)

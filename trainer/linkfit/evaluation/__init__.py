@@ -1,1 +1,0 @@
-"""How good a fit is: metrics, standard errors and folds."""

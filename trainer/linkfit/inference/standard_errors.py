@@ -1,0 +1,111 @@
+"""Standard errors: from the expected information, or as sandwiches that hold when the variance is misspecified."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.coefficient_index import CoefficientIndex
+from linkfit.design.design import Design
+from linkfit.engine import passes
+from linkfit.engine.loss import ShardedLoss
+from linkfit.limits import check_memory
+from linkfit.linalg.blocks import Cholesky, Gram
+
+MOST_STORED = 1500  # coefficients whose whole covariance matrix goes into the model file
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    std_errors: Array  # (columns, predictors), on the user's scale; NaN where nothing was estimated
+    degrees_of_freedom: float | None  # of t statistics; None for z
+    covariance: Array | None  # of the solver's vector
+    inflation: Vector | None = None  # the variance inflation factor of each column
+
+
+def model_based(
+    information: Gram, dispersion: float, design: Design, index: CoefficientIndex, df: float | None
+) -> Inference:
+    factor = Cholesky(information)
+    variances = _original_variances(factor.inverse_diagonal(), factor.solve, design, index)
+    intercepts = _intercepts(design, index)
+    intercept_variances = (intercepts * factor.solve(intercepts)).sum(axis=0)
+    covariance = dispersion * factor.inverse() if index.size <= MOST_STORED else None
+    errors = _errors(dispersion * variances, dispersion * intercept_variances, design, index)
+    return Inference(errors, df, covariance, _inflation(information, variances, design, index))
+
+
+def from_covariance(
+    covariance: Array, design: Design, index: CoefficientIndex, df: float | None, inflation: Vector | None = None
+) -> Inference:
+    variances = _original_variances(covariance.diagonal(), covariance.__matmul__, design, index)
+    intercepts = _intercepts(design, index)
+    errors = _errors(variances, (intercepts * (covariance @ intercepts)).sum(axis=0), design, index)
+    return Inference(errors, df, covariance if index.size <= MOST_STORED else None, inflation)
+
+
+def sandwich(loss: ShardedLoss, beta: Vector, information: Gram, rows: int, clusters: int, is_hc1: bool) -> Array:
+    """As R's sandwich package. With no clusters, each row is its own."""
+    basis, raw = loss.coefficient_map, loss.raw(beta)
+    check_memory(
+        8 * 6 * max(basis.size**2, clusters * raw.size), "Robust standard errors", "Use fewer levels or clusters."
+    )
+    spare = max(rows - basis.size, 1)
+    if clusters:
+        scores = basis.gradient(
+            loss.shards.sum(partial(passes.grouped_scores, loss=loss.row_loss, raw=raw, groups=clusters))
+        )
+        meat = scores.T @ scores * clusters / (clusters - 1) * ((rows - 1) / spare if is_hc1 else 1.0)
+    else:
+        sums = loss.shards.sum(partial(passes.score_products, loss=loss.row_loss, raw=raw))
+        meat = basis.gram(sums, np.arange(basis.layout.width)).dense() * (rows / spare if is_hc1 else 1.0)
+    bread = Cholesky(information).inverse()
+    return bread @ meat @ bread
+
+
+def _original_variances(
+    variances: Vector, covariance_times: Callable[[Array], Array], design: Design, index: CoefficientIndex
+) -> Array:
+    """(columns, predictors): those of the standardized coefficients of the user's columns, with NaN for the absent."""
+    table = index.table(variances, np.nan)
+
+    def covariances_with(positions: Array, columns: Array) -> Array:
+        unit_vectors = (np.arange(index.size)[:, None] == positions[columns]).astype(float)
+        return covariance_times(unit_vectors)[positions]
+
+    for k, positions in enumerate(index.positions.T):
+        if positions.max() >= 0:  # A multinomial's first class has no coefficients.
+            table[:, k] = design.original_variances(table[:, k], partial(covariances_with, positions))
+    return table
+
+
+def _intercepts(design: Design, index: CoefficientIndex) -> Array:
+    """(coefficients, predictors): each predictor's intercept on the user's scale, as a combination of beta."""
+    combinations = np.zeros((index.size + 1, index.positions.shape[1]))
+    for k, positions in enumerate(index.positions.T):
+        combinations[positions, k] = design.intercept_weights
+    return combinations[:-1]
+
+
+def _errors(variances: Array, intercept_variances: Vector, design: Design, index: CoefficientIndex) -> Array:
+    errors = np.sqrt(np.maximum(variances, 0.0)) / design.scales[:, None]
+    errors[0] = np.where(index.positions[0] >= 0, np.sqrt(np.maximum(intercept_variances, 0.0)), np.nan)
+    return errors
+
+
+def _inflation(information: Gram, variances: Array, design: Design, index: CoefficientIndex) -> Vector | None:
+    """1 / (1 - R^2) of each column on the others, with the fit's working weights."""
+    if index.positions.shape[1] > 1 or not design.has_intercept:
+        return None
+    with_intercept = information @ np.eye(1, index.size)[0]
+    total = with_intercept[0]
+    centred_squares = information.diagonal() - with_intercept**2 / total
+    for column, mixture in design.mixed_columns.items():
+        combination = index.vector(mixture[:, None])
+        squares = combination @ (information @ combination)
+        centred_squares[index.positions[column, 0]] = squares - (with_intercept @ combination) ** 2 / total
+    factors = variances[:, 0] * index.table(centred_squares, np.nan)[:, 0]
+    factors[0] = np.nan
+    return factors

@@ -1,0 +1,1 @@
+"""Everything in an objective but the loss."""

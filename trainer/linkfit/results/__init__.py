@@ -1,0 +1,1 @@
+"""A fitted model: its record, its file, its tables and its predictions."""

@@ -1,0 +1,131 @@
+"""Everything that is known about a fitted model, besides how it scores. It holds no training rows unless asked to."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.data.convert import offset_markers
+from linkfit.design.coefficient_index import CoefficientIndex
+from linkfit.design.design import Design
+from linkfit.families.base import Family
+from linkfit.families.catalog import make_family
+from linkfit.inference.standard_errors import Inference
+from linkfit.metrics.metrics import Metrics
+from linkfit.metrics.sums import Complexity
+from linkfit_scorer.model.columns import Categorical, Column, Numeric
+from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Binary, Response
+from linkfit_scorer.model.terms import Product, Term
+
+Table = dict[str, Any]  # columns by name
+
+
+@dataclass(frozen=True, eq=False)
+class RegularizationPath:
+    """One entry per alpha and lambda tried. Deviances are per unit of weight."""
+
+    alphas: Vector
+    lambdas: Vector
+    starts: Array  # the non-zero values of the solver's vectors, as compressed rows
+    positions: Array
+    values: Array
+    deviances: dict[str, Vector]  # "train", and perhaps "valid", "xval" and "xval_se"
+    null_deviances: dict[str, float]
+    best: int
+
+    def vector(self, point: int, size: int) -> Vector:
+        vector, own = np.zeros(size), slice(self.starts[point], self.starts[point + 1])
+        vector[self.positions[own]] = self.values[own]
+        return vector
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """On the user's scale."""
+
+    group: Categorical
+    names: list[str]
+    sources: list[tuple[str, int]]  # each effect's column and level; "" is the intercept, and -1 a numeric column
+    centers: Vector
+    scales: Vector
+    effects: Array  # (groups, effects)
+    variances: Array  # (groups, effects, effects), given the data
+    covariance: Array
+    residual_variance: float
+
+    def terms(self, design: Design) -> list[Term]:
+        terms: list[Term] = []
+        tables: dict[str, Array] = {}
+        for (name, level), values in zip(self.sources, self.effects.T, strict=True):
+            if level < 0:
+                numerics = (name,) if name else ()
+                terms.append(Product((self.group.name,), numerics, (0.0,) * len(numerics), values[:, None]))
+            else:
+                shape = len(values), len(design.inputs[name].levels), 1  # type: ignore[union-attr]
+                tables.setdefault(name, np.zeros(shape))[:, level, 0] = values
+        return terms + [Product((self.group.name, name), (), (), table) for name, table in tables.items()]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    algorithm: str
+    model_id: str
+    given: dict[str, Any]  # the parameters that were set
+    actual: dict[str, Any]  # the values used, where they were chosen or estimated
+    design: Design
+    index: CoefficientIndex
+    beta: Array  # (design columns, linear predictors)
+    null_intercepts: Vector
+    complexity: Complexity
+    threshold: float = 0.5
+    metrics: dict[str, Metrics] = field(default_factory=dict)  # "train", "valid", "xval"
+    facts: dict[str, Any] = field(default_factory=dict)  # iterations, outcome, dispersion, lambda_max and the like
+    tables: dict[str, Table] = field(default_factory=dict)  # "history", "data", "smooths", "anova" and the like
+    warnings: list[str] = field(default_factory=list)
+    inference: Inference | None = None
+    path: RegularizationPath | None = None
+    folds: list["Record"] = field(default_factory=list)
+    random: RandomEffects | None = None
+    conventions: dict[str, Any] = field(default_factory=dict)  # how the training data was written
+    stored_model: Model | None = None  # if it was loaded, so that it predicts from the very terms that production reads
+
+    @cached_property
+    def family(self) -> Family:
+        return make_family(self.actual, len(self.design.classes))
+
+    @cached_property
+    def model(self) -> Model:
+        if self.stored_model:
+            return self.stored_model
+        design, is_ordinal = self.design, self.family.has_thresholds
+        terms, intercepts = design.terms(self.beta[:, :1] if is_ordinal else self.beta)
+        thresholds = np.maximum.accumulate(self.beta[0] - self.beta[0, 0] + intercepts[0])
+        response = self.family.response(design.classes, (thresholds if is_ordinal else intercepts).tolist())
+        if isinstance(response, Binary):
+            response = replace(response, threshold=self.threshold)
+        columns = tuple(_never_imputed(one) if one.name == design.roles.offset else one for one in design.columns)
+        if self.random:
+            columns, terms = (*columns, self.random.group), (*terms, *self.random.terms(design))
+        intercepts = np.zeros(1) if is_ordinal else intercepts
+        model = Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
+        return replace(model, offset_markers=offset_markers(design.roles.offset, self.conventions))
+
+    @property
+    def response(self) -> Response:
+        """For metrics, which need no threshold. Only an ordinal one depends on the terms, which take time to build."""
+        is_ordinal = self.family.has_thresholds
+        return self.model.response if is_ordinal else self.family.response(self.design.classes, ())
+
+    def adding(self, **parts: dict[str, Any]) -> "Record":
+        """With more entries in the named dicts."""
+        return replace(self, **{name: getattr(self, name) | more for name, more in parts.items()})
+
+
+def _never_imputed(offset: Column) -> Column:
+    """A row without its offset has no prediction, even if a term reads that column too."""
+    assert isinstance(offset, Numeric)
+    return replace(offset, fill=math.nan)

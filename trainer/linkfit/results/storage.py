@@ -1,0 +1,76 @@
+"""A record as the training part of a model file: JSON, with its arrays beside it as tensors.
+
+Only the kinds that `schema.py` lists are ever built. Formats 1 and 2 lay a record out alike.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from linkfit.parameters import PARAMS
+from linkfit.results.record import Record
+from linkfit.results.schema import KINDS
+from linkfit.results.scoring import production_model
+from linkfit_proto import model_pb2 as pb
+from linkfit_scorer.errors import InternalError, ModelFileError
+from linkfit_scorer.model import file
+from linkfit_scorer.model.messages import read_tensor, tensor_message
+
+_BY_HOLDER = {kind.holder: kind for kind in KINDS}
+_BY_TAG = {kind.tag: kind for kind in KINDS}
+_MALFORMED = (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError, NotImplementedError)
+
+
+def to_bytes(record: Record) -> bytes:
+    tensors: list[pb.Tensor] = []
+    text = json.dumps(_encoded(record, tensors), separators=(",", ":"), default=str)
+    return file.to_bytes(production_model(record), pb.TrainingRecord(json=text, tensors=tensors))
+
+
+def from_bytes(data: bytes, what: str = "The file") -> Record:
+    model, training = file.from_bytes(data, what)
+    try:
+        record: Record = _decoded(json.loads(training.json), training.tensors)
+        PARAMS[record.algorithm].of(record.given)
+        if record.beta.shape != (len(record.design.names), record.family.predictors):
+            raise ValueError("coefficients")
+    except _MALFORMED:
+        raise ModelFileError(f"{what} scores, but its record of training is missing or not valid.") from None
+    return replace(record, stored_model=model)
+
+
+def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
+    """Return the value as JSON, and append its arrays to `tensors`."""
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        tensors.append(tensor_message(value))
+        return {"$tensor": len(tensors) - 1}
+    if kind := _BY_HOLDER.get(type(value)):
+        fields = {stored: _encoded(getattr(value, attribute), tensors) for stored, attribute in kind.fields.items()}
+        return {"$type": kind.tag, **fields}
+    if is_dataclass(value):
+        raise InternalError(f"The schema of a model file has no place for a {type(value).__name__}. Report this.")
+    if isinstance(value, dict):  # It is wrapped, since its keys may be users' text.
+        return {"$dict": {str(key): _encoded(item, tensors) for key, item in value.items()}}
+    if isinstance(value, tuple | list | np.ndarray):
+        items = [item if type(item) is str else _encoded(item, tensors) for item in value]
+        return {"$tuple": items} if isinstance(value, tuple) else items
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decoded(value: Any, tensors: Sequence[pb.Tensor]) -> Any:
+    if isinstance(value, list):
+        return [item if type(item) is str else _decoded(item, tensors) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$tensor" in value:
+        return read_tensor(tensors[value["$tensor"]])
+    if "$dict" in value:
+        return {key: _decoded(item, tensors) for key, item in value["$dict"].items()}
+    if "$tuple" in value:
+        return tuple(_decoded(value["$tuple"], tensors))
+    kind = _BY_TAG[value["$type"]]
+    present = {attribute: value[stored] for stored, attribute in kind.fields.items() if stored in value}
+    return kind.holder(**{attribute: _decoded(item, tensors) for attribute, item in present.items()})
