@@ -65,7 +65,7 @@ def test_gains_and_lift(rows):
 def test_the_histogram_auc_is_within_its_stated_bound(monkeypatch):
     rows = mixed(20_000)
     exact = fit(rows, "flag", family="binomial")
-    monkeypatch.setattr("linkfit.models.fitting.results.MOST_SORTED", 100)
+    monkeypatch.setattr("linkfit.fitting.measure.MOST_SORTED", 100)
     binned = fit(rows, "flag", family="binomial")
     assert exact.auc_error_bound() == 0 and 0 < abs(binned.auc() - exact.auc()) <= binned.auc_error_bound() < 1e-4
     assert binned.default_threshold() == pytest.approx(exact.default_threshold(), abs=1e-3)
@@ -124,7 +124,7 @@ def test_regression_and_custom_metrics_equal_scikit_learn(rows):
 @pytest.mark.parametrize("name", ["binomial", "poisson", "negativebinomial", "tweedie", "multinomial", "ologit"])
 def test_whole_weights_give_the_metrics_of_repeated_rows(name, is_binned, rows, monkeypatch):
     if is_binned:
-        monkeypatch.setattr("linkfit.models.fitting.results.MOST_SORTED", 100)
+        monkeypatch.setattr("linkfit.fitting.measure.MOST_SORTED", 100)
     y, params = FAMILIES[name]
     weighted = fit(rows, y, weights_column="w", **params).record.metrics["train"].numbers
     repeated = fit(rows.loc[rows.index.repeat(rows["w"])], y, **params).record.metrics["train"].numbers

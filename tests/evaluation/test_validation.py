@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import linkfit as lf
-from linkfit.models.fitting import folds
+from linkfit.fitting.validation import folds
 from tests.support.tables import X, fit, mixed, with_gaps
 
 KEEP = {"keep_cross_validation_predictions": True, "keep_cross_validation_fold_assignment": True}
@@ -65,12 +65,11 @@ def test_lambda_is_chosen_by_cross_validation(rows):
 @pytest.mark.parametrize("penalty", [{"lambda_": 0}, {"lambda_search": True, "nlambdas": 25, "early_stopping": False}])
 def test_folds_that_share_passes_equal_folds_that_do_not(penalty, monkeypatch):
     rows, params, calls = mixed(170_000), {"family": "poisson", "nfolds": 3, "seed": 1} | penalty, []
-    monkeypatch.setattr(
-        folds, "_shared", lambda *arguments, original=folds._shared: (calls.append(1), original(*arguments))[1]
-    )
-    monkeypatch.setattr("linkfit.models.fitting.search._PATH_TOLERANCE", 1e-9)  # so that only the sharing differs
+    share = folds.folds_sharing_passes
+    monkeypatch.setattr(folds, "folds_sharing_passes", lambda *arguments: (calls.append(1), share(*arguments))[1])
+    monkeypatch.setattr("linkfit.fitting.plan._PATH_TOLERANCE", 1e-9)  # so that only the sharing differs
     shared = fit(rows, "count", **params)
-    monkeypatch.setattr(folds, "_can_share", lambda *arguments: False)
+    monkeypatch.setattr(folds, "can_share_passes", lambda *arguments: False)
     apart = fit(rows, "count", **params)
     assert calls == [1]
     np.testing.assert_allclose(

@@ -39,6 +39,16 @@ else:
 # Each would let a remote caller run code or touch a file on the server.
 LOCAL_ONLY = ("custom_metric_func", "export_checkpoints_dir")
 
+# The parameter that lists, for every smooth, each of these fields of a smooth term.
+SMOOTH_LISTS = {
+    "basis": "bs",
+    "knot_count": "num_knots",
+    "knots": "knots",
+    "order": "spline_orders",
+    "is_rising": "splines_non_negative",
+    "scale": "scale",
+}
+
 
 class _Common(Options):
     synonyms: ClassVar[Mapping[str, str]] = {"lambda": "lambda_", "Lambda": "lambda_"}
@@ -82,10 +92,10 @@ class _Common(Options):
     )
 
     def as_glm(self) -> "GLMParams":
-        """The part that the shared steps of fitting understand."""
-        own = type(self).model_fields
-        shared = {name: getattr(self, name) for name in GLMParams.model_fields if name in own}
-        differing = {name for name in shared if own[name].default != GLMParams.model_fields[name].default}
+        """Return the part that the shared steps of fitting understand."""
+        fields = type(self).model_fields
+        shared = {name: getattr(self, name) for name in GLMParams.model_fields if name in fields}
+        differing = {name for name in shared if fields[name].default != GLMParams.model_fields[name].default}
         return GLMParams.of({name: shared[name] for name in shared if name in differing | self.model_fields_set})
 
 
@@ -208,8 +218,18 @@ class GLMParams(_Generalized):
         return self.compute_p_values or self.cov_type != "model" or self.cluster_column is not None
 
     @property
+    def alphas(self) -> list[float]:
+        return self.alpha or [0.0 if self.solver == "L_BFGS" else 0.5]
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.estimate_theta or not self.fix_tweedie_variance_power
+
+    @property
     def is_penalized(self) -> bool:
-        return self.lambda_search or (not self.wants_inference if self.lambda_ is None else any(self.lambda_))
+        if self.lambda_search:
+            return True
+        return not self.wants_inference if self.lambda_ is None else any(self.lambda_)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -293,8 +313,12 @@ class ANOVAParams(_Generalized):
     )
 
     def as_glm(self) -> GLMParams:
-        is_plain = not (self.lambda_search or any(self.lambda_ or ()) or self.non_negative)
-        return _Common.as_glm(self.model_copy(update={"compute_p_values": self.compute_p_values and is_plain}))
+        is_unconstrained = not (self.lambda_search or any(self.lambda_ or ()) or self.non_negative)
+        shared = _Common.as_glm(
+            self.model_copy(update={"compute_p_values": self.compute_p_values and is_unconstrained})
+        )
+        # Empty cells make columns collinear, and the table then tests what is estimable.
+        return shared if shared.is_penalized else shared.changed(remove_collinear_columns=True)
 
 
 class HGLMParams(_Common):

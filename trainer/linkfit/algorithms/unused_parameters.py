@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from linkfit.families.catalog import FAMILIES, shape_of
 from linkfit.families.continuous import Gaussian
-from linkfit.models.fitting.training import Training
+from linkfit.fitting.training import Training
 from linkfit.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
 from linkfit.progress import warn
-from linkfit.terms.smooths.build import I_SPLINE, M_SPLINE, THIN_PLATE
+from linkfit.terms.kinds import SmoothBasis
 from linkfit_scorer.names import listing, quote
 
 
@@ -29,13 +29,14 @@ def warn_of_unused_parameters(params: Params, training: Training) -> None:
             if name in changed and not need.is_met:
                 warn(f"{quote(name)} has no effect {need.unmet}.")
     _warn_of_absent_columns(training)
-    _warn_of_defaults(training)
+    _warn_of_defaults(params.as_glm(), training)
 
 
 def _needs(params: Params, training: Training) -> Iterator[Need]:
+    glm_params = params.as_glm()
     yield from _family_needs(training)
-    yield from _penalty_needs(training.params, has_smooths=bool(training.specification.smooths))
-    yield from _validation_needs(training.params)
+    yield from _penalty_needs(glm_params, has_smooths=bool(training.specification.smooths))
+    yield from _validation_needs(glm_params)
     if isinstance(params, GLMParams):
         yield Need("with fewer than two columns", len(set(params.interactions)) > 1, ("interactions",))
     if isinstance(params, GAMParams):
@@ -77,13 +78,15 @@ def _validation_needs(params: GLMParams) -> Iterator[Need]:
 def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
     """A list with a value for each smooth needs a filler for the other kinds, so one smooth that uses it is enough."""
     smooths = training.specification.smooths
-    kinds = {smooth.kind for smooth in smooths}
+    bases = {smooth.basis for smooth in smooths}
     yield Need("when every scale is given", any(smooth.scale is None for smooth in smooths), ("smoothing",))
     yield Need(
-        "without a thin plate spline (bs=1)", THIN_PLATE in kinds, ("standardize_tp_gam_cols", "scale_tp_penalty_mat")
+        "without a thin plate spline (bs=1)",
+        SmoothBasis.THIN_PLATE in bases,
+        ("standardize_tp_gam_cols", "scale_tp_penalty_mat"),
     )
-    yield Need("without a monotone smooth (bs=2)", I_SPLINE in kinds, ("splines_non_negative",))
-    yield Need("without a smooth with bs=2 or bs=3", not kinds.isdisjoint((I_SPLINE, M_SPLINE)), ("spline_orders",))
+    yield Need("without a monotone smooth (bs=2)", SmoothBasis.I_SPLINE in bases, ("splines_non_negative",))
+    yield Need("without a smooth with bs=2 or bs=3", any(basis.has_order for basis in bases), ("spline_orders",))
 
 
 def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
@@ -101,19 +104,18 @@ def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
 def _warn_of_absent_columns(training: Training) -> None:
     specification = training.specification
     for parameter, named in (
-        ("plug_values", specification.plug_values),
-        ("reference_levels", specification.references),
+        ("plug_values", specification.missing.plugs),
+        ("reference_levels", specification.coding.references),
     ):
         if absent := [name for name in named if name not in specification.columns]:
             warn(f"{quote(parameter)} has no effect on {listing(absent)}, which is not a predictor.")
 
 
-def _warn_of_defaults(training: Training) -> None:
-    params = training.params
+def _warn_of_defaults(params: GLMParams, training: Training) -> None:
     given = set(params.model_fields_set)
     if params.estimate_theta:
         given.add("theta")
     if not params.fix_tweedie_variance_power:
         given.add("tweedie_variance_power")
-    for message in training.family.surprising_defaults(given, shape_of(training.actual)):
+    for message in training.family.surprising_defaults(given, shape_of(training.family_settings)):
         warn(message)

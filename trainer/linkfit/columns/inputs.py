@@ -38,13 +38,15 @@ class Inputs:
 
 
 class _Values(Mapping[str, Array]):
-    """Computed on demand, so that only one column's codes exist at a time."""
+    """A chunk's imputed numbers and codes. They are computed on demand, so only one column's exist at a time."""
 
     def __init__(self, inputs: Inputs, chunk: Chunk) -> None:
-        self._inputs, self._chunk = inputs, chunk
+        self._inputs = inputs
+        self._chunk = chunk
 
     def __getitem__(self, name: str) -> Array:
-        column, cells = self._inputs.columns[name], self._chunk.columns[name]
+        column = self._inputs.columns[name]
+        cells = self._chunk.columns[name]
         if name in self._inputs.complete:
             return as_floats(cells)
         values = column.encode(cells, self._chunk.first_row).values
@@ -84,7 +86,7 @@ def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, 
 
 
 def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, ...]:
-    """Those that some row has."""
+    """Return the levels that some row has, in their order."""
     levels = tuple(in_level_order(weights.by_level(), reading.order))
     if len(levels) > MAX_LEVELS:
         raise LimitError(f"Column {quote(name)} has {len(levels):,} levels, but the limit is {MAX_LEVELS:,}.")

@@ -67,7 +67,7 @@ def _shown(cells: Cells, row: int) -> str:
 
 
 def response_of(chunk: Chunk, name: str, classes: tuple[str, ...]) -> Array:
-    """As floats; classes are numbered from 0."""
+    """Return the response as floats, with classes numbered from 0."""
     cells = chunk.columns[name]
     if not classes:
         return as_floats(cells)

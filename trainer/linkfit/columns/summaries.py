@@ -13,10 +13,12 @@ from linkfit.engine.cpu.backend import shifted_sums
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
 
+_LARGEST = 1e150  # Its square is still finite.
+
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the values that are present."""
+    """The weighted mean and spread of the values that are present."""
 
     count: int = 0
     weight: float = 0.0
@@ -26,9 +28,12 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         if not (self.count and other.count):
             return self if self.count else other
-        weight, gap = self.weight + other.weight, other.mean - self.mean
-        squares = self.squares + other.squares + gap * gap * self.weight * (other.weight / weight)
-        return Moments(self.count + other.count, weight, self.mean + gap * (other.weight / weight), squares)
+        weight = self.weight + other.weight
+        gap = other.mean - self.mean
+        other_share = other.weight / weight
+        # The sum of squares between the two parts adds to those within them.
+        squares = self.squares + other.squares + gap * gap * self.weight * other_share
+        return Moments(self.count + other.count, weight, self.mean + gap * other_share, squares)
 
     @property
     def sd(self) -> float:
@@ -50,7 +55,7 @@ class LevelWeights:
         return LevelWeights(list(total), np.array(list(total.values())), self.count + other.count)
 
     def by_level(self) -> dict[str, float]:
-        """Without the levels that no row has."""
+        """Return the weight of each level that some row has."""
         return {level: weight for level, weight in zip(self.levels, self.weights.tolist(), strict=True) if weight}
 
 
@@ -69,44 +74,52 @@ class Summaries:
             self.rows + other.rows, self.weight + other.weight, numeric, categorical, self.sparse + other.sparse
         )
 
+    @property
+    def complete(self) -> frozenset[str]:
+        """The numeric columns that have no missing value."""
+        return frozenset(name for name, moments in self.numeric.items() if moments.count == self.rows)
+
     def missing(self, name: str) -> int:
         return self.rows - (self.numeric.get(name) or self.categorical[name]).count
 
 
 def summarize(chunk: Chunk, names: Iterable[str], roles: Roles, sparse_width: int = 0) -> Summaries:
-    given = roles.weights_of(chunk)
-    weights = np.ones(chunk.count) if given is None else given
+    given_weights = roles.weights_of(chunk)
+    weights = np.ones(chunk.count) if given_weights is None else given_weights
     columns = {name: chunk.columns[name] for name in names if name in chunk.columns}
     numbers = {name: as_floats(cells) for name, cells in columns.items() if not isinstance(cells, Coded)}
     numeric = dict(zip(numbers, moments(list(numbers.values()), weights), strict=True))
-    for name, one in numeric.items():
-        if not math.isfinite(one.squares):
-            values = numbers[name]
-            refuse(
-                chunk, name, abs(values) > 1e150, "values must be finite and below 1e150. Correct it or make it missing"
-            )
-            present = ~np.isnan(values)
-            numeric[name] = moments([values[present]], weights[present])[0]
-    categorical = {name: _level_weights(cells, given) for name, cells in columns.items() if isinstance(cells, Coded)}
+    for name, values in numbers.items():
+        if not math.isfinite(numeric[name].squares):  # Only a column with a gap or an infinity needs a second look.
+            reason = "values must be finite and below 1e150. Correct it or make it missing"
+            refuse(chunk, name, abs(values) > _LARGEST, reason)
+            is_present = ~np.isnan(values)
+            (numeric[name],) = moments([values[is_present]], weights[is_present])
+    categorical = {
+        name: _level_weights(cells, given_weights) for name, cells in columns.items() if isinstance(cells, Coded)
+    }
     return Summaries(
         chunk.count, float(weights.sum()), numeric, categorical, _sparse_sums(chunk, weights, sparse_width)
     )
 
 
 def moments(columns: list[Array], weights: Array) -> list[Moments]:
+    """Each column is shifted by one of its own values first, so that its squares lose no digits to its mean."""
     if not len(weights) or not columns:
         return [Moments()] * len(columns)
-    sums, weight = shifted_sums(columns, weights), float(weights.sum())
+    weight = float(weights.sum())
     return [
-        Moments(len(weights), weight, shift + first / weight, abs(second - first * first / weight))
-        for shift, first, second in sums.tolist()
+        Moments(len(weights), weight, shift + total / weight, abs(squares - total * total / weight))
+        for shift, total, squares in shifted_sums(columns, weights).tolist()
     ]
 
 
 def _level_weights(cells: Coded, weights: Array | None) -> LevelWeights:
     codes = cells.codes
     if len(codes) and codes.min() < 0:
-        codes, weights = codes[codes >= 0], None if weights is None else weights[codes >= 0]
+        is_present = codes >= 0
+        codes = codes[is_present]
+        weights = None if weights is None else weights[is_present]
     return LevelWeights(cells.levels, np.bincount(codes, weights, len(cells.levels)).astype(float), len(codes))
 
 

@@ -38,10 +38,12 @@ class CoefficientIndex:
         return self.vector(np.broadcast_to(np.arange(len(self.positions))[:, None], self.positions.shape))
 
     def table(self, vector: Vector, absent: float = 0.0) -> Array:
+        """Spread the solver's vector over (columns, predictors)."""
         return np.append(vector, absent)[self.positions]
 
     def vector(self, table: Array) -> Vector:
-        vector = np.zeros(self.size + 1, table.dtype)
+        """Gather the solver's vector from (columns, predictors)."""
+        vector = np.zeros(self.size + 1, table.dtype)  # The last entry takes whatever has the position -1.
         vector[self.positions] = table
         return vector[:-1]
 
@@ -56,16 +58,19 @@ class CoefficientIndex:
         return [np.array(run) for run in sorted(runs) if run]
 
     def coefficient_map(self, design: Design) -> CoefficientMap:
-        (rows, columns, values), width = design.entries, design.layout.width
+        rows, columns, values = design.entries
         parts = []
-        for k, positions in enumerate(self.positions[columns].T):
-            present = positions >= 0
-            parts.append((rows[present] + k * width, positions[present], values[present]))
+        for predictor, positions in enumerate(self.positions[columns].T):
+            is_present = positions >= 0
+            parts.append(
+                (rows[is_present] + predictor * design.layout.width, positions[is_present], values[is_present])
+            )
         entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
         return CoefficientMap.of(design.layout, self.positions.shape[1], entries, self.size)
 
 
 def _renumbered(positions: Array) -> Array:
+    """Close the gaps between the positions that are in use."""
     is_used = np.zeros(positions.max(initial=0) + 2, bool)
     is_used[positions] = True
     return np.where(positions < 0, -1, is_used.cumsum()[positions] - 1)

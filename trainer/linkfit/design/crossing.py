@@ -13,7 +13,8 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.coefficient_map import Entries
-from linkfit.terms.effects import FactorEffect, Storage
+from linkfit.terms.effect import Storage
+from linkfit.terms.parametric.effects import FactorEffect
 
 # Columns that a layout may gain, before its Gram matrix costs more than the lookups save.
 _MOST_PER_LOOKUP = 150
@@ -67,22 +68,24 @@ class Crossing:
         return self.width - sum(one.width for one in self.members) if len(self.members) > 1 else 0
 
     def joined(self, effect: FactorEffect, room: int) -> "Crossing | None":
-        first, larger = self.members[0], Crossing((*self.members, effect))
+        """Return this crossing with one more member, if that adds at most `room` raw columns."""
+        first = self.members[0]
+        larger = Crossing((*self.members, effect))
         is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
-        if self.sizes.keys().isdisjoint(effect.factors):  # with an overlap, more effects are likely to join for free
+        if self.sizes.keys().isdisjoint(effect.factors):  # With an overlap, more effects would likely join for free.
             room = min(room, _MOST_PER_LOOKUP)
         return larger if is_alike and larger.width <= _MOST_CELLS and larger.added - self.added <= room else None
 
 
 def crossings(effects: Iterable[FactorEffect]) -> list[Crossing]:
-    """Greedily, from the largest table down. An effect that joins no other is left out."""
-    found: list[Crossing] = []
+    """Join the effects greedily, from the largest table down. An effect that joins no other is left out."""
+    crossed: list[Crossing] = []
     for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):
-        room = _MOST_IN_ALL - sum(crossing.added for crossing in found)
-        for k, crossing in enumerate(found):
+        room = _MOST_IN_ALL - sum(crossing.added for crossing in crossed)
+        for k, crossing in enumerate(crossed):
             if larger := crossing.joined(effect, room):
-                found[k] = larger
+                crossed[k] = larger
                 break
         else:
-            found.append(Crossing((effect,)))
-    return [crossing for crossing in found if len(crossing.members) > 1]
+            crossed.append(Crossing((effect,)))
+    return [crossing for crossing in crossed if len(crossing.members) > 1]

@@ -1,6 +1,10 @@
-"""A design: effects side by side. It turns chunks into shards, and coefficients into a model that scores."""
+"""The model matrix, as effects side by side. It turns chunks into shards, and coefficients into the scorer's terms.
 
-from collections.abc import Callable, Iterator
+Coefficients come in three forms. The user's are in the columns' own units. `beta` is for centred and scaled columns,
+and is what solvers find. Raw coefficients, one for each raw column of a shard, are what a pass over the rows takes.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -17,14 +21,14 @@ from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
-from linkfit.terms.effects import Effect, FactorEffect, Storage
+from linkfit.terms.effect import INTERCEPT, Effect, Storage
+from linkfit.terms.parametric.effects import FactorEffect
 from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.model.columns import Coded, Column
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct
 
-INTERCEPT = "Intercept"
-_PIVOT_LEVELS = 400  # from here on a factor's block of the Gram matrix is kept as a diagonal
+_LEADING_LEVELS = 400  # From here on, a factor's block of the Hessian is kept as a diagonal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Design:
     columns: tuple[Column, ...]
     effects: tuple[Effect, ...]
     has_intercept: bool
-    allows_pivot: bool
+    allows_leading_factor: bool
     allows_crossing: bool = False
 
     @cached_property
@@ -65,18 +69,19 @@ class Design:
         return np.concatenate([[1.0], *(effect.mean_squares for effect in self.effects)])
 
     def original(self, beta: Array) -> Array:
-        """From beta (columns, ...) to the coefficients on the user's scale."""
+        """Map beta (columns, ...) to the user's coefficients."""
         coefficients = beta / self.scales[:, None]
         coefficients[0] -= self.centers @ coefficients
         return coefficients
 
     def internal(self, coefficients: Array) -> Array:
-        """The inverse of `original`."""
+        """Map the user's coefficients to beta."""
         beta = coefficients * self.scales[:, None]
         beta[0] += self.centers @ coefficients
         return beta
 
     def standardized(self, beta: Array) -> Array:
+        """Map beta to the coefficients of columns with mean 0 and standard deviation 1."""
         means = np.concatenate([[0.0], *(effect.means for effect in self.effects)])
         coefficients = beta.copy()
         coefficients[0] += (means - self.centers) / self.scales @ beta
@@ -109,12 +114,13 @@ class Design:
         """log det of `internal`, for a model with just these columns."""
         return float(np.log(self.scales[columns]).sum())
 
-    def terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
-        """The scorer's terms and intercepts, from beta (columns, predictors)."""
-        terms, intercepts = [], beta[0].copy()
+    def scoring_terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
+        """Return the scorer's terms and intercepts for beta (columns, predictors)."""
+        terms = []
+        intercepts = beta[0].copy()
         for effect, span in zip(self.effects, self.spans, strict=True):
-            own, constant = effect.terms(beta[span])
-            terms += own
+            effect_terms, constant = effect.scoring_terms(beta[span])
+            terms += effect_terms
             intercepts += constant
         return tuple(terms), intercepts
 
@@ -123,7 +129,7 @@ class Design:
         stored: Any = self._stored_as("stored")
         return Layout(
             sparse_width=self._starts[None],
-            pivot_width=self._pivot.width if self._pivot else 0,
+            pivot_width=self._leading_factor.width if self._leading_factor else 0,
             bands=[effect.band for effect in self._stored_as("band")],
             centers=[effect.center for effect in stored],
             scales=[effect.scale for effect in stored],
@@ -133,13 +139,14 @@ class Design:
     @cached_property
     def entries(self) -> Entries:
         """The map from the design's columns to the raw ones."""
-        parts, firsts = [Entries.of(np.ones((1, 1)))], [(self._starts[None], 0)]
+        blocks = [Entries.of(np.ones((1, 1)))]
+        corners = [(self._starts[None], 0)]  # each block's first raw column and first column of the design
         for effect, span in zip(self.effects, self.spans, strict=True):
             crossing = self._crossings.get(effect)
-            parts.append(crossing.entries_of(effect) if crossing else effect.entries)  # type: ignore[arg-type]
-            firsts.append((self._starts[crossing or effect], span.start))
-        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
-        first_rows, first_columns = np.array(firsts).repeat([len(part.rows) for part in parts], axis=0).T
+            blocks.append(crossing.entries_of(effect) if crossing else effect.entries)  # type: ignore[arg-type]
+            corners.append((self._starts[crossing or effect], span.start))
+        rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
+        first_rows, first_columns = np.array(corners).repeat([len(block.rows) for block in blocks], axis=0).T
         return Entries(rows + first_rows, columns + first_columns, values)
 
     def shard(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
@@ -161,21 +168,9 @@ class Design:
         return (self.entries.matrix((self.layout.width, len(self.names))) @ beta).T[:, None]
 
     def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
-        """A shard of just the predictors."""
+        """Return a shard of just the predictors."""
         values = Inputs(self.inputs, complete).of(chunk)
-        coded, bands = self._stored_as("factor") + self._stored_as("band"), len(self._stored_as("band"))
-        codes, positions = np.empty((len(coded), chunk.count), np.uint32), np.empty((bands, chunk.count))
-        for slot, effect in enumerate(coded):
-            start, cells = np.uint32(self._starts[effect]), chunk.columns[effect.columns[0]]
-            if effect.storage == "band":
-                codes[slot], positions[slot - len(coded)] = effect.encode(values)
-                codes[slot] += start
-            elif len(effect.columns) == 1 and isinstance(cells, Coded) and len(cells.levels) < chunk.count:
-                # Encoding the levels rather than the rows leaves one lookup per row.
-                levels = self.inputs[effect.columns[0]].encode([*cells.levels, None]).values
-                codes[slot] = (effect.encode({effect.columns[0]: levels}) + start).take(cells.codes)
-            else:
-                codes[slot] = effect.encode(values) + start
+        codes, positions = self._codes_and_positions(chunk, values)
         stored = tuple(effect.encode(values) for effect in self._stored_as("stored"))
         inputs = tuple(effect.encode(values) for effect in self._stored_as("computed"))
         shard = Shard(
@@ -186,22 +181,43 @@ class Design:
             shard = replace(shard, sparse=chunk.sparse._replace(columns=columns))
         return shard
 
+    def _codes_and_positions(self, chunk: Chunk, values: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return each row's raw column in every factor and then in every band, and its position in every band."""
+        factors = self._stored_as("factor")
+        bands = self._stored_as("band")
+        codes = np.empty((len(factors) + len(bands), chunk.count), np.uint32)
+        positions = np.empty((len(bands), chunk.count))
+        for k, effect in enumerate(factors):
+            start = np.uint32(self._starts[effect])
+            name = effect.columns[0]
+            cells = chunk.columns[name]
+            if len(effect.columns) == 1 and isinstance(cells, Coded) and len(cells.levels) < chunk.count:
+                # Encoding the levels rather than the rows leaves one lookup per row.
+                levels = self.inputs[name].encode([*cells.levels, None]).values
+                codes[k] = (effect.encode({name: levels}) + start).take(cells.codes)
+            else:
+                codes[k] = effect.encode(values) + start
+        for k, effect in enumerate(bands):
+            codes[len(factors) + k], positions[k] = effect.encode(values)
+            codes[len(factors) + k] += np.uint32(self._starts[effect])
+        return codes, positions
+
     @cached_property
     def inputs(self) -> dict[str, Column]:
         return {column.name: column for column in self.columns}
 
     @cached_property
-    def _pivot(self) -> Effect | None:
+    def _leading_factor(self) -> Effect | None:
         factors = [
             one
             for one in self.effects
-            if isinstance(one, FactorEffect) and one.width > _PIVOT_LEVELS and one.is_diagonal
+            if isinstance(one, FactorEffect) and one.width > _LEADING_LEVELS and one.is_diagonal
         ]
-        return max(factors, key=lambda factor: factor.width) if factors and self.allows_pivot else None
+        return max(factors, key=lambda factor: factor.width) if factors and self.allows_leading_factor else None
 
     @cached_property
     def _crossings(self) -> dict[Effect, Crossing]:
-        if not self.allows_crossing or self._pivot:  # each level of the pivot would keep a sum for every cell
+        if not self.allows_crossing or self._leading_factor:  # Its levels would each keep a sum for every cell.
             return {}
         found = crossings(one for one in self.effects if isinstance(one, FactorEffect))
         return {member: crossing for crossing in found for member in crossing.members}
@@ -213,7 +229,7 @@ class Design:
     def _by_storage(self) -> dict[Storage, list[Any]]:
         units = dict.fromkeys(self._crossings.get(effect, effect) for effect in self.effects)
         found: dict[Storage, list[Any]] = {storage: [] for storage in get_args(Storage)}
-        for unit in sorted(units, key=lambda unit: unit is not self._pivot):
+        for unit in sorted(units, key=lambda unit: unit is not self._leading_factor):
             found[unit.storage].append(unit)
         return found
 

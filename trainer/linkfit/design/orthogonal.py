@@ -61,8 +61,8 @@ class OrthogonalDesign(Design):
     def standardized(self, beta: Array) -> Array:
         return self.original_design.standardized(self.to_original_design(beta))
 
-    def terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
-        return self.original_design.terms(self.to_original_design(beta))
+    def scoring_terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
+        return self.original_design.scoring_terms(self.to_original_design(beta))
 
     def original_gradient(self, gradient: Array) -> Array:
         original = gradient.copy()

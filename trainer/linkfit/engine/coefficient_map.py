@@ -12,7 +12,8 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.shard import GramSums, Layout, Pair
-from linkfit.linalg.blocks import Gram
+from linkfit.linalg.blocks import BlockMatrix, LeadingBlock
+from linkfit.linalg.diagonal import DiagonalBlock
 
 _MOST_DENSE = 40_000  # entries; below this SciPy's overhead outweighs its savings
 
@@ -47,59 +48,73 @@ class CoefficientMap:
     layout: Layout
     predictors: int
     matrix: Any  # (predictors * raw columns, coefficients), dense or sparse
-    pivot_columns: Array  # the raw columns of the pivot factor that have a coefficient
-    pivot: Array  # and those coefficients
+    leading_columns: Array  # the raw columns of the Hessian's leading block that have a coefficient
+    leading_positions: Array  # and those coefficients
 
     @staticmethod
     def of(layout: Layout, predictors: int, entries: Entries, size: int) -> "CoefficientMap":
-        in_pivot = entries.rows < layout.pivot_width
+        is_leading = entries.rows < layout.pivot_width
         matrix = entries.matrix((predictors * layout.width, size))
-        return CoefficientMap(layout, predictors, matrix, entries.rows[in_pivot], entries.columns[in_pivot])
+        return CoefficientMap(layout, predictors, matrix, entries.rows[is_leading], entries.columns[is_leading])
 
     @property
     def size(self) -> int:
         return int(self.matrix.shape[1])
 
     def raw(self, coefficients: Array) -> Array:
-        """(fits, coefficients) to (fits, predictors, raw columns)."""
+        """Map (fits, coefficients) to (fits, predictors, raw columns)."""
         return (self.matrix @ coefficients.T).T.reshape(len(coefficients), self.predictors, -1)
 
     def gradient(self, raw: Array) -> Array:
-        """The transpose of `raw`."""
+        """Map gradients by the raw coefficients to those by the model's. It is the transpose of `raw`."""
         return np.ascontiguousarray(raw.reshape(len(raw), -1) @ self.matrix)
 
     def columns_of(self, wanted: Array | None) -> tuple[Array, Array | slice]:
-        """The stored columns that the wanted coefficients touch, and all the raw columns of a pass over just those."""
-        first, count = self.layout.sparse_width + 1, len(self.layout.centers)
-        if wanted is None or not count:
-            return np.arange(count), slice(None)
-        touched = (abs(self.matrix) @ wanted.astype(float)).reshape(self.predictors, -1).any(axis=0)
-        touched[:first] = touched[first + count :] = True
-        return np.flatnonzero(touched[first : first + count]), np.flatnonzero(touched)
+        """Return the stored columns that the wanted coefficients touch, and the raw columns of a pass over just those.
 
-    def gram(self, sums: Mapping[Pair, GramSums], columns: Array | slice) -> Gram:
-        """The coefficients' Gram matrix, from a pass over the raw `columns`."""
-        skip, width = self.layout.pivot_width, self.layout.width
-        rows = np.arange(width)[columns][skip:]
-        maps = [self.matrix[rows + k * width] for k in range(self.predictors)]
-        if skip:
-            rest = np.delete(np.arange(self.size), self.pivot)
-            (one,), into = sums.values(), maps[0][:, rest]
-            core = into.T @ (_symmetric(one) @ into)
-            return Gram(self.pivot, rest, one.pivot[self.pivot_columns], one.cross[self.pivot_columns] @ into, core)
-        core = np.zeros((self.size, self.size))
-        for (first, second), one in sums.items():
-            part = maps[first].T @ (_symmetric(one) @ maps[second])
-            core += part if first == second else -(part + part.T)
-        return Gram.of(core)
+        Only stored columns can be left out of a pass.
+        """
+        first_stored = self.layout.sparse_width + 1
+        stored_count = len(self.layout.centers)
+        if wanted is None or not stored_count:
+            return np.arange(stored_count), slice(None)
+        is_touched = (abs(self.matrix) @ wanted.astype(float)).reshape(self.predictors, -1).any(axis=0)
+        is_touched[:first_stored] = True
+        is_touched[first_stored + stored_count :] = True
+        return np.flatnonzero(is_touched[first_stored : first_stored + stored_count]), np.flatnonzero(is_touched)
+
+    def gram(self, sums: Mapping[Pair, GramSums], columns: Array | slice) -> BlockMatrix:
+        """Return M' Z'WZ M, where M is this map and the sums come from a pass over the raw `columns`."""
+        width = self.layout.width
+        rows = np.arange(width)[columns][self.layout.pivot_width :]
+        maps = [self.matrix[rows + predictor * width] for predictor in range(self.predictors)]
+        if self.layout.pivot_width:
+            return self._with_leading_block(sums[0, 0], maps[0])
+        dense = np.zeros((self.size, self.size))
+        for (first, second), pair_sums in sums.items():
+            product = maps[first].T @ (_symmetric(pair_sums) @ maps[second])
+            # Passes add up the sizes of the curvatures, which between two linear predictors are negative.
+            dense += product if first == second else -(product + product.T)
+        return BlockMatrix.of(dense)
+
+    def _with_leading_block(self, sums: GramSums, to_raw: Any) -> BlockMatrix:
+        dense_positions = np.delete(np.arange(self.size), self.leading_positions)
+        to_raw = to_raw[:, dense_positions]
+        dense_block = to_raw.T @ (_symmetric(sums) @ to_raw)
+        if not len(self.leading_positions):  # All its levels were dropped.
+            return BlockMatrix(dense_positions, dense_block)
+        diagonal = DiagonalBlock(sums.pivot[self.leading_columns])
+        cross = sums.cross[self.leading_columns] @ to_raw
+        return BlockMatrix(dense_positions, dense_block, LeadingBlock(self.leading_positions, diagonal, cross))
 
 
 def _symmetric(sums: GramSums) -> Array:
-    """Z'WZ without the pivot factor."""
+    """Return Z'WZ without the leading block. Kernels count each pair of sparse columns on one side only."""
     cross = sums.cross[len(sums.pivot) :]
-    sparse = len(cross)
-    if not sparse:
+    sparse_width = len(cross)
+    if not sparse_width:
         return sums.dense
-    pairs = cross[:, :sparse] + cross[:, :sparse].T
-    pairs.flat[:: sparse + 1] /= 2
-    return np.block([[pairs, cross[:, sparse:]], [cross[:, sparse:].T, sums.dense]])
+    among_sparse = cross[:, :sparse_width] + cross[:, :sparse_width].T
+    among_sparse.flat[:: sparse_width + 1] /= 2
+    sparse_by_dense = cross[:, sparse_width:]
+    return np.block([[among_sparse, sparse_by_dense], [sparse_by_dense.T, sums.dense]])

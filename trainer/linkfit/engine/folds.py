@@ -16,50 +16,60 @@ from linkfit.engine.shard import Shard
 class FoldLosses:
     """The rows, regrouped by fold. The loss that holds out one fold is the sum over the others."""
 
-    parts: list[ShardedLoss]  # each with a factor of 1
-    factors: Sequence[float]  # of the loss that holds out each fold
+    parts: list[ShardedLoss]  # the plain sum over each fold's rows
+    multipliers: Sequence[float]  # of the loss that holds out each fold
 
     @staticmethod
-    def split(loss: ShardedLoss, factors: Sequence[float]) -> "FoldLosses":
-        parts = [loss.shards.map(partial(_rows_of, fold=fold)) for fold in range(len(factors))]
-        return FoldLosses([replace(loss, shards=part, multiplier=1.0, stride=1) for part in parts], factors)
+    def split(loss: ShardedLoss, multipliers: Sequence[float]) -> "FoldLosses":
+        by_fold = [loss.shards.map(partial(_rows_of, fold=fold)) for fold in range(len(multipliers))]
+        return FoldLosses([replace(loss.plain_sum(), shards=shards) for shards in by_fold], multipliers)
 
     def at(self, requests: Sequence[tuple[int, Vector]], wanted: Array | None = None) -> list[Point]:
-        """For each (held-out fold, coefficients). Folds that ask about the same array share the work as well."""
-        values, gradients = np.zeros(len(requests)), np.zeros((len(requests), len(requests[0][1])))
+        """Evaluate each (held-out fold, coefficients). Folds that ask about the same array share the work as well."""
+        all_vectors = [vector for _, vector in requests]
+        values = np.zeros(len(requests))
+        gradients = np.zeros((len(requests), len(all_vectors[0])))
         for fold, part in enumerate(self.parts):
             vectors = {id(vector): vector for held_out, vector in requests if held_out != fold}
-            points = dict(zip(vectors, part.at(list(vectors.values()), wanted), strict=True)) if vectors else {}
-            for index, (held_out, vector) in enumerate(requests):
+            if not vectors:
+                continue
+            points = dict(zip(vectors, part.at(list(vectors.values()), wanted), strict=True))
+            for request, (held_out, vector) in enumerate(requests):
                 if held_out != fold:
-                    values[index] += self.factors[held_out] * points[id(vector)].value
-                    gradients[index] += self.factors[held_out] * points[id(vector)].gradient
-        return list(map(Point, [vector for _, vector in requests], values.tolist(), gradients))
+                    values[request] += self.multipliers[held_out] * points[id(vector)].value
+                    gradients[request] += self.multipliers[held_out] * points[id(vector)].gradient
+        return list(map(Point, all_vectors, values.tolist(), gradients))
 
-    def hessians(self, coefficients: Vector, grade: Accuracy, wanted: Array | None = None) -> list[Hessian]:
-        """One per held-out fold, from a single pass."""
-        parts = [part.hessian(coefficients, grade, wanted) for part in self.parts]
-        return [self._without(fold, parts[:fold] + parts[fold + 1 :]) for fold in range(len(parts))]
+    def hessians(self, coefficients: Vector, accuracy: Accuracy, wanted: Array | None = None) -> list[Hessian]:
+        """Return one for each held-out fold, from a single pass."""
+        parts = [part.hessian(coefficients, accuracy, wanted) for part in self.parts]
+        return [
+            _summed(parts[:fold] + parts[fold + 1 :], multiplier) for fold, multiplier in enumerate(self.multipliers)
+        ]
 
     def holding_out(self, fold: int) -> "_FoldLoss":
         return _FoldLoss(self, fold)
-
-    def _without(self, fold: int, others: list[Hessian]) -> Hessian:
-        matrix = reduce(add, (other.matrix for other in others)) * self.factors[fold]
-        return Hessian(matrix, min(other.grade for other in others), others[0].at)
 
 
 @dataclass(frozen=True, eq=False)
 class _FoldLoss:
     folds: FoldLosses
-    fold: int
+    held_out: int
 
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
-        return self.folds.at([(self.fold, vector) for vector in coefficients], wanted)
+        return self.folds.at([(self.held_out, vector) for vector in coefficients], wanted)
 
-    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
-        others = self.folds.parts[: self.fold] + self.folds.parts[self.fold + 1 :]
-        return self.folds._without(self.fold, [part.hessian(coefficients, grade, wanted) for part in others])
+    def hessian(
+        self, coefficients: Vector, accuracy: Accuracy = Accuracy.EXACT, wanted: Array | None = None
+    ) -> Hessian:
+        others = [part for fold, part in enumerate(self.folds.parts) if fold != self.held_out]
+        parts = [part.hessian(coefficients, accuracy, wanted) for part in others]
+        return _summed(parts, self.folds.multipliers[self.held_out])
+
+
+def _summed(parts: list[Hessian], multiplier: float) -> Hessian:
+    matrix = reduce(add, (part.matrix for part in parts)) * multiplier
+    return Hessian(matrix, min(part.accuracy for part in parts), parts[0].at)
 
 
 def _rows_of(shard: Shard, fold: int) -> Shard:

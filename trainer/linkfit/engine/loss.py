@@ -1,4 +1,4 @@
-"""The smooth part of an objective, as solvers see it: values, gradients and Hessians, but never rows."""
+"""The loss as solvers see it: values, gradients and Hessians, but never rows."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,20 +11,21 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine import passes
-from linkfit.engine.allocator import return_freed_memory
 from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.executors.base import Shards
+from linkfit.engine.sample import Sample
 from linkfit.engine.shard import RowLoss, Shard
-from linkfit.linalg.blocks import Cholesky, Gram
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
+from linkfit.linalg.symmetric import SymmetricMatrix
 
 T = TypeVar("T")
 
-_SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
-_SINGLE_WEAKEST = 1e-3  # float32 leaves errors near 1e-6, which must be small beside the weakest direction
-_RUN = 64  # a sample takes runs of rows, since single rows would each cost a whole cache line
+_LEAST_SINGLE_PIVOT = 1e-3  # float32 leaves errors near 1e-6, which must be small beside the weakest direction.
 
 
 class Point(NamedTuple):
+    """The loss and its gradient at some coefficients."""
+
     coefficients: Vector
     value: float
     gradient: Vector
@@ -34,13 +35,13 @@ class Accuracy(IntEnum):
     """How well a Hessian is computed. It only steers: the float64 gradient alone decides the answer."""
 
     SAMPLED = 0
-    SINGLE = 1
+    SINGLE = 1  # precision, which is float32
     EXACT = 2
 
 
 class Hessian(NamedTuple):
-    matrix: Any  # a Gram, or something that multiplies and solves like one
-    grade: Accuracy
+    matrix: Any  # a SymmetricMatrix; from a ShardedLoss, always a BlockMatrix
+    accuracy: Accuracy
     at: Vector
 
 
@@ -48,22 +49,26 @@ class Loss(Protocol):
     """In both methods, coefficients outside the mask `wanted` must be 0, and what is said of them is not reliable."""
 
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
-        """All in one pass over the rows."""
+        """Evaluate all the vectors in one pass over the rows."""
 
-    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
-        """Of at least that grade."""
+    def hessian(
+        self, coefficients: Vector, accuracy: Accuracy = Accuracy.EXACT, wanted: Array | None = None
+    ) -> Hessian:
+        """Return a Hessian of at least that accuracy."""
 
 
 @dataclass(frozen=True, eq=False)
 class ShardedLoss:
-    """multiplier * sum(weight * row loss)"""
+    """multiplier * the sum over rows of weight * row loss"""
 
     shards: Shards[Shard]
     coefficient_map: CoefficientMap
     row_loss: RowLoss
     multiplier: float
-    stride: int = 1  # a sample takes about one row in so many
-    is_quadratic: bool = False  # so that one Hessian serves everywhere
+    is_quadratic: bool = False  # Then one Hessian serves everywhere.
+    # The shortcuts that a plan allows for a Hessian that need not be exact.
+    sample: Sample | None = None
+    allows_single: bool = False
 
     @np.errstate(invalid="ignore", over="ignore")  # The sums at a trial step can be infinite, with either sign.
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
@@ -74,104 +79,102 @@ class ShardedLoss:
         if not math.isfinite(values.sum() + sums.sum()):
             values = np.where(np.isfinite(values + sums.sum(axis=(1, 2))), values, np.inf)
             sums = np.where(np.isfinite(sums), sums, 0.0)
-        gradients, values = np.zeros(raw.shape), self.multiplier * values
-        gradients[..., columns] = sums
-        return list(
-            map(Point, coefficients, values.tolist(), self.multiplier * self.coefficient_map.gradient(gradients))
-        )
+        raw_gradients = np.zeros(raw.shape)
+        raw_gradients[..., columns] = sums
+        gradients = self.multiplier * self.coefficient_map.gradient(raw_gradients)
+        return list(map(Point, coefficients, (self.multiplier * values).tolist(), gradients))
 
     def values(self, coefficients: Sequence[Vector]) -> Array:
-        """Like `at`, without the gradients."""
+        """Evaluate the vectors without their gradients."""
         matrix = np.array(coefficients)
         stored, columns = self.coefficient_map.columns_of(np.asarray(matrix.any(axis=0)))
-        task = partial(
-            passes.loss_only, loss=self.row_loss, raw=self.coefficient_map.raw(matrix)[..., columns], stored=stored
-        )
-        return self.multiplier * np.fmin(self.shards.sum(task), np.inf)  # NaN becomes infinity
+        raw = self.coefficient_map.raw(matrix)[..., columns]
+        sums = self.shards.sum(partial(passes.loss_only, loss=self.row_loss, raw=raw, stored=stored))
+        return self.multiplier * np.fmin(sums, np.inf)  # NaN becomes infinity.
 
-    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
+    def hessian(
+        self, coefficients: Vector, accuracy: Accuracy = Accuracy.EXACT, wanted: Array | None = None
+    ) -> Hessian:
         if self.is_quadratic:
-            return Hessian(self._constant_gram, Accuracy.EXACT, coefficients)
-        if (
-            grade == Accuracy.SAMPLED and not self.coefficient_map.layout.sparse_width and self.sample
-        ):  # rare levels need all rows
-            return self.sample.hessian(coefficients, Accuracy.SINGLE, wanted)._replace(grade=Accuracy.SAMPLED)
-        layout = self.coefficient_map.layout
-        if grade < Accuracy.EXACT and not layout.sparse_width and layout.dense_width >= _SINGLE_WIDTH:
-            gram = self._gram(coefficients, wanted, expected=False, single=True)
-            # Judged on one linear predictor's block: a multinomial's whole matrix may be singular by design.
-            first = abs(self.coefficient_map.matrix[: layout.width]).sum(axis=0) * gram.diagonal() > 0
-            if Cholesky(gram.subset(first)).weakest > _SINGLE_WEAKEST:
-                return Hessian(gram, Accuracy.SINGLE, coefficients)
+            return Hessian(self._constant_hessian, Accuracy.EXACT, coefficients)
+        has_levels = self.coefficient_map.layout.sparse_width > 0  # A sample could miss the rare ones.
+        if accuracy == Accuracy.SAMPLED and not has_levels and (sampled := self.sampled()):
+            return sampled.hessian(coefficients, Accuracy.SINGLE, wanted)._replace(accuracy=Accuracy.SAMPLED)
+        if accuracy < Accuracy.EXACT and self.allows_single:
+            matrix = self._gram(coefficients, wanted, expected=False, single=True)
+            if self._bears_single_precision(matrix):
+                return Hessian(matrix, Accuracy.SINGLE, coefficients)
         return Hessian(self._gram(coefficients, wanted, expected=False, single=False), Accuracy.EXACT, coefficients)
 
-    def information(self, coefficients: Vector) -> Gram:
-        """The expected Hessian, in float64."""
-        return self._constant_gram if self.is_quadratic else self._gram(coefficients, None, expected=True, single=False)
-
-    @cached_property
-    def _constant_gram(self) -> Gram:
-        return self._gram(np.zeros(self.coefficient_map.size), None, expected=True, single=False)
+    def information(self, coefficients: Vector) -> BlockMatrix:
+        """Return the expected Hessian, in float64."""
+        if self.is_quadratic:
+            return self._constant_hessian
+        return self._gram(coefficients, None, expected=True, single=False)
 
     def observe(
         self, coefficients: Vector, function: Callable[[Array, Array | None, Array], T], held_out: int | None = None
     ) -> T:
-        """The sum over shards of function(y, weights, eta), without the rows of the fold `held_out`."""
-        return self.shards.sum(
-            partial(passes.observe, raw=self.raw(coefficients), function=function, held_out=held_out)
-        )
+        """Sum function(y, weights, eta) over the shards, without the rows of the fold `held_out`."""
+        task = partial(passes.observe, raw=self.raw(coefficients), function=function, held_out=held_out)
+        return self.shards.sum(task)
 
     def observe_step(self, coefficients: Vector, step: Vector, function: Callable[[Array, Array, Array], T]) -> T:
-        """The sum over blocks of rows of function(y, eta, the step's change of eta)."""
+        """Sum function(y, eta, the step's change of eta) over the blocks of rows."""
         raw = self.coefficient_map.raw(np.array([coefficients, coefficients + step]))
         return self.shards.sum(partial(passes.observe_step, raw=raw, function=function))
 
     def raw(self, coefficients: Vector) -> Array:
         return self.coefficient_map.raw(coefficients[None])[0]
 
-    @cached_property
-    def sample(self) -> "ShardedLoss | None":
-        """The same loss, estimated from rows that are evenly spread, so that sorted data is no worse."""
-        if self.stride == 1:
+    def sampled(self) -> "ShardedLoss | None":
+        """Return an estimate of this loss from the sample, if the plan has one."""
+        if self.sample is None:
             return None
-        shards = self.shards.map(partial(_thin, stride=self.stride))
-        return replace(
-            self, shards=shards, multiplier=self.multiplier * self.shards.sum(len) / shards.sum(len), stride=1
-        )
+        drawn = self.sample.drawn()
+        multiplier = self.multiplier * drawn.rows_in_all / drawn.rows
+        return replace(self, shards=drawn.shards, multiplier=multiplier, sample=None)
 
-    def free_sample(self) -> None:
-        """It is a copy of its rows, and is drawn again if it is needed again."""
-        if vars(self).pop("sample", None) is not None:
-            return_freed_memory()
+    def plain_sum(self) -> "ShardedLoss":
+        """Return the loss on the scale of a log-likelihood, and always from all rows."""
+        return replace(self, multiplier=1.0, sample=None)
 
-    def _gram(self, coefficients: Vector, wanted: Array | None, expected: bool, single: bool) -> Gram:
+    @cached_property
+    def _constant_hessian(self) -> BlockMatrix:
+        return self._gram(np.zeros(self.coefficient_map.size), None, expected=True, single=False)
+
+    def _bears_single_precision(self, matrix: BlockMatrix) -> bool:
+        """Only the first linear predictor's block is judged, since a multinomial's whole may be singular by design."""
+        of_first_predictor = self.coefficient_map.matrix[: self.coefficient_map.layout.width]
+        is_judged = abs(of_first_predictor).sum(axis=0) * matrix.diagonal() > 0
+        return Cholesky(matrix.subset(is_judged)).least_pivot > _LEAST_SINGLE_PIVOT
+
+    def _gram(self, coefficients: Vector, wanted: Array | None, expected: bool, single: bool) -> BlockMatrix:
+        """Return multiplier * X'WX, where W holds the rows' expected or observed curvatures."""
         stored, columns = self.coefficient_map.columns_of(wanted)
         raw = self.raw(coefficients)[:, columns]
         task = partial(passes.gram, loss=self.row_loss, raw=raw, stored=stored, expected=expected, single=single)
         return self.coefficient_map.gram(self.shards.sum(task), columns) * self.multiplier
 
 
-def _thin(shard: Shard, stride: int) -> Shard:
-    rows = (np.arange(0, len(shard), _RUN * stride)[:, None] + np.arange(_RUN)).ravel()
-    return shard.take(rows[rows < len(shard)])
-
-
 @dataclass(frozen=True, eq=False)
 class QuadraticLoss:
-    """A loss that one point and one Gram matrix describe exactly, as least squares. It needs no more passes."""
+    """A loss that one point and one Hessian describe exactly, as least squares. It needs no more passes."""
 
     anchor: Point
-    gram: Gram
+    matrix: BlockMatrix
 
     def at(self, coefficients: Sequence[Vector], wanted: Array | None = None) -> list[Point]:
-        return [along(self.anchor, self.gram, vector) for vector in coefficients]
+        return [extrapolated(self.anchor, self.matrix, vector) for vector in coefficients]
 
-    def hessian(self, coefficients: Vector, grade: Accuracy = Accuracy.EXACT, wanted: Array | None = None) -> Hessian:
-        return Hessian(self.gram, Accuracy.EXACT, coefficients)
+    def hessian(
+        self, coefficients: Vector, accuracy: Accuracy = Accuracy.EXACT, wanted: Array | None = None
+    ) -> Hessian:
+        return Hessian(self.matrix, Accuracy.EXACT, coefficients)
 
 
-def along(point: Point, hessian: Any, coefficients: Vector) -> Point:
-    """The loss at `coefficients`, according to its quadratic model at `point`."""
+def extrapolated(point: Point, hessian: SymmetricMatrix, coefficients: Vector) -> Point:
+    """Return the loss at `coefficients`, according to its second-order Taylor series at `point`."""
     step = coefficients - point.coefficients
     change = hessian @ step
     return Point(coefficients, point.value + float(step @ (point.gradient + change / 2)), point.gradient + change)

@@ -14,7 +14,7 @@ from linkfit.algorithms.request import Request
 from linkfit.data.options import ReadOptions
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators import predictions
-from linkfit.estimators.request import make_request
+from linkfit.estimators.request import Call, make_request
 from linkfit.metrics.metrics import HasMetrics, Metrics, data_frame
 from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.progress import recording_warnings
@@ -62,15 +62,14 @@ class Estimator(HasMetrics):
         **options: Any,
     ) -> Self:
         """Fit afresh. `client` is a Dask client. `options` are those of `linkfit.read`, or parameters for this fit."""
+        call = Call(x, y, formula, training_frame, validation_frame, client, options)
         with recording_warnings() as fit_warnings, showing_progress(), single_threaded_blas():
-            params, request = make_request(
-                self.params, x, y, training_frame, validation_frame, formula, client, options
-            )
+            params, request = make_request(self.params, call)
             record = self._fit(params, request)
         identity: dict[str, Any] = {
             "algorithm": self.algorithm,
-            "given": {k: v for k, v in params.given().items() if k not in LOCAL_ONLY},
-            "conventions": request.source.conventions.given(),
+            "given": {name: value for name, value in params.given().items() if name not in LOCAL_ONLY},
+            "conventions": request.sources.training.conventions.given(),
         }
         name = params.model_id or f"{self.algorithm}_{secrets.token_hex(4)}"
         folds = [replace(fold, model_id=f"{name}_cv_{k + 1}", **identity) for k, fold in enumerate(record.folds)]

@@ -14,7 +14,7 @@ from linkfit.data.source import Source
 from linkfit.engine.executors.base import Executor
 from linkfit.estimators.findings import Findings
 from linkfit.families.base import ExponentialFamily
-from linkfit.linalg.blocks import matrix_root
+from linkfit.linalg.dense import matrix_root
 from linkfit.metrics.metrics import data_frame
 from linkfit.results import scoring, tables
 from linkfit.results.record import Record

@@ -12,7 +12,7 @@ from linkfit.design.design import Design
 from linkfit.engine import passes
 from linkfit.engine.loss import ShardedLoss
 from linkfit.limits import check_memory
-from linkfit.linalg.blocks import Cholesky, Gram
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
 
 MOST_STORED = 1500  # coefficients whose whole covariance matrix goes into the model file
 
@@ -26,7 +26,7 @@ class Inference:
 
 
 def model_based(
-    information: Gram, dispersion: float, design: Design, index: CoefficientIndex, df: float | None
+    information: BlockMatrix, dispersion: float, design: Design, index: CoefficientIndex, df: float | None
 ) -> Inference:
     factor = Cholesky(information)
     variances = _original_variances(factor.inverse_diagonal(), factor.solve, design, index)
@@ -46,7 +46,9 @@ def from_covariance(
     return Inference(errors, df, covariance if index.size <= MOST_STORED else None, inflation)
 
 
-def sandwich(loss: ShardedLoss, beta: Vector, information: Gram, rows: int, clusters: int, is_hc1: bool) -> Array:
+def sandwich(
+    loss: ShardedLoss, beta: Vector, information: BlockMatrix, rows: int, clusters: int, is_hc1: bool
+) -> Array:
     """As R's sandwich package. With no clusters, each row is its own."""
     basis, raw = loss.coefficient_map, loss.raw(beta)
     check_memory(
@@ -95,7 +97,7 @@ def _errors(variances: Array, intercept_variances: Vector, design: Design, index
     return errors
 
 
-def _inflation(information: Gram, variances: Array, design: Design, index: CoefficientIndex) -> Vector | None:
+def _inflation(information: BlockMatrix, variances: Array, design: Design, index: CoefficientIndex) -> Vector | None:
     """1 / (1 - R^2) of each column on the others, with the fit's working weights."""
     if index.positions.shape[1] > 1 or not design.has_intercept:
         return None

@@ -26,23 +26,71 @@ _HIT_RANKS = 10
 
 
 @dataclass(frozen=True)
+class Complexity:
+    """What a model has estimated from its rows."""
+
+    coefficients: float  # with smooths counted by their effective degrees of freedom
+    intercepts: int
+    extra: int = 0  # other estimated parameters that AIC counts
+
+
+@dataclass(frozen=True)
 class MetricSums:
+    """Calling it on some rows gives their sums, and `metrics` turns the total of those into metrics."""
+
     family: Family
     response: Response
-    is_sorted: bool = True
-    keeps_rows: bool = False  # for a custom metric
+    is_sorted: bool = True  # whether the AUC comes from sorting the rows, and not from a histogram
+    custom: CustomMetric | None = None
 
     @np.errstate(all="ignore")
     def __call__(self, y: Array, weights: Array | None, eta: Array) -> Sums:
         """`eta` is (predictors, rows)."""
+        block_rows = _BLOCK_ROWS if self.is_sorted else len(y)
         total: Any = None
-        for start in range(0, len(y), _BLOCK_ROWS if self.is_sorted else len(y)):
-            rows = slice(start, start + _BLOCK_ROWS if self.is_sorted else None)
+        for start in range(0, len(y), block_rows):
+            rows = slice(start, start + block_rows)
             total = combine(total, self._block(y[rows], None if weights is None else weights[rows], eta[:, rows]))
         return total
 
-    def _block(self, y: Array, given: Array | None, eta: Array) -> Sums:
-        family, weights = self.family, np.ones_like(y) if given is None else given
+    def metrics(self, sums: Sums, complexity: Complexity) -> Metrics:
+        """`sums` must also hold "null_deviance"."""
+        observed = sums["response"]
+        classes = self.response.classes
+        weight = observed.weight
+        deviance = max(float(sums["deviance"]), 0.0)
+        mse = float(sums["squared"]) / weight
+        loglikelihood = self.family.loglikelihood(Totals(observed.count, weight, deviance, float(sums["constant"])))
+        parameters = complexity.coefficients + self.family.likelihood_parameters + complexity.extra
+        numbers = {
+            "nobs": observed.count,
+            "mse": mse,
+            "rmse": math.sqrt(mse),
+            "r2": 1 - mse * weight / observed.squares if observed.squares else math.nan,
+            "null_deviance": float(sums["null_deviance"]),
+            "residual_deviance": deviance,
+            "mean_residual_deviance": deviance / weight,
+            "null_degrees_of_freedom": observed.count - complexity.intercepts,
+            "residual_degrees_of_freedom": observed.count - complexity.coefficients,
+            "loglikelihood": loglikelihood,
+            "aic": 2 * (parameters - loglikelihood),
+        }
+        tables: dict[str, dict[str, Array]] = {}
+        if classes:
+            of_classes, tables = (
+                ranking.summarize(sums["ranked"]) if "ranked" in sums else _by_class(sums, len(classes))
+            )
+            numbers |= {"logloss": deviance / (2 * weight), **of_classes}
+        else:
+            numbers["mae"] = float(sums["absolute"]) / weight
+            numbers["rmsle"] = math.sqrt(float(sums["squared_log"]) / weight)
+        if self.custom:
+            numbers["custom"] = float(self.custom(*sums["rows"].joined()))
+        return Metrics(numbers, tables, classes)
+
+    def _block(self, y: Array, given_weights: Array | None, eta: Array) -> Sums:
+        family = self.family
+        weights = np.ones_like(y) if given_weights is None else given_weights
         weight = float(weights.sum())
         mean = float(weights @ y) / weight
         sums: Sums = {
@@ -55,15 +103,14 @@ class MetricSums:
             error = y - predicted
             sums["squared"] = weights @ (error * error)
             if self.response.classes:
-                sums["ranked"] = (ranking.keep if self.is_sorted else ranking.histogram)(
-                    np.minimum(predicted, 1.0), y, given
-                )
+                rank = ranking.keep if self.is_sorted else ranking.histogram
+                sums["ranked"] = rank(np.minimum(predicted, 1.0), y, given_weights)
             else:
                 sums["absolute"] = weights @ abs(error)
                 sums["squared_log"] = weights @ np.log((1 + y) / (1 + predicted)) ** 2
         else:
             predicted = self._add_classes(sums, y, weights, eta)
-        if self.keeps_rows:
+        if self.custom:
             sums["rows"] = ranking.Kept(((y, predicted, weights),))
         return sums
 
@@ -72,10 +119,10 @@ class MetricSums:
         shared = [eta[0] - self.response.thresholds[0]] if self.family.has_thresholds else list(eta)  # type: ignore[union-attr]
         label, by_class = self.response.predict(shared, np)
         probabilities = np.stack(list(by_class))
-        own = (probabilities * indicators(y, count)).sum(axis=0)
-        sums["squared"] = weights @ (1 - own) ** 2
+        of_actual_class = (probabilities * indicators(y, count)).sum(axis=0)
+        sums["squared"] = weights @ (1 - of_actual_class) ** 2
         sums["confusion"] = np.bincount((y * count + label).astype(np.int64), weights, count * count)
-        sums["ranks"] = np.bincount((probabilities > own).sum(axis=0), weights, count)
+        sums["ranks"] = np.bincount((probabilities > of_actual_class).sum(axis=0), weights, count)
         return probabilities.T
 
 
@@ -86,48 +133,9 @@ def deviance_of(family: Family, y: Array, weights: Array | None, eta: Array) -> 
 
 
 def likelihood_constant(family: Tweedie, dispersion: float, y: Array, weights: Array | None, eta: Array) -> float:
-    """A Tweedie model's needs the dispersion, and so a pass of its own."""
+    """A Tweedie model's constant depends on the dispersion, and so needs a pass of its own."""
     densities = family.log_saturated(on_host(y), dispersion)
     return float(densities.sum() if weights is None else on_host(weights) @ densities)
-
-
-@dataclass(frozen=True)
-class Complexity:
-    """What a model has complexity on its fit."""
-
-    coefficients: float
-    intercepts: int
-    extra: int = 0  # other estimated parameters that AIC counts
-
-
-def finish(sums: Sums, metric_sums: MetricSums, complexity: Complexity, custom: CustomMetric | None = None) -> Metrics:
-    """`sums` must also hold "null_deviance"."""
-    response, classes, family = sums["response"], metric_sums.response.classes, metric_sums.family
-    weight, deviance = response.weight, max(float(sums["deviance"]), 0.0)
-    mse = float(sums["squared"]) / weight
-    loglikelihood = family.loglikelihood(Totals(response.count, weight, deviance, float(sums["constant"])))
-    numbers = {
-        "nobs": response.count,
-        "mse": mse,
-        "rmse": math.sqrt(mse),
-        "r2": 1 - mse * weight / response.squares if response.squares else math.nan,
-        "null_deviance": float(sums["null_deviance"]),
-        "residual_deviance": deviance,
-        "mean_residual_deviance": deviance / weight,
-        "null_degrees_of_freedom": response.count - complexity.intercepts,
-        "residual_degrees_of_freedom": response.count - complexity.coefficients,
-        "loglikelihood": loglikelihood,
-        "aic": 2 * (complexity.coefficients + family.likelihood_parameters + complexity.extra - loglikelihood),
-    }
-    tables: dict[str, dict[str, Array]] = {}
-    if not classes:
-        numbers |= {"mae": float(sums["absolute"]) / weight, "rmsle": math.sqrt(float(sums["squared_log"]) / weight)}
-    else:
-        more, tables = ranking.summarize(sums["ranked"]) if "ranked" in sums else _by_class(sums, len(classes))
-        numbers |= {"logloss": deviance / (2 * weight), **more}
-    if custom:
-        numbers["custom"] = float(custom(*sums["rows"].joined()))
-    return Metrics(numbers, tables, classes)
 
 
 def _by_class(sums: Sums, count: int) -> tuple[dict[str, float], dict[str, dict[str, Array]]]:

@@ -57,7 +57,7 @@ class RandomEffects:
     covariance: Array
     residual_variance: float
 
-    def terms(self, design: Design) -> list[Term]:
+    def scoring_terms(self, design: Design) -> list[Term]:
         terms: list[Term] = []
         tables: dict[str, Array] = {}
         for (name, level), values in zip(self.sources, self.effects.T, strict=True):
@@ -102,14 +102,14 @@ class Record:
         if self.stored_model:
             return self.stored_model
         design, is_ordinal = self.design, self.family.has_thresholds
-        terms, intercepts = design.terms(self.beta[:, :1] if is_ordinal else self.beta)
+        terms, intercepts = design.scoring_terms(self.beta[:, :1] if is_ordinal else self.beta)
         thresholds = np.maximum.accumulate(self.beta[0] - self.beta[0, 0] + intercepts[0])
         response = self.family.response(design.classes, (thresholds if is_ordinal else intercepts).tolist())
         if isinstance(response, Binary):
             response = replace(response, threshold=self.threshold)
         columns = tuple(_never_imputed(one) if one.name == design.roles.offset else one for one in design.columns)
         if self.random:
-            columns, terms = (*columns, self.random.group), (*terms, *self.random.terms(design))
+            columns, terms = (*columns, self.random.group), (*terms, *self.random.scoring_terms(design))
         intercepts = np.zeros(1) if is_ordinal else intercepts
         model = Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
         return replace(model, offset_markers=offset_markers(design.roles.offset, self.conventions))

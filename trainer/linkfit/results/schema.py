@@ -15,7 +15,7 @@ from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
 from linkfit.results.record import RandomEffects, Record, RegularizationPath
-from linkfit.terms.effects import FactorEffect, NumericEffect, SparseEffect
+from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
 from linkfit.terms.smooths.effects import Spline, ThinPlate
 from linkfit_scorer.model.columns import Categorical, Numeric
 from linkfit_scorer.model.terms import Radial
@@ -32,7 +32,7 @@ def _kind(tag: str, holder: type, fields: str, **renamed: str) -> Kind:
     return Kind(tag, holder, {name: name for name in fields.split()} | renamed)
 
 
-_DESIGN = "roles classes columns effects has_intercept allows_pivot allows_crossing"
+_DESIGN = "roles classes columns effects has_intercept allows_crossing"
 _SMOOTH = "columns names knots transform penalty sign"
 
 KINDS = (
@@ -45,8 +45,10 @@ KINDS = (
         theta="beta",
         spent="complexity",
     ),
-    _kind("Design", Design, _DESIGN),
-    _kind("OrthogonalDesign", OrthogonalDesign, _DESIGN + " replaced combinations"),
+    _kind("Design", Design, _DESIGN, allows_pivot="allows_leading_factor"),
+    _kind(
+        "OrthogonalDesign", OrthogonalDesign, _DESIGN + " replaced combinations", allows_pivot="allows_leading_factor"
+    ),
     _kind("Roles", Roles, "y weights offset fold group"),
     _kind("Slots", CoefficientIndex, "", index="positions"),
     _kind("Numeric", Numeric, "name fill is_date markers decimal_comma"),

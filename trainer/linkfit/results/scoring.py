@@ -15,10 +15,10 @@ from linkfit.engine.executors.base import Executor, Shards
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.tweedie import Tweedie
 from linkfit.metrics.metrics import Metrics
-from linkfit.metrics.sums import MOST_SORTED, CustomMetric, MetricSums, Sums, deviance_of, finish, likelihood_constant
+from linkfit.metrics.sums import MOST_SORTED, CustomMetric, MetricSums, Sums, deviance_of, likelihood_constant
 from linkfit.results.flags import hold_with_flags
 from linkfit.results.record import Record
-from linkfit.terms.effects import SparseEffect
+from linkfit.terms.parametric.effects import SparseEffect
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model, Rows, Scores
@@ -149,16 +149,16 @@ def evaluate(
     frame, roles = observed(record, source, executor, offset)
     skips = tuple(record.design.inputs) if record.given.get("missing_values_handling") == "Skip" else ()
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skips))
-    metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom is not None)
-    sums = held_sums(record, chunks, roles, frame.sparse_names, metric_sums)
+    metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom)
+    sums = held_out_sums(record, chunks, roles, frame.sparse_names, metric_sums)
     if sums is None:
         raise DataError(
             f"No row has a value of {quote(roles.y)} and a weight above 0, so there is nothing to evaluate."
         )
-    return finish(sums, metric_sums, record.complexity, custom)
+    return metric_sums.metrics(sums, record.complexity)
 
 
-def held_sums(
+def held_out_sums(
     record: Record, chunks: Shards[Chunk], roles: Roles, sparse_names: tuple[str, ...], metric_sums: MetricSums
 ) -> Sums | None:
     """For rows that the model was not fitted to. The null model is the one of the training rows."""

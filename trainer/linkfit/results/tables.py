@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.design.design import INTERCEPT
 from linkfit.results.record import Record, Table
+from linkfit.terms.effect import INTERCEPT
 from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import distinct, quote, suggestion

@@ -11,17 +11,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from linkfit.arrays import Vector
-from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, along
-from linkfit.lockstep import lockstep
-from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import InnerSolver, Quadratic
+from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, extrapolated
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.inner import InnerSolver, QuadraticModel
+from linkfit.solvers.lockstep import lockstep
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 from linkfit.solvers.trend import ROUNDING, Step, Trend
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 50
 _SUFFICIENT_DECREASE = 1e-4
-_NEAR = 0.02  # a Hessian from this close that still steers badly is of too low a grade, not just stale
+_VALUE_ROUNDING = 1e-14
+_NEAR = 0.02  # A Hessian from this close that still steers badly is too inaccurate, and not just stale.
 _SHORTEST_SECANT = ROUNDING / 100  # A shorter step changes the gradient by little more than its rounding.
 
 # The factor by which a step may show the curvature to be off, and still be used to update it.
@@ -59,33 +60,37 @@ class Newton:
         stop: Stopping,
         last_length: float = math.inf,
     ) -> Steps:
-        """`last_length` is that of the step that led to `point`, if this Hessian made it."""
+        """Run the method as a generator, so that several fits can share their passes over the rows.
+
+        `last_length` is that of the step that led to `point`, if this Hessian made it.
+        """
         iteration = 0
-        is_new = False  # the Hessian, since the last step
+        is_new = False  # Whether the Hessian has been computed since the last step.
         trend = Trend()
-        is_unpenalized = penalty.l1 + penalty.diagonal == 0  # any penalty keeps a coefficient finite
         while True:
-            problem = Quadratic.at(point, hessian.matrix, penalty)
-            target = self.inner(problem)
+            model = QuadraticModel.at(point, hessian.matrix, penalty)
+            target = self.inner(model)
             change = target - point.coefficients
-            is_exact = hessian.grade == Accuracy.EXACT and (is_new or hessian.at is point.coefficients)
-            length = norm(change, problem.matrix) / stop.unit
-            step = Step.of(change, length, last_length, is_exact, is_unpenalized, stop)
+            is_exact = hessian.accuracy == Accuracy.EXACT and (is_new or hessian.at is point.coefficients)
+            length = norm(change, model.matrix) / stop.unit
+            step = Step.of(change, length, last_length, is_exact, penalty.is_unpenalized, stop)
             if step.is_last:
-                return Fit(along(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
+                return Fit(extrapolated(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
             if iteration and step.ratio > self.patience and not is_new and not trend.secant_steps:
-                hessian, is_new = refresh(point.coefficients, _grade(hessian, point, stop)), True
+                hessian = refresh(point.coefficients, _next_accuracy(hessian, point, stop))
+                is_new = True
                 continue
             trend = trend.after(step, can_separate=stop.is_separating is not None)
             if trend.may_diverge and stop.is_separating and stop.is_separating(point.coefficients, change):
                 return Fit(point, iteration, Outcome.DIVERGING, hessian, step.moving)
             if trend.is_rounding:
                 return Fit(point, iteration, step.outcome_at_rest, hessian)
-            trial = yield from _backtrack(point, target, problem, stop)
+            trial = yield from _backtrack(point, target, model, stop)
             if trial is None:
                 if is_exact:
                     return Fit(point, iteration, step.outcome_at_rest, hessian)
-                hessian, is_new = refresh(point.coefficients, Accuracy.EXACT), True
+                hessian = refresh(point.coefficients, Accuracy.EXACT)
+                is_new = True
                 continue
             iteration += 1
             if length > _SHORTEST_SECANT and not self.is_quadratic:
@@ -94,7 +99,9 @@ class Newton:
                 updated = hessian.matrix.secant(taken, trial.gradient - point.gradient, credible)
                 hessian = hessian._replace(matrix=updated)
             outcome = stop.after(iteration, _MOST_ITERATIONS, point, trial, penalty)
-            point, last_length, is_new = trial, length, False
+            point = trial
+            last_length = length
+            is_new = False
             if outcome:
                 return Fit(point, iteration, outcome, hessian)
 
@@ -103,18 +110,21 @@ def norm(step: Vector, matrix: Any) -> float:
     return math.sqrt(abs(step @ (matrix @ step)))
 
 
-def _grade(hessian: Hessian, point: Point, stop: Stopping) -> Accuracy:
+def _next_accuracy(hessian: Hessian, point: Point, stop: Stopping) -> Accuracy:
     is_near = norm(point.coefficients - hessian.at, hessian.matrix) < _NEAR * stop.unit
-    return Accuracy(min(hessian.grade + is_near, Accuracy.EXACT))
+    return Accuracy(min(hessian.accuracy + is_near, Accuracy.EXACT))
 
 
 def _backtrack(
-    point: Point, target: Vector, problem: Quadratic, stop: Stopping
+    point: Point, target: Vector, model: QuadraticModel, stop: Stopping
 ) -> Generator[Vector, Point, Point | None]:
-    start, penalty = point.coefficients, problem.penalty
-    promised = min(0.0, problem.gradient @ (target - start) + penalty.l1 @ (abs(target) - abs(start)))
+    """Halve the step until it gains a share of what its first-order model promises, which is Armijo's rule."""
+    start = point.coefficients
+    penalty = model.penalty
+    nonsmooth_change = 0.0 if penalty.is_zero else penalty.nonsmooth.value(target) - penalty.nonsmooth.value(start)
+    promised = min(0.0, model.gradient @ (target - start) + nonsmooth_change)
     before = penalty.objective(point)
-    allowed = before + stop.noise + 1e-14 * abs(before)
+    allowed = before + stop.noise + _VALUE_ROUNDING * abs(before)
     for halvings in range(_MOST_HALVINGS):
         share = 0.5**halvings
         if stop.crosses_pole and stop.crosses_pole(start, share * (target - start)):
@@ -126,5 +136,5 @@ def _backtrack(
 
 
 def loosened(stop: Stopping, tolerance: float) -> Stopping:
-    """For a fit that only prepares another."""
+    """Return the rules for a fit that only prepares another."""
     return replace(stop, tolerance=tolerance, watch=None, max_iterations=None)

@@ -1,150 +1,187 @@
 """Fits for a falling sequence of penalties.
 
-Newton's method solves a run of neighbouring penalties at once. They share one Hessian, and each pass over the
-rows gives all their gradients as a matrix product. A few, the marks, are solved first, and the others start from
-the curve through those. The strong rule (Tibshirani et al., 2012) leaves columns out of the passes, and the optimality
+Newton's method solves a run of neighbouring penalties at once. They share one Hessian, and each pass over the rows
+gives all their gradients as a matrix product. A few pilot fits are solved first, and the others start from the curve
+through those. The strong rule (Tibshirani et al., 2012) leaves columns out of the passes, and the optimality
 conditions are then checked on all of them.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, along
-from linkfit.lockstep import lockstep
+from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, extrapolated
+from linkfit.penalties.base import Penalty
+from linkfit.penalties.lasso import restricted_to
 from linkfit.solvers.first_order import LBFGS, GradientDescent
+from linkfit.solvers.inner import QuadraticModel
+from linkfit.solvers.lockstep import lockstep
 from linkfit.solvers.newton import Newton, Refresh, norm
-from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import Quadratic
 from linkfit.solvers.stopping import Fit, Stopping
 
 Solver = Newton | LBFGS | GradientDescent
 
-_RADIUS = 0.2  # of a run, in the Hessian's norm and relative to the spread of the response
-_LONGEST_RUN = 37
-_MARK_EVERY = 6
-_NEAREST = 4  # marks that an interpolation goes through, which makes it cubic
-_SCREENED_SHARE = 0.6  # with more columns than this, leaving out the rest saves less than checking them costs
+# Distances in the Hessian's norm, relative to the spread of the response.
+_RUN_RADIUS = 0.2
+_SHARING_RADIUS = _RUN_RADIUS / 8  # within which fits take the same new Hessian
+_LOOSE = 1e-7  # A fit to a tighter tolerance needs a Hessian of its own.
+
+_PILOT_EVERY = 6
+_LONGEST_RUN = 6 * _PILOT_EVERY + 1
+_NEAREST_PILOTS = 4  # that an interpolation goes through, which makes it cubic
+_SCREENED_SHARE = 0.6  # With more columns than this, leaving out the rest saves less than checking them costs.
+_LEAST_MARGIN = 0.1  # of the strong rule, as a share of the L1 threshold
 
 
 def path(solver: Solver, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
-    """Runs of fits, in order. The caller may stop after any run."""
-    done, hessian = 0, None
+    """Yield runs of fits, in order. The caller may stop after any run."""
+    done = 0
+    hessian = None
     while done < len(penalties):
         if isinstance(solver, Newton):
             hessian = hessian or loss.hessian(start.coefficients, Accuracy.SAMPLED)
-            fits, hessian = _run(solver, loss, penalties[done : done + _LONGEST_RUN], start, hessian, stop)
+            fits, hessian = _Run(solver, loss, start, stop).solve(penalties[done : done + _LONGEST_RUN], hessian)
         else:
             fits = [solver.minimize(loss, penalties[done], start, stop)]
         yield fits
-        done, start = done + len(fits), fits[-1].point
+        done += len(fits)
+        start = fits[-1].point
 
 
-def _run(
-    solver: Newton, loss: Loss, penalties: Sequence[Penalty], anchor: Point, hessian: Hessian, stop: Stopping
-) -> tuple[list[Fit], Hessian]:
-    guesses = _predictions(solver, penalties, anchor, hessian, stop)
-    penalties = penalties[: len(guesses)]
-    wanted = _strong_set([anchor, *guesses], penalties)
-    screened, marks = [penalty.within(wanted) for penalty in penalties], marks_of(len(guesses))
-    exact = _safe(loss.at([guesses[k].coefficients for k in marks], wanted), [penalties[k] for k in marks], anchor)
-    hessian, refresh = (
-        loss.hessian(exact[len(exact) // 2].coefficients, Accuracy.SAMPLED),
-        shared_refresh(loss.hessian, stop),
-    )
-
-    def solve(starts: dict[int, tuple[Point, float]]) -> dict[int, Fit]:
-        tasks = [solver.steps(point, hessian, refresh, screened[k], stop, last) for k, (point, last) in starts.items()]
-        return dict(zip(starts, lockstep(tasks, lambda asked: loss.at(list(asked.values()), wanted)), strict=True))
-
-    solved = solve({k: (point, math.inf) for k, point in zip(marks, exact, strict=True)})
-    if others := [k for k in range(len(guesses)) if k not in solved]:
-        between = _between(marks, [solved[k].point for k in marks], others)
-        steps = [
-            solver.inner(Quadratic.at(one, hessian.matrix, screened[k])) for k, one in zip(others, between, strict=True)
-        ]
-        lengths = [
-            norm(b - one.coefficients, hessian.matrix) / stop.unit for b, one in zip(steps, between, strict=True)
-        ]
-        points = _safe(loss.at(steps, wanted), [penalties[k] for k in others], anchor)
-        solved |= solve(dict(zip(others, zip(points, lengths, strict=True), strict=True)))
-    fits = [solved[k] for k in range(len(guesses))]
-    if wanted is not None:
-        checked = loss.at([fit.coefficients for fit in fits])
-        for k, (point, penalty) in enumerate(zip(checked, penalties, strict=True)):
-            is_violated = penalty.slope(point)[~wanted].any()
-            fits[k] = (
-                solver.minimize(loss, penalty, point, stop, hessian) if is_violated else replace(fits[k], point=point)
-            )
-    return fits, hessian
+def pilots_among(count: int) -> list[int]:
+    """Return the fits of a run from which the rest can be interpolated."""
+    return sorted({0, *range(count - 1, 0, -_PILOT_EVERY)})
 
 
-def marks_of(count: int) -> list[int]:
-    """The fits of a run from which the rest can be interpolated."""
-    return sorted({0, *range(count - 1, 0, -_MARK_EVERY)})
+class _Start(NamedTuple):
+    point: Point
+    last_length: float = math.inf  # of the Newton step that led there
 
 
-def _between(marks: list[int], points: list[Point], others: list[int]) -> list[Point]:
-    """Coefficients and gradients alike, from the polynomial through the nearest marks. The values are not known."""
-    coefficients, _, gradients = map(np.array, zip(*points, strict=True))
-    weights = np.zeros((len(others), len(marks)))
+@dataclass(frozen=True, eq=False)
+class _Run:
+    solver: Newton
+    loss: Loss
+    anchor: Point  # the last fit before the run
+    stop: Stopping
+
+    def solve(self, penalties: Sequence[Penalty], hessian: Hessian) -> tuple[list[Fit], Hessian]:
+        """Return the fits for as many of the penalties as lie near the anchor, and the Hessian that they shared."""
+        predictions = self._predictions(penalties, hessian)
+        penalties = penalties[: len(predictions)]
+        wanted = _strong_set([self.anchor, *predictions], penalties)
+        screened = [restricted_to(penalty, wanted) for penalty in penalties]
+
+        pilots = pilots_among(len(penalties))
+        points = self._evaluated({k: predictions[k].coefficients for k in pilots}, penalties, wanted)
+        middle = points[pilots[len(pilots) // 2]]
+        hessian = self.loss.hessian(middle.coefficients, Accuracy.SAMPLED)
+        refresh = SharedRefresh(self.loss.hessian, self.stop)
+
+        def solve_together(starts: dict[int, _Start]) -> dict[int, Fit]:
+            tasks = [
+                self.solver.steps(start.point, hessian, refresh, screened[k], self.stop, start.last_length)
+                for k, start in starts.items()
+            ]
+            solved = lockstep(tasks, lambda asked: self.loss.at(list(asked.values()), wanted))
+            return dict(zip(starts, solved, strict=True))
+
+        fits = solve_together({k: _Start(point) for k, point in points.items()})
+        if others := [k for k in range(len(penalties)) if k not in fits]:
+            guesses = _interpolated({k: fits[k].point for k in pilots}, others)
+            stepped = {k: self.solver.inner(QuadraticModel.at(guesses[k], hessian.matrix, screened[k])) for k in others}
+            lengths = {k: norm(stepped[k] - guesses[k].coefficients, hessian.matrix) / self.stop.unit for k in others}
+            points = self._evaluated(stepped, penalties, wanted)
+            fits |= solve_together({k: _Start(points[k], lengths[k]) for k in others})
+        in_order = [fits[k] for k in range(len(penalties))]
+        return in_order if wanted is None else self._checked(in_order, penalties, wanted, hessian), hessian
+
+    def _predictions(self, penalties: Sequence[Penalty], hessian: Hessian) -> list[Point]:
+        """Return the optima of the quadratic model at the anchor, for as long as they stay near it."""
+        anchor = self.anchor
+        predictions: list[Point] = []
+        for penalty in penalties:
+            last = predictions[-1] if predictions else anchor
+            optimum = self.solver.inner(QuadraticModel.at(last, hessian.matrix, penalty))
+            predicted = extrapolated(last, hessian.matrix, optimum)
+            squared_distance = (predicted.coefficients - anchor.coefficients) @ (predicted.gradient - anchor.gradient)
+            if predictions and squared_distance > (_RUN_RADIUS * self.stop.unit) ** 2:
+                break
+            predictions.append(predicted)
+        return predictions
+
+    def _evaluated(
+        self, guesses: dict[int, Vector], penalties: Sequence[Penalty], wanted: Array | None
+    ) -> dict[int, Point]:
+        """A guess may leave the family's range, or be worse than the anchor, which then takes its place."""
+        points = self.loss.at(list(guesses.values()), wanted)
+        return {
+            k: min(point, self.anchor, key=penalties[k].objective) for k, point in zip(guesses, points, strict=True)
+        }
+
+    def _checked(self, fits: list[Fit], penalties: Sequence[Penalty], wanted: Array, hessian: Hessian) -> list[Fit]:
+        """Solve again, with all columns, wherever the strong rule was wrong."""
+        checked = []
+        points = self.loss.at([fit.coefficients for fit in fits])
+        for fit, point, penalty in zip(fits, points, penalties, strict=True):
+            if penalty.violation(point)[~wanted].any():
+                checked.append(self.solver.minimize(self.loss, penalty, point, self.stop, hessian))
+            else:
+                checked.append(replace(fit, point=point))
+        return checked
+
+
+def _interpolated(pilots: dict[int, Point], others: list[int]) -> dict[int, Point]:
+    """Take coefficients and gradients from Lagrange's polynomial through the nearest pilots. The values are unknown."""
+    places = list(pilots)
+    weights = np.zeros((len(others), len(places)))
     for row, k in zip(weights, others, strict=True):
-        near = sorted(range(len(marks)), key=lambda m: abs(marks[m] - k))[:_NEAREST]
-        row[near] = [math.prod((k - marks[j]) / (marks[m] - marks[j]) for j in near if j != m) for m in near]
-    return [
-        Point(b, math.nan, gradient) for b, gradient in zip(weights @ coefficients, weights @ gradients, strict=True)
-    ]
+        nearest = sorted(places, key=lambda place: abs(place - k))[:_NEAREST_PILOTS]
+        for place in nearest:
+            row[places.index(place)] = math.prod((k - other) / (place - other) for other in nearest if other != place)
+    coefficients = weights @ np.array([point.coefficients for point in pilots.values()])
+    gradients = weights @ np.array([point.gradient for point in pilots.values()])
+    return {k: Point(b, math.nan, gradient) for k, b, gradient in zip(others, coefficients, gradients, strict=True)}
 
 
-def _safe(points: list[Point], penalties: Sequence[Penalty], anchor: Point) -> list[Point]:
-    """A prediction may leave the family's range, or be worse than none."""
-    return [min(point, anchor, key=penalty.objective) for point, penalty in zip(points, penalties, strict=True)]
-
-
-def _predictions(
-    solver: Newton, penalties: Sequence[Penalty], anchor: Point, hessian: Hessian, stop: Stopping
-) -> list[Point]:
-    """The optima of the quadratic model at the anchor, for as long as they stay near it."""
-    guesses: list[Point] = []
-    for penalty in penalties:
-        last = guesses[-1] if guesses else anchor
-        guess = along(last, hessian.matrix, solver.inner(Quadratic.at(last, hessian.matrix, penalty)))
-        squared_distance = (guess.coefficients - anchor.coefficients) @ (guess.gradient - anchor.gradient)
-        if guesses and squared_distance > (_RADIUS * stop.unit) ** 2:
-            break
-        guesses.append(guess)
-    return guesses
-
-
-def _strong_set(guesses: list[Point], penalties: Sequence[Penalty]) -> Array | None:
-    """The coefficients whose predicted gradient comes within one step of the path of their L1 threshold."""
-    last, l1 = guesses[-1], penalties[-1].l1
-    margin = np.maximum(penalties[-2].l1 - l1, 0.1 * l1) if len(penalties) > 1 else 0.2 * l1
-    wanted = abs(last.gradient + penalties[-1].gradient(last.coefficients)) >= l1 - margin
-    wanted |= np.any([guess.coefficients for guess in guesses], axis=0)
+def _strong_set(predictions: list[Point], penalties: Sequence[Penalty]) -> Array | None:
+    """Return a mask of the coefficients whose predicted gradient comes within a step of the path of their threshold."""
+    if penalties[-1].nonsmooth.coordinatewise is None:
+        return None
+    threshold = penalties[-1].coordinatewise.l1
+    if len(penalties) > 1:
+        margin = np.maximum(penalties[-2].coordinatewise.l1 - threshold, _LEAST_MARGIN * threshold)
+    else:
+        margin = 2 * _LEAST_MARGIN * threshold
+    wanted = abs(penalties[-1].smooth_gradient(predictions[-1])) >= threshold - margin
+    wanted |= np.any([predicted.coefficients for predicted in predictions], axis=0)
     return wanted if wanted.mean() < _SCREENED_SHARE else None
 
 
-def shared_refresh(compute: Refresh, stop: Stopping) -> Refresh:
-    """Gives neighbours that ask in the same round the same new Hessian."""
-    latest: list[Hessian] = []
-    served: list[Vector] = []
+class SharedRefresh:
+    """Gives neighbouring fits that ask in the same round the same new Hessian."""
 
-    def refresh(at: Vector, grade: Accuracy) -> Hessian:
-        if (
-            latest
-            and latest[0].grade >= grade
-            and len(served) < _LONGEST_RUN // 2
-            and not any(at is one for one in served)
-        ):
-            gap = at - latest[0].at
-            if gap @ (latest[0].matrix @ gap) < (_RADIUS / 8 * stop.unit) ** 2 and stop.tolerance > 1e-7:
-                served.append(at)
-                return latest[0]._replace(grade=min(latest[0].grade, Accuracy.SINGLE))
-        latest[:], served[:] = [compute(at, grade)], [at]
-        return latest[0]
+    def __init__(self, compute: Refresh, stop: Stopping) -> None:
+        self._compute = compute
+        self._stop = stop
+        self._latest: Hessian | None = None
+        self._served: list[Vector] = []  # where the latest was asked for
 
-    return refresh
+    def __call__(self, at: Vector, accuracy: Accuracy) -> Hessian:
+        if self._latest and self._can_serve(self._latest, at, accuracy):
+            self._served.append(at)
+            return self._latest._replace(accuracy=min(self._latest.accuracy, Accuracy.SINGLE))
+        self._latest = self._compute(at, accuracy)
+        self._served = [at]
+        return self._latest
+
+    def _can_serve(self, latest: Hessian, at: Vector, accuracy: Accuracy) -> bool:
+        is_asking_again = any(at is served for served in self._served)
+        is_used_up = len(self._served) >= _LONGEST_RUN // 2
+        if latest.accuracy < accuracy or is_asking_again or is_used_up or self._stop.tolerance <= _LOOSE:
+            return False
+        return norm(at - latest.at, latest.matrix) < _SHARING_RADIUS * self._stop.unit

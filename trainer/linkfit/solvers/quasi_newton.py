@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.linalg.blocks import bfgs_update
+from linkfit.linalg.dense import bfgs_update
 
 _DIFFERENCE = 1e-5  # for a Hessian from differences of the gradient
 _LONGEST_STEP = 3.0  # in any one coordinate, which are all of a moderate scale
@@ -68,7 +68,8 @@ class QuasiNewton:
             fresh_decrement = decrement if is_fresh else fresh_decrement
             trial = None if is_stationary else self._line_search(point, step)
             if trial is None and not is_fresh:
-                hessian, is_fresh = self._fresh(point), True
+                hessian = self._fresh(point)
+                is_fresh = True
                 continue
             # If there is no trial here, a fresh Hessian found no way down. A saddle would still have one.
             trial = trial or self._off_saddle(point, hessian)

@@ -4,51 +4,56 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
+from linkfit.arrays import Array
 from linkfit.engine.folds import FoldLosses
-from linkfit.engine.loss import Accuracy, Hessian, Point, along
-from linkfit.lockstep import lockstep
+from linkfit.engine.loss import Accuracy, Hessian, Point, extrapolated
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.inner import QuadraticModel
+from linkfit.solvers.lockstep import lockstep
 from linkfit.solvers.newton import Newton
-from linkfit.solvers.path import marks_of, shared_refresh
-from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import Quadratic
+from linkfit.solvers.path import SharedRefresh, pilots_among
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 
 def refit_folds(
-    solver: Newton, folds: FoldLosses, guide: Sequence[Fit], penalties: Sequence[Sequence[Penalty]], stop: Stopping
+    solver: Newton, folds: FoldLosses, whole: Sequence[Fit], penalties: Sequence[Sequence[Penalty]], stop: Stopping
 ) -> list[list[Fit]]:
-    """For each fold, a fit near each of the `guide` fits to all rows. All of them share each pass.
+    """Return, for each fold, a fit near each of the `whole` fits to all rows. All of them share each pass.
 
-    The marked ones are solved. The others take one step from their exact gradient, mended by what the marks show.
+    The pilots are solved in full. The others take one Newton step, corrected by what such a step missed at the pilots.
     """
-    count, marks = len(folds.parts), marks_of(len(guide))
-    hessians = folds.hessians(guide[len(guide) // 2].coefficients, Accuracy.SINGLE)
-    refreshes = [shared_refresh(folds.holding_out(fold).hessian, stop) for fold in range(count)]
-    everything = [(fold, k) for fold in range(count) for k in range(len(guide))]
-    starts = dict(zip(everything, folds.at([(fold, guide[k].coefficients) for fold, k in everything]), strict=True))
-    marked = [(fold, k) for fold, k in everything if k in marks]
+    fold_numbers = range(len(folds.parts))
+    pilots = pilots_among(len(whole))
+    hessians = folds.hessians(whole[len(whole) // 2].coefficients, Accuracy.SINGLE)
+    refreshes = [SharedRefresh(folds.holding_out(fold).hessian, stop) for fold in fold_numbers]
+    pairs = [(fold, k) for fold in fold_numbers for k in range(len(whole))]
+    starts = dict(zip(pairs, folds.at([(fold, whole[k].coefficients) for fold, k in pairs]), strict=True))
+
+    pilot_pairs = [(fold, k) for fold, k in pairs if k in pilots]
     tasks = [
-        solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop) for fold, k in marked
+        solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop)
+        for fold, k in pilot_pairs
     ]
-    solved = lockstep(tasks, lambda asked: folds.at([(marked[task][0], b) for task, b in asked.items()]))
-    fits = dict(zip(marked, solved, strict=True))
+    solved = lockstep(tasks, lambda asked: folds.at([(pilot_pairs[task][0], b) for task, b in asked.items()]))
+    fits = dict(zip(pilot_pairs, solved, strict=True))
+
     for fold, hessian in enumerate(hessians):
-        origins, exact = [starts[fold, k] for k in marks], [fits[fold, k].point for k in marks]
-        for k, error in enumerate(_errors(len(guide), marks, origins, exact, hessian)):
-            if k not in marks:
-                b = _mended(solver, starts[fold, k], error, penalties[fold][k], hessian)
-                fits[fold, k] = Fit(along(starts[fold, k], hessian.matrix, b), 1, Outcome.CONVERGED)
-    return [[fits[fold, k] for k in range(len(guide))] for fold in range(count)]
+        at_pilots = [_gradient_error(starts[fold, k], fits[fold, k].point, hessian) for k in pilots]
+        for k, error in enumerate(_interpolated(pilots, np.array(at_pilots), len(whole))):
+            if k not in pilots:
+                start = starts[fold, k]
+                corrected = start._replace(gradient=start.gradient + error)
+                b = solver.inner(QuadraticModel.at(corrected, hessian.matrix, penalties[fold][k]))
+                fits[fold, k] = Fit(extrapolated(start, hessian.matrix, b), 1, Outcome.CONVERGED)
+    return [[fits[fold, k] for k in range(len(whole))] for fold in fold_numbers]
 
 
-def _errors(count: int, marks: list[int], origins: list[Point], exact: list[Point], hessian: Hessian) -> Array:
-    """How far off the gradients of the quadratic models at `origins` are: measured at the marks, and interpolated."""
-    modelled = [along(origin, hessian.matrix, point.coefficients) for origin, point in zip(origins, exact, strict=True)]
-    measured = np.array([point.gradient - model.gradient for point, model in zip(exact, modelled, strict=True)])
-    return np.array([np.interp(np.arange(count), marks, unit) for unit in np.eye(len(marks))]).T @ measured
+def _gradient_error(start: Point, optimum: Point, hessian: Hessian) -> Array:
+    """Return what the quadratic model at `start` misses of the gradient at the optimum."""
+    return optimum.gradient - extrapolated(start, hessian.matrix, optimum.coefficients).gradient
 
 
-def _mended(solver: Newton, point: Point, error: Vector, penalty: Penalty, hessian: Hessian) -> Vector:
-    """A Newton step from a point whose gradient is known to be off by about `error`."""
-    return solver.inner(Quadratic.at(point._replace(gradient=point.gradient + error), hessian.matrix, penalty))
+def _interpolated(pilots: list[int], at_pilots: Array, count: int) -> Array:
+    """Join the rows of `at_pilots` with straight lines."""
+    weights = np.array([np.interp(np.arange(count), pilots, unit) for unit in np.eye(len(pilots))]).T
+    return weights @ at_pilots

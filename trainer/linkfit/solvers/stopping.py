@@ -8,7 +8,7 @@ from enum import Enum
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Point
-from linkfit.solvers.penalty import Penalty
+from linkfit.penalties.base import Penalty
 
 # Of the distance to the optimum, in the Hessian's norm and relative to the spread of the response.
 # Rounding allows about 1e-11, even when the columns are nearly collinear.
@@ -80,7 +80,7 @@ class Stopping:
         if self.has_epsilons and (
             abs(penalty.objective(before) - now) < self.objective_epsilon * abs(now)
             or abs(point.coefficients - before.coefficients).max(initial=0.0) < self.beta_epsilon
-            or abs(penalty.slope(point)).max(initial=0.0) < self.gradient_epsilon
+            or abs(penalty.violation(point)).max(initial=0.0) < self.gradient_epsilon
         ):
             return Outcome.CONVERGED
         if iteration >= (self.max_iterations or most):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.linalg.blocks import Cholesky, Gram, matrix_root
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
+from linkfit.linalg.dense import matrix_root
 from linkfit.solvers.mixed.groups import MixedFit, times
 from linkfit.solvers.mixed.linear import Statistics
 from linkfit.solvers.mixed.search import Limits
@@ -28,7 +29,7 @@ class _Posterior(NamedTuple):
 
 def expectation_maximization(statistics: Statistics, start: Estimates, epsilon: float, limits: Limits) -> MixedFit:
     """Iterate until no estimate moves by `epsilon`, in units of the residual's standard deviation or variance."""
-    cholesky = Cholesky(Gram.of(statistics.xx[:-1, :-1]))
+    cholesky = Cholesky(BlockMatrix.of(statistics.xx[:-1, :-1]))
     # The statistics are those of the residuals from their own start, so the fixed effects count from there.
     estimates = start._replace(fixed=start.fixed - statistics.start)
     iteration = 0

@@ -14,7 +14,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import ExponentialFamily
-from linkfit.linalg.blocks import Cholesky, Gram
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.solvers.mixed.groups import GroupSums, MixedFit, Wanted, group_sums, inverted_system, sandwiched, times
 from linkfit.solvers.mixed.search import Limits, is_singular, search
 from linkfit_scorer.errors import DataError
@@ -153,7 +153,7 @@ def laplace(loss: ShardedLoss, fixed: Vector, root: Array, groups: int, limits: 
         )
     return MixedFit(
         fixed=found.fixed,
-        fixed_covariance=Cholesky(Gram.of(likelihood.fixed_information(found.fixed, found.root))).inverse(),
+        fixed_covariance=Cholesky(BlockMatrix.of(likelihood.fixed_information(found.fixed, found.root))).inverse(),
         covariance=found.root @ found.root.T,
         residual_variance=1.0,
         effects=modes.effects,

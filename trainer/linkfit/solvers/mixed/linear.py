@@ -17,7 +17,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import ExponentialFamily
-from linkfit.linalg.blocks import Cholesky, Gram
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.solvers.mixed.groups import MixedFit, Wanted, group_sums, inverted, inverted_system, sandwiched, times
 from linkfit.solvers.mixed.search import Limits, is_singular, search
 from linkfit_scorer.model.links import TINY
@@ -48,7 +48,7 @@ class Statistics:
     xx: Array  # [X r]'[X r], as (fixed + 1, fixed + 1)
 
     @staticmethod
-    def of(loss: ShardedLoss, start: Vector, gram: Gram, shape: tuple[int, int], count: float) -> "Statistics":
+    def of(loss: ShardedLoss, start: Vector, gram: BlockMatrix, shape: tuple[int, int], count: float) -> "Statistics":
         """`loss` must be a plain sum over the rows, and `gram` is its Hessian."""
         assert isinstance(loss.row_loss, ExponentialFamily)
         task = partial(group_sums, family=loss.row_loss, raw=loss.raw(start), effects=np.zeros(shape))
@@ -97,7 +97,7 @@ class Statistics:
         inverse, log_determinants = inverted(times(loadings, loadings.swapaxes(0, 1)) + np.eye(len(root))[..., None])
         solved = times(inverse, projections)  # V^-1 [X r]
         products = within + _cross_products(projections, solved)
-        information = Cholesky(Gram.of(products[:-1, :-1]))
+        information = Cholesky(BlockMatrix.of(products[:-1, :-1]))
         shift = information.solve(products[:-1, -1])
 
         combination = np.append(-shift, 1.0)  # e = [X r] combination
@@ -126,7 +126,7 @@ class Statistics:
         """
         size = len(self.zz)
         zx = self.zx[:, :-1]
-        solved = Cholesky(Gram.of(self.xx[:-1, :-1])).inverse() @ zx
+        solved = Cholesky(BlockMatrix.of(self.xx[:-1, :-1])).inverse() @ zx
         total = self.zz.sum(axis=-1)
         left = total - zx.reshape(size, -1) @ solved.reshape(size, -1).T
         sizes = np.sqrt(total.diagonal())

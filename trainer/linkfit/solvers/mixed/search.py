@@ -108,7 +108,8 @@ def _first_dip(likelihood: Likelihood, fixed: Vector, root: Array) -> Array:
         halved = likelihood(fixed, root / 2)[0]
         if halved >= value:
             break
-        root, value = root / 2, halved
+        root = root / 2
+        value = halved
     return root
 
 

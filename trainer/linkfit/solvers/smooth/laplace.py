@@ -17,9 +17,9 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Point, ShardedLoss
 from linkfit.linalg.blocks import Cholesky
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton, loosened
-from linkfit.solvers.penalty import Penalty
-from linkfit.solvers.quadratic import cholesky_or_admm
 from linkfit.solvers.smooth.working import SmoothnessPenalty
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Point
-from linkfit.linalg.blocks import Cholesky, Gram
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
+from linkfit.linalg.dense import unit_vectors
 
 _ROUNDING = 1e-14  # of an eigenvalue, beside the largest
 
@@ -45,7 +46,9 @@ class WorkingModel:
     penalties: list[SmoothnessPenalty]
 
     @staticmethod
-    def of(gram: Gram, start: Point, penalties: Sequence[SmoothnessPenalty], rows: float | None) -> "WorkingModel":
+    def of(
+        gram: BlockMatrix, start: Point, penalties: Sequence[SmoothnessPenalty], rows: float | None
+    ) -> "WorkingModel":
         """Eliminate the other coefficients by a Schur complement.
 
         `start` holds half the residual sum of squares, and its gradient.
@@ -53,9 +56,7 @@ class WorkingModel:
         smooth = np.concatenate([penalty.positions for penalty in penalties])
         is_other = np.ones(gram.size, bool)
         is_other[smooth] = False
-        unit_vectors = np.zeros((gram.size, len(smooth)))
-        unit_vectors[smooth, np.arange(len(smooth))] = 1.0
-        columns = gram @ unit_vectors
+        columns = gram @ unit_vectors(gram.size, smooth)
         solve = gram.solver(is_other)
         regressions = solve(columns[is_other])  # of the smooths' columns on the others
         schur = columns[smooth] - columns[is_other].T @ regressions
@@ -78,7 +79,7 @@ class WorkingModel:
     @property
     def noise(self) -> float:
         """The rounding error of a criterion, which comes from subtracting what the smooths explain."""
-        squares = self.yty - self.xty @ Cholesky(Gram.of(self.gram)).solve(self.xty)
+        squares = self.yty - self.xty @ Cholesky(BlockMatrix.of(self.gram)).solve(self.xty)
         return 1e-15 * abs(self.yty) * self._profiled(squares, self.rows or 0.0)[1]
 
     def rho_ranges(self) -> Array:
@@ -126,7 +127,7 @@ class WorkingModel:
         penalized = self.gram.copy()
         for weight, (positions, matrix) in zip(np.exp(rho), self.penalties, strict=True):
             penalized[np.ix_(positions, positions)] += weight * matrix
-        return Cholesky(Gram.of(penalized))
+        return Cholesky(BlockMatrix.of(penalized))
 
     def _traces(self, rho: Vector, matrix: Array) -> Vector:
         """tr(matrix exp(rho_j) S_j) for each smooth."""

@@ -9,9 +9,12 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.coefficient_map import Entries
-from linkfit.terms.effects import Effect, Storage
+from linkfit.terms.effect import Effect, Storage
+from linkfit.terms.kinds import SmoothTerm
 from linkfit.terms.smooths.bases import frames
 from linkfit_scorer.model.terms import Piecewise, Radial, Term
+
+_FEW_KNOTS = 100  # Below this, comparing with each knot is faster than a binary search, since it vectorizes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,9 @@ class Smooth(Effect):
         return np.full(len(self.names), 0.1 if self.sign else 0.5)
 
     def basis(self, values: Mapping[str, Array]) -> Array:
-        """(rows, coefficients)"""
-        return self.terms(np.eye(len(self.names)))[0][0].evaluate(values).T
+        """Return the smooth's columns of the model matrix, as (rows, coefficients)."""
+        (term,), _ = self.scoring_terms(np.eye(len(self.names)))
+        return term.evaluate(values).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +64,25 @@ class Spline(Smooth):
 
     @property
     def band(self) -> tuple[int, int]:
+        """Its lowest power of t, and the number of powers."""
         return 0, self.width // (len(self.breaks) + 1)
 
     def encode(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
         piece, t = locate(values[self.columns[0]], self.breaks)
         return piece * self.band[1], t
 
-    def terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
         coefficients = (self.transform @ beta).reshape(len(self.breaks) + 1, self.band[1], -1)
         return [Piecewise(self.columns[0], self.breaks, *frames(self.breaks), coefficients)], 0.0
 
 
+def coefficient_names(term: SmoothTerm, count: int) -> list[str]:
+    return [f"{'_'.join(term.columns)}_{term.basis.abbreviation}_{j}" for j in range(count)]
+
+
 def locate(x: Array, knots: Array) -> tuple[Array, Array]:
-    """Each value's piece, and its position t there."""
-    if len(knots) < 100:  # comparisons vectorize, where a binary search mispredicts its branches
+    """Return each value's piece, and its position t there."""
+    if len(knots) < _FEW_KNOTS:
         passed = np.zeros(len(x), np.uint8)
         for knot in knots:
             passed += (x >= knot).view(np.uint8)
@@ -100,11 +109,12 @@ class ThinPlate(Smooth):
     def compute(self, x: Array) -> Array:
         return cardinal_values(self.cardinal, x)
 
-    def terms(self, beta: Array) -> tuple[list[Term], Any]:
-        heights, cardinal = self.transform @ beta, self.cardinal
+    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+        cardinal = self.cardinal
+        heights = self.transform @ beta  # of the spline at its knots
         return [replace(cardinal, weights=cardinal.weights @ heights, polynomial=cardinal.polynomial @ heights)], 0.0
 
 
 def cardinal_values(cardinal: Radial, x: Array) -> Array:
-    """(knots, rows), from (columns, rows) on the host or on a device."""
+    """Map x (columns, rows) to the basis functions (knots, rows), on the host or on a device."""
     return np.asarray(cardinal.coefficients.T, like=x) @ np.stack(list(cardinal.basis(list(x), np)))

@@ -15,36 +15,44 @@ _TIED_DISTANCES = 1e-8  # their relative difference
 
 
 def quantile_knots(chunks: Shards[Chunk], name: str, rows: int, count: int) -> Array:
-    """R's type 7 quantiles; where those tie, of the distinct values. With too few of those, all of them."""
-    position = np.linspace(0, rows - 1, count)
-    columns = chunks.map(partial(_sorted, name=name))
-    below, above = _order_statistics(columns, np.minimum(position.astype(np.int64), rows - 2)).T
-    share = position - np.minimum(np.floor(position), rows - 2)
+    """Return R's type 7 quantiles. Where those tie, return quantiles of the distinct values, or all of them."""
+    positions = np.linspace(0, rows - 1, count)
+    ranks = np.minimum(positions.astype(np.int64), rows - 2)
+    sorted_columns = chunks.map(partial(_sorted, name=name))
+    below, above = _order_statistics(sorted_columns, ranks).T
+    share = positions - ranks
     knots = np.where(share == 1, above, below + share * (above - below))
     if (np.diff(knots) > 0).all() and len(np.unique([below, above])) >= count:
         return knots
-    distinct = np.unique(np.concatenate(list(columns.each(np.unique))))
+    distinct = np.unique(np.concatenate(list(sorted_columns.each(np.unique))))
     return distinct if len(distinct) <= count else np.quantile(distinct, np.linspace(0, 1, count))
 
 
-def _order_statistics(columns: Shards[Array], ranks: Array) -> Array:
-    """The values at each rank and the next. One pass brackets them, and a second fetches the brackets' insides."""
-    marks = np.sort(np.concatenate(list(columns.each(lambda values: values[::_STRIDE].copy()))))
-    lows = marks[ranks // _STRIDE]
-    highs = np.append(marks, np.inf)[np.minimum((ranks + 1) // _STRIDE + len(columns) + 1, len(marks))]
-    parts = list(columns.each(partial(_between, lows=lows, highs=highs)))
-    found = []
+def _order_statistics(sorted_columns: Shards[Array], ranks: Array) -> Array:
+    """Return the values at each rank and the next, without gathering the column.
+
+    Every `_STRIDE`-th value of each shard places a rank to within a stride per shard. A second pass then fetches only
+    the values between those limits.
+    """
+    thinned = np.sort(np.concatenate(list(sorted_columns.each(lambda values: values[::_STRIDE].copy()))))
+    lows = thinned[ranks // _STRIDE]
+    high_positions = np.minimum((ranks + 1) // _STRIDE + len(sorted_columns) + 1, len(thinned))
+    highs = np.append(thinned, np.inf)[high_positions]
+    by_shard = list(sorted_columns.each(partial(_between, lows=lows, highs=highs)))
+    statistics = []
     for k, rank in enumerate(ranks):
-        inside = np.concatenate(
-            [lows[k : k + 1], np.sort(np.concatenate([part[1][k] for part in parts])), highs[k : k + 1]]
-        )
-        first = rank - sum(part[0][k] for part in parts) + 1
-        found.append(inside[np.clip([first, first + 1], 0, len(inside) - 1)])
-    return np.array(found)
+        count_below = sum(counts[k] for counts, _ in by_shard)
+        inside = np.sort(np.concatenate([values[k] for _, values in by_shard]))
+        candidates = np.concatenate([lows[k : k + 1], inside, highs[k : k + 1]])
+        first = rank - count_below + 1
+        statistics.append(candidates[np.clip([first, first + 1], 0, len(candidates) - 1)])
+    return np.array(statistics)
 
 
 def _between(values: Array, lows: Array, highs: Array) -> tuple[Array, list[Array]]:
-    starts, stops = np.searchsorted(values, lows, side="right"), np.searchsorted(values, highs)
+    """Return how many values are at or below each low, and those strictly between it and its high."""
+    starts = np.searchsorted(values, lows, side="right")
+    stops = np.searchsorted(values, highs)
     return starts, [values[start:stop].copy() for start, stop in zip(starts, stops, strict=True)]
 
 
@@ -54,7 +62,7 @@ def _sorted(chunk: Chunk, name: str) -> Array:
 
 
 def spread_knots(chunks: Shards[Chunk], names: tuple[str, ...], rows: int, count: int, seed: int) -> Array:
-    """Rows that cover the data: from a seeded first one, each is the farthest from those before it."""
+    """Return rows that cover the data: from a seeded first one, each is the farthest from those before it."""
 
     def candidates(chunk: Chunk) -> Array:
         chosen = uniform(chunk.numbers(), seed) * rows < max(_CANDIDATES, 10 * count)
@@ -65,7 +73,8 @@ def spread_knots(chunks: Shards[Chunk], names: tuple[str, ...], rows: int, count
     if len(points) <= count:
         return points
     scaled = (points - points.mean(axis=0)) / np.where(points.std(axis=0), points.std(axis=0), 1.0)
-    chosen, distances = [int(np.random.default_rng(seed).integers(len(points)))], np.full(len(points), np.inf)
+    chosen = [int(np.random.default_rng(seed).integers(len(points)))]
+    distances = np.full(len(points), np.inf)  # squared, to the nearest knot
     while len(chosen) < count:
         distances = np.minimum(distances, ((scaled - scaled[chosen[-1]]) ** 2).sum(axis=1))
         # Nearly equal distances are a tie, so that a change of units cannot alter the choice.

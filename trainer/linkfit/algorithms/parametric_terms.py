@@ -1,0 +1,55 @@
+"""The parametric terms that a formula, or x and the lists of interactions, ask for."""
+
+from itertools import combinations
+
+from linkfit.algorithms.request import Request
+from linkfit.columns.roles import Roles
+from linkfit.parameters import GLMParams
+from linkfit.progress import warn
+from linkfit.terms.kinds import ParametricTerm
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import listing
+
+
+def parametric_terms(params: GLMParams, request: Request, roles: Roles) -> list[ParametricTerm]:
+    """As R's a * b does, an interaction brings its main effects with it."""
+    listed_pairs = [*combinations(params.interactions, 2), *params.interaction_pairs]
+    pairs = [tuple(map(request.find, pair)) for pair in listed_pairs]
+    paired = [name for pair in pairs for name in pair]
+    if barred := [name for name in paired if name in (roles.y, roles.fold)]:
+        raise ParameterError(f"{listing(barred)} cannot be in an interaction, since it is not a predictor.")
+    ignored = set(map(request.find, params.ignored_columns))
+    listed = (
+        _from_x(request, roles, ignored) if request.formula_terms is None else _from_formula(request, roles, ignored)
+    )
+    first_spellings: dict[tuple[str, ...], ParametricTerm] = {}
+    for columns in [*listed, *((name,) for name in paired), *pairs]:
+        first_spellings.setdefault(tuple(sorted(columns)), ParametricTerm(columns))
+    return list(first_spellings.values())
+
+
+def _from_formula(request: Request, roles: Roles, ignored: set[str]) -> list[tuple[str, ...]]:
+    """A formula may use the weights or the offset as a term."""
+    written = [term for term in request.formula_terms or () if isinstance(term, ParametricTerm)]
+    terms = [tuple(map(request.find, term.columns)) for term in written]
+    barred = {roles.y, roles.fold, *ignored}
+    if left_out := dict.fromkeys(name for term in terms for name in term if name in barred):
+        warn(f"Left out of the formula's terms, as the response, the folds or ignored: {listing(left_out)}.")
+    return [term for term in terms if barred.isdisjoint(term)]
+
+
+def _from_x(request: Request, roles: Roles, ignored: set[str]) -> list[tuple[str, ...]]:
+    """The weights and the offset are no terms here, since scripts give all of a frame's names as x."""
+    source = request.sources.training
+    in_other_roles = {roles.weights, roles.offset, roles.fold}
+    if request.x is None:
+        names = [name for name in source.names if name not in (source.row_names, roles.group)]
+    else:
+        names = list(dict.fromkeys(map(request.find, request.x)))
+        if left_out := [name for name in names if name in in_other_roles - ignored]:
+            warn(
+                f"Left out of x, as the weights, the offset or the folds: {listing(left_out)}. "
+                "A formula can use the weights or the offset as a term too."
+            )
+    barred = {roles.y, *in_other_roles, *ignored}
+    return [(name,) for name in names if name not in barred]

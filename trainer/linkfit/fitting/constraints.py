@@ -1,0 +1,111 @@
+"""The user's bounds, priors and penalty factors, as values per column of the design on the solver's scale."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.design import Design
+from linkfit.parameters import GLMParams
+from linkfit.penalties.base import Penalty
+from linkfit.penalties.lasso import BoundedLasso, ElasticNet, no_penalty
+from linkfit.penalties.quadratic import QuadraticPenalty
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import listing, quote, suggestion
+
+# The columns of `beta_constraints`, with what an empty cell stands for.
+_COLUMNS = {"lower_bounds": -math.inf, "upper_bounds": math.inf, "beta_given": math.nan, "rho": math.nan}
+
+
+class ColumnPenalties(NamedTuple):
+    constraints: Penalty
+    elastic_net: ElasticNet
+
+
+def column_penalties(design: Design, params: GLMParams, is_strict: bool) -> ColumnPenalties:
+    """If not `is_strict`, as in a fold, a name that has no coefficient is passed over."""
+    size = len(design.names)
+    penalized_scales = np.ones(size) if params.standardize else 1 / design.scales  # from beta to what is penalized
+    constraints = _constraints(design, params, penalized_scales, is_strict)
+    weights = np.ones(size)
+    weights[0] = 0.0  # The intercept is not penalized.
+    for columns, weight in _located(design, params.penalty_factors.items(), "penalty_factors", is_strict):
+        weights[columns] = weight
+    return ColumnPenalties(constraints, ElasticNet(weights, penalized_scales))
+
+
+def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, is_strict: bool) -> Penalty:
+    size = len(design.names)
+    if not (params.beta_constraints or params.non_negative or any(smooth.sign for smooth, _ in design.smooths())):
+        return no_penalty(size)
+    lower = np.full(size, -np.inf)
+    upper = np.full(size, np.inf)
+    prior_means = np.zeros(size)
+    prior_weights = np.zeros(size)
+    rows = _rows(params.beta_constraints or {"names": []})
+    for columns, row in _located(design, rows, "beta_constraints", is_strict):
+        lower[columns] = row["lower_bounds"]
+        upper[columns] = row["upper_bounds"]
+        if not math.isnan(row["beta_given"]):
+            prior_means[columns] = row["beta_given"]
+            prior_weights[columns] = row["rho"]
+
+    is_slope = np.arange(size) > 0
+    for smooth, span in design.smooths():
+        is_slope[span] = False
+        if smooth.sign > 0:
+            lower[span] = np.maximum(lower[span], 0)
+        elif smooth.sign < 0:
+            upper[span] = np.minimum(upper[span], 0)
+    if params.non_negative:
+        lower[is_slope] = np.maximum(lower[is_slope], 0.0)
+    if (lower > upper).any():
+        raise ParameterError(f"No value is within the bounds of {listing(np.array(design.names)[lower > upper])}.")
+
+    prior = QuadraticPenalty(np.zeros(size), prior_weights * penalized_scales**2, prior_means * design.scales)
+    return Penalty(prior, BoundedLasso(np.zeros(size), lower * design.scales, upper * design.scales))
+
+
+def _rows(table: dict[str, list[Any]]) -> list[tuple[str, dict[str, float]]]:
+    table = {name.strip().replace(" ", "_"): values for name, values in table.items()}
+    if "names" not in table or table.keys() - {"names", *_COLUMNS} or len(set(map(len, table.values()))) > 1:
+        raise ParameterError(f'beta_constraints needs "names", and any of {listing(_COLUMNS)}, all of one length.')
+    rows = []
+    for k, name in enumerate(map(str, table["names"])):
+        try:
+            given = {
+                column: float(table[column][k])
+                for column in _COLUMNS
+                if column in table and table[column][k] is not None
+            }
+        except (TypeError, ValueError):
+            raise ParameterError(f"beta_constraints has a value for {quote(name)} that is not a number.") from None
+        row = _COLUMNS | {column: value for column, value in given.items() if not math.isnan(value)}
+        has_prior = math.isfinite(row["beta_given"]) and 0 <= row["rho"] < math.inf
+        if not has_prior and (not math.isnan(row["beta_given"]) or row["rho"] > 0):
+            raise ParameterError(f"beta_constraints needs both beta_given and a rho of at least 0 for {quote(name)}.")
+        rows.append((name, row))
+    return rows
+
+
+def _located(
+    design: Design, named: Iterable[tuple[str, Any]], parameter: str, is_strict: bool
+) -> list[tuple[Array, Any]]:
+    """A name is that of a coefficient, or of a column or term with several. The more specific name wins."""
+    named = list(named)
+    if not named:
+        return []
+    columns_by_name = {
+        "_".join(effect.columns): np.arange(span.start, span.stop)
+        for effect, span in zip(design.effects, design.spans, strict=True)
+    }
+    columns_by_name |= {name: np.array([j]) for j, name in enumerate(design.names)}
+    for name, _ in named:
+        if name not in columns_by_name and is_strict:
+            raise ParameterError(
+                f"{parameter} names {quote(name)}, which has no coefficient. {suggestion(name, columns_by_name)}"
+            )
+    located = [(columns_by_name[name], value) for name, value in named if name in columns_by_name]
+    return sorted(located, key=lambda pair: len(pair[0]), reverse=True)

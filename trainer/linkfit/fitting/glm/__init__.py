@@ -1,0 +1,1 @@
+"""A model without random effects."""

@@ -1,0 +1,15 @@
+"""The one model behind every algorithm. Its terms decide how it is fitted."""
+
+from linkfit.fitting.fitted import Fitted
+from linkfit.fitting.glm.fit import fit_glm
+from linkfit.fitting.mixed.fit import fit_mixed
+from linkfit.fitting.training import Training
+from linkfit.parameters import HGLMParams, Params
+
+
+def fit_model(params: Params, training: Training) -> Fitted:
+    """Smooth terms need no branch here, since `prefit` chooses their smoothness for either kind of fit."""
+    if training.specification.random is None:
+        return fit_glm(params.as_glm(), training)
+    assert isinstance(params, HGLMParams)  # No other algorithm has a random term.
+    return fit_mixed(params, training)

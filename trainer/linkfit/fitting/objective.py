@@ -1,0 +1,145 @@
+"""The second of a fit's three values: what is minimized over the data.
+
+    multiplier * deviance / 2  +  the user's constraints  +  scale * b'Sb for each smooth  +  the elastic net
+
+The multiplier is `obj_reg`, which by default is one over the total weight.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.design.coefficient_index import CoefficientIndex
+from linkfit.design.design import Design
+from linkfit.engine.loss import Point, ShardedLoss
+from linkfit.engine.row_losses import SquaredDistance
+from linkfit.engine.sample import Sample
+from linkfit.families.base import ExponentialFamily, Family
+from linkfit.fitting.constraints import ColumnPenalties, column_penalties
+from linkfit.fitting.data import Data
+from linkfit.fitting.null_model import NullModel, fit_null
+from linkfit.linalg.symmetric import Submatrix
+from linkfit.parameters import GLMParams
+from linkfit.penalties.base import Penalty
+from linkfit.penalties.lasso import ElasticNet, taken
+from linkfit.solvers.inner import cholesky_or_admm
+from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
+from linkfit.solvers.stopping import Stopping
+from linkfit.terms.smooths.effects import Smooth
+from linkfit_scorer.errors import DataError
+from linkfit_scorer.names import quote
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    data: Data
+    family: Family
+    index: CoefficientIndex
+    loss: ShardedLoss
+    null: NullModel
+    column_penalties: ColumnPenalties
+    smoothness: tuple[float, ...] = ()  # each smooth's `scale`
+    known_start: Point | None = None  # if a pass that was made for another reason has found `start`
+
+    @staticmethod
+    def of(params: GLMParams, data: Data) -> "Objective":
+        family = data.training.family
+        index = CoefficientIndex.of(data.design, family.predictors, family.has_thresholds, params.is_penalized)
+        if not index.size:
+            raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
+        multiplier = params.obj_reg or 1 / data.weight
+        loss = ShardedLoss(data.shards, index.coefficient_map(data.design), family, multiplier, family.is_least_squares)
+        null = fit_null(data, family)
+        penalties = column_penalties(data.design, params, is_strict=not data.training.specification.is_fold)
+        return Objective(data, family, index, loss, null, penalties)
+
+    def with_family(self, family: Family) -> "Objective":
+        """Return the objective for another theta or variance power."""
+        loss = replace(self.loss, row_loss=family, is_quadratic=family.is_least_squares)
+        return replace(self, family=family, loss=loss, null=fit_null(self.data, family), known_start=None)
+
+    def with_index(self, index: CoefficientIndex) -> "Objective":
+        """Return the objective for another choice of the design's columns."""
+        loss = replace(self.loss, coefficient_map=index.coefficient_map(self.design))
+        return replace(self, index=index, loss=loss, known_start=None)
+
+    def with_design(self, design: Design) -> "Objective":
+        """Return the objective for the same columns, encoded in another way."""
+        data = self.data.with_design(design)
+        sample = self.loss.sample and Sample(data.shards, self.loss.sample.stride)
+        loss = replace(self.loss, shards=data.shards, coefficient_map=self.index.coefficient_map(design), sample=sample)
+        return replace(self, data=data, loss=loss, known_start=None)
+
+    @property
+    def design(self) -> Design:
+        return self.data.design
+
+    @property
+    def typical_curvature(self) -> float:
+        """The loss's second derivative by the coefficient of a standardized column, at the null model."""
+        return self.null.curvature * self.loss.multiplier * self.data.weight
+
+    def deviance(self, point: Point) -> float:
+        return 2 * point.value / self.loss.multiplier
+
+    def mean_deviance(self, point: Point) -> float:
+        return 2 * point.value / (self.loss.multiplier * self.data.weight)
+
+    @cached_property
+    def constraints(self) -> Penalty:
+        """The bounds, and the pull towards given coefficients."""
+        return taken(self.column_penalties.constraints, self.index.columns)
+
+    @cached_property
+    def elastic_net(self) -> ElasticNet:
+        return self.column_penalties.elastic_net.take(self.index.columns)
+
+    @cached_property
+    def base_penalty(self) -> Penalty:
+        """All of the penalty but the elastic net."""
+        if not self.smoothness:
+            return self.constraints
+        quadratic = self.constraints.quadratic
+        for (smooth, span), scale in zip(self.design.smooths(), self.smoothness, strict=True):
+            for positions, matrix in self.roughness(smooth, span):
+                quadratic = quadratic.plus_submatrix(Submatrix(positions, 2 * scale * matrix))
+        return Penalty(quadratic, self.constraints.nonsmooth)
+
+    def roughness(self, smooth: Smooth, span: slice) -> list[Submatrix]:
+        """Return a smooth's S for each linear predictor with coefficients of its own, less any that were dropped."""
+        submatrices = []
+        for positions in self.index.groups(span):
+            within: Array = self.index.columns[positions] - span.start
+            submatrices.append(Submatrix(positions, smooth.penalty[np.ix_(within, within)]))
+        return submatrices
+
+    def penalty(self, alpha: float, lambda_: float) -> Penalty:
+        return self.elastic_net.added_to(self.base_penalty, alpha, lambda_) if lambda_ else self.base_penalty
+
+    @cached_property
+    def null_coefficients(self) -> Vector:
+        """The null model, as far as the bounds allow."""
+        table = np.zeros(self.index.positions.shape)
+        table[0] = self.null.intercepts
+        return self.constraints.project(self.index.vector(table))
+
+    @cached_property
+    def start(self) -> Point:
+        """The null model. If that is outside the family's range, it is where eta is nearest to a constant within it."""
+        point = self.known_start or self.loss.at([self.null_coefficients])[0]
+        if not math.isfinite(point.value) and isinstance(self.family, ExponentialFamily):
+            (point,) = self.loss.at([self._nearest_to(float(self.family.link(self.null.mean)))])
+        if not math.isfinite(point.value):
+            raise DataError(
+                f"No starting coefficients give means in the range of {quote(self.family.name)}. Try the log link."
+            )
+        return point
+
+    def _nearest_to(self, eta: float) -> Vector:
+        squares = replace(self.loss, row_loss=SquaredDistance(eta), sample=None)
+        (first,) = squares.at([self.null_coefficients])
+        solver = Newton(cholesky_or_admm, MODERATE_HESSIAN)
+        return solver.minimize(squares, self.constraints, first, Stopping(max_iterations=2)).coefficients

@@ -1,0 +1,48 @@
+"""Checks a solver's claim to have converged, where its own test can be deceived."""
+
+from dataclasses import replace
+
+from linkfit.fitting.objective import Objective
+from linkfit.fitting.plan import Plan
+from linkfit.linalg.blocks import Cholesky
+from linkfit.linalg.dense import COLLINEAR
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.inner import cholesky_or_admm
+from linkfit.solvers.newton import CHEAP_HESSIAN, Newton, loosened
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
+
+_MOVED = 1e-5  # of a standardized coefficient
+_VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine digits from the others'
+
+
+def confirmed(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> Fit:
+    stop = plan.stopping(objective)
+    if not (fit.converged and stop.is_scale_free) or stop.has_epsilons or not plan.cost.fits_gram:
+        return fit
+    has_unpenalized_slopes = (penalty.is_unpenalized & (objective.index.columns > 0)).any()
+    if not fit.hessian and has_unpenalized_slopes:
+        fit = _by_newton(objective, penalty, fit, stop)
+    if fit.converged and _is_lost_in_rounding(objective, penalty, fit):
+        return replace(fit, outcome=Outcome.STALLED)
+    return fit
+
+
+def _by_newton(objective: Objective, penalty: Penalty, fit: Fit, stop: Stopping) -> Fit:
+    """A first-order solver's gradient also vanishes on the way to infinity, and hardly feels a level of few rows.
+
+    Newton's method can tell. Its fit replaces the solver's only if it goes somewhere else.
+    """
+    solver = Newton(cholesky_or_admm, CHEAP_HESSIAN)
+    newton = solver.minimize(objective.loss, penalty, fit.point, loosened(stop, stop.tolerance))
+    has_moved = abs(newton.coefficients - fit.coefficients).max() > _MOVED
+    return replace(newton, iterations=fit.iterations + newton.iterations) if has_moved or not newton.converged else fit
+
+
+def _is_lost_in_rounding(objective: Objective, penalty: Penalty, fit: Fit) -> bool:
+    """Whether some rows weigh so little that the Hessian is singular. Then a short step shows no optimum."""
+    has_elastic_net = penalty is not objective.base_penalty
+    if has_elastic_net or objective.smoothness or not penalty.is_smooth:
+        return False
+    if abs(fit.coefficients).max(initial=0.0) < _VAST:
+        return False
+    return Cholesky(penalty.added_to(objective.loss.information(fit.coefficients))).least_pivot < COLLINEAR

@@ -1,0 +1,54 @@
+"""Decides all that must be known before the coefficients: collinear columns, the family's shape and the smoothness."""
+
+from typing import NamedTuple
+
+from linkfit.engine.loss import Hessian, Point
+from linkfit.fitting.collinearity import without_collinear
+from linkfit.fitting.objective import Objective
+from linkfit.fitting.optimum.warm_start import warm_start
+from linkfit.fitting.path.lambdas import lambdas_for, null_gradient
+from linkfit.fitting.plan import Plan, set_up
+from linkfit.fitting.shape import estimate_shape
+from linkfit.fitting.smoothing.choice import choose_smoothness, with_provisional_smoothness
+from linkfit.fitting.training import Training
+from linkfit.parameters import GAMParams, GLMParams
+
+
+class Prefit(NamedTuple):
+    objective: Objective
+    plan: Plan
+    start: Point | None = None  # near the optimum without the elastic net, if that came as a by-product
+    hessian: Hessian | None = None  # at that start
+    iterations: int = 0  # that led there
+    converged: bool = True  # whether the searches for the shape and the smoothness did
+
+
+def prefit(params: GLMParams, training: Training) -> Prefit:
+    objective, plan = set_up(params, training)
+    objective = with_provisional_smoothness(objective)
+    start = None
+    if not params.is_penalized:
+        start, objective = warm_start(objective, plan, objective.base_penalty)
+
+    at = objective.null_coefficients if start is None else start.coefficients
+    independent, hessian = without_collinear(params, objective, plan, at)
+    if independent is not objective:
+        objective = independent
+        start = None
+
+    criterion = params.smoothing if isinstance(params, GAMParams) else ""
+    converged = True
+    if params.estimates_shape:
+        for _ in range(2 if objective.smoothness else 1):  # Each of the two choices bears a little on the other.
+            objective = choose_smoothness(objective, plan, objective.start, criterion).objective
+            alpha = params.alphas[0]
+            gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
+            least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
+            objective, converged = estimate_shape(params, objective, plan, (alpha, least_lambda))
+        start = None
+        hessian = None
+    if not objective.smoothness:
+        return Prefit(objective, plan, start, hessian, converged=converged)
+    chosen = choose_smoothness(objective, plan, start or objective.start, criterion)
+    hessian = None if chosen.iterations else hessian
+    return Prefit(chosen.objective, plan, chosen.point, hessian, chosen.iterations, converged and chosen.converged)

@@ -1,0 +1,126 @@
+"""Reads the columns that a specification names, and keeps the rows that a fit can use."""
+
+import secrets
+import time
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from linkfit.columns.roles import Roles, usable
+from linkfit.columns.rows import UsableRows
+from linkfit.columns.summaries import summarize
+from linkfit.data.chunk import ReadAs
+from linkfit.data.source import Frame, Source
+from linkfit.design.specification import MOST_FREQUENT, Specification
+from linkfit.engine.executors.base import Executor
+from linkfit.fitting.response import choose_family, needs_classes
+from linkfit.fitting.training import HeldOut, Training
+from linkfit.parameters import GLMParams
+from linkfit.progress import report
+from linkfit.results.scoring import hold
+from linkfit.terms.kinds import ParametricTerm, SparseTerm
+from linkfit_scorer.errors import DataError, ParameterError
+from linkfit_scorer.names import quote
+
+
+class Sources(NamedTuple):
+    training: Source
+    validation: Source | None = None
+    client: Any = None  # of a Dask cluster that is to hold the rows
+
+
+def prepare(params: GLMParams, sources: Sources, specification: Specification, allows_sparse: bool = True) -> Training:
+    started = time.monotonic()
+    report("Reading")
+    _refuse_factor_as_weights(sources.training, specification)
+    wanted = _wanted(specification, params.family)
+    executor = sources.training.executor(len(wanted), params.threads, params.memory_limit, sources.client)
+    frame = sources.training.hold(wanted, executor, _may_stay_sparse(specification) if allows_sparse else set())
+
+    specification = _with_sparse_term(specification, frame.sparse_names)
+    if params.reference_levels == MOST_FREQUENT:
+        factors = [name for name in specification.columns if frame.readings[name].kind == "categorical"]
+        coding = replace(specification.coding, references=dict.fromkeys(factors, MOST_FREQUENT))
+        specification = replace(specification, coding=coding)
+    rows = _usable_rows(frame, specification)
+    family_settings, classes = choose_family(params, rows)
+    validation = _validation_rows(sources.validation, specification, rows, executor) if sources.validation else None
+    seed = secrets.randbelow(2**31) if params.seed is None else params.seed
+    return Training(specification, rows, classes, family_settings, validation, seed, started)
+
+
+def _refuse_factor_as_weights(source: Source, specification: Specification) -> None:
+    """A column has one type in a fit, even if it is both a term and the weights or the offset."""
+    declared = {name.casefold() for name in source.options.categorical}
+    for name in filter(None, (specification.roles.weights, specification.roles.offset)):
+        if name.casefold() in declared and name in specification.columns:
+            raise ParameterError(
+                f"Column {quote(name)} is the weights or the offset, so it cannot also be a categorical term. "
+                "Give the term a copy of the column."
+            )
+
+
+def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
+    roles = specification.roles
+    wanted = dict.fromkeys(specification.columns, ReadAs())
+    wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
+    wanted |= {name: ReadAs("categorical") for name in (roles.fold, roles.group) if name is not None}
+    wanted[roles.y] = ReadAs("categorical" if needs_classes(family) else "auto")
+    return wanted
+
+
+def _may_stay_sparse(specification: Specification) -> set[str]:
+    """Return the columns whose only use is a term of their own."""
+    alone: set[str] = set()
+    otherwise_used = set(specification.roles.names)
+    for term in specification.terms:
+        is_single = isinstance(term, ParametricTerm) and len(term.columns) == 1
+        (alone if is_single else otherwise_used).update(term.columns)
+    return alone - otherwise_used
+
+
+def _with_sparse_term(specification: Specification, names: tuple[str, ...]) -> Specification:
+    if not names:
+        return specification
+    sparse = set(names)
+    dense_terms = [term for term in specification.terms if sparse.isdisjoint(term.columns)]
+    return replace(specification, terms=(*dense_terms, SparseTerm(names)))
+
+
+def _must_be_complete(specification: Specification) -> tuple[str, ...]:
+    return specification.columns if specification.missing.are_skipped else ()
+
+
+def _usable_rows(frame: Frame, specification: Specification) -> UsableRows:
+    roles = specification.roles
+    complete = _must_be_complete(specification)
+    chunks = frame.chunks.map(partial(usable, roles=roles, complete=complete))
+    names = dict.fromkeys([*specification.columns, *roles.names])
+    summarize_chunk = partial(summarize, names=names, roles=roles, sparse_width=len(specification.sparse_columns))
+    rows = UsableRows(chunks, roles, frame.readings, frame.rows, summarize_chunk, chunks.sum(summarize_chunk))
+    if not rows.count:
+        needs = f"a value of {quote(roles.y)}, a weight above 0" + (" and no missing predictor" if complete else "")
+        raise DataError(f"None of the {frame.rows:,} rows can be used. A row needs {needs}.")
+    return rows
+
+
+def _validation_rows(source: Source, specification: Specification, training: UsableRows, executor: Executor) -> HeldOut:
+    """They are read with the training rows' types. Folds and clusters are not needed, and weights may be absent."""
+    weights = training.roles.weights if training.roles.weights in source.names else None
+    roles = Roles(training.roles.y, weights, training.roles.offset)
+    names = [*specification.columns, *roles.names]
+    if training.roles.group is not None and training.roles.group in source.names:
+        names.append(training.roles.group)
+    readings = training.readings
+    wanted = {name: ReadAs(readings[name].kind, readings[name].real) for name in names}  # type: ignore[arg-type]
+    wanted |= dict.fromkeys(specification.sparse_columns, ReadAs("numeric"))
+    try:
+        frame = hold(source, wanted, executor, specification.sparse_columns)
+        chunks = frame.chunks.map(partial(usable, roles=roles, complete=_must_be_complete(specification)))
+        if frame.sparse_names != specification.sparse_columns:
+            raise DataError("It must be sparse in the same columns as the training frame.")
+        if not chunks.sum(lambda chunk: chunk.count):
+            raise DataError("None of its rows can be used.")
+    except DataError as error:
+        raise DataError(f"In the validation frame: {error}") from None
+    return HeldOut(chunks, roles)

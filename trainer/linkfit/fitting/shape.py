@@ -1,0 +1,163 @@
+"""Maximum likelihood estimates of the negative binomial's theta and of the Tweedie variance power."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.families.counts import NegativeBinomial
+from linkfit.families.tweedie import Tweedie
+from linkfit.fitting.dispersion import most_likely_dispersion
+from linkfit.fitting.objective import Objective
+from linkfit.fitting.plan import Plan
+from linkfit.metrics.sums import deviance_of
+from linkfit.parameters import GLMParams
+from linkfit.progress import report, warn
+from linkfit.solvers.stopping import Fit
+
+_LEAST_THETA = 1e-7
+_POISSON_GAP = 1e-3  # theta times the total count; the log-likelihood is within half of that of a Poisson's
+_MOST_THETA = 1e6
+_OTHER_THETAS = (0.1, 3.0)  # starts, for when the first leads to the Poisson limit
+_STRIDE = 3.0  # in log theta
+_THETA_TOLERANCE = 1e-8  # of its relative change in a round
+_MOST_ROUNDS = 100
+
+# Only a power below 2 allows zeros, and the density is hard to compute near the ends.
+_POWERS_WITH_ZEROS = (1.02, 1.98)
+_POWERS = (1.02, 5.0)
+_POWER_TOLERANCE = 1e-5
+_AT_EDGE = 1e-3
+
+Refit = Callable[[Objective, Fit | None], Fit]  # fits the coefficients for another shape, from the last fit
+
+
+def estimate_shape(
+    params: GLMParams, objective: Objective, plan: Plan, elastic_net: tuple[float, float]
+) -> tuple[Objective, bool]:
+    """Return the objective with the best shape, and whether the search converged. `elastic_net` is (alpha, lambda)."""
+
+    def refit(reshaped: Objective, last: Fit | None) -> Fit:
+        start = reshaped.loss.at([last.coefficients])[0] if last else reshaped.start
+        return plan.solve(reshaped, reshaped.penalty(*elastic_net), start)
+
+    if params.estimate_theta and isinstance(objective.family, NegativeBinomial):
+        best = _best_theta(objective, plan, refit)
+        return best.objective, best.converged
+    if not params.fix_tweedie_variance_power and isinstance(objective.family, Tweedie):
+        return _with_best_power(objective, objective.family, refit), True
+    return objective, True
+
+
+class _ThetaFit(NamedTuple):
+    objective: Objective
+    coefficients: Vector
+    converged: bool
+
+
+def _negative_binomial(objective: Objective) -> NegativeBinomial:
+    assert isinstance(objective.family, NegativeBinomial)
+    return objective.family
+
+
+def _with_theta(objective: Objective, theta: float) -> Objective:
+    return objective.with_family(replace(_negative_binomial(objective), theta=theta))
+
+
+def _best_theta(objective: Objective, plan: Plan, refit: Refit) -> _ThetaFit:
+    """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
+    total_count = objective.null.mean * objective.data.count
+    lowest = min(_LEAST_THETA, _POISSON_GAP / max(total_count, 1.0))
+    best = _alternate(objective, plan, refit, lowest)
+    if _negative_binomial(best.objective).theta == lowest:
+        rivals = [_alternate(_with_theta(objective, theta), plan, refit, lowest) for theta in _OTHER_THETAS]
+        best = max([best, *rivals], key=_loglikelihood)
+    theta = _negative_binomial(best.objective).theta
+    if not best.converged:
+        warn("The estimate of theta did not converge.")
+    elif theta == lowest:
+        warn("The counts vary no more than a Poisson's, so theta is at its lower limit.")
+    elif theta == _MOST_THETA:
+        warn(f"The estimate of theta is at its upper limit, {_MOST_THETA:g}. Check the response for outliers.")
+    return best
+
+
+def _alternate(objective: Objective, plan: Plan, refit: Refit, lowest: float) -> _ThetaFit:
+    """Fit the coefficients and theta in turn, as R's glm.nb does."""
+    from scipy.optimize import brentq
+
+    fit = None
+    for _ in range(_MOST_ROUNDS):
+        report("Estimating theta")
+        fit = refit(objective, fit)
+        score = cache(partial(_size_score, objective, fit.coefficients))
+        before = _negative_binomial(objective).theta
+        if bracket := _bracket(score, math.log(min(max(before, lowest), _MOST_THETA)), math.log(lowest)):
+            theta = math.exp(brentq(score, *bracket, xtol=1e-12))
+        else:
+            theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
+        objective = _with_theta(objective, theta)
+        converged = abs(theta / before - 1) < _THETA_TOLERANCE
+        if converged or plan.limits.is_late:
+            break
+    assert fit is not None
+    return _ThetaFit(objective, fit.coefficients, converged)
+
+
+def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tuple[float, float] | None:
+    """Return log theta on both sides of the nearest maximum uphill from `start`, or None if a limit comes first."""
+    # The score is d loglik / d (1 / theta), so a negative one means that theta should rise.
+    is_rising = score(start) < 0
+    limit = math.log(_MOST_THETA) if is_rising else lowest
+    while start != limit:
+        end = min(start + _STRIDE, limit) if is_rising else max(start - _STRIDE, limit)
+        if (score(end) < 0) != is_rising:
+            return start, end
+        start = end
+    return None
+
+
+def _loglikelihood(fitted: _ThetaFit) -> float:
+    family = fitted.objective.family
+
+    def of_rows(y: Array, weights: Array | None, eta: Array) -> Array:
+        constant = family.likelihood_constant(y, np.ones_like(y) if weights is None else weights)
+        return constant - deviance_of(family, y, weights, eta) / 2
+
+    return float(fitted.objective.loss.observe(fitted.coefficients, of_rows))
+
+
+def _size_score(objective: Objective, beta: Vector, log_theta: float) -> float:
+    family = replace(_negative_binomial(objective), theta=math.exp(log_theta))
+
+    def of_rows(y: Array, weights: Array | None, eta: Array) -> Array:
+        scores = family.size_score(y, family.link.mean(eta[0]).mu)
+        return scores.sum() if weights is None else weights @ scores
+
+    return float(objective.loss.observe(beta, of_rows))
+
+
+def _with_best_power(objective: Objective, family: Tweedie, refit: Refit) -> Objective:
+    """Maximize the likelihood, with the coefficients and the dispersion profiled out."""
+    from scipy.optimize import minimize_scalar
+
+    fit: Fit | None = None
+
+    def minus_loglikelihood(power: float) -> float:
+        nonlocal fit
+        report(f"Trying the variance power {power:.3f}")
+        trial = objective.with_family(replace(family, power=float(power)))
+        fit = refit(trial, fit)
+        return -most_likely_dispersion(trial, trial.deviance(fit.point)).loglikelihood
+
+    has_zeros = objective.data.shards.sum(lambda shard: int((shard.y <= 0).sum())) > 0
+    bounds = _POWERS_WITH_ZEROS if has_zeros else _POWERS
+    best = minimize_scalar(minus_loglikelihood, bounds=bounds, method="bounded", options={"xatol": _POWER_TOLERANCE})
+    power = float(best.x)
+    if min(abs(power - bound) for bound in bounds) < _AT_EDGE:
+        warn(f"The estimated variance power, {power:.2f}, is at the edge of the range that is searched.")
+    return objective.with_family(replace(family, power=power))

@@ -1,0 +1,47 @@
+"""One fold of a cross-validation: its fits to the rows that it holds in, and their deviances on the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from linkfit.arrays import Vector
+from linkfit.engine.loss import Loss
+from linkfit.fitting.objective import Objective
+from linkfit.fitting.path.points import PathPoint
+from linkfit.fitting.plan import Plan
+from linkfit.fitting.training import HeldOut, Training
+from linkfit.fitting.validation import assignment
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.stopping import Fit, Stopping
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    objective: Objective  # the fold's own, or that of all rows if the folds share their passes
+    plan: Plan
+    loss: Loss  # of the rows that it holds in
+    penalty_at: Callable[[PathPoint], Penalty]
+    fits: list[Fit]  # one for each point of the path
+    held_out_deviances: Vector  # per unit of weight
+    held_out_weight: float
+
+    def solved(self, points: list[PathPoint], best: int) -> Fit:
+        """Solve the best point in full, since a path's points are solved only far enough to compare them."""
+        if len(points) == 1:
+            return self.fits[best]
+        (start,) = self.loss.at([self.fits[best].coefficients])
+        stop = trusting_divergence(self.plan.stopping(self.objective))
+        return self.plan.solver(self.objective).minimize(self.loss, self.penalty_at(points[best]), start, stop)
+
+
+def trusting_divergence(stop: Stopping) -> Stopping:
+    """A fold can be separated where the whole is not, so the test on all the rows must not overrule its solver."""
+    return replace(stop, is_separating=_always) if stop.is_separating else stop
+
+
+def _always(coefficients: Vector, step: Vector) -> bool:
+    return True
+
+
+def held_out_rows(training: Training, fold: int) -> HeldOut:
+    return HeldOut(training.rows.chunks.map(partial(assignment.held_out, fold=fold)), training.roles)

@@ -1,0 +1,46 @@
+"""What a formula says, in the words of H2O's parameters. They check its values, and a model reports them as set."""
+
+from typing import Any
+
+from linkfit.formula.parser import Formula
+from linkfit.parameters import SMOOTH_LISTS, Params
+from linkfit.terms.kinds import RandomTerm, SmoothTerm
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import listing
+
+# What a formula needs of an algorithm, by a parameter that only the suitable ones have.
+_NEEDS = {
+    "gam_columns": "s() needs a GAM",
+    "group_column": "(x | group) needs an HGLM",
+    "intercept": "ANOVA needs an intercept",
+}
+
+
+def with_formula(params: Params, formula: Formula) -> Params:
+    implied = _implied(formula)
+    for name, need in _NEEDS.items():
+        if name in implied and name not in type(params).model_fields:
+            raise ParameterError(f"The formula does not suit this algorithm: {need}.")
+    given = params.given()
+    if conflicts := [name for name, value in implied.items() if given.get(name, value) != value]:
+        raise ParameterError(f"Both the formula and the parameters set {listing(conflicts)}. Keep one.")
+    return params.changed(**implied)
+
+
+def _implied(formula: Formula) -> dict[str, Any]:
+    implied: dict[str, Any] = {}
+    if not formula.has_intercept:
+        implied["intercept"] = False
+    if formula.offset is not None:
+        implied["offset_column"] = formula.offset
+    if smooths := [term for term in formula.terms if isinstance(term, SmoothTerm)]:
+        implied["gam_columns"] = [list(term.columns) for term in smooths]
+    for field in formula.smooth_fields:
+        values = [getattr(term, field) for term in smooths]
+        implied[SMOOTH_LISTS[field]] = list(map(int, values)) if field == "basis" else values
+    for term in formula.terms:
+        if isinstance(term, RandomTerm):
+            implied["group_column"] = term.group
+            implied["random_columns"] = list(term.columns)
+            implied["random_intercept"] = term.has_intercept
+    return implied

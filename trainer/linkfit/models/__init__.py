@@ -1,1 +1,0 @@
-"""The four algorithms: parameters and rows in, a record of the fit out."""

@@ -1,0 +1,1 @@
+"""Numeric columns, factors and their interactions."""
