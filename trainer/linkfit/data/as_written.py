@@ -17,17 +17,17 @@ def chunks_as_written(
 ) -> Shards[Chunk]:
     """The columns in `as_text` stay text. What spells a missing value is blanked, unless a role has it as a level."""
     spellings = MISSING_SPELLINGS.union(source.conventions.inferred_markers).difference(source.options.real_levels)
-    gaps = {name: spellings - roles[name].levels for name in as_text}
+    missing_spellings = {name: spellings - roles[name].levels for name in as_text}
     held = source.hold({**roles, **dict.fromkeys(as_text, ReadAs("verbatim"))}, executor)
-    return held.chunks.map(partial(_without_gaps, gaps=gaps))
+    return held.chunks.map(partial(_with_missing_blanked, missing_spellings=missing_spellings))
 
 
-def _without_gaps(chunk: Chunk, gaps: Mapping[str, Collection[str]]) -> Chunk:
-    return chunk.having({name: _blanked(chunk.columns[name], gaps[name]) for name in gaps})
+def _with_missing_blanked(chunk: Chunk, missing_spellings: Mapping[str, Collection[str]]) -> Chunk:
+    return chunk.having({name: _blanked(chunk.columns[name], missing_spellings[name]) for name in missing_spellings})
 
 
-def _blanked(cells: Cells, gaps: Collection[str]) -> Cells:
-    if not isinstance(cells, Coded):  # a part that lacks the column has NaN throughout
+def _blanked(cells: Cells, missing_spellings: Collection[str]) -> Cells:
+    if not isinstance(cells, Coded):  # A part that lacks the column has NaN throughout.
         return Coded(np.full(len(cells), -1), []) if is_missing(cells).all() else cells
-    codes = np.array([-1 if str(text).strip() in gaps else code for code, text in enumerate(cells.levels)], int)
-    return Coded(cells.mapped(codes, -1), cells.levels)
+    codes = [-1 if str(text).strip() in missing_spellings else code for code, text in enumerate(cells.levels)]
+    return Coded(cells.mapped(np.array(codes, int), -1), cells.levels)

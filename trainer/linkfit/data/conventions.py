@@ -24,14 +24,14 @@ class Conventions(Options):
     latest_year: int | None = None
     latest_years: dict[str, int] = {}  # noqa: RUF012
     missing: list[str] = []  # noqa: RUF012
-    inferred_markers: list[str] = []  # such as "?", which were found among numbers and not given  # noqa: RUF012
+    inferred_markers: list[str] = []  # These, such as "?", stood among numbers and were not given.  # noqa: RUF012
     real_levels: list[str] = []  # noqa: RUF012
     encoding: str | None = None
     separator: str | None = None
 
     @classmethod
     def stored(cls, fields: Mapping[str, Any]) -> Self:
-        """Without the empty fields, and without any that a later release has added."""
+        """Build conventions from stored fields, ignoring the empty ones and any that a later release has added."""
         return cls.of({name: value for name, value in fields.items() if value and name in cls.model_fields})
 
     def updated(self, newer: "Conventions") -> "Conventions":
@@ -42,6 +42,8 @@ class Conventions(Options):
         for name, value in newer.given().items():
             if isinstance(value, list):
                 fields[name] = sorted({*getattr(self, name), *value})
+            elif isinstance(value, dict):
+                fields[name] = getattr(self, name) | value
             else:
-                fields[name] = getattr(self, name) | value if isinstance(value, dict) else value
+                fields[name] = value
         return self.stored(fields)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.data.chunk import Cells, Chunk, Text, small_codes
+from linkfit.data.chunk import Cells, Chunk, Text, is_file_text, small_codes
 from linkfit.data.conventions import Conventions
 from linkfit.data.evidence import Reading
 from linkfit.data.markers import markers_of
@@ -19,26 +19,34 @@ from linkfit_scorer.model.cells import MISSING_SPELLINGS, level_name
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import fold, listing, quote
 
+_MANY_LEVELS = 200  # Beyond this, naming the levels costs enough to be shared between chunks.
+_COUNTABLE_VALUES = 1 << 16  # Whole numbers below this are counted in a table, which is faster than sorting them.
+
 
 def convert(chunk: Chunk, readings: Mapping[str, Reading]) -> Chunk:
+    """Return the chunk with each column as numbers, dates or levels, as its reading says."""
     columns = {name: _convert(name, cells, readings[name], chunk) for name, cells in chunk.columns.items()}
     return replace(chunk, columns=columns)
 
 
 def _convert(name: str, cells: Cells, reading: Reading, chunk: Chunk) -> Cells:
     if reading.kind == "verbatim":
-        return (
-            replace(cells, levels=list(map(without_typed_suffix, cells.levels))) if isinstance(cells, Text) else cells
-        )
+        if not isinstance(cells, Text):
+            return cells
+        return replace(cells, levels=list(map(without_typed_suffix, cells.levels)))
     if reading.kind == "categorical":
-        return _closed(name, _levels(cells, reading), reading, chunk)
+        factor = _as_factor(cells, reading)
+        if reading.is_closed:
+            _refuse_unlisted_levels(name, factor, reading, chunk)
+        return factor
     values = _parsed(cells, reading) if isinstance(cells, Coded) else cells
-    if reading.kind == "date" and values.dtype.kind != "M":  # only a part without any value has another type
+    if reading.kind == "date" and values.dtype.kind != "M":  # Only a part without any value has another type.
         return np.full(len(values), np.datetime64("NaT", "us"))
     return markers_of(reading.missing, reading.decimal).blanked(values) if reading.missing else values
 
 
 def _parsed(cells: Coded, reading: Reading) -> Array:
+    """Parse each distinct text once, and give every row the value of its text."""
     texts = [None if text.strip() in reading.missing else text for text in map(str, cells.levels)]
     if reading.kind == "date":
         dates = [date_of(text, reading.date_order, reading.latest_year) if text else None for text in texts]
@@ -52,22 +60,17 @@ def _number(text: str | None, decimal: str) -> float:
     return number_of(text, decimal) if text and form_of(text).is_number else math.nan
 
 
-def _levels(cells: Cells, reading: Reading) -> Coded:
+def _as_factor(cells: Cells, reading: Reading) -> Coded:
+    """Give each level its normal name, merge the levels that then share one, and drop those that spell missing."""
     if not isinstance(cells, Coded):
         values, codes = _distinct(cells)
         cells = Coded(codes, values)
-    is_long_text = len(cells.levels) > 200 and isinstance(cells.levels[0], str)
-    names = _shared_names(tuple(cells.levels)) if is_long_text else list(map(level_name, cells.levels))
+    has_many_texts = len(cells.levels) > _MANY_LEVELS and isinstance(cells.levels[0], str)
+    names = _shared_names(tuple(cells.levels)) if has_many_texts else list(map(level_name, cells.levels))
     if reading.decimal == ",":
         names = _with_decimal_points(cells, names, reading)
-    missing = set(reading.missing)
-    if reading.missing:
-        markers = markers_of(reading.missing, reading.decimal)
-        missing.update(filter(markers.matches_level, names))
-    if isinstance(cells, Text) and not cells.is_declared:
-        missing |= MISSING_SPELLINGS
     kept = dict.fromkeys(names)
-    for name in {"", *(missing - reading.real)}:
+    for name in _missing_names(cells, names, reading):
         kept.pop(name, None)
     if len(kept) == len(names):
         return Coded(cells.codes, names)
@@ -76,13 +79,23 @@ def _levels(cells: Cells, reading: Reading) -> Coded:
     return Coded(cells.mapped(recoded, -1), list(kept))
 
 
+def _missing_names(cells: Coded, names: list[str], reading: Reading) -> set[str]:
+    missing = set(reading.missing)
+    if reading.missing:
+        markers = markers_of(reading.missing, reading.decimal)
+        missing.update(filter(markers.matches_level, names))
+    if is_file_text(cells):
+        missing |= MISSING_SPELLINGS
+    return {"", *(missing - reading.real)}
+
+
 def _with_decimal_points(cells: Coded, names: list[str], reading: Reading) -> list[str]:
     """Under a decimal comma, 2,50 is the level 2.5, and a file's 1.000 is the level 1000.
 
     Other text, as in a frame, may come from a program that writes decimal points. Its 1.000 is the level 1000 only
     for a model that has this level and no level 1.
     """
-    is_file_text = isinstance(cells, Text) and not cells.is_declared
+    is_from_file = is_file_text(cells)
 
     def respelled(level: object, name: str) -> str:
         form = form_of(level) if isinstance(level, str) else Form.TYPED
@@ -91,7 +104,7 @@ def _with_decimal_points(cells: Coded, names: list[str], reading: Reading) -> li
         number = level_name(number_of(str(level), ","))
         if (name in reading.real) != (number in reading.real):
             return name if name in reading.real else number
-        return number if form == Form.COMMA or is_file_text else name
+        return number if form == Form.COMMA or is_from_file else name
 
     return list(map(respelled, cells.levels, names))
 
@@ -102,37 +115,48 @@ def _shared_names(levels: tuple[object, ...]) -> list[str]:
     return list(map(level_name, levels))
 
 
-def _distinct(values: np.ndarray) -> tuple[list[object], np.ndarray]:
-    """The distinct values, with None for missing, and each row's index among them."""
-    if values.dtype.kind in "iub" and len(values) and values.min() >= 0 and (top := int(values.max())) < 1 << 16:
-        small = values.astype(np.intp, copy=False)
-        used = np.bincount(small, minlength=top + 1) > 0 if top > 1 else np.array([not small.all(), top == 1])
-        distinct, codes = np.flatnonzero(used).astype(values.dtype), (np.cumsum(used) - 1)[small]
-    else:
-        distinct, codes = np.unique(values, return_inverse=True)
+def _distinct(values: Array) -> tuple[list[object], Array]:
+    """Return the distinct values as text, with None for missing, and each row's index among them."""
+    distinct, codes = _unique(values)
+    levels: list[object]
     if values.dtype.kind == "M":
-        shown = np.datetime_as_string(distinct, unit="auto").tolist()
-        return [None if text == "NaT" else text for text in shown], small_codes(codes, shown)
-    # str() of a float32 gives the short decimal that the user sees, such as 0.1.
-    levels: list[object] = [None if value != value else str(value) for value in distinct]
+        dates = np.datetime_as_string(distinct, unit="auto").tolist()
+        levels = [None if date == "NaT" else date for date in dates]
+    else:
+        # str() of a float32 gives the short decimal that the user sees, such as 0.1. Only NaN differs from itself.
+        levels = [None if value != value else str(value) for value in distinct]
     return levels, small_codes(codes, levels)
 
 
-def _closed(name: str, cells: Coded, reading: Reading, chunk: Chunk) -> Coded:
-    if reading.is_closed:
-        allowed = set(map(level_name, reading.order))
-        outside = cells.mapped(np.array([level not in allowed for level in cells.levels], bool), False)
-        if outside.any():
-            row = int(outside.argmax())
-            raise DataError(
-                f"Column {quote(name)} has {quote(cells.levels[cells.codes[row]])} in row {chunk.number_of(row)}, "
-                f"but its `levels` are {listing(reading.order)}. Add it to them."
-            )
-    return cells
+def _unique(values: Array) -> tuple[Array, Array]:
+    """Return what np.unique does with `return_inverse`, but without a sort for small whole numbers."""
+    are_counts = values.dtype.kind in "iub" and len(values) and values.min() >= 0
+    if not are_counts or (largest := int(values.max())) >= _COUNTABLE_VALUES:
+        return np.unique(values, return_inverse=True)
+    indices = values.astype(np.intp, copy=False)
+    if largest > 1:
+        is_used = np.bincount(indices, minlength=largest + 1) > 0
+    else:
+        has_zero = not indices.all()
+        is_used = np.array([has_zero, largest == 1])
+    distinct = np.flatnonzero(is_used).astype(values.dtype)
+    code_of_value = np.cumsum(is_used) - 1
+    return distinct, code_of_value[indices]
+
+
+def _refuse_unlisted_levels(name: str, cells: Coded, reading: Reading, chunk: Chunk) -> None:
+    allowed = set(map(level_name, reading.order))
+    is_unlisted = cells.mapped(np.array([level not in allowed for level in cells.levels], bool), False)
+    if is_unlisted.any():
+        row = int(is_unlisted.argmax())
+        raise DataError(
+            f"Column {quote(name)} has {quote(cells.levels[cells.codes[row]])} in row {chunk.number_of(row)}, "
+            f"but its `levels` are {listing(reading.order)}. Add it to them."
+        )
 
 
 def scorer_markers(reading: Reading) -> tuple[str, ...]:
-    """The table's own spellings of a missing value.
+    """Return the table's spellings of a missing value, for a model to keep.
 
     Scorers know only the decimal point and ISO dates, so "-99,9" and "31/12/9999" are added in those forms too.
     """
@@ -142,15 +166,16 @@ def scorer_markers(reading: Reading) -> tuple[str, ...]:
     for marker in list(markers):
         form = form_of(marker)
         if reading.kind == "date":
-            moment = date_of(marker, reading.date_order)
-            markers |= {moment.isoformat()} if moment else set()
+            if moment := date_of(marker, reading.date_order):
+                markers.add(moment.isoformat())
         elif form.has_point_or_comma:
-            markers.add(level_name(number_of(marker, "," if form == Form.COMMA else reading.decimal)))
+            mark = "," if form == Form.COMMA else reading.decimal
+            markers.add(level_name(number_of(marker, mark)))
     return tuple(sorted(markers))
 
 
 def offset_markers(name: str | None, conventions: Mapping[str, Any]) -> tuple[str, ...]:
-    """The `scorer_markers` of a model's offset, from the stored conventions of its training data."""
+    """Return the `scorer_markers` of a model's offset, from the stored conventions of its training data."""
     if name is None:
         return ()
     trained = Conventions.stored(conventions)
@@ -160,7 +185,7 @@ def offset_markers(name: str | None, conventions: Mapping[str, Any]) -> tuple[st
 
 
 def in_level_order(levels: Iterable[str], order: Sequence[object] = ()) -> list[str]:
-    """In the given order; or by value if all are numbers; or else by code point."""
+    """Sort levels in the given order; or by value if all are numbers; or else by code point."""
     levels = sorted(levels)
     if order:
         position = {name: index for index, name in enumerate(map(level_name, order))}

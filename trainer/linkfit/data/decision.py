@@ -26,25 +26,25 @@ from linkfit.progress import warn
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import fold, listing, quote
 
-_LIKELY_LEVELS = {"None", "none"}  # among words, even where they stand for missing among numbers
-_COMMON_SHARE = 0.1  # of a column's rows, from which a marker such as - may well be a level there
+_LIKELY_LEVELS = {"None", "none"}  # These stay levels among words, even where they are missing among numbers.
+_COMMON_SHARE = 0.1  # A marker such as - that fills more of a column's rows than this may well be a level there.
 
 
 @dataclass(frozen=True)
 class Decision:
     readings: dict[str, Reading]
-    conventions: Conventions  # those that these rows showed
-    guessed: frozenset[str]  # the columns whose text a model could read otherwise
-    missing_words: dict[str, frozenset[str]]  # such as NA, by the categorical column in which they were read as missing
+    conventions: Conventions  # These rows showed these conventions.
+    guessed: frozenset[str]  # A model could read the text of these columns otherwise.
+    missing_words: dict[str, frozenset[str]]  # These words, such as NA, were read as missing in a categorical column.
 
 
 @dataclass(frozen=True)
 class _ColumnDecision:
     reading: Reading
-    is_guess: bool = False  # a model could read the column's text otherwise
-    chosen_mark: str | None = None  # for cells such as 1.250
-    chosen_order: str | None = None  # for cells such as 03/04/2024
-    later_latest_year: int | None = None  # for the two-digit years of later rows
+    is_guess: bool = False  # A model could read the column's text otherwise.
+    chosen_mark: str | None = None  # This is set only if the column has cells such as 1.250.
+    chosen_order: str | None = None  # This is set only if the column has cells such as 03/04/2024.
+    later_latest_year: int | None = None  # The two-digit years of later rows will stand for no year after this.
     missing_words: frozenset[str] = frozenset()
 
 
@@ -55,43 +55,47 @@ def decide(
     style: Style,
     trained: Conventions,
 ) -> Decision:
-    kinds = {name: kind_of(name, one, roles[name], options.decimal is not None) for name, one in evidence.items()}
-    forms = {name: one.examples for name, one in evidence.items() if kinds[name] != "categorical"}
+    """Decide every column's kind first, then its notation and its markers, on which the other columns have a say."""
+    is_decimal_given = options.decimal is not None
+    kinds = {name: kind_of(name, evidence[name], roles[name], is_decimal_given) for name in evidence}
+    forms = {name: evidence[name].examples for name in evidence if kinds[name] != "categorical"}
     shown_marks = {**style.decimal_marks, **shown_by(forms, MARK_OF_FORM)}
     shown_orders = {**style.date_orders, **shown_by(forms, ORDER_OF_FORM)}
     marks = Clues(options.decimal, shown_marks, trained.decimal, trained.decimal_marks)
     orders = Clues(options.date_order, shown_orders, trained.date_order, trained.date_orders)
     # A marker that stands for missing among the numbers does so among the words as well.
     among_numbers = {marker for name in kinds if kinds[name] == "numeric" for marker in evidence[name].inferred_markers}
-    inferred_markers = (among_numbers - _LIKELY_LEVELS).union(trained.inferred_markers)
+    among_numbers -= _LIKELY_LEVELS
+    inferred_markers = among_numbers.union(trained.inferred_markers)
 
     def decide_column(name: str) -> _ColumnDecision:
-        if name not in evidence:  # it holds plain numbers
+        if name not in evidence:  # It holds plain numbers.
             return _ColumnDecision(Reading("numeric", _likeliest_mark(name, marks)))
         if kinds[name] == "numeric":
             return _decide_numbers(name, evidence[name], marks, style, trained)
         reading = Reading(kinds[name], _likeliest_mark(name, marks))
         if kinds[name] == "date":
             return _decide_dates(name, evidence[name], reading, orders, options, trained)
-        _warn_of_lost_levels(name, evidence[name], among_numbers - _LIKELY_LEVELS - roles[name].levels, options)
+        _warn_of_lost_levels(name, evidence[name], among_numbers - roles[name].levels, options)
         return _decide_levels(evidence[name], reading, roles[name], marks, options)
 
     columns = {name: decide_column(name) for name in roles}
+    readings = {name: _with_markers(columns[name].reading, roles[name], options, inferred_markers) for name in roles}
     # As text, typed numbers could be taken for thousands, so a column with any is never read again.
-    typed = {name for name, one in evidence.items() if one.has_typed_numbers or one.has(Form.TYPED)}
+    typed = {name for name in evidence if evidence[name].has_typed_numbers or evidence[name].has(Form.TYPED)}
     return Decision(
-        readings={
-            name: _with_markers(one.reading, roles[name], options, inferred_markers) for name, one in columns.items()
-        },
+        readings=readings,
         conventions=_learned(columns, marks, orders, inferred_markers, style),
-        guessed=frozenset(name for name, one in columns.items() if one.is_guess) - typed,
-        missing_words={name: one.missing_words for name, one in columns.items() if one.missing_words},
+        guessed=frozenset(name for name, column in columns.items() if column.is_guess) - typed,
+        missing_words={name: column.missing_words for name, column in columns.items() if column.missing_words},
     )
 
 
 def _likeliest_mark(name: str, marks: Clues) -> str:
     has_clues = marks.given or marks.shown or marks.trained or marks.trained_by_column
-    return (marks.likeliest(name) or ".") if has_clues else "."
+    if not has_clues:  # This spares a wide table the folding of every name.
+        return "."
+    return marks.likeliest(name) or "."
 
 
 def _decide_numbers(name: str, evidence: Evidence, marks: Clues, style: Style, trained: Conventions) -> _ColumnDecision:
@@ -125,7 +129,7 @@ def _decide_dates(
 def _decide_levels(
     evidence: Evidence, reading: Reading, role: ReadAs, marks: Clues, options: ReadOptions
 ) -> _ColumnDecision:
-    is_respelled = reading.decimal == "," and not evidence.is_declared_text  # a file's 1.000 is then the level 1000
+    is_respelled = reading.decimal == "," and not evidence.is_declared_text  # A file's 1.000 is then the level 1000.
     is_ambiguous = evidence.has_ambiguous_levels or (evidence.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
     return _ColumnDecision(
         reading._replace(order=evidence.order),
@@ -151,8 +155,12 @@ def _warn_of_lost_levels(name: str, evidence: Evidence, markers_among_numbers: s
 def _learned(
     columns: Mapping[str, _ColumnDecision], marks: Clues, orders: Clues, inferred_markers: set[str], style: Style
 ) -> Conventions:
-    chosen_marks = {name: one.chosen_mark for name, one in columns.items() if one.chosen_mark}
-    chosen_orders = {name: one.chosen_order for name, one in columns.items() if one.chosen_order}
+    """Return the conventions that a model keeps from these rows, to read later rows alike."""
+    chosen_marks = {name: column.chosen_mark for name, column in columns.items() if column.chosen_mark}
+    chosen_orders = {name: column.chosen_order for name, column in columns.items() if column.chosen_order}
+    latest_years = {
+        fold(name): column.later_latest_year for name, column in columns.items() if column.later_latest_year
+    }
     decimal, decimal_marks = marks.learned(chosen_marks)
     date_order, date_orders = orders.learned(chosen_orders)
     fields = {
@@ -160,7 +168,7 @@ def _learned(
         "decimal_marks": decimal_marks,
         "date_order": date_order,
         "date_orders": date_orders,
-        "latest_years": {fold(name): one.later_latest_year for name, one in columns.items() if one.later_latest_year},
+        "latest_years": latest_years,
         "inferred_markers": sorted(inferred_markers),
         "separator": style.separator,
     }
@@ -184,5 +192,9 @@ def _with_markers(reading: Reading, role: ReadAs, options: ReadOptions, inferred
         return reading._replace(real=role.levels) if role.levels else reading
     markers = markers_of(frozenset(options.missing), reading.decimal)
     real = {level for level in role.levels if not markers.matches_level(level)}.union(options.real_levels)
-    order = [one for one in reading.order if level_name(one) in real or not markers.matches_level(level_name(one))]
+
+    def is_level(name: str) -> bool:
+        return name in real or not markers.matches_level(name)
+
+    order = [level for level in reading.order if is_level(level_name(level))]
     return reading._replace(missing=markers.texts | inferred_markers, real=frozenset(real), order=tuple(order))

@@ -15,12 +15,16 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")  # text has tabs, line ends and escapes, but not these
-_LEAST_UTF16_ZEROS = 0.25  # of all bytes; digits and separators each have a zero byte in UTF-16
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1e]")  # Text has tabs, line ends and escapes, but not these.
+_LEAST_UTF16_ZEROS = 0.25  # More than this share of UTF-16's bytes are zero, since each digit and separator has one.
+_UNDEFINED_IN_WINDOWS_1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 
 
 def as_utf8(file: Plain, encoding: str | None, trained: str | None = None) -> Plain:
-    """`trained` is the encoding that was given for the training data. It serves for a file that is not Unicode."""
+    """Return the file itself if it is UTF-8, or else a copy that is.
+
+    `trained` is the encoding that was given for the training data. It serves for a file that is not Unicode.
+    """
     head = file.head(_SAMPLE_BYTES)
     encoding = encoding or next((name for bom, name in _BOMS if head.startswith(bom)), None)
     if encoding is None and 0 in head:
@@ -52,7 +56,7 @@ def without_ctrl_z(file: Plain) -> Plain:
 
 
 def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
-    """UTF-16 without a BOM, or None for text whose cells are padded with zero bytes."""
+    """Recognize UTF-16 without a BOM. Return None for text that is padded with zero bytes, and refuse anything else."""
     if head.count(0) > _LEAST_UTF16_ZEROS * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
         text = head.decode(encoding, "ignore")
@@ -65,18 +69,23 @@ def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
 
 
 def _first_invalid_line(file: Plain) -> tuple[int | None, bool]:
-    """And whether valid characters beyond ASCII come before it, which shows that the file is damaged UTF-8."""
+    """Return the first line that is not UTF-8, if any, and whether valid characters beyond ASCII come before it.
+
+    Such characters show that the file is damaged UTF-8, and not in another encoding.
+    """
     decoder = codecs.getincrementaldecoder("utf-8")()
     position = 0
     has_multibyte = False
     try:
         for block in file.blocks():
-            if not block.isascii() or decoder.getstate()[0]:
+            unfinished_character, _ = decoder.getstate()
+            if unfinished_character or not block.isascii():
                 has_multibyte |= not decoder.decode(block).isascii()
             position += len(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
-        return line_at(file, position + error.start), has_multibyte or not error.object[: error.start].isascii()
+        has_multibyte |= not error.object[: error.start].isascii()
+        return line_at(file, position + error.start), has_multibyte
     return None, has_multibyte
 
 
@@ -84,4 +93,4 @@ def _is_western(file: Plain) -> bool:
     """Western text has accents here and there; Chinese, Cyrillic or Greek has nothing else in a word."""
     sample = next(block for block in file.blocks() if not block.isascii())
     runs = list(map(len, re.findall(rb"[\x80-\xff]+", sample)))
-    return not re.search(rb"[\x81\x8d\x8f\x90\x9d]", sample) and runs.count(1) >= len(runs) / 2
+    return not _UNDEFINED_IN_WINDOWS_1252.search(sample) and runs.count(1) >= len(runs) / 2

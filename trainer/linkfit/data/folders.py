@@ -15,10 +15,13 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
 
 AnyPath = TypeVar("AnyPath", bound=PurePath)
-Partition = dict[str, str | None]  # columns whose one value a file's path gives, as in region=north/part-0.parquet
+# A partition holds the columns whose one value a file's path gives, as in region=north/part-0.parquet.
+Partition = dict[str, str | None]
 
-_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")  # the second is from older DuckDB
-_MARKER = re.compile(
+_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")  # Older DuckDB writes the second.
+_NUMBER_WIDTH = 20  # Numbers in paths are padded to so many digits, which sorts them by value.
+# Programs leave these files beside the data: flags of success, checksums, manifests, locks and backups.
+_SIDE_FILE = re.compile(
     r"(?i)[._].*|~\$.*|.*(\.crc|\.md5|\.sha[0-9]*|\.done|_\$folder\$)|success|(md5|sha[0-9]+)sums|thumbs\.db|desktop\.ini"
     r"|(.*[_-])?manifest(\.json)?|.*(~|\.bak|\.orig|\.old|\.swp)"
 )
@@ -31,19 +34,20 @@ _TABLE_SUFFIX = re.compile(r"(?i).*\.(csv|tsv|parquet|xlsx)")
 
 
 def expand(location: str | os.PathLike[str]) -> list[Path]:
-    """The files that a path, a folder or a glob stands for, with part-2 before part-10."""
+    """Return the files that a path, a folder or a glob stands for, with part-2 before part-10."""
     path = Path(os.path.expanduser(location))  # noqa: PTH111
     if "://" in str(location):
         raise DataError(f"Cannot read the URL {quote(location)}. Download it, or import it through a trainer.")
     if os.path.exists(path) and not path.is_dir():  # noqa: PTH110
         return [path]
-    found = [path] if os.path.isdir(path) else list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH112, PTH207
-    if not found:
+    matches = [path] if os.path.isdir(path) else list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH112, PTH207
+    if not matches:
         raise DataError(f"There is no file {quote(location)}.")
     root = root_of(location)
-    files = {file for top in found for file in (top, *top.rglob("*")) if file.is_file()}
-    matched = {file.relative_to(root) for file in found if _TABLE_SUFFIX.fullmatch(file.name)}
-    kept = [root / file for file in data_files([file.relative_to(root) for file in files], quote(location), matched)]
+    files = {file for match in matches for file in (match, *match.rglob("*")) if file.is_file()}
+    relative_paths = [file.relative_to(root) for file in files]
+    matched_tables = {match.relative_to(root) for match in matches if _TABLE_SUFFIX.fullmatch(match.name)}
+    kept = [root / file for file in data_files(relative_paths, quote(location), matched_tables)]
     refuse_logged_above(kept, quote(location))
     if not kept:
         raise DataError(f"The folder {quote(location)} holds no data files.")
@@ -51,7 +55,7 @@ def expand(location: str | os.PathLike[str]) -> list[Path]:
 
 
 def root_of(location: str | os.PathLike[str]) -> Path:
-    """The folder itself, a file's folder, or the part of a glob before its first wildcard."""
+    """Return the folder itself, a file's folder, or the part of a glob before its first wildcard."""
     path = Path(os.path.expanduser(location))  # noqa: PTH111
     if os.path.exists(path):  # noqa: PTH110
         return path if path.is_dir() else path.parent
@@ -59,18 +63,28 @@ def root_of(location: str | os.PathLike[str]) -> Path:
 
 
 def data_files(paths: Sequence[AnyPath], label: str, matched: Iterable[AnyPath] = ()) -> list[AnyPath]:
-    """Of relative paths, those that hold rows, in order. `matched` ones were asked for, even if named like _a.csv."""
+    """Return, in order, those of the relative paths that hold rows.
+
+    The `matched` ones were asked for, so they count even if they are named like _a.csv.
+    """
     refuse_logged_within(paths, label)
     matched = set(matched)
-    visible = [
-        path
-        for path in paths
-        if not any(map(_is_hidden_folder, path.parts[:-1]))
-        and (not _MARKER.fullmatch(path.name) or (path in matched and not path.name.startswith(("~$", "."))))
-    ]
+    visible = [path for path in paths if _is_visible(path, is_asked_for=path in matched)]
     tables = [path for path in visible if not _DOCUMENT.fullmatch(path.name)] or visible
     _warn_of_extra_rows(paths, tables, label)
-    return sorted(tables, key=lambda path: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
+    return sorted(tables, key=_with_padded_numbers)
+
+
+def _is_visible(path: PurePath, is_asked_for: bool) -> bool:
+    if any(map(_is_hidden_folder, path.parts[:-1])):
+        return False
+    if _SIDE_FILE.fullmatch(path.name):
+        return is_asked_for and not path.name.startswith(("~$", "."))
+    return True
+
+
+def _with_padded_numbers(path: PurePath) -> str:
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(_NUMBER_WIDTH), str(path))
 
 
 def _warn_of_extra_rows(paths: Sequence[PurePath], tables: Sequence[PurePath], label: str) -> None:
@@ -91,7 +105,7 @@ def _is_hidden_folder(name: str) -> bool:
 
 
 def partition_of(path: PurePath) -> Partition:
-    """The key=value folders above a file, as Hive escapes them."""
+    """Read the key=value folders above a file, undoing Hive's escapes."""
     pairs = [folder.partition("=") for folder in path.parts[:-1]]
     return {
         unquote(key): None if value in _NULL_PARTITIONS else unquote(value)

@@ -18,14 +18,14 @@ class Markers:
     dates: frozenset[datetime.datetime]
 
     def form_of(self, cell: str) -> Form:
-        """The cell's form, or MISSING for a marker. A cell such as 9.999 has no value until its mark is decided."""
+        """Return the cell's form, or MISSING for a marker. A cell such as 9.999 has no value without its mark."""
         if cell.strip() in self.texts:
             return Form.MISSING
         form = form_of(cell)
         if self.numbers and form in (Form.WHOLE, Form.TYPED, Form.POINT, Form.COMMA):
-            return Form.MISSING if number_of(cell, "," if form == Form.COMMA else ".") in self.numbers else form
+            return Form.MISSING if number_of(cell, _mark_of(form)) in self.numbers else form
         if self.dates and form in (Form.DATE, Form.DAY_FIRST, Form.MONTH_FIRST):
-            return Form.MISSING if date_of(cell, "mdy" if form == Form.MONTH_FIRST else "dmy") in self.dates else form
+            return Form.MISSING if date_of(cell, _order_of(form)) in self.dates else form
         return form
 
     def matches_level(self, name: str) -> bool:
@@ -37,8 +37,8 @@ class Markers:
         is_missing_here = self.form_of(name) == Form.MISSING
         return is_missing_here and not is_always_missing
 
-    def found_in(self, values: Array) -> Array:
-        """Compared in the precision of the values, since -999.9 as a float32 is not the float64 -999.9."""
+    def matches_values(self, values: Array) -> Array:
+        """Tell which values are markers. They are compared in their precision, since -999.9 differs as a float32."""
         if values.dtype.kind == "M":
             return np.isin(values.astype("datetime64[us]"), np.array(list(self.dates), "datetime64[us]"))
         with np.errstate(over="ignore"):
@@ -46,27 +46,35 @@ class Markers:
         return np.isin(values, numbers)
 
     def blanked(self, values: Array) -> Array:
-        """The values with each marker made missing. They are not copied unless they hold one."""
+        """Return the values with each marker made missing. They are not copied unless they hold one."""
         is_dates = values.dtype.kind == "M"
         if not (self.dates if is_dates else self.numbers):
             return values
-        is_marker = self.found_in(values)
+        is_marker = self.matches_values(values)
         blank = np.array("NaT", values.dtype) if is_dates else np.nan
         return np.where(is_marker, blank, values) if is_marker.any() else values
 
 
+def _mark_of(form: Form) -> str:
+    return "," if form == Form.COMMA else "."
+
+
+def _order_of(form: Form) -> str:
+    return "mdy" if form == Form.MONTH_FIRST else "dmy"
+
+
 @lru_cache(maxsize=16)
 def markers_of(texts: frozenset[str], decimal: str | None = None) -> Markers:
-    """`decimal` settles a marker such as 9.999, which without it matches only as text."""
+    """Parse the markers. `decimal` gives a value to one such as 9.999, which without it matches only as text."""
     numbers = set()
     dates = set()
     for text in texts:
         form = form_of(text)
-        mark = decimal if form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP) else "," if form == Form.COMMA else "."
+        mark = decimal if form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP) else _mark_of(form)
         if form.is_number and form != Form.CODE and mark:
             numbers.add(number_of(text, mark))
         elif form.is_date and form != Form.DAY_OR_MONTH:
-            dates.add(date_of(text, "mdy" if form == Form.MONTH_FIRST else "dmy"))
+            dates.add(date_of(text, _order_of(form)))
     spellings = {text.strip() for text in texts}
     # The level name of 9.000 is 9, which would be another number under a decimal comma.
     spellings |= {level_name(text) for text in texts if not form_of(text).is_number}

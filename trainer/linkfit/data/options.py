@@ -1,4 +1,4 @@
-"""The options of reading. Each settles something that is otherwise inferred."""
+"""The options of reading. Each fixes something that is otherwise inferred."""
 
 import codecs
 from typing import Any, Literal
@@ -33,11 +33,11 @@ class ReadOptions(Options):
     sheet: int | str | None = Field(None, description="The sheet of a workbook, by name or by position from 0.")
 
     def for_validation(self) -> "ReadOptions":
-        """Without what describes the training file alone. Its conventions still apply, unless the cells contradict."""
+        """Drop what describes the training file alone. Its conventions still apply, unless the cells contradict."""
         if not self.model_fields_set:
             return self
-        own = dict.fromkeys(("levels", "decimal", "date_order", "encoding"))
-        return self.changed(**own, skip_footer=0 if self.skip_footer == 0 else None)
+        skip_footer = 0 if self.skip_footer == 0 else None
+        return self.changed(levels=None, decimal=None, date_order=None, encoding=None, skip_footer=skip_footer)
 
     @field_validator("sep")
     @classmethod
@@ -49,7 +49,7 @@ class ReadOptions(Options):
 
     @field_validator("encoding")
     @classmethod
-    def _known_encoding(cls, encoding: str) -> str:
+    def _canonical_encoding(cls, encoding: str) -> str:
         try:
             b"    ".decode(encoding, "replace")
         except (LookupError, ValueError):

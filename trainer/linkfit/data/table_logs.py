@@ -32,7 +32,8 @@ def refuse_logged_within(paths: Iterable[PurePath], label: str) -> None:
 
 
 def refuse_logged_above(files: Sequence[Path], label: str) -> None:
-    """For a glob or a partition inside a table, whose log lies beside or above the files."""
+    """Raise an error if a table's log lies beside or above the files, as for a glob or a partition inside a table."""
     parents = {file.absolute().parent for file in files if file.suffix == ".parquet"}
-    for folder in {folder for parent in parents for folder in (parent, *parent.parents)}:
+    ancestors = {folder for parent in parents for folder in (parent, *parent.parents)}
+    for folder in ancestors:
         refuse_logged_within((file for name in LOG_FOLDERS for file in (folder / name).glob("*")), label)

@@ -11,7 +11,6 @@ import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
@@ -21,8 +20,8 @@ from linkfit_scorer.atomic import write_error
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
 
-_BLOCK = 1 << 20
-_MOST_LAYERS = 3
+_BLOCK_BYTES = 1 << 20
+_MOST_LAYERS = 3  # This allows a .tar.gz inside a .zip, and stops an archive that contains itself.
 _WORKBOOK_PARTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
 _OTHER_OFFICE_PARTS = {"word/document.xml", "ppt/presentation.xml"}
 _TAR_MAGIC = slice(257, 265)
@@ -35,13 +34,16 @@ class Plain:
     """A file. A temporary one is removed once nothing refers to it, and travels with its content when pickled."""
 
     def __init__(self, path: Path, name: str, is_temporary: bool = False) -> None:
-        self.path, self.name, self._is_temporary = path, name, is_temporary
+        self.path = path
+        self.name = name
+        self._is_temporary = is_temporary
         self.partition: Partition = {}
         if is_temporary:
             weakref.finalize(self, path.unlink, missing_ok=True)
 
     @staticmethod
     def holding(blocks: Iterable[bytes], name: str, suffix: str = "") -> "Plain":
+        """Write the blocks to a temporary file, which messages will call `name`."""
         with tempfile.NamedTemporaryFile(prefix="linkfit-", suffix=suffix, delete=False, buffering=0) as file:
             plain = Plain(Path(file.name), name, is_temporary=True)
             for block in blocks:
@@ -53,7 +55,7 @@ class Plain:
         return plain
 
     def within(self, partition: Partition) -> "Plain":
-        """The same file, now known to lie in this partition."""
+        """Record that the file lies in this partition, and return the file."""
         self.partition = partition | self.partition
         return self
 
@@ -113,7 +115,7 @@ def _listed(locations: Sequence[Any]) -> list[Plain]:
     """Here a key=value folder is a partition if the files differ in it."""
     files = [file for location in locations for file in plain_files(location)]
     partitions = [partition_of(PurePath(file.name)) for file in files]
-    varying = {key for one in partitions for key in one if one[key] != partitions[0].get(key)}
+    varying = {key for partition in partitions for key in partition if partition[key] != partitions[0].get(key)}
     return [
         file.within({key: value for key, value in partition.items() if key in varying})
         for file, partition in zip(files, partitions, strict=True)
@@ -128,70 +130,94 @@ def is_workbook(file: Plain) -> bool:
 
 
 def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
-    head = file.head(_TAR_MAGIC.stop)
-    written = 0
-
-    def guarded(stream: Any) -> Iterator[bytes]:
-        nonlocal written
-        with stream:
-            for block in _blocks(stream):
-                written += len(block)
-                check_unpacked(written, packed_size, file.label)
-                yield block
-
-    def members(by_name: dict[str, Any], open_member: Callable[[Any], Any]) -> list[Plain]:
-        """Each is copied to a temporary file, so its name in the archive is never a path on disk."""
-        by_path = {PurePosixPath(name): member for name, member in by_name.items()}
-        return [
-            Plain.holding(guarded(open_member(by_path[path])), f"{file.name}/{path}").within(partition_of(path))
-            for path in data_files(list(by_path), file.label)
-        ]
-
+    """Take off every layer of packing. `packed_size` is the size that the limit on compression is measured from."""
     try:
-        if head.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(file.path) as archive:
-                check_unpacked(sum(member.file_size for member in archive.infolist()), packed_size, file.label)
-                if is_workbook(file):
-                    return [file]
-                if _OTHER_OFFICE_PARTS.intersection(archive.namelist()):
-                    raise DataError(f"{file.label} is a Word or PowerPoint document. Save its table as CSV or Excel.")
-                inner = members({one.filename: one for one in archive.infolist() if one.file_size}, archive.open)
-        elif head[_TAR_MAGIC] in (b"ustar\x0000", b"ustar  \x00"):
-            with tarfile.open(file.path, "r:") as tar:
-                inner = members({one.name: one for one in tar if one.isfile() and one.size}, tar.extractfile)
-        elif opener := _decompressor(head):
-            inner = [Plain.holding(guarded(opener(file.path)), re.sub(r"(?i)\.(gz|zstd?|bz2|xz)$", "", file.name))]
-        else:
-            return [file]
+        members = _members(file, packed_size)
     except _UNPACKING_ERRORS as error:
         raise DataError(f"Cannot unpack {file.label}; it may be truncated: {error}") from None
-    if layers == _MOST_LAYERS or not inner:
+    if members is None:
+        return [file]
+    if layers == _MOST_LAYERS or not members:
         raise DataError(f"The archive {file.label} holds no data file. Unpack it, and give the file itself.")
     # Each member gets its share of the allowance, so that nesting cannot multiply it.
-    share = packed_size // len(inner)
-    return [plain for one in inner for plain in _unpacked(one.within(file.partition), share, layers + 1)]
+    share = packed_size // len(members)
+    return [plain for member in members for plain in _unpacked(member.within(file.partition), share, layers + 1)]
+
+
+def _members(file: Plain, packed_size: int) -> list[Plain] | None:
+    """Take off one layer of packing and return the files inside, or return None if the file is not packed."""
+    head = file.head(_TAR_MAGIC.stop)
+    extractor = _Extractor(file, packed_size)
+    if head.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(file.path) as archive:
+            check_unpacked(sum(member.file_size for member in archive.infolist()), packed_size, file.label)
+            if is_workbook(file):
+                return None
+            if _OTHER_OFFICE_PARTS.intersection(archive.namelist()):
+                raise DataError(f"{file.label} is a Word or PowerPoint document. Save its table as CSV or Excel.")
+            zipped = {member.filename: member for member in archive.infolist() if member.file_size}
+            return extractor.copy_members(zipped, archive.open)
+    if head[_TAR_MAGIC] in (b"ustar\x0000", b"ustar  \x00"):
+        with tarfile.open(file.path, "r:") as tar:
+            tarred = {member.name: member for member in tar if member.isfile() and member.size}
+            return extractor.copy_members(tarred, tar.extractfile)
+    if decompress := _decompressor(head):
+        name = re.sub(r"(?i)\.(gz|zstd?|bz2|xz)$", "", file.name)
+        return [extractor.copy(decompress(file.path), name)]
+    return None
+
+
+class _Extractor:
+    """Copies what an archive holds to temporary files, and stops once their total size is beyond the limit."""
+
+    def __init__(self, archive: Plain, packed_size: int) -> None:
+        self._archive = archive
+        self._packed_size = packed_size
+        self._written = 0
+
+    def copy(self, stream: Any, name: str) -> Plain:
+        return Plain.holding(self._counted_blocks(stream), name)
+
+    def copy_members(self, by_name: dict[str, Any], open_member: Callable[[Any], Any]) -> list[Plain]:
+        """Copy the members that hold rows. A member's name in the archive is never used as a path on disk."""
+        by_path = {PurePosixPath(name): member for name, member in by_name.items()}
+        return [
+            self.copy(open_member(by_path[path]), f"{self._archive.name}/{path}").within(partition_of(path))
+            for path in data_files(list(by_path), self._archive.label)
+        ]
+
+    def _counted_blocks(self, stream: Any) -> Iterator[bytes]:
+        with stream:
+            for block in _blocks(stream):
+                self._written += len(block)
+                check_unpacked(self._written, self._packed_size, self._archive.label)
+                yield block
 
 
 def _decompressor(head: bytes) -> Any:
+    """Return the function that opens a compressed file with these first bytes, or None."""
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         import pyarrow as pa
 
         return lambda path: pa.CompressedInputStream(pa.OSFile(str(path)), "zstd")
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
         return bz2.open
-    return gzip.open if head.startswith(b"\x1f\x8b") else lzma.open if head.startswith(b"\xfd7zXZ") else None
+    if head.startswith(b"\x1f\x8b"):
+        return gzip.open
+    if head.startswith(b"\xfd7zXZ"):
+        return lzma.open
+    return None
 
 
 def _blocks(stream: Any) -> Iterator[bytes]:
-    for block in iter(lambda: stream.read(_BLOCK) or None, None):
+    while block := stream.read(_BLOCK_BYTES):
         yield block.encode() if isinstance(block, str) else block
 
 
 def line_at(file: Plain, position: int) -> int:
-    """The number of the line that holds a byte."""
-    blocks = map(partial(_up_to, file, position), range(0, position, _BLOCK))
-    return 1 + sum(block.count(b"\n") or block.count(b"\r") for block in blocks)
-
-
-def _up_to(file: Plain, stop: int, start: int) -> bytes:
-    return file.read(start, min(start + _BLOCK, stop))
+    """Return the number of the line that holds a byte."""
+    line = 1
+    for start in range(0, position, _BLOCK_BYTES):
+        block = file.read(start, min(start + _BLOCK_BYTES, position))
+        line += block.count(b"\n") or block.count(b"\r")
+    return line

@@ -90,7 +90,7 @@ class ColumnTable(Table):
         if 0 in markers.numbers:
             return list(self.sparse_names)
         matrix = self.matrix.tocsr()
-        return [self.sparse_names[j] for j in np.unique(matrix.indices[markers.found_in(matrix.data)])]
+        return [self.sparse_names[j] for j in np.unique(matrix.indices[markers.matches_values(matrix.data)])]
 
     def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
