@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -77,6 +78,11 @@ class Chunk:
 
 Piece = Callable[[], Chunk]  # A piece is read when it is called, so that it can run on any thread or worker.
 Reader = Callable[[], Iterable[Piece]]  # A reader yields, in order, the pieces of one stretch of a table.
+
+
+def reader_of(piece: Piece) -> Reader:
+    """Return a reader that yields just this piece. Unlike a lambda, it can be pickled."""
+    return partial(list, [piece])
 
 
 def spans(rows: int, width: int) -> Iterator[slice]:

@@ -9,19 +9,21 @@ from linkfit.data.notation import Style
 
 
 class Table(ABC):
+    """Knows the columns of one file or frame, and reads its rows on request."""
+
     names: list[str]
-    label: str = "the frame"  # how messages name it
-    values: int  # a rough count of its cells
+    label: str = "the frame"  # Messages call the table this.
+    values: int  # The table has roughly so many cells.
     in_memory = False
-    sparse_names: tuple[str, ...] = ()  # among `names`; chunks hold these in `sparse`
-    row_names: str | None = None  # a column that only labels the rows
+    sparse_names: tuple[str, ...] = ()  # Chunks hold these of the `names` in `sparse`.
+    row_names: str | None = None  # This column only labels the rows.
     style = Style()
-    is_empty = False  # known to have no rows
-    may_hold_total = False  # as a table that was laid out for people may
-    has_footer = False  # that `skip_footer` can leave out
-    absent_value = math.nan  # of a column that other files have
-    factors: Mapping[str, list[str]] = {}  # columns that the format declares categorical
+    is_empty = False  # The table is known to have no rows.
+    may_hold_total = False  # The table may have been laid out for people, with a row of totals.
+    has_footer = False  # `skip_footer` applies to this format.
+    absent_value = math.nan  # This fills a column that only other files have.
+    factors: Mapping[str, list[str]] = {}  # The format declares these columns categorical, with these levels.
 
     @abstractmethod
     def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        """Readers of just these columns, in row order."""
+        """Return readers of just these columns, in row order."""

@@ -25,15 +25,17 @@ _TEXT_FORMATS = {
     "arff": re.compile(rb"(\s*+%[^\n]*+)*+\s*+@relation\b", re.IGNORECASE),
     "svmlight": re.compile(rb"(\s*+#[^\n]*+)*+(\s*+[-+.0-9eE]++)+[ \t]++(qid|[0-9]++):[-+.0-9eE]++(\s|$)"),
 }
-_BLANK_BYTES = 16  # a part without rows may still hold a byte-order mark and a line end
+_BLANK_BYTES = 16  # A part without rows may still hold a byte-order mark and a line end.
+_HEAD_BYTES = 64 << 10  # A text format shows within so many bytes, even below its opening comments.
 
 
 def tables_of(
     data: Any, options: ReadOptions, expected: Collection[str], trained_encoding: str | None = None
 ) -> list[Table]:
-    paths = (str, os.PathLike, Plain)
-    is_list = isinstance(data, list | tuple) and data and all(isinstance(one, paths) for one in data)
-    if not (isinstance(data, paths) or is_list or is_stream(data)):
+    """Open one table for an object in memory, or one for each file that holds a part of the rows."""
+    path_types = (str, os.PathLike, Plain)
+    is_path_list = isinstance(data, list | tuple) and data and all(isinstance(item, path_types) for item in data)
+    if not (isinstance(data, path_types) or is_path_list or is_stream(data)):
         return [_of_object(data)]
     files = list(plain_files(data))
     files = [file for file in files if not _is_blank(file)] or files[:1]
@@ -55,7 +57,8 @@ def _has(data: Any, *attributes: str) -> bool:
 def _of_object(data: Any) -> Table:
     if isinstance(data, Table):
         return data
-    data = data.as_data_frame() if _has(data, "as_data_frame") else data
+    if _has(data, "as_data_frame"):  # This is an H2O frame.
+        data = data.as_data_frame()
     if is_pandas(data):
         return ColumnTable.of_pandas(data)
     if isinstance(data, Mapping) and not _has(data, "tocsr"):
@@ -63,14 +66,15 @@ def _of_object(data: Any) -> Table:
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         names = dict.fromkeys(name for row in data for name in row)
         return ColumnTable({str(name): [row.get(name) for row in data] for name in names})
-    data = data.collect() if _has(data, "collect_schema", "collect") else data
+    if _has(data, "collect_schema", "collect"):  # This is a lazy frame of Polars.
+        data = data.collect()
     if _has(data, "__arrow_c_stream__") and not _has(data, "iloc"):
         import pyarrow as pa
 
         from linkfit.data.formats.arrow import ArrowTable
 
         return ArrowTable(data if isinstance(data, pa.Table) else pa.RecordBatchReader.from_stream(data).read_all())
-    if hasattr(data, "shape"):  # an array may keep this on the instance, and every frame has been dealt with
+    if hasattr(data, "shape"):  # An array may keep this on the instance, and every frame has been dealt with.
         return ColumnTable.of_matrix(data)
     raise DataError(
         f"Cannot read rows from {type(data).__name__}. Give a path, a data frame, a dict of columns or a matrix."
@@ -90,9 +94,10 @@ def _of_part(file: Plain, options: ReadOptions, expected: Collection[str], train
 
 
 def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
+    """The formats are imported only here, since their libraries are slow to load and a frame needs none of them."""
     from linkfit.data.formats import arrow, delimited, svmlight, transcribed
 
-    match kind := options.format or binary_format(file):
+    match file_format := options.format or binary_format(file):
         case "parquet":
             return arrow.ParquetTable(file)
         case "arrow":
@@ -104,11 +109,9 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], train
         case "stata" | "sas" | "spss":
             from linkfit.data.formats.statistical import StatisticalTable
 
-            return StatisticalTable(file, kind, options)
+            return StatisticalTable(file, file_format, options)
     file = without_ctrl_z(as_utf8(file, options.encoding, trained_encoding))
-    head = file.head(1 << 16).removeprefix(codecs.BOM_UTF8)
-    detected = next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")
-    match options.format or detected:
+    match options.format or _text_format(file):
         case "jsonl":
             return transcribed.read_json(file, options, expected)
         case "arff":
@@ -116,3 +119,8 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], train
         case "svmlight":
             return svmlight.read_svmlight(file, expected)
     return delimited.DelimitedTable(file, options, expected)
+
+
+def _text_format(file: Plain) -> str:
+    head = file.head(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
+    return next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")

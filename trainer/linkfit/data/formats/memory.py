@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.data.chunk import Cells, Chunk, Factor, ReadAs, Reader, Text, spans
+from linkfit.data.chunk import LARGEST_EXACT_INTEGER, Cells, Chunk, Factor, ReadAs, Reader, Text, reader_of, spans
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
@@ -17,6 +17,8 @@ from linkfit.engine.shard import SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import distinct, quote
+
+_FEWEST_SPARSE_COLUMNS = 100  # Fewer are as well off dense, where they can take part in any term.
 
 
 class ColumnTable(Table):
@@ -31,7 +33,9 @@ class ColumnTable(Table):
         matrix: Any = None,
         sparse_names: tuple[str, ...] = (),
     ) -> None:
-        self.columns, self.matrix, self.sparse_names = dict(columns), matrix, sparse_names
+        self.columns = dict(columns)
+        self.matrix = matrix
+        self.sparse_names = sparse_names
         self.names = [*self.columns, *sparse_names]
         for name, column in self.columns.items():
             if isinstance(column, str) or not hasattr(column, "__len__"):
@@ -45,9 +49,10 @@ class ColumnTable(Table):
 
     @staticmethod
     def of_pandas(frame: Any) -> "ColumnTable":
-        columns = dict(zip(distinct(map(str, np.asarray(frame.columns, object))), _columns_of(frame), strict=True))
+        names = distinct(map(str, np.asarray(frame.columns, object)))
+        columns = dict(zip(names, _columns_of(frame), strict=True))
         sparse = tuple(name for name, column in columns.items() if getattr(column.dtype, "fill_value", None) == 0)
-        if len(sparse) < 100:  # so few are as well off dense, where they can take part in any term
+        if len(sparse) < _FEWEST_SPARSE_COLUMNS:
             table = ColumnTable(columns, len(frame))
         else:
             matrix = frame.set_axis(list(columns), axis=1)[list(sparse)].sparse.to_coo().tocsr()
@@ -59,7 +64,7 @@ class ColumnTable(Table):
 
     @staticmethod
     def of_matrix(matrix: Any) -> "ColumnTable":
-        """Its columns are named C1, C2... as in H2O."""
+        """Name the matrix's columns C1, C2 and so on, as H2O does."""
         if len(matrix.shape) != 2:
             raise DataError(f"A matrix of rows needs two dimensions, but this one has shape {matrix.shape}.")
         names = tuple(f"C{j + 1}" for j in range(matrix.shape[1]))
@@ -73,24 +78,30 @@ class ColumnTable(Table):
         return table
 
     def densified(self, names: list[str]) -> "ColumnTable":
-        """With these of the sparse columns held dense."""
-        position = {name: j for j, name in enumerate(self.sparse_names)}
-        dense = {name: self.matrix[:, [position.pop(name)]].toarray().ravel() for name in names if name in position}
+        """Return the table with these of its sparse columns held dense."""
+        still_sparse = {name: j for j, name in enumerate(self.sparse_names)}
+        dense = {}
+        for name in names:
+            if name in still_sparse:
+                j = still_sparse.pop(name)
+                dense[name] = self.matrix[:, [j]].toarray().ravel()
         if not dense:
             return self
-        table = ColumnTable(self.columns | dense, self.rows, self.matrix[:, list(position.values())], tuple(position))
+        matrix = self.matrix[:, list(still_sparse.values())]
+        table = ColumnTable(self.columns | dense, self.rows, matrix, tuple(still_sparse))
         table.label = self.label
         table.absent_value = self.absent_value
         return table
 
     def sparse_holding(self, markers: Markers) -> list[str]:
-        """The sparse columns that hold a marker. They must be held dense, since a sparse one cannot have a gap."""
+        """Name the sparse columns that hold a marker. They must be held dense, since a sparse one cannot have a gap."""
         if not (self.sparse_names and markers.numbers):
             return []
         if 0 in markers.numbers:
             return list(self.sparse_names)
         matrix = self.matrix.tocsr()
-        return [self.sparse_names[j] for j in np.unique(matrix.indices[markers.matches_values(matrix.data)])]
+        is_marker = markers.matches_values(matrix.data)
+        return [self.sparse_names[j] for j in np.unique(matrix.indices[is_marker])]
 
     def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
         columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
@@ -98,20 +109,17 @@ class ColumnTable(Table):
         matrix = self.matrix[:, chosen].astype(np.float64) if chosen else None
         if matrix is not None:
             matrix.sum_duplicates()
-        parts = [
-            Chunk(
-                {name: _part(cells, rows) for name, cells in columns.items()},
-                rows.stop - rows.start,
-                _rows(matrix, rows),
-            )
-            for rows in spans(self.rows, len(self.columns))
-        ]
-        return [partial(list, [partial(replace, part)]) for part in parts]
+        readers = []
+        for rows in spans(self.rows, len(self.columns)):
+            dense = {name: _part(cells, rows) for name, cells in columns.items()}
+            piece = partial(Chunk, dense, rows.stop - rows.start, _sparse_rows(matrix, rows))
+            readers.append(reader_of(piece))
+        return readers
 
 
 def _columns_of(frame: Any) -> list[Any]:
-    """Plain arrays where pandas will hand them over, since making a Series costs more than a small fit's pass."""
-    arrays = getattr(frame, "_iter_column_arrays", lambda: [None] * frame.shape[1])()
+    """Take plain arrays where pandas will hand them over, since making a Series costs more than a small fit's pass."""
+    arrays = frame._iter_column_arrays() if hasattr(frame, "_iter_column_arrays") else [None] * frame.shape[1]
     return [array if isinstance(array, np.ndarray) else frame.iloc[:, j] for j, array in enumerate(arrays)]
 
 
@@ -119,7 +127,7 @@ def _part(cells: Cells, rows: slice) -> Cells:
     return replace(cells, codes=cells.codes[rows]) if isinstance(cells, Coded) else cells[rows]
 
 
-def _rows(matrix: Any, rows: slice) -> SparseRows:
+def _sparse_rows(matrix: Any, rows: slice) -> SparseRows:
     if matrix is None:
         return SparseRows()
     part = matrix[rows]
@@ -127,15 +135,16 @@ def _rows(matrix: Any, rows: slice) -> SparseRows:
 
 
 def _cells(name: str, column: Any) -> Cells:
+    """Convert a list, a NumPy array or a pandas column. Plain numbers and dates are not copied."""
     if isinstance(column, Coded):
         return column
     dtype = getattr(column, "dtype", None)
     if hasattr(dtype, "categories"):
         values = getattr(column, "array", column)
         return Factor(values.codes, values.categories.tolist(), bool(values.ordered))
-    if hasattr(dtype, "fill_value"):
+    if hasattr(dtype, "fill_value"):  # This is a sparse column of pandas.
         column = np.asarray(column)
-    elif dtype is not None and not isinstance(dtype, np.dtype):  # nullable, Arrow-backed or with a time zone
+    elif dtype is not None and not isinstance(dtype, np.dtype):  # It is nullable, backed by Arrow, or has a time zone.
         import pyarrow as pa
 
         from linkfit.data.formats.arrow import cells_of
@@ -152,6 +161,7 @@ def _cells(name: str, column: Any) -> Cells:
 
 
 def _objects(name: str, values: np.ndarray) -> Cells:
+    """Convert Python objects: to floats if all are numbers, to levels if those are huge ids, and else to text."""
     import pandas as pd
 
     try:
@@ -160,8 +170,9 @@ def _objects(name: str, values: np.ndarray) -> Cells:
         raise DataError(f"Column {quote(name)} must hold single values, such as text or numbers.") from None
     levels = distinct_values.tolist()
     if all(map(_is_number, levels)):
-        is_ids = any(isinstance(level, int) and abs(level) > 2**53 for level in levels)
-        return Factor(codes, levels) if is_ids else Coded(codes, levels).mapped(np.array(levels, float), np.nan)
+        if any(isinstance(level, int) and abs(level) > LARGEST_EXACT_INTEGER for level in levels):
+            return Factor(codes, levels)
+        return Coded(codes, levels).mapped(np.array(levels, float), np.nan)
     if all(type(level) is str for level in levels):
         return Text(codes, levels, is_declared=True)
     return Text(codes, list(map(_as_text, levels)), is_declared=True, has_numbers=any(map(_is_number, levels)))

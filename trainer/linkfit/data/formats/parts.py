@@ -16,7 +16,8 @@ from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import find_column, fold, listing
 
-_COUNTER = re.compile(r"[0-9a-f-]*[0-9][0-9a-f-]*")  # a part's number or id in its name
+_COUNTER = re.compile(r"[0-9a-f-]*[0-9][0-9a-f-]*")  # This matches a part's number or id in its name.
+_LISTED_FILES = 3  # A warning names at most so many files.
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+([eE][-+]?[0-9]{1,2})?|e[-+][0-9]{2})")
 
 
@@ -25,7 +26,7 @@ class PartitionedTable(Table):
 
     def __init__(self, table: Table, partition: Partition) -> None:
         self._table = table.densified(table.names) if isinstance(table, ColumnTable) else table
-        stored = set(map(fold, table.names))  # Polars keeps the columns in the files as well
+        stored = set(map(fold, table.names))  # Polars keeps the columns in the files as well.
         self._partition = {name: value for name, value in partition.items() if fold(name) not in stored}
         self.names = [*table.names, *self._partition]
         self.label = table.label
@@ -44,7 +45,7 @@ class PartitionedTable(Table):
 
 
 def of_one_table(tables: list[Table], expected: Collection[str]) -> list[Table]:
-    """Without empty parts, and without files that hold something else, such as a list of codes."""
+    """Leave out empty parts, and files that hold something other than the main table, such as a list of codes."""
     tables = [table for table in tables if not table.is_empty] or tables[:1]
     if len(tables) == 1:
         return tables
@@ -61,10 +62,14 @@ def of_one_table(tables: list[Table], expected: Collection[str]) -> list[Table]:
             raise DataError(
                 f"{table.label} and {main.label} have no column in common. Give each a header, or set header=False."
             )
-        is_part = is_named_alike or 2 * shared > min(len(names), len(main_names)) or (wanted and wanted <= names)
-        (parts if is_part else others).append(table)
+        shares_most_columns = shared > min(len(names), len(main_names)) / 2
+        has_all_wanted = bool(wanted) and wanted <= names
+        if is_named_alike or shares_most_columns or has_all_wanted:
+            parts.append(table)
+        else:
+            others.append(table)
     if others:
-        left_out = ", ".join(table.label for table in others[:3])
+        left_out = ", ".join(table.label for table in others[:_LISTED_FILES])
         warn(
             f"{len(others)} file(s) were left out, because their columns are not those of {main.label}: {left_out}. "
             "To read one, give its own path."
@@ -73,7 +78,7 @@ def of_one_table(tables: list[Table], expected: Collection[str]) -> list[Table]:
 
 
 def all_names(tables: Sequence[Table]) -> list[str]:
-    """The columns of all parts, each as the first part that has it spells it."""
+    """Return the columns of all parts, each as the first part that has it spells it."""
     names = list(tables[0].names)
     seen = set(map(fold, names)) if len(tables) > 1 else set()
     for table in tables[1:]:
@@ -88,7 +93,7 @@ def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Rea
     if len(tables) == 1:
         return tables[0].readers(roles)
     readers = []
-    gaps: dict[str, str] = {}
+    first_file_lacking: dict[str, str] = {}
     for table in tables:
         available = dict.fromkeys(table.names)
         folded = set(map(fold, available))
@@ -98,12 +103,13 @@ def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Rea
             raise DataError(f"In {table.label}: {error}") from None
         absent = [name for name in roles if fold(name) not in folded]
         if np.isnan(table.absent_value):
-            gaps = dict.fromkeys(absent, table.label) | gaps
+            first_file_lacking = dict.fromkeys(absent, table.label) | first_file_lacking
         readers += _completed(table, stored, dict.fromkeys(absent, table.absent_value), roles)
-    if gaps:
-        first = next(iter(gaps.values()))
+    if first_file_lacking:
+        example = next(iter(first_file_lacking.values()))
         warn(
-            f"Not all files have the column(s) {listing(gaps)}, which are missing in the rows of {first} and its like."
+            f"Not all files have the column(s) {listing(first_file_lacking)}, "
+            f"which are missing in the rows of {example} and its like."
         )
     return readers
 
@@ -111,10 +117,12 @@ def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Rea
 def _completed(
     table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], roles: Mapping[str, ReadAs]
 ) -> list[Reader]:
-    """`stored` maps the table's own names to the wanted ones."""
-    own_roles = {own: roles[name] for own, name in stored.items()}
-    readers = table.readers(own_roles or {table.names[0]: ReadAs("verbatim")})  # one column gives the number of rows
-    if not constants and all(own == name for own, name in stored.items()):
+    """Return readers that rename the table's columns as `stored` maps them, and add the constant columns."""
+    stored_roles = {stored_name: roles[name] for stored_name, name in stored.items()}
+    if not stored_roles:  # Some column must be read, to learn the number of rows.
+        stored_roles = {table.names[0]: ReadAs("verbatim")}
+    readers = table.readers(stored_roles)
+    if not constants and all(stored_name == name for stored_name, name in stored.items()):
         return readers
     return [partial(_completed_pieces, reader, stored, constants) for reader in readers]
 
@@ -127,8 +135,9 @@ def _completed_pieces(
 
 def _completed_chunk(piece: Piece, stored: dict[str, str], constants: Mapping[str, str | float | None]) -> Chunk:
     chunk = piece()
-    columns = {name: chunk.columns[own] for own, name in stored.items()}
-    return replace(chunk, columns=columns | {name: _repeated(value, chunk.count) for name, value in constants.items()})
+    columns = {name: chunk.columns[stored_name] for stored_name, name in stored.items()}
+    columns |= {name: _repeated(value, chunk.count) for name, value in constants.items()}
+    return replace(chunk, columns=columns)
 
 
 def _repeated(value: str | float | None, count: int) -> Cells:

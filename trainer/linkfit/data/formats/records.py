@@ -8,11 +8,12 @@ from linkfit.data.spelling import Form, form_of
 from linkfit.limits import MAX_LINE_BYTES
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+# What the columns hold is judged from so many rows and columns, since each cell costs several pattern matches.
 _PROFILED_ROWS = 20
 _PROFILED_COLUMNS = 200
 
 Row = list[str]
-Record = tuple[int, Row]  # the number of lines up to the record's end, and its fields
+Record = tuple[int, Row]  # This pairs the number of lines up to a row's end with the row's fields.
 
 
 def lines_of(text: str) -> list[str]:
@@ -20,12 +21,12 @@ def lines_of(text: str) -> list[str]:
 
 
 def records(lines: Iterable[str], sep: str) -> Iterator[Record]:
-    """Without blank rows."""
-    return (record for record in all_records(lines, sep) if any(field.strip() for field in record[1]))
+    """Split the lines into fields, and leave out blank rows."""
+    return ((end_line, fields) for end_line, fields in all_records(lines, sep) if any(map(str.strip, fields)))
 
 
 def all_records(lines: Iterable[str], sep: str) -> Iterator[Record]:
-    """An empty line has no fields."""
+    """Split the lines into fields. An empty line has none."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     if sep == " ":
         lines = (line.strip(" \r\n") + "\n" for line in lines)
@@ -34,14 +35,16 @@ def all_records(lines: Iterable[str], sep: str) -> Iterator[Record]:
 
 
 def filled(row: Row) -> int:
+    """Count the cells that are not blank."""
     return sum(bool(field.strip()) for field in row)
 
 
 def value_columns(rows: Sequence[Row]) -> list[int]:
-    """The columns in which most of the first rows have a number or a date."""
+    """Return the positions of the columns in which most of the first rows have a number or a date."""
     rows = rows[:_PROFILED_ROWS]
     columns = []
-    for j in range(min(max(map(len, rows), default=0), _PROFILED_COLUMNS)):
+    width = max(map(len, rows), default=0)
+    for j in range(min(width, _PROFILED_COLUMNS)):
         forms = [form_of(row[j]) for row in rows if j < len(row)]
         if sum(form.is_value for form in forms) > forms.count(Form.WORD):
             columns.append(j)

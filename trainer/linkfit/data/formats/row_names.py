@@ -4,10 +4,11 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 
-UNNAMED = "row_name"  # what a first column without a name is called
-INDEX_ATTRIBUTE = "linkfit_row_names"  # the key in a pandas frame's `attrs` for the column that was a saved index
+UNNAMED = "row_name"  # A first column of labels gets this name if it has none.
+INDEX_ATTRIBUTE = "linkfit_row_names"  # This key of a pandas frame's `attrs` names the column that was a saved index.
 
-_LEFTOVER = re.compile(r"Unnamed: 0(\.[0-9]+)*|\.\.\.1|row\.names")  # the names that pandas, readr and R then give it
+# pandas, readr and R give these names to a saved index that had none.
+_LEFTOVER = re.compile(r"Unnamed: 0(\.[0-9]+)*|\.\.\.1|row\.names")
 
 
 def is_leftover(name: str) -> bool:
@@ -19,18 +20,18 @@ def leftover_index(names: Sequence[str]) -> str | None:
 
 
 def is_unnamed(name: str) -> bool:
-    """Whether a program made this name up for an index that had none."""
+    """Tell whether a program made this name up for an index that had none."""
     return name == UNNAMED or is_leftover(name)
 
 
 def noted_index(attributes: Mapping[str, object], names: Sequence[str]) -> str | None:
-    """The column that `linkfit.read` noted as a saved index, if the frame still has it."""
+    """Return the column that `linkfit.read` noted as a saved index, if the frame still has it."""
     index = attributes.get(INDEX_ATTRIBUTE)
     return index if isinstance(index, str) and index in names else leftover_index(names)
 
 
 def stored_index(metadata: Mapping[bytes, bytes] | None, names: Sequence[str]) -> str | None:
-    """The index that pandas noted in an Arrow schema. A MultiIndex usually holds factors, which stay columns."""
+    """Return the index that pandas noted in an Arrow schema. A MultiIndex usually holds factors, which stay columns."""
     try:
         (index,) = json.loads((metadata or {})[b"pandas"])["index_columns"]
     except (KeyError, TypeError, ValueError):

@@ -6,7 +6,7 @@ from linkfit.data.unpack import Plain, is_workbook
 from linkfit_scorer.errors import DataError
 
 _HEAD_BYTES = 512
-_READ = {
+_READABLE = {
     "parquet": rb"PAR1[^ -~]",
     "arrow": rb"ARROW1\x00|\xff\xff\xff\xff",
     "stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
@@ -36,9 +36,9 @@ _REFUSED = {
 
 
 def binary_format(file: Plain) -> str | None:
-    """A value of `format`, or None for what may be text. A format that is known but not read is refused by name."""
+    """Return a value of `format`, or None for what may be text. Refuse by name a format that linkfit cannot read."""
     head = file.head(_HEAD_BYTES)
-    for name, signature in _READ.items():
+    for name, signature in _READABLE.items():
         if re.match(signature, head, re.DOTALL):
             return name
     for description, signature in _REFUSED.items():

@@ -19,7 +19,7 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import listing, quote
 
-_BYTES_PER_CELL = 40  # as a Python object, which each is while it is read
+_BYTES_PER_CELL = 40  # Each cell is a Python object while it is read.
 _READ_ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError, OverflowError)
 
 
@@ -30,16 +30,16 @@ class StatisticalTable(Table):
         read = _reader(program, file.head(16))
         settings = {"encoding": options.encoding} if options.encoding and read is not pyreadstat.read_por else {}
         try:
-            described = read(str(file.path), metadataonly=True, **settings)[1]
-            cells = (described.number_rows or 0) * described.number_columns
+            _, metadata = read(str(file.path), metadataonly=True, **settings)
+            cells = (metadata.number_rows or 0) * metadata.number_columns
             check_memory(_BYTES_PER_CELL * cells, f"Reading {file.label}", "Save it as Parquet or CSV.")
-            frame, described = read(str(file.path), dates_as_pandas_datetime=True, **settings)
+            frame, metadata = read(str(file.path), dates_as_pandas_datetime=True, **settings)
         except _READ_ERRORS as error:
             raise DataError(
                 f"Cannot read {file.label} as a {program.upper()} file: {error}. It may be damaged, or need `encoding`."
             ) from None
         self._columns = {str(name): column for name, column in frame.items()}
-        self._labels = described.variable_value_labels
+        self._labels = metadata.variable_value_labels
         self._rows = len(frame)
         self.names = list(self._columns)
         self.values = frame.size
@@ -50,18 +50,18 @@ class StatisticalTable(Table):
         return ColumnTable(columns, self._rows).readers(roles)
 
     def _column(self, name: str, role: ReadAs) -> Any:
-        """Its labels, in the order of their codes, if every value has one or levels are asked for; else its codes."""
+        """Return the column's labels if every value has one or levels are asked for, and else its codes."""
         column = self._columns[name]
         labels = self._labels.get(name)
         if not labels or role.kind in ("numeric", "date"):
             return column
         codes, distinct = pd.factorize(column, sort=True)
         values = distinct.tolist()
-        is_missing = np.array([value == "" or self._markers.matches_level(level_name(value)) for value in values], bool)
+        is_missing = [value == "" or self._markers.matches_level(level_name(value)) for value in values]
         present = [value for value, is_gap in zip(values, is_missing, strict=True) if not is_gap]
         labelled = [value for value in present if value in labels]
-        knows_codes = role.levels and role.levels.isdisjoint(map(level_name, labels.values()))
-        if not labelled or knows_codes:
+        levels_are_codes = role.levels and role.levels.isdisjoint(map(level_name, labels.values()))
+        if not labelled or levels_are_codes:
             return column
         if role.kind == "auto" and len(labelled) < len(present) and column.dtype.kind in "fiu":
             shown = listing(f"{level_name(value)} = {labels[value]}" for value in labelled)
@@ -71,10 +71,15 @@ class StatisticalTable(Table):
             )
             return column
         levels = ["" if is_gap else labels.get(value, value) for value, is_gap in zip(values, is_missing, strict=True)]
-        used = [code for code, level in enumerate(levels) if level != ""]
-        position = np.full(len(levels) + 1, -1)
-        position[used] = np.arange(len(used))
-        return Factor(position[codes], [levels[code] for code in used], is_ordered=True)
+        return _ordered_factor(codes, levels)
+
+
+def _ordered_factor(codes: np.ndarray, levels: list[Any]) -> Factor:
+    """Keep the levels in the order of their codes, and make the empty ones missing."""
+    used = [code for code, level in enumerate(levels) if level != ""]
+    new_codes = np.full(len(levels) + 1, -1)  # The extra entry is for the code -1, which stays missing.
+    new_codes[used] = np.arange(len(used))
+    return Factor(new_codes[codes], [levels[code] for code in used], is_ordered=True)
 
 
 def _reader(program: str, head: bytes) -> Any:

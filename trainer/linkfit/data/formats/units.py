@@ -11,11 +11,11 @@ _UNIT = re.compile(
     r"|(year|month|week|day|hour|minute|second|tonne|dollar|euro|person|thousand|million)s?|per ?cent|count|number)"
     r"(/\w{1,5})?[)\]]?"
 )
-_CAPTION = re.compile(r"(?i)units?|[(\[].*[)\]]")  # what such a row may have in a column of text
+_CAPTION = re.compile(r"(?i)units?|[(\[].*[)\]]")  # A row of units may have this in a column of text.
 
 
 def is_units_row(row: Row, below: list[Row], markers: Collection[str]) -> bool:
-    """It has a known unit above a column of numbers, and nothing that could be data."""
+    """Tell whether the row has a known unit above a column of numbers, and nothing that could be data."""
     cells = [cell.strip() for cell in row]
     columns = value_columns(below)
     has_unit = any(_UNIT.fullmatch(cells[j]) and cells[j] not in markers for j in columns if j < len(cells))
