@@ -118,7 +118,8 @@ def test_typed_columns_mean_the_same_in_every_library(library, rows):
         "yes": pa.array(plain["yes"] == "True"),
         "real": pa.array(plain["real"]),
     })  # fmt: skip
-    model, expected = fit(library(typed), x=None), fit(plain, x=typed.column_names[:-1])
+    model = fit(library(typed), x=None)
+    expected = fit(plain, x=typed.column_names[:-1])
     assert model.coef() == pytest.approx(expected.coef(), rel=1e-12)
     np.testing.assert_array_equal(model.predict(library(typed)), model.predict(plain.astype({"w": "Int64"})))
 

@@ -23,11 +23,13 @@ Names = Annotated[list[str], OneOrMore]
 class Options(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True, protected_namespaces=(), coerce_numbers_to_str=True)
     synonyms: ClassVar[Mapping[str, str]] = {}
-    refused: ClassVar[Mapping[str, str]] = {}  # names that users may know from elsewhere, with what to do instead
+    refused: ClassVar[
+        Mapping[str, str]
+    ] = {}  # Users may know these names from elsewhere. Each says what to do instead.
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        """Validated options. None stands for the default."""
+        """Validate the given options. None stands for the default."""
         if not given:
             return _defaults(cls)
         values = {}
@@ -38,14 +40,11 @@ class Options(BaseModel):
         try:
             return cls(**values)
         except ValidationError as error:
-            fault = error.errors()[-1]
-            if not fault["loc"]:
-                raise ParameterError(fault["msg"].removeprefix("Value error, ")) from None
-            name, reason = str(fault["loc"][0]), fault["msg"].removeprefix("Value error, ")
-            raise ParameterError(f"{name} cannot be {quote(values.get(name))}. {reason.rstrip('.')}.") from None
+            raise _parameter_error(error, values) from None
 
     @classmethod
     def known(cls, written: str) -> str:
+        """Return the field that a name or its synonym stands for, and refuse any other name."""
         name = cls.synonyms.get(written, written)
         if name in cls.refused:
             raise UnsupportedError(f"{name} is not supported. {cls.refused[name]}")
@@ -54,7 +53,7 @@ class Options(BaseModel):
         return name
 
     def given(self) -> dict[str, Any]:
-        """The options that were set."""
+        """Return the options that were set."""
         are_set = self.model_fields_set
         return {name: value for name, value in vars(self).items() if name in are_set}
 
@@ -62,8 +61,18 @@ class Options(BaseModel):
         return self.of(self.given() | changes)
 
 
+def _parameter_error(error: ValidationError, values: Mapping[str, Any]) -> ParameterError:
+    """Put the last of pydantic's complaints into linkfit's words."""
+    fault = error.errors()[-1]
+    reason = fault["msg"].removeprefix("Value error, ")
+    if not fault["loc"]:  # The fault lies between options, and not in one of them.
+        return ParameterError(reason)
+    name = str(fault["loc"][0])
+    return ParameterError(f"{name} cannot be {quote(values.get(name))}. {reason.rstrip('.')}.")
+
+
 def plain(value: Any) -> Any:
-    """The value with arrays, frames and tuples as lists and dicts."""
+    """Return the value with arrays, frames and tuples as lists and dicts."""
     if type(value) in (str, int, float, bool):
         return value
     # Methods are looked up on the type, because pandas answers any name with the column or the label of that name.
@@ -81,7 +90,7 @@ def plain(value: Any) -> Any:
 
 
 def alternatives(annotation: Any) -> Iterator[Any]:
-    """The types that an annotation allows."""
+    """Yield the types that an annotation allows, apart from None."""
     if get_origin(annotation) is Annotated:
         yield from alternatives(get_args(annotation)[0])
     elif get_origin(annotation) in (Union, types.UnionType):
@@ -92,17 +101,20 @@ def alternatives(annotation: Any) -> Iterator[Any]:
 
 
 def choices(annotation: Any) -> list[Any]:
-    return [choice for kind in alternatives(annotation) if get_origin(kind) is Literal for choice in get_args(kind)]
+    """Return the literal values that an annotation allows."""
+    literals = [allowed for allowed in alternatives(annotation) if get_origin(allowed) is Literal]
+    return [choice for literal in literals for choice in get_args(literal)]
 
 
 @cache
-def _defaults(kind: Any) -> Any:
-    return kind()
+def _defaults(options_class: Any) -> Any:
+    return options_class()
 
 
 @cache
-def _choices_by_key(kind: Any, name: str) -> dict[str, Any]:
-    return {_key(choice): choice for choice in choices(kind.model_fields[name].annotation)}
+def _choices_by_key(options_class: Any, name: str) -> dict[str, Any]:
+    annotation = options_class.model_fields[name].annotation
+    return {_key(choice): choice for choice in choices(annotation)}
 
 
 def _as_choice(value: Any, by_key: dict[str, Any]) -> Any:

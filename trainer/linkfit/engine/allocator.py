@@ -4,7 +4,11 @@ import ctypes
 import sys
 from typing import Any
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+# These are the numbers of mallopt's parameters, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_LARGEST_HEAP_BLOCK = 32 << 20  # A larger block is mapped afresh each time.
+_KEPT_FREE_BYTES = 64 << 20  # So much free memory stays at the top of the heap.
 
 
 def keep_temporaries() -> None:
@@ -13,12 +17,12 @@ def keep_temporaries() -> None:
     These are the thresholds that glibc would reach by itself, unless a variable pins them, as Dask's workers do.
     """
     if mallopt := _glibc("mallopt"):
-        mallopt(_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
 
 
 def return_freed_memory() -> None:
-    """What a thread has freed is otherwise kept for that thread alone."""
+    """Give freed memory back to the system. What a thread has freed is otherwise kept for that thread alone."""
     if malloc_trim := _glibc("malloc_trim"):
         malloc_trim(0)
 

@@ -13,24 +13,24 @@ U = TypeVar("U")
 class Shards(ABC, Generic[T]):
     """An ordered collection of shards, which is used only by applying functions to them."""
 
-    in_memory = False  # of this process
+    in_memory = False  # The shards are in the memory of this process.
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
     def each(self, function: Callable[[T], U]) -> Iterator[U]:
-        """The function's results, brought to the caller in shard order."""
+        """Apply the function to every shard, and bring the results to the caller in shard order."""
 
     @abstractmethod
     def map_with(self, function: Callable[[T, Any], U], arguments: Sequence[Any]) -> "Shards[U]":
-        """New shards that stay where these are. Each shard gets its own argument."""
+        """Make new shards, which stay where these are. Each shard gets its own argument."""
 
     def map(self, function: Callable[[T], U]) -> "Shards[U]":
         return self.map_with(lambda shard, _: function(shard), [None] * len(self))
 
     def sum(self, function: Callable[[T], U]) -> U:
-        """The results combined in a fixed order, so that the total does not depend on timing."""
+        """Add up the function's results in a fixed order, so that the total does not depend on timing."""
         return reduce(combine, self.each(function))
 
 
@@ -39,19 +39,21 @@ class Executor(Protocol):
         """Run each reader, prepare each piece that it yields, and keep the results as shards."""
 
 
-def combine(a: Any, b: Any) -> Any:
-    """Add two sums: tuples and lists item by item, dicts key by key, and anything else with `+`."""
-    if a is None or b is None:
-        return b if a is None else a
-    if isinstance(a, dict):
-        return a | {key: combine(a[key], value) if key in a else value for key, value in b.items()}
-    if isinstance(a, tuple | list):
-        return _like(a, map(combine, a, b))
-    return a + b
+def combine(left: Any, right: Any) -> Any:
+    """Add two sums: tuples and lists item by item, dicts key by key, and anything else with `+`. None adds nothing."""
+    if left is None:
+        return right
+    if right is None:
+        return left
+    if isinstance(left, dict):
+        return left | {key: combine(left[key], value) if key in left else value for key, value in right.items()}
+    if isinstance(left, tuple | list):
+        return _like(left, map(combine, left, right))
+    return left + right
 
 
 def map_leaves(value: Any, is_leaf: Callable[[Any], bool], function: Callable[[Any], Any]) -> Any:
-    """A copy of nested dataclasses, dicts, tuples and lists with `function` applied to the leaves."""
+    """Copy nested dataclasses, dicts, tuples and lists, with `function` applied to the leaves."""
     if is_leaf(value):
         return function(value)
     if isinstance(value, dict):
@@ -65,4 +67,5 @@ def map_leaves(value: Any, is_leaf: Callable[[Any], bool], function: Callable[[A
 
 
 def _like(sequence: Any, items: Iterable[Any]) -> Any:
+    """Put the items in a sequence of the same type, which may be a named tuple."""
     return sequence._make(items) if hasattr(sequence, "_make") else type(sequence)(items)

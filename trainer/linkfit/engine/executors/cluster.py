@@ -4,6 +4,7 @@ A partition is the list of shards that a run of readers gave. Every partition is
 scattered data, so that Dask can compute it again when a worker dies.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,9 +15,9 @@ from typing import Any
 from linkfit.engine.executors.base import Shards, T, U, combine
 from linkfit.engine.executors.threads import single_threaded_blas
 
-_FAN_IN = 8
-_PARTITIONS_PER_THREAD = 2
-_MOST_READERS = 16  # in one partition, which must fit a worker's memory and is lost as a whole
+_FAN_IN = 8  # One task adds up so many sums, which keeps the tree shallow without piling them on one worker.
+_PARTITIONS_PER_THREAD = 2  # A thread that finishes early then has more to take on.
+_MOST_READERS = 16  # A partition has no more, since it must fit a worker's memory and is lost as a whole.
 
 
 class _Opaque:
@@ -54,7 +55,9 @@ def _total(*sums: Any) -> Any:
 
 class DaskShards(Shards[T]):
     def __init__(self, client: Any, partitions: list[Any], sizes: list[int]) -> None:
-        self._client, self._partitions, self._sizes = client, partitions, sizes
+        self._client = client
+        self._partitions = partitions
+        self._sizes = sizes  # Each partition has so many shards.
 
     def __len__(self) -> int:
         return sum(self._sizes)
@@ -65,14 +68,14 @@ class DaskShards(Shards[T]):
 
     def map_with(self, function: Callable[[T, Any], U], arguments: Sequence[Any]) -> Shards[U]:
         remaining = iter(arguments)
-        partitions = [
-            self._client.submit(_map, partition, _Opaque(function), _Opaque(list(islice(remaining, size))), pure=False)
-            for partition, size in zip(self._partitions, self._sizes, strict=True)
-        ]
-        return DaskShards(self._client, partitions, self._sizes)
+        mapped = []
+        for partition, size in zip(self._partitions, self._sizes, strict=True):
+            partition_arguments = _Opaque(list(islice(remaining, size)))
+            mapped.append(self._client.submit(_map, partition, _Opaque(function), partition_arguments, pure=False))
+        return DaskShards(self._client, mapped, self._sizes)
 
     def sum(self, function: Callable[[T], U]) -> U:
-        """Added up as a tree on the workers, so that one sum reaches the caller."""
+        """Add up as a tree on the workers, so that only one sum reaches the caller."""
         sums = self._client.map(_sum, self._partitions, function=_Opaque(function), pure=False)
         while len(sums) > 1:
             groups = (sums[start : start + _FAN_IN] for start in range(0, len(sums), _FAN_IN))
@@ -89,18 +92,24 @@ class DaskExecutor:
         return max(1, sum(self.client.nthreads().values()))
 
     def hold(self, readers: Sequence[Callable[[], Iterable[T]]], prepare: Callable[[T], U]) -> Shards[U]:
-        """In few partitions, since every pass costs a task for each."""
-        count = min(len(readers), max(_PARTITIONS_PER_THREAD * self.threads, -(-len(readers) // _MOST_READERS)))
+        """Group the readers into few partitions, since every pass costs a task for each."""
+        enough_for_threads = _PARTITIONS_PER_THREAD * self.threads
+        enough_for_memory = math.ceil(len(readers) / _MOST_READERS)
+        count = min(len(readers), max(enough_for_threads, enough_for_memory))
         cuts = [len(readers) * k // count for k in range(count + 1)]
-        readers = [partial(_chained, readers[start:stop]) for start, stop in pairwise(cuts)]
+        runs = [partial(_chained, readers[start:stop]) for start, stop in pairwise(cuts)]
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # an in-memory frame travels with its tasks
-            return self._held([self.client.submit(_read, _Opaque(r), _Opaque(prepare), pure=False) for r in readers])
+            warnings.filterwarnings("ignore", "Sending large graph")  # An in-memory frame travels with its tasks.
+            return self._as_shards([self._submit_read(run, prepare) for run in runs])
 
     def hold_frame(self, frame: Any, split: Callable[[Any], Iterable[T]], prepare: Callable[[T], U]) -> Shards[U]:
-        """The partitions of a Dask DataFrame, each split into shards on the worker that computes it."""
+        """Hold the partitions of a Dask DataFrame, each split into shards on the worker that computes it."""
         parts = self.client.compute(frame.to_delayed())
-        return self._held([self.client.submit(_read, _Opaque(split), _Opaque(prepare), p, pure=False) for p in parts])
+        return self._as_shards([self._submit_read(split, prepare, part) for part in parts])
 
-    def _held(self, partitions: list[Any]) -> Shards[Any]:
-        return DaskShards(self.client, partitions, self.client.gather(self.client.map(len, partitions, pure=False)))
+    def _submit_read(self, reader: Callable[..., Iterable[T]], prepare: Callable[[T], U], *inputs: Any) -> Any:
+        return self.client.submit(_read, _Opaque(reader), _Opaque(prepare), *inputs, pure=False)
+
+    def _as_shards(self, partitions: list[Any]) -> Shards[Any]:
+        sizes = self.client.gather(self.client.map(len, partitions, pure=False))
+        return DaskShards(self.client, partitions, sizes)

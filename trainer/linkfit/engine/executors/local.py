@@ -32,4 +32,5 @@ class LocalExecutor:
     threads: int = 1
 
     def hold(self, readers: Sequence[Callable[[], Iterable[T]]], prepare: Callable[[T], U]) -> Shards[U]:
-        return LocalShards(chain.from_iterable(read() for read in readers), self.threads).map(prepare)
+        pieces = chain.from_iterable(read() for read in readers)
+        return LocalShards(pieces, self.threads).map(prepare)
