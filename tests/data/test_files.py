@@ -29,7 +29,9 @@ def make_table():
         "cars": random.integers(1, 5, 40).astype(float),
         "loss": random.normal(size=40).round(4),
     })  # fmt: skip
-    table.loc[3, "prämie"], table.loc[5, "town"], table.loc[7, "cars"] = None, None, None
+    table.loc[3, "prämie"] = None
+    table.loc[5, "town"] = None
+    table.loc[7, "cars"] = None
     return table
 
 
