@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["LinkfitError", "Model", "Registry", "ScorerClient", "load"]
 
-_HOMES = {
+# The module of each public name. It is imported on first use, so that importing the package is quick.
+_MODULES = {
     "LinkfitError": "errors",
     "Model": "model.model",
     "Registry": "registry",
@@ -23,6 +24,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    module = import_module(f"{__name__}.{_MODULES[name]}")
+    return getattr(module, name)

@@ -11,18 +11,20 @@ from typing import BinaryIO
 from linkfit_scorer.errors import DataError, LimitError, LinkfitError
 from linkfit_scorer.names import quote
 
+_LONGEST_DRAFT_STEM = 100  # This leaves room for the draft's suffix within a file system's limit on names.
+
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Write beside `path`, and move the file into place once the block has succeeded."""
     target = Path(path).expanduser()
     try:
-        if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+        if target.exists() and not target.is_file():  # A pipe or a device cannot be replaced.
             with target.open("wb") as file:
                 yield file
             return
         target = target.resolve()
-        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        draft = target.with_name(f".{target.name[:_LONGEST_DRAFT_STEM]}.{secrets.token_hex(4)}.part")
         try:
             with draft.open("xb") as file:
                 yield file
@@ -48,6 +50,7 @@ def sync(path: Path) -> None:
 
 
 def write_error(error: OSError, what: str) -> LinkfitError:
+    """Turn the system's error into one for the user. `what` names the thing that was being written."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return LimitError(f"Cannot write {what}: the disk is full. Free some space and try again.")
     return DataError(f"Cannot write {what}: {error.strerror or error}.")

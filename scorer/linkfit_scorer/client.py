@@ -18,7 +18,8 @@ from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.model.model import Scores
 from linkfit_scorer.serving.channel import Connection
 
-_PAUSES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds before each retry
+_RETRY_PAUSES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
+_LARGEST_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
 
 Data = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
@@ -32,7 +33,8 @@ class ScorerClient:
         addresses = address.split(",") if isinstance(address, str) else address
         self._connections = [Connection(one, **security) for one in addresses]
         self._stubs = [ScorerStub(connection.channel) for connection in self._connections]  # type: ignore[no-untyped-call]
-        self._timeout, self._turns = timeout, itertools.count()
+        self._timeout = timeout
+        self._turns = itertools.count()
 
     def score(
         self, model: str, data: Data, *, version: str | int = "", offset: bool = True, contributions: bool = False,
@@ -46,16 +48,16 @@ class ScorerClient:
         self, model: str, batches: Iterable[Data], *, version: str | int = "", offset: bool = True,
         contributions: bool = False, reject_unseen: bool = False,
     ) -> Iterator[Scores]:  # fmt: skip
-        """One result per batch, all from one version. A stream is not retried."""
-        turn, failures = next(self._turns) % len(self._stubs), []
+        """Yield one result per batch, all from one version of the model. A stream is not retried."""
+        turn = next(self._turns) % len(self._stubs)
+        failures = []
 
         def requests() -> Iterator[pb.ScoreStreamRequest]:
             try:
                 for data in batches:
-                    yield pb.ScoreStreamRequest(
-                        request=_request(model, data, version, offset, contributions, reject_unseen)
-                    )
-            except Exception as error:  # gRPC reads this on its own thread, and would hide the cause
+                    request = _request(model, data, version, offset, contributions, reject_unseen)
+                    yield pb.ScoreStreamRequest(request=request)
+            except Exception as error:  # gRPC reads the requests on its own thread, and would hide the cause.
                 failures.append(error)
 
         with self._connections[turn].calling():
@@ -79,15 +81,16 @@ class ScorerClient:
         self.close()
 
     def _call(self, method: Callable[[Any], Any], request: Any) -> Any:
-        deadline, first = time.monotonic() + self._timeout, next(self._turns)
-        for attempt, pause in enumerate([*_PAUSES, math.inf]):
-            turn = (first + attempt) % len(self._stubs)
+        """Call the RPC that `method` picks from a stub, on each address in turn until one answers."""
+        deadline = time.monotonic() + self._timeout
+        first_turn = next(self._turns)
+        for attempt, pause in enumerate([*_RETRY_PAUSES, math.inf]):
+            turn = (first_turn + attempt) % len(self._stubs)
             connection = self._connections[turn]
+            rpc = method(self._stubs[turn])
             try:
                 with connection.calling():
-                    return method(self._stubs[turn])(
-                        request, timeout=deadline - time.monotonic(), metadata=connection.metadata
-                    )
+                    return rpc(request, timeout=deadline - time.monotonic(), metadata=connection.metadata)
             except UnavailableError:
                 if time.monotonic() + pause >= deadline:
                     raise
@@ -102,21 +105,23 @@ def _request(
     request = pb.ScoreRequest(
         model=reference, omit_offset=not offset, contributions=contributions, reject_unseen=reject_unseen
     )
-    is_row = isinstance(data, Mapping) and all(
-        isinstance(one, str | bytes) or getattr(one, "ndim", None) == 0 or not hasattr(one, "__len__")
-        for one in data.values()
-    )
+    is_row = isinstance(data, Mapping) and all(map(_is_scalar, data.values()))
     if is_row or not hasattr(data, "items"):
         for row in [data] if is_row else data:
             values = request.rows.add().values
             for name, cell in row.items():
-                _set(values[str(name)], cell)
+                _set_value(values[str(name)], cell)
     else:
         request.columns.extend(_packed(str(name), column) for name, column in data.items())
     return request
 
 
-def _set(value: pb.Value, cell: Any) -> None:
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0 or not hasattr(value, "__len__")
+
+
+def _set_value(value: pb.Value, cell: Any) -> None:
+    """Put a cell in the field that suits its type. A missing cell sets no field."""
     if isinstance(cell, float):
         value.number = cell
     elif isinstance(cell, str):
@@ -137,33 +142,40 @@ def _text(cell: Any) -> str:
 
 
 def _packed(name: str, column: Any) -> pb.PackedColumn:
+    """Pack a column as codes with levels, as doubles if they hold its numbers exactly, or else as texts."""
     if hasattr(column, "cat"):
         column = Coded(column.cat.codes.to_numpy(), column.cat.categories.tolist())
     if isinstance(column, Coded):
         coded = pb.PackedColumn.Coded(levels=map(_text, column.levels), codes=column.codes.astype("<i4").tobytes())
         return pb.PackedColumn(name=name, coded=coded)
-    values = np.asarray(column, None if isinstance(getattr(column, "dtype", None), np.dtype) else object)
-    masked = np.flatnonzero(column.mask).tolist() if isinstance(column, np.ma.MaskedArray) else []
-    if values.dtype.kind == "f" or (values.dtype.kind in "iu" and abs(values).max(initial=0) <= 2**53):
-        numbers = values.astype("<f8", copy=bool(masked))
-        if masked:
-            numbers[masked] = math.nan
+    has_numpy_type = isinstance(getattr(column, "dtype", None), np.dtype)
+    values = np.asarray(column, None if has_numpy_type else object)
+    masked_rows = np.flatnonzero(column.mask).tolist() if isinstance(column, np.ma.MaskedArray) else []
+    is_exact_integer = values.dtype.kind in "iu" and abs(values).max(initial=0) <= _LARGEST_EXACT_INTEGER
+    if values.dtype.kind == "f" or is_exact_integer:
+        numbers = values.astype("<f8", copy=bool(masked_rows))
+        if masked_rows:
+            numbers[masked_rows] = math.nan
         return pb.PackedColumn(name=name, float64=numbers.tobytes())
-    cells = values if values.dtype.kind in "Mm" else values.tolist()
+    is_time = values.dtype.kind in "Mm"
+    cells = values if is_time else values.tolist()
     texts = [cell if type(cell) is str else _text(cell) for cell in cells]
-    for row in masked:
+    for row in masked_rows:
         texts[row] = ""
     return pb.PackedColumn(name=name, texts=pb.PackedColumn.Texts(values=texts))
 
 
 def _scores(reply: pb.ScoreResponse) -> Scores:
-    classes, probabilities = tuple(reply.classes), None
-    predict = np.array([label or None for label in reply.labels], object) if classes else np.array(reply.predictions[:])
+    classes = tuple(reply.classes)
     if classes:
+        predict = np.array([label or None for label in reply.labels], object)
         probabilities = np.array(reply.probabilities[:]).reshape(-1, len(classes))
-    shares = {
-        one.name: np.array(one.values[:]).reshape(len(predict), -1 if len(predict) else 1)
-        for one in reply.contributions
-    }
-    counts = dict(reply.missing_values), dict(reply.unseen_levels)
-    return Scores(predict, classes, probabilities, shares, *counts, int(reply.model.version), reply.out_of_range)
+    else:
+        predict = np.array(reply.predictions[:])
+        probabilities = None
+    shape = (len(predict), -1) if len(predict) else (0, 1)  # NumPy cannot infer the width of no rows.
+    contributions = {term.name: np.array(term.values[:]).reshape(shape) for term in reply.contributions}
+    missing = dict(reply.missing_values)
+    unseen = dict(reply.unseen_levels)
+    version = int(reply.model.version)
+    return Scores(predict, classes, probabilities, contributions, missing, unseen, version, reply.out_of_range)

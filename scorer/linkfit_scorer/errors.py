@@ -2,7 +2,7 @@
 
 
 class LinkfitError(Exception):
-    """Base of every error whose message is meant for the user."""
+    """The message of this error, and of every subclass, is meant for the user."""
 
     status = "INVALID_ARGUMENT"
 
@@ -24,14 +24,20 @@ class ModelFileError(LinkfitError):
 
 
 class NotFoundError(LinkfitError):
+    """The model, version, frame or job does not exist."""
+
     status = "NOT_FOUND"
 
 
 class AccessError(LinkfitError):
+    """The server does not allow the request, whoever makes it."""
+
     status = "PERMISSION_DENIED"
 
 
 class AuthenticationError(LinkfitError):
+    """The request has no valid token."""
+
     status = "UNAUTHENTICATED"
 
 
@@ -48,6 +54,8 @@ class LimitError(LinkfitError):
 
 
 class UnavailableError(LinkfitError):
+    """A server or a registry cannot be reached. The same request may succeed later."""
+
     status = "UNAVAILABLE"
 
 

@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable
 
 from linkfit_scorer.errors import DataError
 
-_LONGEST_QUOTE = 120
-_MOST_CANDIDATES = 5000  # comparing spellings is slow, and a wide sparse frame has far more names than this
+_LONGEST_QUOTE = 120  # characters
+_MOST_CANDIDATES = 5000  # Comparing spellings is slow, and a wide sparse frame has far more names than this.
 
 
 def quote(text: object) -> str:
-    """Users' text as it appears in a message: quoted, escaped and bounded."""
+    """Quote, escape and shorten a user's text, so that it is safe in a message."""
     shown = str(text).encode(errors="replace").decode()
     if len(shown) > _LONGEST_QUOTE:
         shown = shown[:_LONGEST_QUOTE] + "..."
@@ -20,26 +20,28 @@ def quote(text: object) -> str:
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first `most` names, and count the rest."""
     names = list(names)
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(quote, names[:most])) + rest
 
 
-def suggestion(name: str, known: Collection[str]) -> str:
-    """A sentence that offers the nearest known name, or else lists some."""
-    folded = {fold(candidate[:_LONGEST_QUOTE]): candidate for candidate in list(known)[:_MOST_CANDIDATES]}
+def suggestion(name: str, choices: Collection[str]) -> str:
+    """Write a sentence that offers the choice nearest to `name`, or else lists some choices."""
+    folded = {fold(choice[:_LONGEST_QUOTE]): choice for choice in list(choices)[:_MOST_CANDIDATES]}
     nearest = difflib.get_close_matches(fold(name[:_LONGEST_QUOTE]), folded, n=1)
     if nearest:
         return f"Did you mean {quote(folded[nearest[0]])}?"
-    return f"Choose from {listing(known)}." if known else "There are none."
+    return f"Choose from {listing(choices)}." if choices else "There are none."
 
 
 def fold(name: str) -> str:
+    """Remove the differences that users do not see or mean: padding, case and Unicode form."""
     return unicodedata.normalize("NFC", name.strip()).casefold()
 
 
 def find_column(name: str, available: Collection[str]) -> str:
-    """The column called `name`, or else the only one that differs from it just in case, padding or Unicode form."""
+    """Find the column called `name`, or else the only one that differs just in case, padding or Unicode form."""
     if name in available:
         return name
     matches = [candidate for candidate in available if fold(candidate) == fold(name)]
@@ -51,8 +53,9 @@ def find_column(name: str, available: Collection[str]) -> str:
 
 
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
-    """The names, with `_2`, `_3`... added to any that is taken or repeats an earlier one."""
-    names, used = list(names), set(taken)
+    """Add `_2`, `_3` and so on to any name that is taken or repeats an earlier one."""
+    names = list(names)
+    used = set(taken)
     reserved = used | set(names)
     last_suffix: dict[str, int] = {}
     for position, name in enumerate(names):

@@ -25,8 +25,8 @@ if __name__ == "__main__":
         import linkfit.data.formats.svmlight
         import linkfit.data.formats.transcribed
         import linkfit.results.storage
-        import linkfit_scorer.service.http
         import linkfit_scorer.service.inference
+        import linkfit_scorer.service.json_tensors
         import linkfit_scorer.service.native  # noqa: F401
 
 from google.protobuf.message import DecodeError
@@ -35,7 +35,7 @@ import linkfit as lf
 from linkfit.estimators.catalog import from_bytes
 from linkfit_proto import inference_pb2, model_pb2, scorer_pb2
 from linkfit_scorer.model import file
-from linkfit_scorer.service import http
+from linkfit_scorer.service import json_tensors
 from linkfit_scorer.service.cache import Served
 from linkfit_scorer.service.inference import InferenceService
 from linkfit_scorer.service.native import NativeService
@@ -70,7 +70,7 @@ def request(data):
     with suppress(lf.LinkfitError, DecodeError):
         InferenceService(scoring, bool).model_infer(inference_pb2.ModelInferRequest.FromString(data))
     with suppress(lf.LinkfitError):
-        http.infer(scoring, served, data, str(data.rfind(b"}") + 1))
+        json_tensors.infer(scoring, served, data, str(data.rfind(b"}") + 1))
 
 
 def _tables():

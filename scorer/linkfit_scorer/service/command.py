@@ -16,7 +16,7 @@ from linkfit_scorer.serving.settings import COUNT, Listening, flags, run_command
 @flags(Listening, ScorerSettings)
 def command(listening: Listening, settings: ScorerSettings, registry: str, workers: int) -> None:
     """Score rows with the models of a registry. Every flag can also be set as a LINKFIT_* variable."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # scoring uses no BLAS, whose idle threads cost memory
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Scoring uses no BLAS, whose idle threads cost memory.
     from linkfit_scorer.service.workers import serve, supervise
 
     if workers == 1:

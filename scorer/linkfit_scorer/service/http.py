@@ -1,27 +1,27 @@
-"""The Open Inference Protocol over HTTP: JSON, and its extension for binary tensors."""
+"""The routes of the Open Inference Protocol over HTTP."""
 
 import asyncio
-import json
-import math
 import threading
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 import prometheus_client
 from aiohttp import web
 
 from linkfit_scorer.errors import DataError, LimitError, LinkfitError, UnavailableError
-from linkfit_scorer.service import tensors
+from linkfit_scorer.service import json_tensors, tensors
 from linkfit_scorer.service.cache import Served
 from linkfit_scorer.service.scoring import Scoring
-from linkfit_scorer.serving.server import Server, cannot_listen, metrics_registry, tls_context
+from linkfit_scorer.serving.metrics import metrics_registry
+from linkfit_scorer.serving.server import Server
+from linkfit_scorer.serving.settings import cannot_listen
+from linkfit_scorer.serving.tls import tls_context
 
 _HEADER_LENGTH = "Inference-Header-Content-Length"
 _STATUSES = {
     "INVALID_ARGUMENT": 400, "UNAUTHENTICATED": 401, "PERMISSION_DENIED": 403, "NOT_FOUND": 404,
     "FAILED_PRECONDITION": 409, "RESOURCE_EXHAUSTED": 429, "INTERNAL": 500, "UNAVAILABLE": 503,
 }  # fmt: skip
-_BODY_SECONDS = 60
+_BODY_SECONDS = 60  # A client that sends its body slower than this loses its place among the requests in flight.
 
 Answer = Callable[[web.Request, bytes], web.Response]
 
@@ -30,7 +30,9 @@ class HttpServer:
     """It runs its own event loop in a thread, and shares the gRPC server's settings and gate."""
 
     def __init__(self, server: Server, scoring: Scoring) -> None:
-        self._server, self._scoring, self._loop = server, scoring, asyncio.new_event_loop()
+        self._server = server
+        self._scoring = scoring
+        self._loop = asyncio.new_event_loop()
         app = web.Application(client_max_size=server.settings.max_message_mb << 20)
         app.router.add_get("/v2/health/live", self._live)
         app.router.add_get("/v2/health/ready", self._ready)
@@ -43,14 +45,13 @@ class HttpServer:
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=server.settings.drain_timeout)
 
     def start(self, port: int, shares_port: bool) -> int:
-        settings, run = self._server.settings, self._loop.run_until_complete
-        run(self._runner.setup())
+        """Start listening, and return the port."""
+        settings = self._server.settings
+        self._loop.run_until_complete(self._runner.setup())
         try:
-            run(
-                web.TCPSite(
-                    self._runner, settings.host, port, ssl_context=tls_context(settings), reuse_port=shares_port
-                ).start()
-            )
+            tls = tls_context(settings)
+            site = web.TCPSite(self._runner, settings.host, port, ssl_context=tls, reuse_port=shares_port)
+            self._loop.run_until_complete(site.start())
         except OSError:
             raise cannot_listen(settings.address(port)) from None
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
@@ -61,6 +62,8 @@ class HttpServer:
         self._loop.call_soon_threadsafe(self._loop.stop)
 
     def _guarded(self, method: str, answer: Answer) -> Callable[[web.Request], Awaitable[web.Response]]:
+        """Make a handler that passes the gate, answers on another thread, and turns errors into statuses."""
+
         async def handle(request: web.Request) -> web.Response:
             try:
                 with self._server.gate.admitting(f"HTTP {method}", request.headers.get("Authorization", "")):
@@ -97,61 +100,17 @@ class HttpServer:
         return web.json_response({"name": self._served(request).name, "ready": True})
 
     def _infer(self, request: web.Request, body: bytes) -> web.Response:
-        header, binary = infer(self._scoring, self._served(request), body, request.headers.get(_HEADER_LENGTH))
+        header_length = request.headers.get(_HEADER_LENGTH)
+        header, binary = json_tensors.infer(self._scoring, self._served(request), body, header_length)
         if not binary:
             return web.Response(body=header, content_type="application/json")
         return web.Response(body=b"".join([header, *binary]), headers={_HEADER_LENGTH: str(len(header))})
 
 
 class _TooLarge(LimitError):
-    pass
+    """HTTP has its own status for a body that is over the limit."""
 
 
 def _metrics(request: web.Request, body: bytes) -> web.Response:
     content = prometheus_client.generate_latest(metrics_registry())
     return web.Response(body=content, headers={"Content-Type": prometheus_client.CONTENT_TYPE_LATEST})
-
-
-def infer(scoring: Scoring, served: Served, body: bytes, header_length: str | None) -> tuple[bytes, list[bytes]]:
-    """The reply's JSON, and the binary tensors that follow it."""
-    try:
-        position = len(body) if header_length is None else int(header_length)
-        asked, inputs = json.loads(body[:position]), []
-        for tensor in asked["inputs"]:
-            size = (tensor.get("parameters") or {}).get("binary_data_size")
-            data = _flat(tensor["data"]) if size is None else body[position : (position := position + size)]
-            inputs.append(
-                tensors.Input(str(tensor["name"]), str(tensor["datatype"]), list(map(int, tensor["shape"])), data)
-            )
-        parameters = dict(asked.get("parameters") or {})
-        wanted = {
-            str(one["name"]): (one.get("parameters") or {}).get("binary_data") for one in asked.get("outputs") or ()
-        }
-        reply = {"model_name": served.name, "model_version": str(served.version), "id": str(asked.get("id", ""))}
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError):
-        raise DataError(
-            'The body must be JSON with "inputs", each with a "name", "datatype", "shape" and "data".'
-        ) from None
-    outputs, binary = [], []
-    inferred = tensors.infer(scoring, served, inputs, list(wanted), parameters)
-    for output in inferred.outputs:
-        is_binary = wanted.get(output.name)
-        if parameters.get("binary_data_output") if is_binary is None else is_binary:
-            binary.append(output.raw())
-            outputs.append(output.header | {"parameters": {"binary_data_size": len(binary[-1])}})
-        else:
-            items = [
-                item.decode() if isinstance(item, bytes) else item if math.isfinite(item) else None
-                for item in output.items()
-            ]
-            outputs.append(output.header | {"data": items})
-    counts = {"parameters": inferred.counts} if inferred.counts else {}
-    return json.dumps(reply | counts | {"outputs": outputs}).encode(), binary
-
-
-def _flat(data: list[Any]) -> list[Any]:
-    """Data may be nested as its shape is."""
-    flat = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in data]
-    if not isinstance(data, list) or {list, dict} & set(map(type, flat)):
-        raise ValueError
-    return flat

@@ -39,17 +39,18 @@ class InferenceService:
 
     def model_infer(self, request: pb.ModelInferRequest) -> pb.ModelInferResponse:
         """A request with raw contents is answered with raw contents."""
-        served, raw = self.scoring.cache.get(request.model_name, request.model_version), request.raw_input_contents
+        served = self.scoring.cache.get(request.model_name, request.model_version)
+        raw = request.raw_input_contents
         if raw and len(raw) != len(request.inputs):
             raise DataError(f"There are {len(request.inputs)} inputs, but {len(raw)} raw contents.")
-        contents = raw or map(_typed, request.inputs)
+        contents = raw or map(_typed_contents, request.inputs)
         inputs = [
-            tensors.Input(one.name, one.datatype, one.shape[:], data)
-            for one, data in zip(request.inputs, contents, strict=True)
+            tensors.Input(tensor.name, tensor.datatype, tensor.shape[:], data)
+            for tensor, data in zip(request.inputs, contents, strict=True)
         ]  # type: ignore[arg-type]
         parameters = {
-            name: getattr(one, one.WhichOneof("parameter_choice") or "bool_param")
-            for name, one in request.parameters.items()
+            name: getattr(parameter, parameter.WhichOneof("parameter_choice") or "bool_param")
+            for name, parameter in request.parameters.items()
         }
         reply = pb.ModelInferResponse(model_name=served.name, model_version=str(served.version), id=request.id)
         inferred = tensors.infer(self.scoring, served, inputs, [one.name for one in request.outputs], parameters)
@@ -64,7 +65,8 @@ class InferenceService:
         return reply
 
 
-def _typed(tensor: pb.InferTensor) -> bytes | list[object]:
+def _typed_contents(tensor: pb.InferTensor) -> bytes | list[object]:
+    """Integers of up to 32 bits share two fields. Doubles go on as bytes, which NumPy reads fastest."""
     field = _FIELDS.get(tensor.datatype) or ("uint" if tensor.datatype.startswith("U") else "int")
     items = getattr(tensor.contents, f"{field}_contents")
     return array("d", items[:]).tobytes() if field == "fp64" else items[:]

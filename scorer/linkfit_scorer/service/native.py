@@ -10,10 +10,10 @@ from linkfit_proto import scorer_pb2 as pb
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded, Values
 from linkfit_scorer.model.messages import column_message, response_message
-from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.model import Model, Scores
 from linkfit_scorer.names import quote
 from linkfit_scorer.service.cache import Served
-from linkfit_scorer.service.scoring import Scoring
+from linkfit_scorer.service.scoring import Scoring, row_count
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,12 @@ class NativeService:
         return self._score(self._served(request.model), request)
 
     def score_stream(self, requests: Iterator[pb.ScoreStreamRequest]) -> Iterator[pb.ScoreStreamResponse]:
-        asked = None
+        """The model is looked up only when the reference changes, so a moved alias does not affect a stream."""
+        reference = None
         for message in requests:
-            if message.request.model != asked:
-                asked, served = message.request.model, self._served(message.request.model)
+            if message.request.model != reference:
+                reference = message.request.model
+                served = self._served(reference)
             yield pb.ScoreStreamResponse(response=self._score(served, message.request))
 
     def get_model_metadata(self, request: pb.GetModelMetadataRequest) -> pb.GetModelMetadataResponse:
@@ -47,28 +49,31 @@ class NativeService:
         if request.rows and request.columns:
             raise DataError("Give rows or columns, not both.")
         self.scoring.check_rows(len(request.rows))
+        offset = not request.omit_offset
         if request.columns:
             data = {column.name: _unpacked(column) for column in request.columns}
             if len(data) < len(request.columns):
                 raise DataError("Two of the columns have the same name.")
         else:
-            data = _transposed(request.rows, served.model, not request.omit_offset)
-        count = len(request.rows) or len(next(iter(data.values()), ()))
-        scores = self.scoring.score(
-            served, data, count, not request.omit_offset, request.reject_unseen, request.contributions
-        )
-        reply = pb.ScoreResponse(model=_reference(served), missing_values=scores.missing, unseen_levels=scores.unseen)
-        if scores.out_of_range:
-            reply.out_of_range = scores.out_of_range
-        if scores.probabilities is None:
-            reply.predictions.extend(scores.predict.tolist())
-        else:
-            reply.labels.extend([label or "" for label in scores.predict.tolist()])
-            reply.classes.extend(scores.classes)
-            reply.probabilities.extend(scores.probabilities.ravel().tolist())
-        for name, shares in scores.contributions.items():
-            reply.contributions.add(name=name, values=shares.ravel().tolist())
-        return reply
+            data = _transposed(request.rows, served.model, offset)
+        count = len(request.rows) or row_count(data)
+        scores = self.scoring.score(served, data, count, offset, request.reject_unseen, request.contributions)
+        return _reply(served, scores)
+
+
+def _reply(served: Served, scores: Scores) -> pb.ScoreResponse:
+    reply = pb.ScoreResponse(model=_reference(served), missing_values=scores.missing, unseen_levels=scores.unseen)
+    if scores.out_of_range:
+        reply.out_of_range = scores.out_of_range
+    if scores.probabilities is None:
+        reply.predictions.extend(scores.predict.tolist())
+    else:
+        reply.labels.extend([label or "" for label in scores.predict.tolist()])
+        reply.classes.extend(scores.classes)
+        reply.probabilities.extend(scores.probabilities.ravel().tolist())
+    for name, contribution in scores.contributions.items():
+        reply.contributions.add(name=name, values=contribution.ravel().tolist())
+    return reply
 
 
 def _reference(served: Served) -> model_pb2.ModelRef:
@@ -76,7 +81,7 @@ def _reference(served: Served) -> model_pb2.ModelRef:
 
 
 def _transposed(rows: Sequence[pb.Row], model: Model, offset: bool) -> dict[str, Values]:
-    """Every row must name every column, so that a misspelt one cannot pass as missing."""
+    """Turn rows into columns. Every row must name every column, so that a misspelt one cannot pass as missing."""
     data: dict[str, list[object]] = {column.name: [] for column in model.inputs(offset)}
     for number, row in enumerate(rows, 1):
         values = row.values
@@ -99,7 +104,8 @@ def _unpacked(column: pb.PackedColumn) -> Values:
         case "float64" if len(column.float64) % 8 == 0:
             return np.frombuffer(column.float64, "<f8")
         case "coded" if len(column.coded.codes) % 4 == 0:
-            codes, levels = np.frombuffer(column.coded.codes, "<i4"), column.coded.levels[:]
+            codes = np.frombuffer(column.coded.codes, "<i4")  # The code -1 is a missing value.
+            levels = column.coded.levels[:]
             if len(codes) and not -1 <= codes.min() <= codes.max() < len(levels):
                 raise DataError(f"Column {quote(column.name)} has a code outside its {len(levels)} levels.")
             return Coded(codes, levels)

@@ -15,8 +15,12 @@ from linkfit_scorer.serving.server import Server
 
 
 class Scorer:
+    """Offers every scoring protocol on a server, and keeps the models in step with the registry."""
+
     def __init__(self, server: Server, registry: Registry, settings: ScorerSettings) -> None:
-        self._server, self._settings, self._stopping = server, settings, threading.Event()
+        self._server = server
+        self._settings = settings
+        self._stopping = threading.Event()
         self._cache = ModelCache(registry, settings.max_models, settings.max_models_mb << 20)
         self._scoring = Scoring(self._cache, settings.max_rows)
         self._http: Any = None
@@ -38,13 +42,16 @@ class Scorer:
             self._http.stop()
 
     def _follow_registry(self) -> None:
-        is_loaded, delay = False, 0.0
+        """The server reports ready once the wanted models have been loaded."""
+        is_loaded = False
+        delay = 0.0
         while not self._stopping.wait(delay):
             try:
                 self._cache.refresh()
-                if not is_loaded and (is_loaded := self._cache.preload(self._settings.model)):
+                if not is_loaded and self._cache.preload(self._settings.model):
+                    is_loaded = True
                     self._server.set_ready(True)
                     logs.info("ready")
-            except Exception as error:  # this thread must outlive any one failure
+            except Exception as error:  # This thread must outlive any one failure.
                 logs.failure("cannot follow the registry", error)
             delay = self._settings.poll_seconds

@@ -17,7 +17,12 @@ _CALLS = Counter("linkfit_model_requests", "Requests scored.", ["model", "versio
 _MISSING = Counter("linkfit_missing_values", "Missing values in scored rows.", ["model", "column"])
 _UNSEEN = Counter("linkfit_unseen_levels", "Levels that the model has not seen, in scored rows.", ["model", "column"])
 _OUT_OF_RANGE = Counter("linkfit_out_of_range", "Predictions outside the range of the model's family.", ["model"])
-_MOST_VALUES_PER_ROW = 100  # in a reply, averaged over the limit on rows
+_MOST_VALUES_PER_ROW = 100  # A reply may hold this many numbers for each row that the limit on rows allows.
+
+
+def row_count(data: Mapping[str, Values]) -> int:
+    """Count the rows of the first column. The model checks that the others agree."""
+    return len(next(iter(data.values()), ()))
 
 
 @dataclass(frozen=True)
@@ -42,22 +47,31 @@ class Scoring:
     ) -> Scores:
         model = served.model
         self.check_rows(count)
-        width = len(model.response.classes) + contributions * len(model.intercept) * len(model.columns)
-        if count * width > self.max_rows * _MOST_VALUES_PER_ROW:
-            raise LimitError(f"The reply would hold {count * width:,} numbers. Send fewer rows at a time.")
+        values_per_row = len(model.response.classes)
+        if contributions:
+            values_per_row += len(model.intercept) * len(model.columns)
+        reply_size = count * values_per_row
+        if reply_size > self.max_rows * _MOST_VALUES_PER_ROW:
+            raise LimitError(f"The reply would hold {reply_size:,} numbers. Send fewer rows at a time.")
         scores = model.score(data, offset=offset, contributions=contributions, reject_unseen=reject_unseen, count=count)
-        rows, calls = _series(served.name, served.version)
-        rows.inc(count)
-        calls.inc()
-        for counter, counts in ((_MISSING, scores.missing), (_UNSEEN, scores.unseen)):
-            for column, found in counts.items():
-                counter.labels(served.name, column).inc(found)
-        if scores.out_of_range:
-            _OUT_OF_RANGE.labels(served.name).inc(scores.out_of_range)
+        _update_metrics(served, scores, count)
         return scores
+
+
+def _update_metrics(served: Served, scores: Scores, count: int) -> None:
+    rows, calls = _series(served.name, served.version)
+    rows.inc(count)
+    calls.inc()
+    for column, missing in scores.missing.items():
+        _MISSING.labels(served.name, column).inc(missing)
+    for column, unseen in scores.unseen.items():
+        _UNSEEN.labels(served.name, column).inc(unseen)
+    if scores.out_of_range:
+        _OUT_OF_RANGE.labels(served.name).inc(scores.out_of_range)
 
 
 @lru_cache(maxsize=1024)
 def _series(name: str, version: int) -> tuple[Any, Any]:
-    _OUT_OF_RANGE.labels(name)  # a series that starts at 0 lets an alert see its first increase
+    """Return a model's counters of rows and of calls. They are cached, since finding one by its labels is slow."""
+    _OUT_OF_RANGE.labels(name)  # A series that starts at 0 lets an alert see its first increase.
     return _ROWS.labels(name), _CALLS.labels(name, str(version))

@@ -13,7 +13,7 @@ from linkfit_scorer.model.columns import Array, Categorical, Values
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 from linkfit_scorer.service.cache import Served
-from linkfit_scorer.service.scoring import Scoring
+from linkfit_scorer.service.scoring import Scoring, row_count
 from linkfit_scorer.service.texts import short_texts
 
 BYTES = "BYTES"
@@ -22,44 +22,47 @@ DTYPES = {
     "INT32": "<i4", "INT64": "<i8", "FP16": "<f2", "FP32": "<f4", "FP64": "<f8",
 }  # fmt: skip
 SERVER = {"name": "linkfit-scorer", "version": __version__, "extensions": ["binary_tensor_data"]}
-_LENGTH = struct.Struct("<I")
-_FEWEST_FOR_ARRAYS = 50
+_LENGTH = struct.Struct("<I")  # In a raw BYTES tensor, each text follows its length in these four bytes.
+_FEWEST_FOR_ARRAYS = 50  # With fewer texts, a Python loop is faster than `short_texts`.
 
 
 class Input(NamedTuple):
     name: str
     datatype: str
     shape: Sequence[int]
-    data: bytes | Sequence[Any]  # raw, or one item per element
+    data: bytes | Sequence[Any]  # It is raw bytes, or one item per element.
 
 
 class Output(NamedTuple):
     name: str
-    values: Array  # of floats, or of labels
+    values: Array  # They are floats, or labels as objects.
+
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.values.dtype == object)
 
     @property
     def header(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "datatype": BYTES if self.values.dtype == object else "FP64",
-            "shape": list(self.values.shape),
-        }
+        return {"name": self.name, "datatype": BYTES if self.has_labels else "FP64", "shape": list(self.values.shape)}
 
     def items(self) -> list[Any]:
         items = self.values.ravel().tolist()
-        return [(label or "").encode() for label in items] if self.values.dtype == object else items
+        return [(label or "").encode() for label in items] if self.has_labels else items
 
     def raw(self) -> bytes:
-        if self.values.dtype != object:
+        if not self.has_labels:
             return self.values.astype("<f8", copy=False).tobytes()
         labels = self.values.ravel().tolist()
-        packed = {label: _LENGTH.pack(len(text := (label or "").encode())) + text for label in set(labels)}
+        packed = {}
+        for label in set(labels):
+            text = (label or "").encode()
+            packed[label] = _LENGTH.pack(len(text)) + text
         return b"".join(map(packed.__getitem__, labels))
 
 
 class Inferred(NamedTuple):
     outputs: list[Output]
-    counts: dict[str, int]  # the reply's parameters; a count of 0 is left out
+    counts: dict[str, int]  # They become the reply's parameters. A count of 0 is left out.
 
 
 def output_names(model: Model) -> list[str]:
@@ -68,19 +71,20 @@ def output_names(model: Model) -> list[str]:
 
 
 def metadata(served: Served) -> dict[str, Any]:
-    model, classes = served.model, len(served.model.response.classes)
+    model = served.model
+    classes = len(model.response.classes)
     outputs = [(BYTES, 1), ("FP64", classes)] if classes else [("FP64", 1)]
     return {
         "name": served.name,
         "versions": [str(served.version)],
         "platform": f"linkfit_{model.algorithm}",
         "inputs": [
-            {"name": one.name, "datatype": BYTES if isinstance(one, Categorical) else "FP64", "shape": [-1, 1]}
-            for one in model.inputs()
+            {"name": column.name, "datatype": BYTES if isinstance(column, Categorical) else "FP64", "shape": [-1, 1]}
+            for column in model.inputs()
         ],
         "outputs": [
-            {"name": name, "datatype": kind, "shape": [-1, width]}
-            for name, (kind, width) in zip(output_names(model), outputs, strict=True)
+            {"name": name, "datatype": datatype, "shape": [-1, width]}
+            for name, (datatype, width) in zip(output_names(model), outputs, strict=True)
         ],
     }
 
@@ -92,25 +96,27 @@ def infer(
     data = {tensor.name: _column(tensor, scoring) for tensor in inputs}
     if len(data) < len(inputs):
         raise DataError("Two of the inputs have the same name.")
-    flags = [parameters.get(name, False) for name in ("omit_offset", "reject_unseen")]
-    if not all(isinstance(flag, bool) for flag in flags):
+    omit_offset = parameters.get("omit_offset", False)
+    reject_unseen = parameters.get("reject_unseen", False)
+    if not (isinstance(omit_offset, bool) and isinstance(reject_unseen, bool)):
         raise DataError('The parameters "omit_offset" and "reject_unseen" must be booleans.')
-    scores = scoring.score(served, data, len(next(iter(data.values()), ())), not flags[0], flags[1])
-    outputs: dict[str, Any] = dict(
-        zip(output_names(served.model), [scores.predict[:, None], scores.probabilities], strict=False)
-    )
+    scores = scoring.score(served, data, row_count(data), not omit_offset, reject_unseen)
+    arrays: list[Any] = [scores.predict[:, None], scores.probabilities]
+    outputs = dict(zip(output_names(served.model), arrays, strict=False))
     for name in set(wanted) - outputs.keys():
         raise DataError(f"The model has no output {quote(name)}. {suggestion(name, outputs)}")
     counts = {"out_of_range": scores.out_of_range} if scores.out_of_range else {}
-    return Inferred([Output(name, outputs[name]) for name in dict.fromkeys(wanted) or outputs], counts)
+    names = dict.fromkeys(wanted) or outputs
+    return Inferred([Output(name, outputs[name]) for name in names], counts)
 
 
 def _column(tensor: Input, scoring: Scoring) -> Values:
+    """Check a tensor's datatype and shape, and decode its values."""
     name, datatype, shape, data = tensor
     if datatype != BYTES and datatype not in DTYPES:
-        raise DataError(
-            f"Input {quote(name)} has the datatype {quote(datatype)}. Use one of {listing([BYTES, *DTYPES], 13)}."
-        )
+        datatypes = [BYTES, *DTYPES]
+        choices = listing(datatypes, len(datatypes))
+        raise DataError(f"Input {quote(name)} has the datatype {quote(datatype)}. Use one of {choices}.")
     if not 1 <= len(shape) <= 2 or shape[0] < 0 or math.prod(shape[1:]) != 1:
         raise DataError(f"Input {quote(name)} has the shape {quote(list(shape))}, but must be [rows] or [rows, 1].")
     scoring.check_rows(shape[0])
@@ -118,7 +124,8 @@ def _column(tensor: Input, scoring: Scoring) -> Values:
     if isinstance(data, bytes) and datatype == BYTES:
         values = _texts(data, shape[0])
     elif isinstance(data, bytes):
-        values = None if len(data) % np.dtype(DTYPES[datatype]).itemsize else np.frombuffer(data, DTYPES[datatype])
+        has_whole_values = len(data) % np.dtype(DTYPES[datatype]).itemsize == 0
+        values = np.frombuffer(data, DTYPES[datatype]) if has_whole_values else None
     elif datatype != BYTES:
         values = _numbers(name, datatype, data)
     if values is None or len(values) != shape[0]:
@@ -127,22 +134,24 @@ def _column(tensor: Input, scoring: Scoring) -> Values:
 
 
 def _numbers(name: str, datatype: str, items: Sequence[Any]) -> Array:
-    """JSON's null is missing."""
+    """JSON's null is a missing value. An integer tensor that holds one, or a float, is read as doubles."""
     try:
-        if not set(map(type, items)) <= {int, float, bool, type(None)}:
+        types = set(map(type, items))
+        if not types <= {int, float, bool, type(None)}:
             raise ValueError
-        is_exact = datatype.startswith("FP") or not {float, type(None)} & set(map(type, items))
+        fits_datatype = datatype.startswith("FP") or not types & {float, type(None)}
         with np.errstate(over="ignore"):
-            return np.array(items, DTYPES[datatype] if is_exact else np.float64)
+            return np.array(items, DTYPES[datatype] if fits_datatype else np.float64)
     except (ValueError, OverflowError):
         raise DataError(f"Input {quote(name)} has a value that is not {datatype}.") from None
 
 
 def _texts(raw: bytes, count: int) -> Values | None:
-    """Each text follows its length. None if the bytes do not add up."""
+    """Decode texts that each follow their length. Return None if the lengths do not add up to the bytes."""
     if count >= _FEWEST_FOR_ARRAYS and (coded := short_texts(raw, count)):
         return coded
-    texts, position = list[bytes](), 0
+    texts: list[bytes] = []
+    position = 0
     while position + 4 <= len(raw) and len(texts) < count:
         start = position + 4
         position = start + _LENGTH.unpack_from(raw, position)[0]

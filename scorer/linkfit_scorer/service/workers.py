@@ -16,14 +16,17 @@ from linkfit_scorer.service.scorer import Scorer
 from linkfit_scorer.service.settings import ScorerSettings
 from linkfit_scorer.serving import logs
 from linkfit_scorer.serving.gate import Gate
-from linkfit_scorer.serving.server import Server, cannot_listen, serve_metrics, stop_signal, tls_context, wait_for
-from linkfit_scorer.serving.settings import Listening
+from linkfit_scorer.serving.metrics import serve_metrics
+from linkfit_scorer.serving.server import Server, stop_signal, wait_for
+from linkfit_scorer.serving.settings import Listening, cannot_listen
+from linkfit_scorer.serving.tls import tls_context
 
 
 def serve(location: str, listening: Listening, settings: ScorerSettings, started: Any = None) -> None:
-    """Until SIGTERM. As one worker of several, it sets the event `started`, and ends with its parent."""
+    """Serve until SIGTERM. As one worker of several, set the event `started`, and end with the parent process."""
     logs.configure()
-    stopping, is_worker = stop_signal(), started is not None
+    stopping = stop_signal()
+    is_worker = started is not None
     server = Server(listening, shares_port=is_worker)
     scorer = Scorer(server, Registry(location, create=False), settings)
     server.start()
@@ -48,55 +51,80 @@ def _end_with_parent(stopping: threading.Event) -> None:
 
 
 def supervise(location: str, listening: Listening, settings: ScorerSettings, count: int) -> None:
-    """Keeps `count` workers running, and serves their summed metrics."""
-    from prometheus_client.multiprocess import mark_process_dead
-
+    """Keep `count` workers running, and serve their summed metrics."""
     logs.configure()
-    Registry(location, create=False), Gate(listening), tls_context(listening)  # bad settings fail here, once
-    stopping, context = stop_signal(), multiprocessing.get_context("spawn")
+    _check_settings(location, listening)
+    stopping = stop_signal()
     with ExitStack() as stack:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = stack.enter_context(tempfile.TemporaryDirectory(prefix="linkfit-"))
-        asked = {"port": listening.port, "probe_port": listening.probe_port, "http_port": settings.http_port}
-        ports = {name: _reserve(listening, port, stack) for name, port in asked.items() if port is not None}
+        requested = {"port": listening.port, "probe_port": listening.probe_port, "http_port": settings.http_port}
+        ports = {name: _reserve(listening, port, stack) for name, port in requested.items() if port is not None}
         listening = replace(listening, port=ports["port"], probe_port=ports.get("probe_port"))
-        arguments = location, listening, replace(settings, http_port=ports.get("http_port"))
+        settings = replace(settings, http_port=ports.get("http_port"))
         if listening.metrics_port is not None:
             ports["metrics_port"] = serve_metrics(listening)
-        workers: list[Any] = []
-        stack.callback(_stop_all, workers)
-
-        def start_missing() -> None:
-            events = [context.Event() for _ in range(count - len(workers))]
-            new = [context.Process(target=serve, args=(*arguments, event)) for event in events]
-            for worker in new:
-                worker.start()
-                workers.append(worker)
-            for worker, event in zip(new, events, strict=True):
-                while not event.wait(0.05) and not stopping.is_set():
-                    if not worker.is_alive():
-                        raise InternalError("A worker failed to start.")
-
-        start_missing()
-        logs.info("listening", host=listening.host, workers=[worker.pid for worker in workers], **ports)
+        pool = _Pool(count, (location, listening, settings), stopping)
+        stack.callback(pool.stop)
+        pool.fill()
+        logs.info("listening", host=listening.host, workers=[worker.pid for worker in pool.workers], **ports)
         while not stopping.is_set():
-            for worker in [worker for worker in workers if not worker.is_alive()]:
-                logs.warning("worker died", exit_code=worker.exitcode)
-                mark_process_dead(worker.pid)  # type: ignore[no-untyped-call]
-                workers.remove(worker)
-                start_missing()
+            pool.replace_dead()
             time.sleep(0.1)
 
 
-def _stop_all(workers: list[Any]) -> None:
-    for worker in workers:
-        worker.terminate()
-    for worker in workers:
-        worker.join()
+def _check_settings(location: str, listening: Listening) -> None:
+    """Let a bad registry, token file or certificate fail once here, rather than in every worker."""
+    Registry(location, create=False)
+    Gate(listening)
+    tls_context(listening)
+
+
+class _Pool:
+    """Each of its worker processes runs `serve` with the same arguments."""
+
+    def __init__(self, size: int, arguments: tuple[str, Listening, ScorerSettings], stopping: threading.Event) -> None:
+        self.workers: list[Any] = []
+        self._size = size
+        self._arguments = arguments
+        self._stopping = stopping
+
+    def fill(self) -> None:
+        """Start the workers that are lacking, and wait until they listen."""
+        context = multiprocessing.get_context("spawn")
+        events = [context.Event() for _ in range(self._size - len(self.workers))]
+        new_workers = [context.Process(target=serve, args=(*self._arguments, started)) for started in events]
+        for worker in new_workers:
+            worker.start()
+            self.workers.append(worker)
+        for worker, started in zip(new_workers, events, strict=True):
+            while not started.wait(0.05) and not self._stopping.is_set():
+                if not worker.is_alive():
+                    raise InternalError("A worker failed to start.")
+
+    def replace_dead(self) -> None:
+        from prometheus_client.multiprocess import mark_process_dead
+
+        dead = [worker for worker in self.workers if not worker.is_alive()]
+        for worker in dead:
+            logs.warning("worker died", exit_code=worker.exitcode)
+            mark_process_dead(worker.pid)  # type: ignore[no-untyped-call]
+            self.workers.remove(worker)
+            self.fill()
+
+    def stop(self) -> None:
+        for worker in self.workers:
+            worker.terminate()
+        for worker in self.workers:
+            worker.join()
 
 
 def _reserve(listening: Listening, port: int, stack: ExitStack) -> int:
-    """It is bound unshared first, so that a port in use by another scorer is an error rather than a silent split."""
-    holder = stack.enter_context(socket.socket(socket.AF_INET6 if ":" in listening.host else socket.AF_INET))
+    """Hold a port for the workers to share, and return its number.
+
+    It is bound unshared first, so that a port in use by another scorer is an error rather than a silent split.
+    """
+    address_family = socket.AF_INET6 if ":" in listening.host else socket.AF_INET
+    holder = stack.enter_context(socket.socket(address_family))
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     try:
         holder.bind((listening.host, port))

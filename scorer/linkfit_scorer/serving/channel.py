@@ -15,7 +15,8 @@ PathLike = str | os.PathLike[str]
 
 _OPTIONS = [
     ("grpc.max_receive_message_length", -1),
-    ("grpc.service_config", '{"loadBalancingConfig": [{"round_robin": {}}]}'),  # over all the addresses of a name
+    # Calls take turns over all the addresses that a host's name resolves to.
+    ("grpc.service_config", '{"loadBalancingConfig": [{"round_robin": {}}]}'),
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),
     ("grpc.dns_min_time_between_resolutions_ms", 1000),
@@ -31,19 +32,20 @@ class Connection:
         self.address = address
         self.metadata = (("authorization", f"Bearer {token.strip()}"),) if token else ()
         if tls or ca or cert:
-            self.channel = grpc.secure_channel(
-                address, grpc.ssl_channel_credentials(*map(_pem, (ca, key, cert))), _OPTIONS
-            )
+            credentials = grpc.ssl_channel_credentials(_pem(ca), _pem(key), _pem(cert))
+            self.channel = grpc.secure_channel(address, credentials, _OPTIONS)
         else:
             self.channel = grpc.insecure_channel(address, _OPTIONS)
 
     @contextmanager
     def calling(self) -> Iterator[None]:
+        """Turn a failed call into the error that the server raised, or into UnavailableError if none answered."""
         try:
             yield
         except grpc.RpcError as failure:
             call: Any = failure
-            status, details = call.code().name, call.details() or ""
+            status = call.code().name
+            details = call.details() or ""
             if status in ("UNAVAILABLE", "CANCELLED", "DEADLINE_EXCEEDED"):
                 raise UnavailableError(f"No answer from {quote(self.address)}: {details}") from None
             raise error_for(status, details) from None

@@ -26,7 +26,8 @@ class Tokens:
     """The file is read again now and then, so that tokens rotate without a restart."""
 
     def __init__(self, path: str) -> None:
-        self._path, self._read_at = Path(path), time.monotonic()
+        self._path = Path(path)
+        self._read_at = time.monotonic()
         self._tokens = self._path.read_bytes().split()
         if not self._tokens:
             raise ParameterError(f"The token file {quote(path)} is empty.")
@@ -37,7 +38,9 @@ class Tokens:
             with suppress(OSError):
                 self._tokens = self._path.read_bytes().split()
         scheme, _, token = authorization.partition(" ")
-        matches = [hmac.compare_digest(token.strip().encode(errors="replace"), known) for known in self._tokens]
+        offered = token.strip().encode(errors="replace")
+        # Every token is compared, in constant time, so that the time of a refusal gives nothing away.
+        matches = [hmac.compare_digest(offered, valid) for valid in self._tokens]
         if scheme.lower() != "bearer" or not any(matches):
             raise AuthenticationError('The request needs a valid token, as "authorization: Bearer <token>".')
 
@@ -45,20 +48,24 @@ class Tokens:
 class Gate:
     def __init__(self, settings: Listening) -> None:
         self.tokens = Tokens(settings.token_file) if settings.token_file else None
-        self._most, self._in_flight, self._lock = settings.max_in_flight, 0, threading.Lock()
+        self._most_in_flight = settings.max_in_flight
+        self._in_flight = 0
+        self._lock = threading.Lock()
 
     @contextmanager
     def admitting(self, method: str, authorization: str) -> Iterator[None]:
-        """Only LinkfitErrors leave this block."""
-        started, status = time.perf_counter(), "CANCELLED"
+        """Run a request in this block, if its token and the load allow. Any error leaves it as a LinkfitError."""
+        started = time.perf_counter()
+        status = "CANCELLED"  # It stays so if the block is abandoned, as when a client leaves a stream.
         with self._lock:
             self._in_flight += 1
-            is_full = self._in_flight > self._most
+            is_full = self._in_flight > self._most_in_flight
         try:
             if self.tokens:
                 self.tokens.check(authorization)
             if is_full:
-                raise LimitError(f"The server has its limit of {self._most} requests in flight. Try again shortly.")
+                limit = self._most_in_flight
+                raise LimitError(f"The server has its limit of {limit} requests in flight. Try again shortly.")
             yield
             status = "OK"
         except LinkfitError as error:
@@ -79,4 +86,5 @@ class Gate:
 
 @cache
 def _series(method: str, status: str) -> tuple[Any, Any]:
+    """Return a method's counter and timer. They are cached, since finding one by its labels is slow."""
     return _REQUESTS.labels(method, status), _SECONDS.labels(method)

@@ -34,6 +34,6 @@ def warning(event: str, **fields: Any) -> None:
 
 
 def failure(event: str, error: BaseException, **fields: Any) -> None:
-    """An unexpected error, by its type and where it arose."""
+    """Log an unexpected error by its type and where it arose, without its message."""
     frames = [f"{frame.filename}:{frame.lineno}" for frame in traceback.extract_tb(error.__traceback__)]
     _LOG.error(event, extra={"fields": fields | {"error": type(error).__name__, "stack": frames}})

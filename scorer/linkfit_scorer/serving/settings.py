@@ -6,14 +6,13 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from linkfit_scorer.errors import LinkfitError, ParameterError
 from linkfit_scorer.names import quote
 
-T = TypeVar("T")
 Command = Callable[..., Any]
 
 PORT = click.IntRange(0, 65535)
@@ -23,34 +22,37 @@ FILE = click.Path(exists=True, dir_okay=False)
 
 
 def setting(default: Any, kind: Any, description: str, **more: Any) -> Any:
+    """Declare a dataclass field that `flags` turns into a flag. `kind` and `more` go to `click.option`."""
     return dataclasses.field(default=default, metadata={"type": kind, "help": description, **more})
 
 
 def flags(*groups: type, **defaults: Any) -> Callable[[Command], Command]:
-    """Gives a command a flag for each field of these dataclasses, and passes it an instance of each."""
+    """Give a command a flag for each field of these dataclasses, and pass it an instance of each."""
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def run(**given: Any) -> Any:
-            built = [
-                group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)}) for group in groups
-            ]
-            return command(*built, **given)
+            instances = []
+            for group in groups:
+                values = {field.name: given.pop(field.name) for field in dataclasses.fields(group)}
+                instances.append(group(**values))
+            return command(*instances, **given)
 
         decorated: Command = run
-        for field in reversed([field for group in groups for field in dataclasses.fields(group)]):
+        fields = [field for group in groups for field in dataclasses.fields(group)]
+        for field in reversed(fields):  # Help lists first the option that was added last.
             options = {"default": defaults.get(field.name, field.default), "show_default": True, **field.metadata}
-            name = "--" + field.name.replace("_", "-")
-            decorated = click.option(
-                name, envvar=f"LINKFIT_{field.name.upper()}", is_flag=field.type is bool, **options
-            )(decorated)
+            flag = "--" + field.name.replace("_", "-")
+            variable = f"LINKFIT_{field.name.upper()}"
+            add_option = click.option(flag, envvar=variable, is_flag=field.type is bool, **options)
+            decorated = add_option(decorated)
         return decorated
 
     return decorate
 
 
 def run_command(command: click.Command, arguments: list[str] | None = None) -> None:
-    """Bad input ends in one message and exit code 2."""
+    """Bad input ends in one message and exit code 2, a failure of the system in 1, and Ctrl-C in 130."""
     try:
         command.main(arguments, standalone_mode=False)
     except LinkfitError as error:
@@ -65,6 +67,8 @@ def run_command(command: click.Command, arguments: list[str] | None = None) -> N
 
 @dataclass(frozen=True)
 class Listening:
+    """Where a server listens, whom it lets in, and how it ends."""
+
     host: str = setting("127.0.0.1", str, "The address to listen on.")
     port: int = setting(50051, PORT, "The gRPC port. 0 picks a free one.")
     probe_port: int | None = setting(None, PORT, "A port with only the gRPC health service, and no TLS or token.")
@@ -93,6 +97,10 @@ class Listening:
 
     def address(self, port: int) -> str:
         return f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"
+
+
+def cannot_listen(address: str) -> ParameterError:
+    return ParameterError(f"Cannot listen on {address}. The port may be in use; choose another.")
 
 
 def _is_loopback(host: str) -> bool:
