@@ -10,6 +10,7 @@ import click
 from linkfit import FitWarning, __version__
 from linkfit_scorer.serving.settings import run_command
 
+# Each subcommand has the module that defines it, and its line in the help.
 _COMMANDS = {
     "train": ("train", "Fit a model to a file."),
     "predict": ("predict", "Score the rows of a file."),
@@ -30,7 +31,10 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
-        return getattr(import_module(f"{__name__}.{_COMMANDS[name][0]}"), name) if name in _COMMANDS else None
+        if name not in _COMMANDS:
+            return None
+        module, _ = _COMMANDS[name]
+        return getattr(import_module(f"{__name__}.{module}"), name)
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -50,7 +54,7 @@ def _show_warning(message: Any, category: type[Warning], *where: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    for stream in (sys.stdout, sys.stderr):  # names and levels are Unicode, whatever the locale
+    for stream in (sys.stdout, sys.stderr):  # Names and levels are Unicode, whatever the locale.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     with warnings.catch_warnings():

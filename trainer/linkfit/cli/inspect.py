@@ -15,7 +15,10 @@ from linkfit_scorer.serving.settings import flags
 def print_model(record: Any, as_json: bool, with_warnings: bool = True) -> None:
     from linkfit.report import summary
 
-    click.echo(json.dumps(summary.as_json(record), indent=2) if as_json else summary.text(record, with_warnings))
+    if as_json:
+        click.echo(json.dumps(summary.as_json(record), indent=2))
+    else:
+        click.echo(summary.text(record, with_warnings))
 
 
 @click.command()
@@ -38,7 +41,8 @@ def report(store: Store, model: str, data: str | None, output: str, **given: Any
     from linkfit.estimators.catalog import from_bytes
 
     check_output(output, [model, data])
-    from_bytes(store.read(model), quote(model)).report(output, data, **values_of(given, ReadOptions))
+    estimator = from_bytes(store.read(model), quote(model))
+    estimator.report(output, data, **values_of(given, ReadOptions))
 
 
 @click.command()
@@ -65,9 +69,10 @@ def export(store: Store, model: str, output: str, offset: bool, float32: bool) -
 
     check_output(output, [model])
     data = store.read(model)
-    scorer = from_bytes(data, quote(model))[0]
-    if linkfit_exporters.format_of(output) == "linkfit" and offset and not float32:
+    scoring_model = from_bytes(data, quote(model))[0]
+    is_download = linkfit_exporters.format_of(output) == "linkfit" and offset and not float32
+    if is_download:
         with replacing(output) as file:
             file.write(data)
     else:
-        linkfit_exporters.export(scorer, output, offset=offset, float32=float32)
+        linkfit_exporters.export(scoring_model, output, offset=offset, float32=float32)

@@ -14,6 +14,8 @@ from linkfit_scorer.serving.settings import FILE, setting
 
 @dataclass(frozen=True)
 class Remote:
+    """These flags say how to reach a trainer service."""
+
     server: str | None = setting(None, str, "A trainer service, as HOST:PORT.")
     client_token_file: str | None = setting(None, FILE, "A file with its bearer token. LINKFIT_TOKEN works too.")
     tls: bool = setting(False, bool, "Connect with TLS.")
@@ -26,27 +28,31 @@ class Remote:
 
         if not self.server:
             raise ParameterError("This command needs --server.")
-        tokens = (
-            Path(self.client_token_file).read_text().split()
-            if self.client_token_file
-            else [os.environ.get("LINKFIT_TOKEN", "")]
-        )
         return Client(
             self.server,
-            token="".join(tokens[:1]),
+            token=self._token(),
             tls=self.tls,
             ca=self.client_ca,
             cert=self.client_cert,
             key=self.client_key,
         )
 
+    def _token(self) -> str:
+        """A token file may list several, as a server's does. The first is used."""
+        if not self.client_token_file:
+            return os.environ.get("LINKFIT_TOKEN", "")
+        tokens = Path(self.client_token_file).read_text().split()
+        return tokens[0] if tokens else ""
+
 
 @dataclass(frozen=True)
 class Store(Remote):
+    """These flags say where models are kept: in a registry, or behind a trainer service."""
+
     registry: str | None = setting(None, str, "A registry: a folder, or an s3://, gs:// or az:// URL.")
 
     def open(self, create: bool = False) -> Any:
-        """A registry or a client. Their methods for models are alike."""
+        """Return a `Registry` or a `Client`. Their methods for models are alike."""
         if not (self.registry or self.server):
             raise ParameterError("This command needs --registry or --server.")
         if self.server:
@@ -71,7 +77,7 @@ class Store(Remote):
 
 
 def check_output(output: str | None, inputs: Iterable[str | None]) -> None:
-    """Before the work starts."""
+    """Refuse an output that cannot be written or would replace an input, before any work is done."""
     from linkfit.data.folders import expand
 
     if output is None:
@@ -81,5 +87,8 @@ def check_output(output: str | None, inputs: Iterable[str | None]) -> None:
         raise ParameterError(f"Cannot write {quote(output)}: it must be a file in a folder that exists.")
     for source in filter(None, inputs):
         with suppress(DataError, OSError):
-            if target.is_file() and any(map(target.samefile, ["/dev/stdin"] if source == "-" else expand(source))):
+            if not target.is_file():
+                continue
+            paths = ["/dev/stdin"] if source == "-" else expand(source)
+            if any(map(target.samefile, paths)):
                 raise ParameterError(f"The output {quote(output)} is also an input. Choose another name.")

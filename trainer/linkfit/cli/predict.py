@@ -1,4 +1,4 @@
-"""`linkfit predict`"""
+"""`linkfit predict` scores a file chunk by chunk, and writes CSV or Parquet."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ from linkfit_scorer.atomic import replacing
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.serving.settings import flags
 
-_MEMORY = 256 << 20  # larger files are streamed through the disk
+_MEMORY = 256 << 20  # A file that needs more bytes than this is streamed through the disk.
 
 
 @click.command(cls=FlexibleCommand)
@@ -48,13 +48,16 @@ def predict(
 
     check_output(output, [data, model])
     record = store.record(model)
-    source = source_for(record, data, ReadOptions.of(values_of(given, ReadOptions)))
+    read_options = ReadOptions.of(values_of(given, ReadOptions))
+    source = source_for(record, data, read_options)
     executor = source.executor(len(source.names), memory_limit=_MEMORY)
     parts = predictions.stream(
         record, source, executor, offset=offset, interval=interval, unseen=unseen, keep=names(keep)
     )
+    is_parquet = output is not None and output.lower().endswith(".parquet")
+    write = _write_parquet if is_parquet else _write_csv
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
-        (_write_parquet if output and output.lower().endswith(".parquet") else _write_csv)(parts, file)
+        write(parts, file)
         file.flush()
 
 
@@ -62,21 +65,22 @@ def _write_csv(parts: Iterator[dict[str, Any]], file: BinaryIO) -> None:
     for number, columns in enumerate(parts):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        if not number:
+        if number == 0:
             writer.writerow(map(as_text, columns))
         writer.writerows(zip(*map(_cells, columns.values()), strict=True))
         file.write(text.getvalue().encode(errors="replace"))
 
 
 def _cells(column: Any) -> list[Any]:
+    """Missing values become empty cells, and text is escaped so that a spreadsheet cannot take it for a formula."""
     if isinstance(column, Coded):
-        texts = [*(as_text(str(level)) for level in column.levels), ""]
+        texts = [*(as_text(str(level)) for level in column.levels), ""]  # The code -1 picks the last.
         return [texts[code] for code in column.codes.tolist()]
     cells = column.tolist()
     if column.dtype == object:
         safe = {label: as_text(label or "") for label in set(cells)}
         return [safe[label] for label in cells]
-    return [cell if cell == cell else None for cell in cells]
+    return [cell if cell == cell else None for cell in cells]  # Only NaN differs from itself.
 
 
 def _write_parquet(parts: Iterator[dict[str, Any]], file: BinaryIO) -> None:

@@ -37,7 +37,8 @@ def list_models(store: Store) -> None:
     """Print each name with its versions and aliases."""
     for entry in store.open().models():
         aliases = " ".join(f"{alias}={version}" for alias, version in sorted(entry.aliases.items()))
-        click.echo(f"{entry.name}\t{','.join(map(str, entry.versions))}\t{aliases}")
+        versions = ",".join(map(str, entry.versions))
+        click.echo(f"{entry.name}\t{versions}\t{aliases}")
 
 
 @models.command()
@@ -47,7 +48,8 @@ def list_models(store: Store) -> None:
 @flags(Store)
 def alias(store: Store, name: str, alias: str, version: str) -> None:
     """Point ALIAS at VERSION of NAME."""
-    click.echo(f"{name}:{store.open().set_alias(name, alias, version)}")
+    number = store.open().set_alias(name, alias, version)
+    click.echo(f"{name}:{number}")
 
 
 @models.command()
@@ -56,7 +58,8 @@ def alias(store: Store, name: str, alias: str, version: str) -> None:
 @flags(Store)
 def rollback(store: Store, name: str, alias: str) -> None:
     """Move ALIAS back to the version that it pointed at before."""
-    click.echo(f"{name}:{store.open().rollback(name, alias)}")
+    number = store.open().rollback(name, alias)
+    click.echo(f"{name}:{number}")
 
 
 @models.command()

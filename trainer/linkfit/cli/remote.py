@@ -78,7 +78,8 @@ def jobs() -> None:
 
 def _line(job: pb.Job) -> str:
     state = pb.JobState.Name(job.state).removeprefix("JOB_STATE_").lower()
-    return f"{job.id}\t{state}\t{job.error or job.stage or ' '.join(f'{one.name}:{one.version}' for one in job.models)}"
+    models = " ".join(f"{model.name}:{model.version}" for model in job.models)
+    return f"{job.id}\t{state}\t{job.error or job.stage or models}"
 
 
 @jobs.command("list")

@@ -1,4 +1,4 @@
-"""`linkfit serve` and `linkfit trainer`"""
+"""`linkfit serve` and `linkfit trainer` run the services."""
 
 import click
 

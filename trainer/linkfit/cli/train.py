@@ -1,4 +1,4 @@
-"""`linkfit train`"""
+"""`linkfit train` turns its flags into an estimator, and trains that here or on a trainer service."""
 
 from typing import Any
 
@@ -45,24 +45,28 @@ def train(
     if (name and not remote.server) or (search_criteria and not grid):
         raise ParameterError("--name needs --server, and --search-criteria needs --grid.")
     check_output(output, [data, validation_frame, *given["beta_constraints"], *given["plug_values"]])
-    estimator: Any = ESTIMATORS[algo](**values_of(given, PARAMS[algo], *PARAMS.values()))
+    # Other algorithms' flags are passed on too, so that the estimator refuses them by name.
+    parameters = values_of(given, PARAMS[algo], *PARAMS.values())
+    estimator: Any = ESTIMATORS[algo](**parameters)
     if grid:
-        estimator = GridSearch(estimator, _mapping(grid), search_criteria=_mapping(search_criteria or "{}"))
+        estimator = GridSearch(estimator, _json_object(grid), search_criteria=_json_object(search_criteria or "{}"))
     arguments = {"validation_frame": validation_frame, "formula": formula, **values_of(given, ReadOptions)}
-    columns = names(x) if x else None
+    predictors = names(x) if x else None
     if remote.server:
-        model = remote.client().train(estimator, columns, y, data, name=name, sort_by=sort_by, **arguments)
+        model = remote.client().train(estimator, predictors, y, data, name=name, sort_by=sort_by, **arguments)
+    elif grid:
+        ranked = estimator.train(predictors, y, data, **arguments).get_grid(sort_by)
+        click.echo(ranked.summary(sort_by), err=True)
+        model = ranked[0]
     else:
-        model = estimator.train(columns, y, data, **arguments)
-        if grid:
-            click.echo(model.get_grid(sort_by).summary(sort_by), err=True)
-            model = model.get_grid(sort_by)[0]
+        model = estimator.train(predictors, y, data, **arguments)
     if output:
         model.save(output)
     print_model(model.record, as_json, with_warnings=False)
 
 
-def _mapping(text: str) -> dict[str, Any]:
-    if not isinstance(value := from_json(text), dict):
+def _json_object(text: str) -> dict[str, Any]:
+    value = from_json(text)
+    if not isinstance(value, dict):
         raise ParameterError("--grid and --search-criteria each take a JSON object.")
     return value

@@ -36,12 +36,16 @@ from linkfit_scorer.model import file
 from linkfit_scorer.names import listing, quote
 from linkfit_scorer.registry import LATEST, Registry, check_name
 
-_PIECE = 1 << 20  # bytes in one message of a stream, well under any client's default limit
-_MOST_DESCRIBED = 10_000
+_PIECE_BYTES = 1 << 20  # One message of a stream stays well under any client's default limit.
+_MOST_DESCRIBED = 10_000  # A description lists at most so many coefficients or columns, to fit in one message.
+_DEFAULT_PAGE_SIZE = 100
+_LARGEST_PAGE_SIZE = 1000
 
 
 @dataclass(frozen=True)
 class TrainerService:
+    """Each public method answers the RPC of its name."""
+
     frames: FrameStore
     jobs: JobStore
     runner: Runner
@@ -50,8 +54,9 @@ class TrainerService:
 
     def upload_frame(self, requests: Iterator[pb.UploadFrameRequest]) -> pb.UploadFrameResponse:
         first = _first(requests)
-        options, label = ReadOptions.of(from_struct(first.options)), first.filename or "the upload"
-        blocks = bounded((request.data for request in chain([first], requests)), self.settings.max_upload_gb << 30)
+        options = ReadOptions.of(from_struct(first.options))
+        label = first.filename or "the upload"
+        blocks = bounded((request.data for request in chain([first], requests)), self.settings.max_upload_bytes)
         upload = Plain.holding(blocks, label)
         conventions = Conventions.stored(from_struct(first.conventions))
         frame = self.frames.add(lambda: Source(upload, options, first.expected_columns, conventions), label)
@@ -59,8 +64,9 @@ class TrainerService:
 
     def import_frame(self, request: pb.ImportFrameRequest) -> pb.ImportFrameResponse:
         options = ReadOptions.of(from_struct(request.options))
-        files = allowed_files(request.url, self.settings.allow_import, self.settings.max_upload_gb << 30)
-        return pb.ImportFrameResponse(frame=self.frames.add(lambda: Source(files, options), request.url))
+        files = allowed_files(request.url, self.settings.allow_import, self.settings.max_upload_bytes)
+        frame = self.frames.add(lambda: Source(files, options), request.url)
+        return pb.ImportFrameResponse(frame=frame)
 
     def list_frames(self, request: pb.ListFramesRequest) -> pb.ListFramesResponse:
         reply = pb.ListFramesResponse(frames=self.frames.all())
@@ -76,24 +82,28 @@ class TrainerService:
 
     def delete_frame(self, request: pb.DeleteFrameRequest) -> pb.DeleteFrameResponse:
         with self.runner.changed:
-            if users := self.runner.users_of(request.id):
-                raise StateError(f"Frame {quote(request.id)} is in use by {listing(users)}. Wait, or cancel them.")
+            if jobs := self.runner.jobs_using(request.id):
+                raise StateError(f"Frame {quote(request.id)} is in use by {listing(jobs)}. Wait, or cancel them.")
             self.frames.delete(request.id)
         return pb.DeleteFrameResponse()
 
     def submit_job(self, request: pb.SubmitJobRequest) -> pb.SubmitJobResponse:
-        spec, key = request.spec, request.idempotency_key
+        """A repeated key returns the first job, even if that job's frames have since been deleted."""
+        spec = request.spec
+        key = request.idempotency_key
         if not self.jobs.with_key(key, spec):
             specs.check(spec, self.frames)
         with self.runner.changed:
-            earlier = self.jobs.with_key(key, spec)
-            return pb.SubmitJobResponse(job=self.runner.get(earlier.id) if earlier else self.runner.submit(spec, key))
+            earlier = self.jobs.with_key(key, spec)  # A repeat may have arrived during the check.
+            job = self.runner.get(earlier.id) if earlier else self.runner.submit(spec, key)
+            return pb.SubmitJobResponse(job=job)
 
     def get_job(self, request: pb.GetJobRequest) -> pb.GetJobResponse:
         return pb.GetJobResponse(job=self.runner.get(request.id))
 
     def list_jobs(self, request: pb.ListJobsRequest) -> pb.ListJobsResponse:
-        jobs, token = self.jobs.page(min(request.page_size or 100, 1000), request.page_token)
+        page_size = min(request.page_size or _DEFAULT_PAGE_SIZE, _LARGEST_PAGE_SIZE)
+        jobs, token = self.jobs.page(page_size, request.page_token)
         return pb.ListJobsResponse(jobs=[self.runner.get(job.id) for job in jobs], next_page_token=token)
 
     def watch_job(self, request: pb.WatchJobRequest) -> Iterator[pb.WatchJobResponse]:
@@ -109,7 +119,11 @@ class TrainerService:
         return pb.PublishModelResponse(model=_reference(name, self.registry.publish(name, data)))
 
     def list_models(self, request: pb.ListModelsRequest) -> pb.ListModelsResponse:
-        return pb.ListModelsResponse(models=[pb.RegisteredModel(**vars(entry)) for entry in self.registry.models()])
+        models = [
+            pb.RegisteredModel(name=entry.name, versions=entry.versions, aliases=entry.aliases)
+            for entry in self.registry.models()
+        ]
+        return pb.ListModelsResponse(models=models)
 
     def describe_model(self, request: pb.DescribeModelRequest) -> pb.DescribeModelResponse:
         reference, record = self._record(request.model)
@@ -124,15 +138,12 @@ class TrainerService:
         )
 
     def set_alias(self, request: pb.SetAliasRequest) -> pb.SetAliasResponse:
-        name = request.model.name
-        return pb.SetAliasResponse(
-            model=_reference(name, self.registry.set_alias(name, request.alias, request.model.version))
-        )
+        version = self.registry.set_alias(request.model.name, request.alias, request.model.version)
+        return pb.SetAliasResponse(model=_reference(request.model.name, version))
 
     def rollback_alias(self, request: pb.RollbackAliasRequest) -> pb.RollbackAliasResponse:
-        return pb.RollbackAliasResponse(
-            model=_reference(request.name, self.registry.rollback(request.name, request.alias or LATEST))
-        )
+        version = self.registry.rollback(request.name, request.alias or LATEST)
+        return pb.RollbackAliasResponse(model=_reference(request.name, version))
 
     def delete_model(self, request: pb.DeleteModelRequest) -> pb.DeleteModelResponse:
         self.registry.delete(request.model.name, request.model.version)
@@ -148,7 +159,7 @@ class TrainerService:
         reference, record = self._record(request.model)
         stream = self._predicted(record, request)
         while True:
-            # Recorded piece by piece, since another thread may ask for the next one.
+            # Warnings are recorded piece by piece, since another thread may ask for the next piece.
             with recording_warnings(aloud=False) as warnings:
                 piece = next(stream, None)
             if piece is None:
@@ -162,16 +173,16 @@ class TrainerService:
         }
         source = source_for(record, self.frames.as_written(request.frame))
         parts = predictions.stream(record, source, StreamedExecutor(), keep=request.keep_columns, **options)
-        for data in _as_stream(map(plain_table, parts)):
-            yield from pieces(data)
+        for data in _arrow_stream(map(plain_table, parts)):
+            yield from _pieces(data)
 
     def export_model(self, request: pb.ExportModelRequest) -> Iterator[pb.ExportModelResponse]:
         reference, data = self._read(request.model)
         if request.format not in ("", "linkfit") or request.omit_offset or request.float32:
-            data = linkfit_exporters.render(
-                file.from_bytes(data)[0], request.format, offset=not request.omit_offset, float32=request.float32
-            )
-        return (pb.ExportModelResponse(model=reference, data=piece) for piece in pieces(data))
+            model = file.from_bytes(data)[0]
+            offset = not request.omit_offset
+            data = linkfit_exporters.render(model, request.format, offset=offset, float32=request.float32)
+        return (pb.ExportModelResponse(model=reference, data=piece) for piece in _pieces(data))
 
     def _read(self, reference: ModelRef) -> tuple[ModelRef, bytes]:
         version = self.registry.resolve(reference.name, reference.version)
@@ -182,8 +193,8 @@ class TrainerService:
         return reference, storage.from_bytes(data, f"Version {reference.version} of {quote(reference.name)}")
 
 
-def pieces(data: bytes) -> Iterator[bytes]:
-    return (data[start : start + _PIECE] for start in range(0, len(data), _PIECE))
+def _pieces(data: bytes) -> Iterator[bytes]:
+    return (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
 
 
 def _first(requests: Iterator[Any]) -> Any:
@@ -196,9 +207,10 @@ def _reference(name: str, version: int) -> ModelRef:
     return ModelRef(name=name, version=str(version))
 
 
-def _as_stream(tables: Iterator[Any]) -> Iterator[bytes]:
-    """Arrow's IPC stream, as each table is added."""
-    sink, first = io.BytesIO(), next(tables)
+def _arrow_stream(tables: Iterator[Any]) -> Iterator[bytes]:
+    """Yield the bytes of an Arrow IPC stream as each table is added, so that only one table is in memory."""
+    sink = io.BytesIO()
+    first = next(tables)
     with pa.ipc.new_stream(sink, first.schema) as writer:
         for table in chain([first], tables):
             writer.write_table(table.cast(first.schema))

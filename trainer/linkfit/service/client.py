@@ -37,8 +37,8 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 Version = str | int
 
-_PIECE = 1 << 20
-_OUTAGE_SECONDS = 120  # for which `wait` rides out a restart of the trainer
+_PIECE_BYTES = 1 << 20  # One message of a stream stays well under a server's limit.
+_OUTAGE_SECONDS = 120  # `watch` rides out a restart of the trainer that takes up to this long.
 
 
 class Client:
@@ -70,9 +70,8 @@ class Client:
 
     def import_frame(self, url: str, **options: Any) -> pb.Frame:
         """Have the server read from a location that its operator allows."""
-        return self._with_warnings(
-            self._call("ImportFrame", pb.ImportFrameRequest(url=url, options=to_struct(options))).frame
-        )
+        request = pb.ImportFrameRequest(url=url, options=to_struct(options))
+        return self._with_warnings(self._call("ImportFrame", request).frame)
 
     def frames(self) -> list[pb.Frame]:
         return list(self._call("ListFrames", pb.ListFramesRequest()).frames)
@@ -98,8 +97,8 @@ class Client:
         from linkfit.estimators.request import expected_by_call
 
         reading = ReadOptions.of(options)
-        single: Any = getattr(estimator, "estimator", estimator)
-        expected = expected_by_call(single.params, x, y, formula)
+        base_estimator: Any = getattr(estimator, "estimator", estimator)  # A grid varies one estimator.
+        expected = expected_by_call(base_estimator.params, x, y, formula)
         with ExitStack() as stack:
             training = self._on_server(training_frame, stack, reading, expected, Struct())
             conventions = Struct() if _is_stored(validation_frame) else self.frame(training).conventions
@@ -121,7 +120,8 @@ class Client:
             except KeyboardInterrupt:
                 self.cancel(job)
                 raise
-        return self.load(job.models[0].name, job.models[0].version)
+        best = job.models[0]
+        return self.load(best.name, best.version)
 
     def submit(
         self, estimator: "Estimator | GridSearch", x: Sequence[str] | None = None, y: str | None = None,
@@ -131,32 +131,35 @@ class Client:
     ) -> pb.Job:  # fmt: skip
         """Queue a job. Without a `name`, models are published under their `model_id`, or else their algorithm."""
         grid: Any = estimator if hasattr(estimator, "criteria") else None
-        single: Any = estimator if grid is None else grid.estimator
+        base_estimator: Any = estimator if grid is None else grid.estimator
         if not all(isinstance(column, str) for column in [*(x or ()), y or ""]) or isinstance(x, str):
             raise ParameterError("On a server, x must be a list of names and y a name.")
         spec = pb.JobSpec(
-            algorithm=single.algorithm,
-            parameters=to_struct(single.params.given()),
+            algorithm=base_estimator.algorithm,
+            parameters=to_struct(base_estimator.params.given()),
             training_frame=_id(training_frame),
             validation_frame=_id(validation_frame),
             y=y or "",
             x=None if x is None else pb.JobSpec.Names(names=x),
             formula=formula or "",
             categorical=[categorical] if isinstance(categorical, str) else categorical,
-            model_name=name or single.params.model_id or single.algorithm,
+            model_name=name or base_estimator.params.model_id or base_estimator.algorithm,
         )
         if grid is not None:
-            hyper_parameters, criteria = to_struct(grid.hyper_params), to_struct(grid.criteria.given())
-            spec.grid.CopyFrom(
-                pb.JobSpec.Grid(hyper_parameters=hyper_parameters, search_criteria=criteria, sort_by=sort_by)
+            grid_spec = pb.JobSpec.Grid(
+                hyper_parameters=to_struct(grid.hyper_params),
+                search_criteria=to_struct(grid.criteria.given()),
+                sort_by=sort_by,
             )
-        return self._call(
-            "SubmitJob", pb.SubmitJobRequest(spec=spec, idempotency_key=idempotency_key or secrets.token_hex(16))
-        ).job
+            spec.grid.CopyFrom(grid_spec)
+        request = pb.SubmitJobRequest(spec=spec, idempotency_key=idempotency_key or secrets.token_hex(16))
+        return self._call("SubmitJob", request).job
 
     def watch(self, job: pb.Job | str) -> Iterator[pb.Job]:
-        """The job whenever it changes, until it ends. It rides out a restart of the trainer."""
-        heard_at = time.monotonic() - (_OUTAGE_SECONDS if isinstance(job, str) else 0)
+        """Yield the job whenever it changes, until it ends. This rides out a restart of the trainer."""
+        heard_at = time.monotonic()
+        if isinstance(job, str):  # A bare id does not show that the trainer has ever answered, so do not wait for it.
+            heard_at -= _OUTAGE_SECONDS
         while True:
             try:
                 for reply in self._stream("WatchJob", pb.WatchJobRequest(id=_id(job))):
@@ -169,7 +172,7 @@ class Client:
                 time.sleep(0.3)
 
     def wait(self, job: pb.Job | str) -> pb.Job:
-        """The job once it has succeeded. If it fails, its error is raised."""
+        """Return the job once it has succeeded. If it fails, its error is raised."""
         with showing_progress():
             for latest in self.watch(job):
                 report(latest.stage or "Waiting", latest.progress if latest.HasField("progress") else None)
@@ -183,7 +186,7 @@ class Client:
         return self._call("GetJob", pb.GetJobRequest(id=_id(job))).job
 
     def jobs(self) -> list[pb.Job]:
-        """Newest first."""
+        """List all jobs, newest first."""
         pages = [self._call("ListJobs", pb.ListJobsRequest())]
         while pages[-1].next_page_token:
             pages.append(self._call("ListJobs", pb.ListJobsRequest(page_token=pages[-1].next_page_token)))
@@ -193,21 +196,19 @@ class Client:
         return self._call("CancelJob", pb.CancelJobRequest(id=_id(job))).job
 
     def publish(self, name: str, model: "Estimator | PathLike | bytes") -> int:
-        data = (
-            model
-            if isinstance(model, bytes)
-            else read_bytes(model)
-            if isinstance(model, str | os.PathLike)
-            else model.to_bytes()
-        )
-        requests = (pb.PublishModelRequest(name=name, data=data[k : k + _PIECE]) for k in range(0, len(data), _PIECE))
+        if isinstance(model, bytes):
+            data = model
+        elif isinstance(model, str | os.PathLike):
+            data = read_bytes(model)
+        else:
+            data = model.to_bytes()
+        pieces = (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
+        requests = (pb.PublishModelRequest(name=name, data=piece) for piece in pieces)
         return int(self._call("PublishModel", requests).model.version)
 
     def models(self) -> list[Entry]:
-        return [
-            Entry(one.name, list(one.versions), dict(one.aliases))
-            for one in self._call("ListModels", pb.ListModelsRequest()).models
-        ]
+        reply = self._call("ListModels", pb.ListModelsRequest())
+        return [Entry(model.name, list(model.versions), dict(model.aliases)) for model in reply.models]
 
     def describe(self, name: str, version: Version = "") -> dict[str, Any]:
         reply = self._call("DescribeModel", pb.DescribeModelRequest(model=_model(name, version)))
@@ -220,13 +221,12 @@ class Client:
         return int(self._call("RollbackAlias", pb.RollbackAliasRequest(name=name, alias=alias)).model.version)
 
     def delete(self, name: str, version: Version) -> None:
-        """A version by its number, or just an alias by its name."""
+        """Delete a version by its number, or just an alias by its name."""
         self._call("DeleteModel", pb.DeleteModelRequest(model=_model(name, version)))
 
     def download(self, name: str, version: Version = "") -> bytes:
-        return b"".join(
-            reply.data for reply in self._stream("ExportModel", pb.ExportModelRequest(model=_model(name, version)))
-        )
+        request = pb.ExportModelRequest(model=_model(name, version))
+        return b"".join(reply.data for reply in self._stream("ExportModel", request))
 
     def load(self, name: str, version: Version = "") -> Any:
         from linkfit.estimators.catalog import from_bytes
@@ -236,7 +236,7 @@ class Client:
     def export(
         self, name: str, path: PathLike, version: Version = "", *, offset: bool = True, float32: bool = False
     ) -> None:
-        """By the suffix: .linkfit, .onnx, .py, .sql or .csv."""
+        """Write the model in the format that the path's suffix names: .linkfit, .onnx, .py, .sql or .csv."""
         request = pb.ExportModelRequest(
             model=_model(name, version), format=format_of(path), omit_offset=not offset, float32=float32
         )
@@ -259,7 +259,7 @@ class Client:
         keep: Sequence[str] = (),
         reject_unseen: bool = False,
     ) -> Iterator[Any]:
-        """Arrow record batches, in row order, so that a result of any size needs little memory."""
+        """Yield Arrow record batches, in row order, so that a result of any size needs little memory."""
         import pyarrow as pa
 
         with ExitStack() as stack:
@@ -271,11 +271,12 @@ class Client:
             yield from pa.ipc.open_stream(io.BufferedReader(_Joined(reply.data for reply in replies)))
 
     def predict(self, name: str, frame: Any, version: Version = "", **options: Any) -> Any:
-        """A DataFrame. It takes the options of `predict_batches`."""
+        """Return the predictions as a DataFrame. This takes the options of `predict_batches`."""
         import pyarrow as pa
 
         batches = list(self.predict_batches(name, frame, version, **options))
-        predicted = (pa.Table.from_batches(batches) if batches else pa.table({"predict": []})).to_pandas()
+        table = pa.Table.from_batches(batches) if batches else pa.table({"predict": []})
+        predicted = table.to_pandas()
         return predicted.set_axis(frame.index) if is_pandas(frame) else predicted
 
     def close(self) -> None:
@@ -288,7 +289,7 @@ class Client:
         self.close()
 
     def _for_model(self, model: ModelRef, frame: Any, stack: ExitStack) -> tuple[ModelRef, str]:
-        """The model's exact version, and the id of the frame, which is uploaded by that version's conventions."""
+        """Return the model's exact version and the frame's id. A local frame is uploaded as that version reads it."""
         if _is_stored(frame):
             return model, _id(frame or "")
         described = self._call("DescribeModel", pb.DescribeModelRequest(model=model))
@@ -304,6 +305,7 @@ class Client:
     def _on_server(
         self, frame: Any, stack: ExitStack, options: ReadOptions, expected: Sequence[str], conventions: Struct
     ) -> str:
+        """Return the frame's id. A local frame is uploaded, and deleted when `stack` closes."""
         if _is_stored(frame):
             return _id(frame or "")
         uploaded = self._upload(frame, options, expected, conventions, {})
@@ -311,7 +313,7 @@ class Client:
         return uploaded.id
 
     def _discard(self, frame: pb.Frame) -> None:
-        with suppress(LinkfitError):  # the error that ended the call matters more
+        with suppress(LinkfitError):  # The error that ended the call matters more.
             self.delete_frame(frame)
 
     def _with_warnings(self, message: Any) -> Any:
@@ -329,10 +331,11 @@ class Client:
 
 
 class _Joined(io.RawIOBase):
-    """Pieces of bytes as one readable file."""
+    """Presents pieces of bytes as one readable file."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._rest = pieces, memoryview(b"")
+        self._pieces = pieces
+        self._rest = memoryview(b"")
 
     def readable(self) -> bool:
         return True
@@ -340,18 +343,19 @@ class _Joined(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         self._rest = self._rest or memoryview(next(self._pieces, b""))
         count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        buffer[:count] = self._rest[:count]
+        self._rest = self._rest[count:]
         return count
 
 
 def _is_stored(frame: Any) -> bool:
-    """Whether there is nothing to upload."""
+    """Say whether there is nothing to upload."""
     is_id = isinstance(frame, str) and frame.startswith("frame-") and not Path(frame).exists()
     return frame is None or isinstance(frame, pb.Frame) or is_id
 
 
-def _id(thing: pb.Frame | pb.Job | str) -> str:
-    return thing if isinstance(thing, str) else thing.id
+def _id(frame_or_job: pb.Frame | pb.Job | str) -> str:
+    return frame_or_job if isinstance(frame_or_job, str) else frame_or_job.id
 
 
 def _model(name: str, version: Version) -> ModelRef:

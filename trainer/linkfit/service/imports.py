@@ -15,18 +15,21 @@ from linkfit_scorer.errors import AccessError, DataError, LimitError, LinkfitErr
 from linkfit_scorer.names import quote
 from linkfit_scorer.registry import open_store
 
+_LONGEST_CAUSE = 300  # A message quotes this many characters of a store's error.
 
-def bounded(blocks: Iterable[bytes], most: int) -> Iterator[bytes]:
+
+def bounded(blocks: Iterable[bytes], most_bytes: int) -> Iterator[bytes]:
+    """Pass the blocks on, and fail as soon as their total is over the limit."""
     total = 0
     for block in blocks:
         total += len(block)
-        _check_size(total, most)
+        _check_size(total, most_bytes)
         yield block
 
 
-def _check_size(size: int, most: int) -> None:
-    if size > most:
-        raise LimitError(f"The data is over this server's limit of {most >> 20:,} MiB.")
+def _check_size(size: int, most_bytes: int) -> None:
+    if size > most_bytes:
+        raise LimitError(f"The data is over this server's limit of {most_bytes >> 20:,} MiB.")
 
 
 def allowed_files(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
@@ -41,17 +44,21 @@ def _refusal(url: str) -> AccessError:
 
 
 def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
-    roots = [Path(one.removeprefix("file://")).resolve() for one in allowed if "://" not in one.removeprefix("file://")]
+    allowed_paths = [place.removeprefix("file://") for place in allowed]
+    allowed_folders = [Path(path).resolve() for path in allowed_paths if "://" not in path]
 
-    def check(path: Path) -> Path:
+    def resolve_if_allowed(path: Path) -> Path:
         real = Path(os.path.realpath(path))
-        if not (path.is_absolute() and any(map(real.is_relative_to, roots))):
+        if not (path.is_absolute() and any(map(real.is_relative_to, allowed_folders))):
             raise _refusal(location)
         return real
 
-    check(Path(location))  # before looking, so that the answer says nothing of what exists elsewhere
+    resolve_if_allowed(Path(location))  # This comes first, so that the answer says nothing of what exists elsewhere.
     root = root_of(location)
-    files = [Plain(check(path), str(path)).within(partition_of(path.relative_to(root))) for path in expand(location)]
+    files = []
+    for path in expand(location):
+        file = Plain(resolve_if_allowed(path), str(path))
+        files.append(file.within(partition_of(path.relative_to(root))))
     if not all(file.path.is_file() for file in files):
         raise _refusal(location)
     _check_size(sum(file.size for file in files), most_bytes)
@@ -60,40 +67,40 @@ def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Pla
 
 def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
     """The store is opened from the operator's own URL, so a caller cannot choose the host."""
-    root = next(
-        (one.rstrip("/") for one in allowed if "://" in one and f"{url}/".startswith(one.rstrip("/") + "/")), None
-    )
+    buckets = [place.rstrip("/") for place in allowed if "://" in place]
+    root = next((bucket for bucket in buckets if f"{url}/".startswith(f"{bucket}/")), None)
     if root is None:
         raise _refusal(url)
-    store, key = open_store(root), url.removeprefix(root).strip("/")
+    store = open_store(root)
+    key = url.removeprefix(root).strip("/")
     try:
         objects = _objects_under(store, key, quote(url))
         _check_size(sum(meta["size"] for meta in objects.values()), most_bytes)
-        files = [
-            Plain.holding(map(bytes, store.get(meta["path"]).stream()), f"{root}/{meta['path']}").within(
-                partition_of(path)
-            )
-            for path, meta in objects.items()
-        ]
+        files = []
+        for path, meta in objects.items():
+            blocks = map(bytes, store.get(meta["path"]).stream())
+            file = Plain.holding(blocks, f"{root}/{meta['path']}")
+            files.append(file.within(partition_of(path)))
     except FileNotFoundError:
         files = []
     except LinkfitError:
         raise
     except (BaseError, ValueError) as error:
-        raise UnavailableError(f"Cannot read {quote(url)}: {str(error).splitlines()[0][:300]}") from None
+        cause = str(error).splitlines()[0][:_LONGEST_CAUSE]
+        raise UnavailableError(f"Cannot read {quote(url)}: {cause}") from None
     if not files:
         raise DataError(f"There is no object at or under {quote(url)}.")
     return files
 
 
 def _objects_under(store: Any, key: str, label: str) -> dict[PurePosixPath, Any]:
-    """The objects that hold rows, by their paths below the key; or else the one object at the key."""
+    """Find the objects that hold rows, by their paths below the key, or else the one object at the key."""
     prefix = PurePosixPath(key)
     listed = {path.relative_to(prefix): meta for path, meta in _listing(store, key).items()}
     if not listed:
         return {PurePosixPath(prefix.name): store.head(key)}
     paths = data_files(list(listed), label)
-    if any(path.suffix == ".parquet" for path in paths):  # the key may be one partition of a table with a log
+    if any(path.suffix == ".parquet" for path in paths):  # The key may be one partition of a table with a log.
         for log in (folder / name for folder in prefix.parents for name in LOG_FOLDERS):
             refuse_logged_within(_listing(store, str(log)), label)
     return {path: listed[path] for path in paths}

@@ -21,3 +21,7 @@ class TrainerSettings:
     dask_scheduler: str | None = setting(
         None, str, "Run jobs on this Dask cluster, whose workers must see the data folder."
     )
+
+    @property
+    def max_upload_bytes(self) -> int:
+        return self.max_upload_gb << 30

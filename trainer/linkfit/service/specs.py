@@ -15,22 +15,23 @@ from linkfit_scorer.errors import AccessError, ParameterError
 from linkfit_scorer.names import listing, quote, suggestion
 from linkfit_scorer.registry import check_name
 
-_COLUMN_LISTS = ("ignored_columns", "random_columns", "interactions")
+_COLUMN_LISTS = ("ignored_columns", "random_columns", "interactions")  # These parameters list columns by name.
 
 
 def estimator_of(spec: pb.JobSpec, defaults: dict[str, Any]) -> Estimator | GridSearch:
-    algorithm, parameters = spec.algorithm.lower() or "glm", from_struct(spec.parameters)
+    """Build the estimator or grid. `defaults` are the server's values for parameters that the spec leaves out."""
+    algorithm = spec.algorithm.lower() or "glm"
+    parameters = from_struct(spec.parameters)
     if algorithm not in ESTIMATORS:
         raise ParameterError(f"There is no algorithm {quote(spec.algorithm)}. {suggestion(algorithm, ESTIMATORS)}")
     _refuse_local(parameters)
     estimator = ESTIMATORS[algorithm](**defaults | parameters)
     if not spec.HasField("grid"):
         return estimator
-    grid = GridSearch(
-        estimator, from_struct(spec.grid.hyper_parameters), search_criteria=from_struct(spec.grid.search_criteria)
-    )
-    for setting in grid.combinations():
-        _refuse_local(setting)
+    hyper_params = from_struct(spec.grid.hyper_parameters)
+    grid = GridSearch(estimator, hyper_params, search_criteria=from_struct(spec.grid.search_criteria))
+    for combination in grid.combinations():
+        _refuse_local(combination)
     return grid
 
 
@@ -40,7 +41,7 @@ def _refuse_local(names: Iterable[str]) -> None:
 
 
 def arguments_of(spec: pb.JobSpec, frames: FrameStore) -> dict[str, Any]:
-    """Those of `train`."""
+    """Return the arguments of `Estimator.train`, in their order."""
     validation = frames.as_written(spec.validation_frame, spec.categorical) if spec.validation_frame else None
     return {
         "x": list(spec.x.names) if spec.HasField("x") else None,
@@ -52,13 +53,16 @@ def arguments_of(spec: pb.JobSpec, frames: FrameStore) -> dict[str, Any]:
 
 
 def check(spec: pb.JobSpec, frames: FrameStore) -> None:
-    """All that can be known without reading the rows."""
+    """Refuse a spec for any fault that shows without reading the rows."""
     check_name(spec.model_name)
     estimator = estimator_of(spec, {})
     given = estimator.estimator.params if isinstance(estimator, GridSearch) else estimator.params
     params, request = make_request(given, *arguments_of(spec, frames).values(), None, {})  # type: ignore[call-arg]
-    shared = params.as_glm()
-    request.predictors(shared, request.roles(shared, getattr(params, "group_column", shared.cluster_column)))
-    smoothed = [name for group in getattr(params, "gam_columns", ()) for name in group]
-    for name in [*spec.categorical, *smoothed, *(name for key in _COLUMN_LISTS for name in getattr(params, key, ()))]:
+    glm_params = params.as_glm()
+    group_column = getattr(params, "group_column", glm_params.cluster_column)
+    roles = request.roles(glm_params, group_column)
+    request.predictors(glm_params, roles)
+    smoothed = [name for columns in getattr(params, "gam_columns", ()) for name in columns]
+    listed = [name for parameter in _COLUMN_LISTS for name in getattr(params, parameter, ())]
+    for name in [*spec.categorical, *smoothed, *listed]:
         request.source.find(name)

@@ -9,30 +9,34 @@ from linkfit.options import plain
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import quote
 
+_LARGEST_EXACT_INTEGER = 2**53  # A double holds every integer up to this one.
+
 
 def to_struct(values: Mapping[str, Any]) -> Struct:
     struct = Struct()
     for name, value in values.items():
         try:
-            struct[name] = _exact(plain(value))
+            struct[name] = _large_integers_as_text(plain(value))
         except (ValueError, TypeError):
-            raise ParameterError(
-                f"{quote(name)} cannot be sent to a server. Give numbers, text, lists or dicts."
-            ) from None
+            message = f"{quote(name)} cannot be sent to a server. Give numbers, text, lists or dicts."
+            raise ParameterError(message) from None
     return struct
 
 
-def _exact(value: Any) -> Any:
+def _large_integers_as_text(value: Any) -> Any:
+    """An integer that a double would round, such as a long seed, travels as its digits."""
     if isinstance(value, dict):
-        return {str(key): _exact(item) for key, item in value.items()}
+        return {str(key): _large_integers_as_text(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_exact, value))
-    return str(value) if isinstance(value, int) and abs(value) > 2**53 else value
+        return list(map(_large_integers_as_text, value))
+    return str(value) if isinstance(value, int) and abs(value) > _LARGEST_EXACT_INTEGER else value
 
 
 def from_struct(value: Any) -> Any:
+    """Whole numbers come back as integers."""
     if isinstance(value, Struct):
         return {name: from_struct(item) for name, item in sorted(value.items())}
     if isinstance(value, ListValue):
         return list(map(from_struct, value.items()))
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53 else value
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) <= _LARGEST_EXACT_INTEGER
+    return int(value) if is_whole else value

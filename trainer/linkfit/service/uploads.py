@@ -23,12 +23,12 @@ from linkfit_scorer.names import fold
 @dataclass(frozen=True)
 class Upload:
     file: Plain
-    options: dict[str, Any]  # to read it with
+    options: dict[str, Any]  # The server reads the file with these.
     conventions: Conventions
 
 
 def has_value_labels(data: Any) -> bool:
-    """Whether it is a file of Stata, SAS or SPSS, whose columns have both codes and labels."""
+    """Say whether the data is a file of Stata, SAS or SPSS, whose columns have both codes and labels."""
     path = _single_file(data)
     return path is not None and binary_format(Plain(path, str(path))) in ("stata", "sas", "spss")
 
@@ -43,6 +43,12 @@ def as_one_file(
     """
     if not model_roles and (path := _single_file(data)):
         return Upload(Plain(path, str(path)), options.given(), trained)
+    return _as_parquet(data, options, expected, trained, model_roles)
+
+
+def _as_parquet(
+    data: Any, options: ReadOptions, expected: Collection[str], trained: Conventions, model_roles: Mapping[str, ReadAs]
+) -> Upload:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -62,11 +68,8 @@ def as_one_file(
     file = Plain.holding([], "frame.parquet")
     kinds = {"categorical": pa.dictionary(pa.int32(), pa.string()), "date": pa.timestamp("us"), "numeric": pa.float64()}
     types = {name: kinds[held.readings[name].kind] for name in names}
-    if is_pandas(data):  # a frame's numbers keep their type where all chunks agree on it, so that long ids survive
-        numeric = [name for name in names if held.readings[name].kind == "numeric"]
-        dtypes = list(held.chunks.each(lambda chunk: [np.asarray(chunk.columns[name]).dtype for name in numeric]))
-        for name, own in zip(numeric, zip(*dtypes, strict=True), strict=True):
-            types[name] = pa.from_numpy_dtype(np.result_type(*set(own)))
+    if is_pandas(data):
+        types |= _number_types(held, [name for name in names if held.readings[name].kind == "numeric"])
     as_text = [name for name in names if name in held.guessed and not held.readings[name].order]
     types |= {name: pa.string() for name in as_text if held.readings[name].kind != "categorical"}
     chunks = chunks_as_written(source, roles, as_text, executor) if as_text else held.chunks
@@ -74,13 +77,25 @@ def as_one_file(
     with pq.ParquetWriter(file.path, schema) as writer:
         for table in chunks.each(lambda chunk: pa.table({name: array_of(chunk.columns[name]) for name in names})):
             writer.write_table(table.cast(schema, safe=False))
-    orders = {name: list(map(level_name, one.order)) for name, one in held.readings.items() if one.order}
+    orders = {name: list(map(level_name, reading.order)) for name, reading in held.readings.items() if reading.order}
     numbers_as_text = [name for name in as_text if held.readings[name].kind == "numeric"]
     return Upload(file, {"levels": orders, "numeric": numbers_as_text}, conventions)
 
 
+def _number_types(held: Any, names: list[str]) -> dict[str, Any]:
+    """A data frame's numbers keep their type where all chunks agree on it, so that long ids survive."""
+    import pyarrow as pa
+
+    dtypes_by_chunk = list(held.chunks.each(lambda chunk: [np.asarray(chunk.columns[name]).dtype for name in names]))
+    dtypes_by_column = zip(*dtypes_by_chunk, strict=True)
+    return {
+        name: pa.from_numpy_dtype(np.result_type(*set(dtypes)))
+        for name, dtypes in zip(names, dtypes_by_column, strict=True)
+    }
+
+
 def _single_file(data: Any) -> Path | None:
-    """Not one in a partition's folder, since its path holds a column."""
+    """Return the path if the data is one file. A file in a partition's folder is not, as its path holds a column."""
     if not isinstance(data, str | os.PathLike) or str(data) == "-":
         return None
     first, *others = expand(data)

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from linkfit.estimators.base import Estimator
 from linkfit.estimators.grid import GridSearch
 from linkfit.progress import listening, recording_warnings
 from linkfit.service.frames import FrameStore
@@ -20,36 +21,41 @@ from linkfit_scorer.names import quote
 
 
 def main() -> None:
-    order = json.loads(sys.stdin.readline())
+    instructions = json.loads(sys.stdin.readline())
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    with suppress(OSError):  # when memory runs out, the kernel should end this job rather than the service
+    with suppress(OSError):  # When memory runs out, the kernel should end this job rather than the service.
         Path("/proc/self/oom_score_adj").write_text("1000")
     warnings.simplefilter("ignore")
     try:
-        with listening(lambda stage, fraction: _say(stage=stage, progress=fraction)):
-            _run(order)
+        with listening(lambda stage, fraction: _send(stage=stage, progress=fraction)):
+            _run(instructions)
     except MemoryError:
-        _say(
-            error="The job ran out of memory. Set a lower memory_limit, or fit a smaller model.", code=LimitError.status
-        )
+        message = "The job ran out of memory. Set a lower memory_limit, or fit a smaller model."
+        _send(error=message, code=LimitError.status)
     except LinkfitError as error:
-        _say(error=str(error), code=error.status)
+        _send(error=str(error), code=error.status)
 
 
-def _run(order: dict[str, Any]) -> None:
-    spec, folder = pb.JobSpec.FromString(bytes.fromhex(order["spec"])), Path(order["folder"])
-    estimator = estimator_of(spec, order["defaults"])
-    with ExitStack() as stack, recording_warnings(aloud=False) as fit_warnings:
-        client = stack.enter_context(_connect(order["scheduler"])) if order["scheduler"] else None
-        estimator.train(**arguments_of(spec, FrameStore(Path(order["frames"]))), client=client)
-    models = (
-        estimator.get_grid(spec.grid.sort_by or "deviance").models if isinstance(estimator, GridSearch) else [estimator]
-    )
+def _run(instructions: dict[str, Any]) -> None:
+    spec = pb.JobSpec.FromString(bytes.fromhex(instructions["spec"]))
+    scheduler = instructions["scheduler"]
+    estimator = estimator_of(spec, instructions["defaults"])
+    with ExitStack() as stack, recording_warnings(aloud=False) as job_warnings:
+        client = stack.enter_context(_connect(scheduler)) if scheduler else None
+        frames = FrameStore(Path(instructions["frames"]))
+        estimator.train(**arguments_of(spec, frames), client=client)
+    sort_by = spec.grid.sort_by or "deviance"
+    models = estimator.get_grid(sort_by).models if isinstance(estimator, GridSearch) else [estimator]
+    _save(models, job_warnings + models[0].warnings, Path(instructions["folder"]))
+
+
+def _save(models: list[Estimator], job_warnings: list[str], folder: Path) -> None:
+    """Write the models, best first. result.json comes last, since it tells the service that all are there."""
     for rank, model in enumerate(models):
         with replacing(folder / f"{rank}.linkfit") as file:
             file.write(model.to_bytes())
     with replacing(folder / "result.json") as file:
-        file.write(json.dumps({"models": len(models), "warnings": fit_warnings + models[0].warnings}).encode())
+        file.write(json.dumps({"models": len(models), "warnings": job_warnings}).encode())
 
 
 def _connect(scheduler: str) -> Any:
@@ -61,12 +67,12 @@ def _connect(scheduler: str) -> Any:
         raise UnavailableError(f"Cannot reach the Dask scheduler {quote(scheduler)}.") from None
 
 
-def _say(**message: Any) -> None:
+def _send(**message: Any) -> None:
     print(json.dumps(message), flush=True)
 
 
 def _end_with_parent() -> None:
-    """The service holds the other end of standard input."""
+    """The service holds the other end of standard input, so the input ends when the service does."""
     while os.read(0, 1):
         pass
     os._exit(1)
