@@ -1,10 +1,11 @@
-"""`linkfit.GridSearch`"""
+"""`linkfit.GridSearch` trains a model for each combination of some parameters' values, and ranks the models."""
 
+import copy
 import math
 import random
 import secrets
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field
@@ -20,6 +21,7 @@ from linkfit.report.terminal import showing_progress
 from linkfit_scorer.errors import LimitError, LinkfitError, ParameterError, StateError
 
 _MOST_MODELS = 100_000
+_MOST_COMBINATIONS = 2**62  # Combinations are drawn by number, from a range whose length must fit 64 bits.
 
 
 class SearchCriteria(Options):
@@ -52,9 +54,10 @@ class GridSearch:
         self._spaces = [self._space(common | space) for space in subspaces]
         self.models: list[Estimator] = []
         self.failures: list[tuple[dict[str, Any], str]] = []
-        self._settings: dict[int, dict[str, Any]] = {}
+        self._settings: dict[int, dict[str, Any]] = {}  # It maps the id() of a model to its combination.
 
     def _space(self, given: dict[str, Any]) -> dict[str, list[Any]]:
+        """Check the names of the parameters, and give each a list of values."""
         space = {
             self.estimator.params.known(name): values if isinstance(values, list) else [values]
             for name, values in given.items()
@@ -64,27 +67,33 @@ class GridSearch:
         return space
 
     def combinations(self) -> Iterator[dict[str, Any]]:
-        sizes = [math.prod(map(len, space.values())) for space in self._spaces]
-        total, criteria = sum(sizes), self.criteria
+        """Yield the parameters of each model that the search may train, in its order."""
+        criteria = self.criteria
+        total = sum(map(_size, self._spaces))
         count = min(total, criteria.max_models or total)
-        if count > _MOST_MODELS or total > 2**62:
+        if count > _MOST_MODELS or total > _MOST_COMBINATIONS:
             raise LimitError(f"The grid has {total:,} models, but the limit is {_MOST_MODELS:,}. Set max_models.")
         generator = random.Random(None if criteria.seed == -1 else criteria.seed)
-        for number in generator.sample(range(total), count) if criteria.strategy == "RandomDiscrete" else range(count):
-            for space, size in zip(self._spaces, sizes, strict=True):  # noqa: B007
-                if number < size:
-                    break
-                number -= size
-            setting = {}
-            for name, values in space.items():
-                number, choice = divmod(number, len(values))
-                setting[name] = values[choice]
-            yield setting
+        numbers = generator.sample(range(total), count) if criteria.strategy == "RandomDiscrete" else range(count)
+        for number in numbers:
+            yield self._combination(number)
+
+    def _combination(self, number: int) -> dict[str, Any]:
+        """Combinations are numbered space after space. Within a space, the first parameter varies fastest."""
+        for space in self._spaces:
+            if number < _size(space):
+                break
+            number -= _size(space)
+        combination = {}
+        for name, values in space.items():
+            number, position = divmod(number, len(values))
+            combination[name] = values[position]
+        return combination
 
     def train(
         self, x: Any = None, y: Any = None, training_frame: Any = None, *, validation_frame: Any = None, **options: Any
     ) -> Self:
-        """Takes what an estimator's `train` takes. Files are parsed once, and all models share their folds."""
+        """This takes what an estimator's `train` takes. Files are parsed once, and all models share their folds."""
         reading = ReadOptions.of({name: options.pop(name) for name in ReadOptions.model_fields if name in options})
         if isinstance(y, str | int | None) and training_frame is not None:
             expected = expected_by_call(self.estimator.params, x, y, options.get("formula"))
@@ -93,48 +102,63 @@ class GridSearch:
                 validation_frame = Source.for_validation(validation_frame, training_frame, reading, expected)
         else:
             options |= reading.given()
-        base, criteria, settings = self.estimator.params.given(), self.criteria, list(self.combinations())
-        base["seed"] = secrets.randbelow(2**31) if base.get("seed") is None else base["seed"]
-        self.models, self.failures, self._settings = [], [], {}
-        deadline, best = time.monotonic() + (criteria.max_runtime_secs or math.inf), list[float]()
-        metric = "deviance" if criteria.stopping_metric == "AUTO" else criteria.stopping_metric.lower()
-        with showing_progress():
-            for k, setting in enumerate(settings):
-                try:
-                    model = type(self.estimator)(**base | {"model_id": f"{self.grid_id}_model_{k + 1}"} | setting)
-                    with listening(relaying(f"Model {k + 1} of {len(settings)}", k / len(settings))):
-                        model.train(x, y, training_frame, validation_frame=validation_frame, **options)
-                except LinkfitError as error:
-                    self.failures.append((setting, str(error)))
-                    failure = error
-                    continue
-                self.models.append(model)
-                self._settings[id(model)] = setting
-                best.append(_held_out(self.get_grid(metric).models[0])[metric])
-                if time.monotonic() > deadline or has_stalled(
-                    best, metric, criteria.stopping_rounds, criteria.stopping_tolerance
-                ):
-                    break
-        if not self.models:
-            raise failure
+        self._search(lambda model: model.train(x, y, training_frame, validation_frame=validation_frame, **options))
         if self.failures:
+            _, first_message = self.failures[0]
             warn(
-                f"{len(self.failures)} model(s) of the grid failed; `failures` has them all. The first: "
-                f"{self.failures[0][1]}"
+                f"{len(self.failures)} model(s) of the grid failed; `failures` has them all. The first: {first_message}"
             )
         self.models = self.get_grid().models
         return self
 
+    def _search(self, train: Callable[[Estimator], object]) -> None:
+        """Fill `models` and `failures` until a criterion says to stop. If every model fails, raise the last error."""
+        criteria = self.criteria
+        shared = self.estimator.params.given()
+        combinations = list(self.combinations())
+        if shared.get("seed") is None:  # One seed gives every model the same folds.
+            shared["seed"] = secrets.randbelow(2**31)
+        self.models = []
+        self.failures = []
+        self._settings = {}
+        deadline = time.monotonic() + (criteria.max_runtime_secs or math.inf)
+        metric = "deviance" if criteria.stopping_metric == "AUTO" else criteria.stopping_metric.lower()
+        best_scores: list[float] = []
+        with showing_progress():
+            for k, combination in enumerate(combinations):
+                parameters = shared | {"model_id": f"{self.grid_id}_model_{k + 1}"} | combination
+                try:
+                    model = type(self.estimator)(**parameters)
+                    with listening(relaying(f"Model {k + 1} of {len(combinations)}", k / len(combinations))):
+                        train(model)
+                except LinkfitError as error:
+                    self.failures.append((combination, str(error)))
+                    last_error = error
+                    continue
+                self.models.append(model)
+                self._settings[id(model)] = combination
+                best_model = self.get_grid(metric).models[0]
+                best_scores.append(_held_out_metrics(best_model)[metric])
+                if time.monotonic() > deadline:
+                    break
+                if has_stalled(best_scores, metric, criteria.stopping_rounds, criteria.stopping_tolerance):
+                    break
+        if not self.models:
+            raise last_error
+
     def get_grid(self, sort_by: str = "deviance", decreasing: bool | None = None) -> Self:
-        """The grid with its models best first: by cross-validation, else by validation, else by training."""
+        """Return a copy with its models best first: by cross-validation, else by validation, else by training."""
         if not self.models:
             raise StateError("The grid has not been trained. Call train first.")
-        sign = -1 if (sort_by.lower() in HIGHER_IS_BETTER if decreasing is None else decreasing) else 1
-        scores = {id(model): sign * _held_out(model)[sort_by] for model in self.models}
-        grid = object.__new__(type(self))
-        vars(grid).update(
-            vars(self), models=sorted(self.models, key=lambda m: (math.isnan(scores[id(m)]), scores[id(m)]))
-        )
+        if decreasing is None:
+            decreasing = sort_by.lower() in HIGHER_IS_BETTER
+
+        def rank(model: Estimator) -> tuple[bool, float]:
+            score = _held_out_metrics(model)[sort_by]
+            return math.isnan(score), -score if decreasing else score
+
+        grid = copy.copy(self)
+        grid.models = sorted(self.models, key=rank)
         return grid
 
     @property
@@ -142,10 +166,13 @@ class GridSearch:
         return [model.model_id for model in self.models]
 
     def summary(self, metric: str = "deviance") -> Any:
-        rows = [{"model_id": m.model_id, **self._settings[id(m)], metric: _held_out(m)[metric]} for m in self.models]
-        return data_frame(
-            {name: [row.get(name) for row in rows] for name in dict.fromkeys(name for row in rows for name in row)}
-        )
+        """Tabulate each model's id, combination and score."""
+        rows = [
+            {"model_id": model.model_id, **self._settings[id(model)], metric: _held_out_metrics(model)[metric]}
+            for model in self.models
+        ]
+        columns = dict.fromkeys(name for row in rows for name in row)
+        return data_frame({name: [row.get(name) for row in rows] for name in columns})
 
     def __getitem__(self, position: int) -> Estimator:
         return self.models[position]
@@ -157,6 +184,10 @@ class GridSearch:
         return str(self.summary())
 
 
-def _held_out(model: Estimator) -> Metrics:
+def _size(space: dict[str, list[Any]]) -> int:
+    return math.prod(map(len, space.values()))
+
+
+def _held_out_metrics(model: Estimator) -> Metrics:
     metrics = model.record.metrics
     return metrics.get("xval") or metrics.get("valid") or metrics["train"]

@@ -15,6 +15,7 @@ from linkfit_scorer.errors import NotFoundError, ParameterError
 from linkfit_scorer.names import distinct, find_column, quote
 
 _FRAMES: "weakref.WeakValueDictionary[str, H2OFrame]" = weakref.WeakValueDictionary()
+_TYPE_BY_DTYPE_KIND = {"f": "real", "i": "int", "M": "time"}  # Any other column is an "enum", H2O's word for a factor.
 
 
 def get_frame(frame_id: str) -> "H2OFrame":
@@ -24,14 +25,15 @@ def get_frame(frame_id: str) -> "H2OFrame":
 
 
 def _binary(function: Callable[[Any, Any], Any], is_reflected: bool = False) -> Callable[["H2OFrame", Any], Any]:
+    """Make an operator that applies `function` to each column and the other operand. Reflected, it swaps the two."""
+
     def apply(self: "H2OFrame", other: Any) -> "H2OFrame":
-        right = other.data.iloc[:, 0] if isinstance(other, H2OFrame) else other
-        results = {
-            name: function(right, left) if is_reflected else function(left, right) for name, left in self.data.items()
-        }
-        return H2OFrame.over(
-            pd.DataFrame({name: one.astype(int) if one.dtype == bool else one for name, one in results.items()})
-        )
+        operand = _first_column(other)
+        results = {}
+        for name, column in self.data.items():
+            result = function(operand, column) if is_reflected else function(column, operand)
+            results[name] = result.astype(int) if result.dtype == bool else result
+        return H2OFrame.over(pd.DataFrame(results))
 
     return apply
 
@@ -46,27 +48,29 @@ class H2OFrame:
         data = pd.DataFrame(python_obj)
         if column_names is not None or not hasattr(type(python_obj), "keys"):
             data.columns = column_names or [f"C{j + 1}" for j in range(data.shape[1])]
-        self._adopt(
-            read(data, **typed(column_types, list(map(str, data.columns)))) if data.size else data, destination_frame
-        )
+        if data.size:
+            names = list(map(str, data.columns))
+            data = read(data, **type_options(column_types, names))
+        self._adopt(data, destination_frame)
 
     @classmethod
     def over(cls, data: pd.DataFrame, key: str | None = None) -> "H2OFrame":
+        """Wrap a pandas frame as it is, without reading its columns again."""
         frame = object.__new__(cls)
         frame._adopt(data, key)
         return frame
 
     def _adopt(self, data: pd.DataFrame, key: str | None) -> None:
-        self.data, self.frame_id = data.reset_index(drop=True), key or f"frame_{secrets.token_hex(6)}"
+        self.data = data.reset_index(drop=True)
+        self.frame_id = key or f"frame_{secrets.token_hex(6)}"
         self.key = self.frame_id
         _FRAMES[self.key] = self
 
     def as_data_frame(self, use_pandas: bool = True, header: bool = True, use_multi_thread: bool = False) -> Any:
-        return (
-            self.data.copy(deep=False)
-            if use_pandas
-            else [self.names] * header + self.data.astype(object).to_numpy().tolist()
-        )
+        if use_pandas:
+            return self.data.copy(deep=False)
+        rows = self.data.astype(object).to_numpy().tolist()
+        return [self.names, *rows] if header else rows
 
     @property
     def names(self) -> list[str]:
@@ -94,14 +98,12 @@ class H2OFrame:
     def ncols(self) -> int:
         return self.shape[1]
 
-    nrow, ncol = nrows, ncols
+    nrow = nrows
+    ncol = ncols
 
     @property
     def types(self) -> dict[str, str]:
-        return {
-            name: {"f": "real", "i": "int", "M": "time"}.get(dtype.kind, "enum")
-            for name, dtype in self.data.dtypes.items()
-        }
+        return {name: _TYPE_BY_DTYPE_KIND.get(dtype.kind, "enum") for name, dtype in self.data.dtypes.items()}
 
     def asfactor(self) -> "H2OFrame":
         return self.over(read(self.data, categorical=self.names))
@@ -120,7 +122,8 @@ class H2OFrame:
         (levels,) = self.levels()
         if y not in levels:
             raise ParameterError(f"There is no level {quote(y)}.")
-        return self.over(read(self.data, levels={self.names[0]: [y, *(level for level in levels if level != y)]}))
+        order = [y, *(level for level in levels if level != y)]
+        return self.over(read(self.data, levels={self.names[0]: order}))
 
     def isna(self) -> "H2OFrame":
         return self.over(self.data.isna().astype(int))
@@ -135,11 +138,11 @@ class H2OFrame:
         return self.data.mean(numeric_only=True).reindex(self.names).tolist()
 
     def ifelse(self, yes: Any, no: Any) -> "H2OFrame":
-        yes, no = (one.data.iloc[:, 0] if isinstance(one, H2OFrame) else one for one in (yes, no))
-        return H2OFrame(np.where(self.data.iloc[:, 0] == 1, yes, no))
+        return H2OFrame(np.where(_first_column(self) == 1, _first_column(yes), _first_column(no)))
 
     def runif(self, seed: int | None = None) -> "H2OFrame":
-        return self.over(pd.DataFrame({"rnd": np.random.default_rng(None if seed == -1 else seed).random(self.nrows)}))
+        generator = np.random.default_rng(None if seed == -1 else seed)
+        return self.over(pd.DataFrame({"rnd": generator.random(self.nrows)}))
 
     def split_frame(
         self, ratios: Sequence[float] = (0.75,), destination_frames: Any = None, seed: int | None = None
@@ -147,17 +150,15 @@ class H2OFrame:
         if not all(ratio > 0 for ratio in ratios) or sum(ratios) >= 1:
             raise ParameterError("ratios must be above 0, with a sum below 1.")
         parts = np.searchsorted(np.cumsum(ratios), self.runif(seed).data["rnd"], side="right")
-        return [
-            self.over(self.data[parts == k], key)
-            for k, key in enumerate(destination_frames or [None] * (len(ratios) + 1))
-        ]
+        keys = destination_frames or [None] * (len(ratios) + 1)
+        return [self.over(self.data[parts == part], key) for part, key in enumerate(keys)]
 
     def cbind(self, data: Any) -> "H2OFrame":
-        joined = pd.concat([self.data, *(one.data for one in (data if isinstance(data, list) else [data]))], axis=1)
+        joined = pd.concat([self.data, *_pandas_frames(data)], axis=1)
         return self.over(joined.set_axis(distinct(joined.columns), axis=1))
 
     def rbind(self, data: Any) -> "H2OFrame":
-        joined = pd.concat([self.data, *(one.data for one in (data if isinstance(data, list) else [data]))])
+        joined = pd.concat([self.data, *_pandas_frames(data)])
         return self.over(read(joined, categorical=[name for name, kind in self.types.items() if kind == "enum"]))
 
     def drop(self, index: Any) -> "H2OFrame":
@@ -175,13 +176,15 @@ class H2OFrame:
     describe = summary
 
     def __getitem__(self, item: Any) -> Any:
-        rows, columns = (
-            item
-            if isinstance(item, tuple)
-            else (item, slice(None))
-            if isinstance(item, H2OFrame)
-            else (slice(None), item)
-        )
+        """The item is [rows, columns], or a frame of 0 and 1 that picks rows, or else columns."""
+        rows: Any = slice(None)
+        columns: Any = slice(None)
+        if isinstance(item, tuple):
+            rows, columns = item
+        elif isinstance(item, H2OFrame):
+            rows = item
+        else:
+            columns = item
         data = self.data[self._columns(columns)]
         if isinstance(rows, int) and data.shape[1] == 1:
             return data.iloc[rows, 0]
@@ -191,31 +194,30 @@ class H2OFrame:
         rows, column = item if isinstance(item, tuple) else (None, item)
         name = self.names[column] if isinstance(column, int) else column
         if isinstance(name, list):
-            for one, (_, values) in zip(self._columns(name), value.data.items(), strict=True):
-                self.data[one] = values
+            for target, (_, values) in zip(self._columns(name), value.data.items(), strict=True):
+                self.data[target] = values
             return
-        value = value.data.iloc[:, 0] if isinstance(value, H2OFrame) else np.nan if value is None else value
+        value = np.nan if value is None else _first_column(value)
         if rows is not None:
-            is_chosen = np.isin(np.arange(self.nrows), np.arange(self.nrows)[self._rows(rows)])
+            positions = np.arange(self.nrows)
+            is_chosen = np.isin(positions, positions[self._rows(rows)])
             value = self.data[name].mask(is_chosen, value)
         self.data[name] = value
 
     def _columns(self, item: Any) -> list[str]:
+        """Name the columns that a slice, a name, a position or a list of those picks."""
         if isinstance(item, slice):
             return self.names[item]
+        columns = [item] if isinstance(item, str | int) else item
         return [
-            self.names[one] if isinstance(one, int) else find_column(one, self.names)
-            for one in ([item] if isinstance(item, str | int) else item)
+            self.names[column] if isinstance(column, int) else find_column(column, self.names) for column in columns
         ]
 
     def _rows(self, item: Any) -> Any:
-        return (
-            (item.data.iloc[:, 0] == 1).to_numpy()
-            if isinstance(item, H2OFrame)
-            else [item]
-            if isinstance(item, int)
-            else item
-        )
+        """Turn a choice of rows into what `iloc` takes."""
+        if isinstance(item, H2OFrame):
+            return (_first_column(item) == 1).to_numpy()
+        return [item] if isinstance(item, int) else item
 
     def __len__(self) -> int:
         return self.nrows
@@ -235,24 +237,41 @@ class H2OFrame:
     def __getattr__(self, name: str) -> Any:
         raise unsupported("H2OFrame", name, "as_data_frame() gives a pandas frame, which the estimators take too.")
 
-    __lt__, __le__, __gt__, __ge__ = map(_binary, (operator.lt, operator.le, operator.gt, operator.ge))
-    __eq__, __ne__ = _binary(operator.eq), _binary(operator.ne)  # type: ignore[assignment]
-    __and__, __or__ = _binary(np.logical_and), _binary(np.logical_or)
-    __add__, __sub__, __mul__, __truediv__, __pow__ = map(
-        _binary, (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow)
-    )
-    __radd__, __rsub__, __rmul__, __rtruediv__ = (
-        _binary(one, True) for one in (operator.add, operator.sub, operator.mul, operator.truediv)
-    )
+    __lt__ = _binary(operator.lt)
+    __le__ = _binary(operator.le)
+    __gt__ = _binary(operator.gt)
+    __ge__ = _binary(operator.ge)
+    __eq__ = _binary(operator.eq)  # type: ignore[assignment]
+    __ne__ = _binary(operator.ne)  # type: ignore[assignment]
+    __and__ = _binary(np.logical_and)
+    __or__ = _binary(np.logical_or)
+    __add__ = _binary(operator.add)
+    __sub__ = _binary(operator.sub)
+    __mul__ = _binary(operator.mul)
+    __truediv__ = _binary(operator.truediv)
+    __pow__ = _binary(operator.pow)
+    __radd__ = _binary(operator.add, is_reflected=True)
+    __rsub__ = _binary(operator.sub, is_reflected=True)
+    __rmul__ = _binary(operator.mul, is_reflected=True)
+    __rtruediv__ = _binary(operator.truediv, is_reflected=True)
 
 
-def typed(types: Any, names: Sequence[str]) -> dict[str, list[str]]:
-    """H2O's column types, as options of `linkfit.read`."""
+def type_options(types: Any, names: Sequence[str]) -> dict[str, list[str]]:
+    """Turn H2O's column types, by name or in the order of `names`, into options of `linkfit.read`."""
     by_name = types if isinstance(types, dict) else dict(zip(names, types or (), strict=False))
     return {
         "categorical": [name for name, kind in by_name.items() if kind in ("enum", "factor", "categorical", "string")],
         "numeric": [name for name, kind in by_name.items() if kind in ("numeric", "real", "int")],
     }
+
+
+def _first_column(operand: Any) -> Any:
+    """As an operand, a frame stands for its first column. Any other value stands for itself."""
+    return operand.data.iloc[:, 0] if isinstance(operand, H2OFrame) else operand
+
+
+def _pandas_frames(frames: Any) -> list[pd.DataFrame]:
+    return [frame.data for frame in frames] if isinstance(frames, list) else [frames.data]
 
 
 def _is_factor(column: Any) -> bool:
@@ -262,7 +281,7 @@ def _is_factor(column: Any) -> bool:
 def _as_numbers(column: Any) -> Any:
     if not _is_factor(column):
         return column
-    values = pd.to_numeric(column.cat.categories, errors="coerce")
-    return column.map(
-        dict(zip(column.cat.categories, range(len(values)) if values.isna().any() else values, strict=True))
-    ).astype(float)
+    levels = column.cat.categories
+    parsed = pd.to_numeric(levels, errors="coerce")
+    numbers = range(len(levels)) if parsed.isna().any() else parsed
+    return column.map(dict(zip(levels, numbers, strict=True))).astype(float)

@@ -1,6 +1,8 @@
 """H2O's four estimators. Each holds a native one as `native`, and reshapes its answers."""
 
 import weakref
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -11,7 +13,7 @@ from linkfit.estimators.gam import GAM
 from linkfit.estimators.glm import GLM
 from linkfit.estimators.hglm import HGLM
 from linkfit.h2o.frame import H2OFrame, get_frame
-from linkfit.h2o.results import AT_THRESHOLDS, RENAMED, H2OTwoDimTable, at_thresholds, shaped
+from linkfit.h2o.results import AT_THRESHOLDS, RENAMED, H2OTwoDimTable, at_thresholds, in_h2o_shape
 from linkfit.h2o.unsupported import no_java, unsupported
 from linkfit.report import summary
 from linkfit.results import tables
@@ -21,7 +23,7 @@ from linkfit_scorer.names import quote
 MODELS: "weakref.WeakValueDictionary[str, H2OModel]" = weakref.WeakValueDictionary()
 
 _FRAME_PARAMETERS = ("beta_constraints", "plug_values", "initial_random_effects", "initial_t_matrix")
-_DATA_ARGUMENTS = ("training_frame", "validation_frame", "response_column")
+_DATA_ARGUMENTS = ("training_frame", "validation_frame", "response_column")  # H2O's constructors take these too.
 
 
 def get_model(model_id: str) -> "H2OModel":
@@ -31,29 +33,24 @@ def get_model(model_id: str) -> "H2OModel":
 
 
 def native_value(name: str, value: Any) -> Any:
-    """H2O names frames by their keys."""
+    """Where H2O takes the key of a frame, look the frame up."""
     if name == "knot_ids" and isinstance(value, list):
-        return [get_frame(one) if isinstance(one, str) else one for one in value]
+        return [get_frame(knots) if isinstance(knots, str) else knots for knots in value]
     return get_frame(value) if name in _FRAME_PARAMETERS and isinstance(value, str) else value
 
 
 def wrap(native: Estimator) -> "H2OModel":
-    kind = next(
-        kind
-        for kind in (
-            H2OGeneralizedLinearEstimator,
-            H2OGeneralizedAdditiveEstimator,
-            H2OANOVAGLMEstimator,
-            H2OHGLMEstimator,
-        )
-        if kind.kind is type(native)
-    )
-    model = kind()
+    """Put a fitted estimator in the H2O class that stands for it."""
+    classes = (H2OGeneralizedLinearEstimator, H2OGeneralizedAdditiveEstimator, H2OANOVAGLMEstimator, H2OHGLMEstimator)
+    h2o_class = next(candidate for candidate in classes if candidate.kind is type(native))
+    model = h2o_class()
     model._adopt(native)
     return model
 
 
 class H2OModel:
+    """As in H2O, assigning to an attribute sets a parameter. So the class sets its own state through `super`."""
+
     kind: ClassVar[type[Estimator]]
     native: Any
     _data: dict[str, Any]
@@ -61,24 +58,30 @@ class H2OModel:
 
     def __init__(self, **params: Any) -> None:
         data = {name: params.pop(name) for name in _DATA_ARGUMENTS if name in params}
-        vars(self).update(
-            native=self.kind(**{name: native_value(name, value) for name, value in params.items()}),
-            _data=data,
-            _folds=[],
-        )
+        native_params = {name: native_value(name, value) for name, value in params.items()}
+        super().__setattr__("native", self.kind(**native_params))
+        super().__setattr__("_data", data)
+        super().__setattr__("_folds", [])
 
     def train(
         self, x: Any = None, y: Any = None, training_frame: Any = None, offset_column: Any = None,
         fold_column: Any = None, weights_column: Any = None, validation_frame: Any = None, **params: Any,
     ) -> Self:  # fmt: skip
-        given = {"response_column": y, "training_frame": training_frame, "validation_frame": validation_frame}
-        y, frame, held = (self._data.get(name) if value is None else value for name, value in given.items())
+        if y is None:
+            y = self._data.get("response_column")
+        if training_frame is None:
+            training_frame = self._data.get("training_frame")
+        if validation_frame is None:
+            validation_frame = self._data.get("validation_frame")
         roles = {"offset_column": offset_column, "fold_column": fold_column, "weights_column": weights_column}
-        self._adopt(self.native.train(x, y, frame, validation_frame=held, **roles, **params))
+        self._adopt(self.native.train(x, y, training_frame, validation_frame=validation_frame, **roles, **params))
         return self
 
     def _adopt(self, native: Estimator) -> None:
-        vars(self).update(native=native, _folds=[wrap(native.of(fold)) for fold in native.record.folds])
+        """Hold a fitted estimator, and let `get_model` find it and the models of its folds."""
+        folds = [wrap(native.of(fold)) for fold in native.record.folds]
+        super().__setattr__("native", native)
+        super().__setattr__("_folds", folds)
         MODELS[native.record.model_id] = self
 
     def predict(self, test_data: Any) -> H2OFrame:
@@ -94,8 +97,10 @@ class H2OModel:
         return self._by_class(self.native.coef_norm(), "std_coefs_class_")
 
     def _by_class(self, coefficients: dict[str, Any], prefix: str) -> dict[str, Any]:
-        is_nested = self.native.record.family.has_slopes_by_class
-        return {f"{prefix}{k}": one for k, one in enumerate(coefficients.values())} if is_nested else coefficients
+        """H2O keys the coefficients of several classes by a prefix and the class's number."""
+        if not self.native.record.family.has_slopes_by_class:
+            return coefficients
+        return {f"{prefix}{number}": of_class for number, of_class in enumerate(coefficients.values())}
 
     def pprint_coef(self) -> None:
         print(self._model_json["output"]["coefficients_table"])
@@ -145,9 +150,11 @@ class H2OModel:
 
     @property
     def actual_params(self) -> dict[str, Any]:
-        """With lambda and alpha as lists."""
-        used = self.native.actual_params
-        return used | ({"lambda": [used["lambda_"]], "alpha": [used["alpha"]]} if "alpha" in used else {})
+        """H2O gives lambda and alpha as lists."""
+        actual = self.native.actual_params
+        if "alpha" not in actual:
+            return dict(actual)
+        return actual | {"lambda": [actual["lambda_"]], "alpha": [actual["alpha"]]}
 
     @property
     def params(self) -> dict[str, Any]:
@@ -165,24 +172,32 @@ class H2OModel:
         raise no_java("download_pojo")
 
     def __getattr__(self, name: str) -> Any:
-        """A native accessor with its tables reshaped, or a parameter."""
+        """Any other name is a metric at thresholds, a native accessor with its tables reshaped, or a parameter."""
         if name.startswith("_") or name == "native":
             raise AttributeError(name)
-        own = RENAMED.get(name, name)
         if name.lower() in AT_THRESHOLDS:
-            read = AT_THRESHOLDS[name.lower()]
-            return lambda thresholds=None, train=False, valid=False, xval=False: self.native._for_sets(
-                lambda one: at_thresholds(one, read, thresholds), train, valid, xval
-            )
-        if own in dir(self.native):
-            value = getattr(self.native, own)
-            return (lambda *arguments, **options: shaped(value(*arguments, **options))) if callable(value) else value
+            return self._threshold_accessor(AT_THRESHOLDS[name.lower()])
+        native_name = RENAMED.get(name, name)
+        if native_name in dir(self.native):
+            member = getattr(self.native, native_name)
+            if not callable(member):
+                return member
+            return lambda *arguments, **options: in_h2o_shape(member(*arguments, **options))
         if name in type(self.native.params).model_fields:
             return getattr(self.native.params, name)
         raise unsupported(type(self).__name__, name)
 
+    def _threshold_accessor(self, criterion: str) -> Callable[..., Any]:
+        def accessor(thresholds: Any = None, train: bool = False, valid: bool = False, xval: bool = False) -> Any:
+            read = partial(at_thresholds, criterion=criterion, thresholds=thresholds)
+            return self.native._for_sets(read, train, valid, xval)
+
+        return accessor
+
     def __setattr__(self, name: str, value: Any) -> None:
-        self.native.params = self.native.params.changed(**{self.native.params.known(name): native_value(name, value)})
+        params = self.native.params
+        change = {params.known(name): native_value(name, value)}
+        self.native.params = params.changed(**change)
 
     def __repr__(self) -> str:
         return str(self.native)
@@ -198,9 +213,8 @@ class H2OGeneralizedLinearEstimator(H2OModel):
     @staticmethod
     def makeGLMModel(model: H2OModel, coefs: dict[str, Any], threshold: float = 0.5) -> H2OModel:
         labels = {f"coefs_class_{k}": label for k, label in enumerate(model.native.classes)}
-        return wrap(
-            model.native.with_coefficients({labels.get(name, name): value for name, value in coefs.items()}, threshold)
-        )
+        coefficients = {labels.get(name, name): value for name, value in coefs.items()}
+        return wrap(model.native.with_coefficients(coefficients, threshold))
 
     @staticmethod
     def getLambdaBest(model: H2OModel) -> float:
@@ -220,22 +234,24 @@ class H2OGeneralizedAdditiveEstimator(H2OGeneralizedLinearEstimator):
 
     def get_knot_locations(self, gam_column: str | None = None) -> Any:
         record = self.native.record
-        return (
-            record.actual["knots"] if gam_column is None else tables.find_smooth(record, gam_column)[0].knots.tolist()
-        )
+        if gam_column is None:
+            return record.actual["knots"]
+        smooth = tables.find_smooth(record, gam_column)[0]
+        return smooth.knots.tolist()
 
 
 class H2OANOVAGLMEstimator(H2OModel):
     kind = ANOVAGLM
 
     def result(self) -> H2OFrame:
-        table = self.native.result().iloc[:-1].rename(columns={"term": "predictors_interactions"})
-        used = self.native.actual_params
-        shown = table.assign(family=used["family"], link=used["link"])
-        shown = shown.drop(columns="p_value", errors="ignore").rename(columns={"f_p_value": "p_value"})
-        return H2OFrame.over(
-            shown.filter(["predictors_interactions", "family", "link", "ss", "df", "ms", "f", "p_value"])
-        )
+        """H2O's table has no row for the residuals, and its p-values are those of the F tests."""
+        actual = self.native.actual_params
+        table = self.native.result().iloc[:-1]
+        table = table.assign(family=actual["family"], link=actual["link"])
+        table = table.drop(columns="p_value", errors="ignore")
+        table = table.rename(columns={"term": "predictors_interactions", "f_p_value": "p_value"})
+        columns = ["predictors_interactions", "family", "link", "ss", "df", "ms", "f", "p_value"]
+        return H2OFrame.over(table.filter(columns))
 
     def summary(self) -> H2OTwoDimTable:
         return H2OTwoDimTable(self.result().data)
@@ -254,7 +270,7 @@ class H2OHGLMEstimator(H2OModel):
         return list(self.native.coefs_random())
 
     def scoring_history_valid(self, as_data_frame: bool = True) -> Any:
-        """One row, for the final model: iterations work on the groups' sums, and never see the validation rows."""
+        """It has only the final model's row: iterations work on the groups' sums, and never see validation rows."""
         numbers = self.native.model_performance(valid=True).numbers
         row = pd.DataFrame([{"iteration": self.native.num_iterations(), **numbers}])
         return row if as_data_frame else H2OTwoDimTable(row)

@@ -8,12 +8,14 @@ from linkfit.h2o.unsupported import unsupported
 from linkfit.metrics.criteria import CRITERIA
 from linkfit.metrics.metrics import Metrics
 
+# These accessors have one name in H2O and another in linkfit.
 RENAMED = {
     "giniCoef": "gini",
     "pr_auc": "aucpr",
     "null_dof": "null_degrees_of_freedom",
     "residual_dof": "residual_degrees_of_freedom",
 }
+# Each of these accessors, in lower case, reads a column of the table of metrics by threshold.
 AT_THRESHOLDS = {name.lower(): name for name in CRITERIA} | {"mcc": "absolute_mcc", "sensitivity": "recall"}
 
 
@@ -51,18 +53,20 @@ class ConfusionMatrix(H2OTwoDimTable):
         return self._data.iloc[:, :-1].to_numpy().tolist()
 
 
-def shaped(value: Any) -> Any:
+def in_h2o_shape(value: Any) -> Any:
+    """Wrap the tables and metrics that a native accessor returns, alone or by set of rows."""
     if isinstance(value, dict) and value and set(value) <= {"train", "valid", "xval"}:
-        return {name: shaped(item) for name, item in value.items()}
+        return {name: in_h2o_shape(item) for name, item in value.items()}
     if isinstance(value, pd.DataFrame):
-        return (ConfusionMatrix if value.index.name == "actual" else H2OTwoDimTable)(value)
+        return ConfusionMatrix(value) if value.index.name == "actual" else H2OTwoDimTable(value)
     return H2OModelMetrics(value) if isinstance(value, Metrics) else value
 
 
 def at_thresholds(metrics: Metrics, criterion: str, thresholds: list[float] | None = None) -> list[list[float]]:
-    """[threshold, value] pairs: at the best threshold, or at the stored ones nearest those given."""
+    """List [threshold, value] pairs: at the best threshold, or at the stored ones nearest those given."""
     table = metrics.by_threshold()
-    rows = [abs(table["threshold"] - one).argmin() for one in thresholds or [metrics.best_row(criterion)["threshold"]]]
+    wanted = thresholds or [metrics.best_row(criterion)["threshold"]]
+    rows = [abs(table["threshold"] - threshold).argmin() for threshold in wanted]
     return [[float(table["threshold"][row]), float(table[criterion][row])] for row in rows]
 
 
@@ -79,11 +83,10 @@ class H2OModelMetrics:
     def __getattr__(self, name: str) -> Any:
         if name.lower() in AT_THRESHOLDS:
             return lambda thresholds=None: at_thresholds(self.native, AT_THRESHOLDS[name.lower()], thresholds)
-        if name.startswith("_") or name == "native" or not hasattr(self.native, RENAMED.get(name, name)):
+        native_name = RENAMED.get(name, name)
+        if name.startswith("_") or name == "native" or not hasattr(self.native, native_name):
             raise unsupported("H2OModelMetrics", name)
-        return lambda *arguments, **options: shaped(
-            getattr(self.native, RENAMED.get(name, name))(*arguments, **options)
-        )
+        return lambda *arguments, **options: in_h2o_shape(getattr(self.native, native_name)(*arguments, **options))
 
     def __repr__(self) -> str:
         return repr(self.native)

@@ -9,7 +9,7 @@ from linkfit.data.options import ReadOptions
 from linkfit.data.read import read
 from linkfit.data.source import Source
 from linkfit.estimators.catalog import load
-from linkfit.h2o.frame import H2OFrame, typed
+from linkfit.h2o.frame import H2OFrame, type_options
 from linkfit.h2o.models import MODELS, H2OModel, wrap
 from linkfit.h2o.unsupported import no_java
 from linkfit_exporters.spreadsheet import as_text
@@ -43,7 +43,11 @@ show_progress = no_progress
 
 
 def remove(thing: Any) -> None:
-    MODELS.pop(thing.model_id if isinstance(thing, H2OModel) else thing if isinstance(thing, str) else "", None)
+    """Forget a model, given itself or its id. A frame needs no removing, since it goes with its last variable."""
+    if isinstance(thing, H2OModel):
+        MODELS.pop(thing.model_id, None)
+    elif isinstance(thing, str):
+        MODELS.pop(thing, None)
 
 
 def remove_all() -> None:
@@ -55,13 +59,17 @@ def import_file(
     col_names: list[str] | None = None, col_types: Any = None, na_strings: list[str] | None = None,
 ) -> H2OFrame:  # fmt: skip
     """`header` is 1 if there is one, -1 if not, and 0 to have it guessed."""
-    options = {"sep": sep, "header": None if not header else header > 0, "missing": na_strings}
+    has_header = header > 0 if header else None
+    options = {"sep": sep, "header": has_header, "missing": na_strings}
     names = Source(path, ReadOptions.of(options)).names if col_types else []
     if col_names and isinstance(col_types, dict):
         col_types = [col_types.get(name) for name in col_names]
-    data = read(path, **options, **typed(col_types, names))
-    data = data if data.index.name is None else data.reset_index()  # H2O has no index, so a named one is a column
-    return H2OFrame.over(data.set_axis(col_names, axis=1) if col_names else data, destination_frame)
+    data = read(path, **options, **type_options(col_types, names))
+    if data.index.name is not None:  # H2O has no index, so a named one becomes a column.
+        data = data.reset_index()
+    if col_names:
+        data = data.set_axis(col_names, axis=1)
+    return H2OFrame.over(data, destination_frame)
 
 
 upload_file = import_file
@@ -77,17 +85,20 @@ def export_file(
         if format == "parquet":
             frame.data.to_parquet(file, index=False)
         else:
-            texts = {
-                name: frame.data[name].map(as_text, na_action="ignore")
-                for name, kind in frame.types.items()
-                if kind == "enum"
-            }
-            frame.data.assign(**texts).rename(columns=as_text).to_csv(file, sep=sep, header=header, index=False)
+            _safe_for_spreadsheets(frame).to_csv(file, sep=sep, header=header, index=False)
+
+
+def _safe_for_spreadsheets(frame: H2OFrame) -> Any:
+    """Escape the names and levels that a spreadsheet would run as formulas."""
+    factors = [name for name, kind in frame.types.items() if kind == "enum"]
+    texts = {name: frame.data[name].map(as_text, na_action="ignore") for name in factors}
+    return frame.data.assign(**texts).rename(columns=as_text)
 
 
 def save_model(model: H2OModel, path: str = "", force: bool = False, filename: str | None = None) -> str:
-    """Into the folder `path`. Returns the file's path."""
-    target = Path(path or ".").expanduser().absolute() / (filename or str(model.model_id).replace(os.sep, "_"))
+    """Save the model in the folder `path`, and return the file's path."""
+    folder = Path(path or ".").expanduser().absolute()
+    target = folder / (filename or str(model.model_id).replace(os.sep, "_"))
     _check_free(target, force)
     target.parent.mkdir(parents=True, exist_ok=True)
     return model.native.save(target)

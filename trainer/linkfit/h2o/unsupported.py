@@ -3,8 +3,8 @@
 from linkfit_scorer.errors import UnsupportedError
 
 
-class _NoSuchName(UnsupportedError, AttributeError):  # also an AttributeError, so that hasattr works
-    pass
+class _NoSuchName(UnsupportedError, AttributeError):
+    """It is also an AttributeError, so that hasattr works."""
 
 
 def unsupported(owner: str, name: str, way_out: str = "docs/migration.md lists what is.") -> Exception:

@@ -18,27 +18,32 @@ __all__ = ["BLUE", "GREY", "ORANGE", "PALE", "Figure", "canvas", "label", "rows_
 
 P = ParamSpec("P")
 
-BLUE, ORANGE, GREY, PALE = "#2563a8", "#d1701f", "#6b7280", "#d9dee6"
+BLUE = "#2563a8"
+ORANGE = "#d1701f"
+GREY = "#6b7280"
+PALE = "#d9dee6"
 _LONGEST_LABEL = 28
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2f8f6b", "#a8436f", "#7a5ea8", "#8a7a2b", GREY]),
     "axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": GREY, "axes.axisbelow": True,
     "axes.grid": True, "grid.color": "#eceff3", "axes.titlelocation": "left", "axes.titleweight": "bold",
     "axes.titlesize": 11, "font.size": 9.5, "legend.frameon": False,
-    "text.parse_math": False,  # a "$" in a column's name is just a dollar
+    "text.parse_math": False,  # A "$" in a column's name is just a dollar.
     "axes.formatter.use_mathtext": False,
 }  # fmt: skip
 
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """For notebooks, which otherwise show only the figures of pyplot."""
+        """Notebooks call this. Without it they show only the figures of pyplot."""
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=130)
         return image.getvalue()
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Make a drawing function use linkfit's style, and leave Matplotlib's settings as they were."""
+
     @wraps(draw)
     def in_style(*arguments: P.args, **options: P.kwargs) -> Figure:
         with matplotlib.rc_context(_STYLE):
@@ -48,6 +53,7 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 
 def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[Figure, Any]:
+    """Make a figure with one pair of axes, which `x` and `y` label."""
     figure = _Figure(figsize=(5.2, height), layout="constrained")
     axes = figure.add_subplot(xlabel=x, ylabel=y)
     axes.set_title(title)
@@ -55,12 +61,13 @@ def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[F
 
 
 def label(text: object) -> str:
+    """Make a user's text printable, and short enough for an axis."""
     shown = "".join(character if character.isprintable() else " " for character in str(text))
     return shown if len(shown) <= _LONGEST_LABEL else shown[: _LONGEST_LABEL - 1] + "\u2026"
 
 
 def rows_canvas(title: str, x: str, names: list[str]) -> tuple[Figure, Any]:
-    """For one row per name, from the top."""
+    """Make a figure with one row per name, from the top, and a line at 0."""
     figure, axes = canvas(title, x, height=max(2.4, 1.1 + 0.21 * len(names)))
     axes.set_yticks(range(len(names)), map(label, names))
     axes.set_ylim(len(names) - 0.4, -0.6)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.columns.roles import response_of, usable
+from linkfit.columns.roles import Roles, response_of, usable
 from linkfit.data.chunk import Chunk, ReadAs
 from linkfit.data.read import joined
 from linkfit.data.source import Source
@@ -27,68 +27,37 @@ class Observed:
     actual: Array
     expected: Array
     weights: Array
-    exposure: Array  # the weight, times exp(offset) under a log link
-    residuals: Array | None
+    exposure: Array  # It is the weight, times exp(offset) under a log link.
+    residuals: Array | None  # They are deviance residuals, which only exponential families have.
     columns: dict[str, Any]
 
     @staticmethod
     def of(record: Record, source: Source, columns: list[str]) -> "Observed":
-        """Every row, since a sample would lose outliers and depend on the order of the rows."""
-        frame, roles = scoring.observed(
-            record, source, source.executor(len(source.names)), also=dict.fromkeys(columns, ReadAs())
-        )
-        scorer, family = scoring.ChunkScorer(record.model, frame.sparse_names), record.family
-
-        response = record.model.response
-        is_rate = not isinstance(response, Multinomial) and response.link.name == "log"
-
-        def rows_of(chunk: Chunk) -> tuple[Array, dict[str, Any]]:
-            scores = scorer(chunk)
-            expected = scores.predict if scores.probabilities is None else scores.probabilities
-            residuals = (
-                scoring.residuals(chunk, scorer, family, roles, "deviance")
-                if isinstance(family, ExponentialFamily)
-                else np.zeros(chunk.count)
-            )
-            is_scored = ~np.isnan(expected if expected.ndim == 1 else expected[:, 0])
-            kept = usable(chunk.where(is_scored), roles)
-            own, actual = kept.numbers() - chunk.first_row, response_of(kept, roles.y, record.design.classes)
-            expected, weights, offset = expected[own], roles.weights_of(kept), roles.offset_of(kept)
-            if expected.ndim > 1:
-                actual, expected = (
-                    (actual, expected[:, 1])
-                    if expected.shape[1] == 2
-                    else (actual == expected.argmax(axis=1), expected.max(axis=1))
-                )
-            weights = np.ones(kept.count) if weights is None else weights
-            exposure = weights * np.exp(offset) if is_rate and offset is not None else weights
-            return np.stack([actual, expected, weights, exposure, residuals[own]]), {
-                name: kept.columns[name] for name in columns
-            }
-
-        parts = list(frame.chunks.each(rows_of))
-        actual, expected, weights, exposure, residuals = np.hstack([part[0] for part in parts])
+        """Score every row, since a sample would lose outliers and depend on the order of the rows."""
+        executor = source.executor(len(source.names))
+        frame, roles = scoring.observed(record, source, executor, also=dict.fromkeys(columns, ReadAs()))
+        scorer = scoring.ChunkScorer(record.model, frame.sparse_names)
+        parts = list(frame.chunks.each(lambda chunk: _observe(chunk, record, scorer, roles, columns)))
+        actual, expected, weights, exposure, residuals = np.hstack([numbers for numbers, _ in parts])
         if not len(actual):
             raise DataError("No row has both a response and a prediction, so there is nothing to plot.")
-        values = {
-            name: joined([part[1][name] for part in parts], frame.readings[source.find(name)]) for name in columns
-        }
-        return Observed(
-            actual, expected, weights, exposure, residuals if isinstance(family, ExponentialFamily) else None, values
-        )
+        values = {}
+        for name in columns:
+            reading = frame.readings[source.find(name)]
+            values[name] = joined([cells[name] for _, cells in parts], reading)
+        has_residuals = isinstance(record.family, ExponentialFamily)
+        return Observed(actual, expected, weights, exposure, residuals if has_residuals else None, values)
 
     def by(self, groups: Array) -> tuple[Array, Array, Array]:
-        """Each group's exposure, and its actual and expected response per unit of it."""
+        """Return each group's exposure, and its actual and expected response per unit of exposure."""
         exposure = np.bincount(groups, self.exposure)
         with np.errstate(invalid="ignore"):
-            return (
-                exposure,
-                np.bincount(groups, self.weights * self.actual) / exposure,
-                np.bincount(groups, self.weights * self.expected) / exposure,
-            )
+            actual = np.bincount(groups, self.weights * self.actual) / exposure
+            expected = np.bincount(groups, self.weights * self.expected) / exposure
+        return exposure, actual, expected
 
     def cumulative(self) -> tuple[Array, Array, Array]:
-        """Running totals of exposure, and of the actual and expected response, from the lowest expected rate up.
+        """Return running totals of exposure and of the actual and expected response, by rising expected rate.
 
         They start at 0. Rows with one rate make one step, since nothing but their order could rank them.
         """
@@ -103,7 +72,7 @@ class Observed:
         return exposure, actual, expected
 
     def deciles(self) -> tuple[Array, Array]:
-        """The actual and expected response per unit of exposure, in tenths of the exposure by expected rate.
+        """Return the actual and expected response per unit of exposure, in tenths of the exposure by expected rate.
 
         Tied rows that span several tenths are shared among them.
         """
@@ -113,3 +82,42 @@ class Observed:
         actual_by_tenth = np.diff(np.interp(edges, exposure, actual))
         expected_by_tenth = np.diff(np.interp(edges, exposure, expected))
         return actual_by_tenth / tenth, expected_by_tenth / tenth
+
+
+def _observe(
+    chunk: Chunk, record: Record, scorer: scoring.ChunkScorer, roles: Roles, columns: list[str]
+) -> tuple[Array, dict[str, Any]]:
+    """Stack the five arrays of `Observed` for the rows with a response and a prediction, and take their `columns`."""
+    scores = scorer(chunk)
+    expected = scores.predict if scores.probabilities is None else scores.probabilities
+    if isinstance(record.family, ExponentialFamily):
+        residuals = scoring.residuals(chunk, scorer, record.family, roles, "deviance")
+    else:
+        residuals = np.zeros(chunk.count)
+    is_scored = ~np.isnan(expected if expected.ndim == 1 else expected[:, 0])
+    kept = usable(chunk.where(is_scored), roles)
+    positions = kept.numbers() - chunk.first_row
+    actual = response_of(kept, roles.y, record.design.classes)
+    actual, expected = _one_number_per_row(actual, expected[positions])
+    weights = roles.weights_of(kept)
+    if weights is None:
+        weights = np.ones(kept.count)
+    offset = roles.offset_of(kept)
+    exposure = weights * np.exp(offset) if offset is not None and _has_log_link(record) else weights
+    numbers = np.stack([actual, expected, weights, exposure, residuals[positions]])
+    return numbers, {name: kept.columns[name] for name in columns}
+
+
+def _one_number_per_row(actual: Array, expected: Array) -> tuple[Array, Array]:
+    """Reduce the probabilities of classes to that of the second of two, or else to that of the likeliest."""
+    if expected.ndim == 1:
+        return actual, expected
+    if expected.shape[1] == 2:
+        return actual, expected[:, 1]
+    is_right = actual == expected.argmax(axis=1)
+    return is_right, expected.max(axis=1)
+
+
+def _has_log_link(record: Record) -> bool:
+    response = record.model.response
+    return not isinstance(response, Multinomial) and response.link.name == "log"

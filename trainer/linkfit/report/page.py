@@ -20,8 +20,13 @@ from linkfit_scorer import __version__
 from linkfit_scorer.errors import StateError, UnsupportedError
 
 _MOST_COEFFICIENTS = 500
-_MOST_PANELS = 6  # of one kind, such as smooths
-_LONGEST_VALUE = 200
+_MOST_NOTEBOOK_COEFFICIENTS = 40
+_MOST_PANELS = 6  # A page has so many plots of random effects, or of predictors.
+_MOST_SMOOTHS = 12
+_WIDE_MODEL = 1000  # With so many predictors, a few panels would say little, so there are none.
+_LONGEST_VALUE = 200  # A parameter's value is cut to so many characters.
+
+Plot = Callable[[], Any]  # It draws a figure when it is called.
 
 
 @cache
@@ -34,28 +39,32 @@ def _templates() -> jinja2.Environment:
 
 
 def fragment(record: Record) -> str:
-    parts = {"facts": summary.facts(record), "sections": summary.sections(record, 40), "warnings": record.warnings}
-    return _templates().get_template("notebook.html").render(title=summary.TITLES[record.algorithm], **parts)
+    """Render the summary as a notebook shows it."""
+    template = _templates().get_template("notebook.html")
+    return template.render(
+        title=summary.TITLES[record.algorithm],
+        facts=summary.facts(record),
+        sections=summary.sections(record, _MOST_NOTEBOOK_COEFFICIENTS),
+        warnings=record.warnings,
+    )
 
 
 def page(record: Record, source: Source | None) -> str:
-    given = (
-        {} if source is None else {"given rows": scoring.evaluate(record, source, source.executor(len(source.names)))}
-    )
-    return (
-        _templates()
-        .get_template("report.html")
-        .render(
-            title=summary.TITLES[record.algorithm],
-            model_id=record.model_id,
-            version=__version__,
-            facts=summary.facts(record),
-            warnings=record.warnings,
-            sections=summary.sections(record, _MOST_COEFFICIENTS, given),
-            model_figures=list(_drawn(_model_plots(record))),
-            row_figures=[] if source is None else list(_drawn(_row_plots(record, source))),
-            appendix=list(_appendix(record)),
-        )
+    """Render the whole report. With a source, it also has the metrics and plots of those rows."""
+    source_metrics = {}
+    if source is not None:
+        source_metrics["given rows"] = scoring.evaluate(record, source, source.executor(len(source.names)))
+    template = _templates().get_template("report.html")
+    return template.render(
+        title=summary.TITLES[record.algorithm],
+        model_id=record.model_id,
+        version=__version__,
+        facts=summary.facts(record),
+        warnings=record.warnings,
+        sections=summary.sections(record, _MOST_COEFFICIENTS, source_metrics),
+        model_figures=list(_drawn(_model_plots(record))),
+        row_figures=[] if source is None else list(_drawn(_row_plots(record, source))),
+        appendix=list(_appendix(record)),
     )
 
 
@@ -64,25 +73,28 @@ def _appendix(record: Record) -> Iterator[Section]:
         yield Section("Training data", record.tables["data"])
     fields = PARAMS[record.algorithm].model_fields
     chosen = {name: value for name, value in record.actual.items() if name in fields and value != fields[name].default}
-    values = {name: str(value) for name, value in (record.given | chosen).items()}
+    parameters = record.given | chosen
     table = {
-        "parameter": list(values),
-        "value": [
-            value if len(value) < _LONGEST_VALUE else value[:_LONGEST_VALUE] + "..." for value in values.values()
-        ],
-        "source": ["given" if record.given.get(name) is not None else "chosen" for name in values],
+        "parameter": list(parameters),
+        "value": [_shortened(str(value)) for value in parameters.values()],
+        "source": ["given" if record.given.get(name) is not None else "chosen" for name in parameters],
     }
     yield Section("Parameters", table, "All others have their defaults.")
 
 
-def _model_plots(record: Record) -> Iterator[Callable[[], Any]]:
+def _shortened(text: str) -> str:
+    return text if len(text) < _LONGEST_VALUE else text[:_LONGEST_VALUE] + "..."
+
+
+def _model_plots(record: Record) -> Iterator[Plot]:
     from linkfit.report.plots import Plots
 
     plots = Plots(record)
-    yield from (partial(plots.smooth, smooth.name) for smooth, _ in list(record.design.smooths())[: 2 * _MOST_PANELS])
-    yield from (
-        partial(plots.random_effects, name) for name in (record.random.names[:_MOST_PANELS] if record.random else ())
-    )
+    for smooth, _ in list(record.design.smooths())[:_MOST_SMOOTHS]:
+        yield partial(plots.smooth, smooth.name)
+    if record.random:
+        for name in record.random.names[:_MOST_PANELS]:
+            yield partial(plots.random_effects, name)
     yield from (plots.coefficients, plots.standardized_coefficients, plots.path)
     if record.metrics:
         yield from (plots.roc, plots.precision_recall)
@@ -90,34 +102,44 @@ def _model_plots(record: Record) -> Iterator[Callable[[], Any]]:
         yield plots.scoring_history
 
 
-def _row_plots(record: Record, source: Source) -> Iterator[Callable[[], Any]]:
+def _row_plots(record: Record, source: Source) -> Iterator[Plot]:
     from linkfit.report import row_plots
     from linkfit.report.observed import Observed
 
-    design = record.design
-    sizes = [
-        (abs(record.beta[span]).max(), effect.columns)
-        for effect, span in zip(design.effects, design.spans, strict=True)
-    ]
-    ranked = dict.fromkeys(name for _, columns in sorted(sizes, reverse=True) for name in columns)
-    columns = (
-        [name for name in ranked if name not in set(scoring.sparse_inputs(record))][:_MOST_PANELS]
-        if len(ranked) < 1000
-        else []
-    )
+    columns = _strongest_predictors(record)
     rows = Observed.of(record, source, columns)
     yield partial(row_plots.calibration, rows)
-    if len(design.classes) <= 2:
-        yield from (partial(plot, rows) for plot in (row_plots.lift, row_plots.lorenz))
-        yield from (partial(plot, rows) for plot in (row_plots.residuals, row_plots.qq) if not design.classes)
-        yield from (partial(row_plots.actual_vs_expected, rows, name) for name in columns)
+    if len(record.design.classes) > 2:
+        return
+    yield partial(row_plots.lift, rows)
+    yield partial(row_plots.lorenz, rows)
+    if not record.design.classes:
+        yield partial(row_plots.residuals, rows)
+        yield partial(row_plots.qq, rows)
+    for name in columns:
+        yield partial(row_plots.actual_vs_expected, rows, name)
 
 
-def _drawn(plots: Iterator[Callable[[], Any]]) -> Iterator[tuple[str, str]]:
-    """The title and image of each plot that suits the model."""
+def _strongest_predictors(record: Record) -> list[str]:
+    """Pick the columns whose effects have the largest coefficients, leaving out sparse ones."""
+    design = record.design
+    strengths = []
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        strengths.append((abs(record.beta[span]).max(), effect.columns))
+    ranked = dict.fromkeys(name for _, columns in sorted(strengths, reverse=True) for name in columns)
+    if len(ranked) >= _WIDE_MODEL:
+        return []
+    sparse_columns = set(scoring.sparse_inputs(record))
+    return [name for name in ranked if name not in sparse_columns][:_MOST_PANELS]
+
+
+def _drawn(plots: Iterator[Plot]) -> Iterator[tuple[str, str]]:
+    """Yield the title and the SVG, in base 64, of each plot that suits the model. The others raise, and are skipped."""
     for plot in plots:
         with suppress(StateError, UnsupportedError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure, image = plot(), io.BytesIO()
+            figure = plot()
+            image = io.BytesIO()
             figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-            yield figure.axes[0].get_title("left"), base64.b64encode(image.getvalue()).decode()
+            title = figure.axes[0].get_title("left")
+            yield title, base64.b64encode(image.getvalue()).decode()

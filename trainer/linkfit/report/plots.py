@@ -1,10 +1,11 @@
 """`model.plot`: each method returns a Matplotlib figure."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from linkfit.arrays import Array
 from linkfit.metrics.metrics import Metrics
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
@@ -12,13 +13,26 @@ from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import scoring, tables
-from linkfit.results.record import Record
+from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import quote, suggestion
 
-_MOST_LINES = 60
-_MOST_GROUPS = 300
+_MOST_LINES = 60  # A path shows so many of its largest coefficients.
+_MOST_GROUPS = 300  # A caterpillar plot is thinned to about so many groups.
+_MOST_NAMED_GROUPS = 25  # With more groups than this, their names would overlap.
+_CURVE_POINTS = 200
+_CONTOUR_LEVELS = 14
+_NO_PATH = "The model has no path. Set lambda_search, or give several lambdas."
+
+
+class _Slopes(NamedTuple):
+    """The coefficients that a plot has room for."""
+
+    names: list[str]
+    values: Array
+    rows: list[int]  # These are their rows in the table of coefficients.
+    note: str  # It tells the axis's reader if some are left out.
 
 
 @dataclass(frozen=True)
@@ -27,45 +41,45 @@ class Plots:
 
     @styled
     def standardized_coefficients(self, most: int = 20) -> Figure:
-        names, values, _, note = self._largest("standardized_coefficients", most)
-        figure, axes = rows_canvas("Standardized coefficients", f"Effect on the linear predictor{note}", names)
-        axes.barh(range(len(names)), values, color=[BLUE if value > 0 else ORANGE for value in values])
+        slopes = self._largest_slopes("standardized_coefficients", most)
+        axis_label = f"Effect on the linear predictor{slopes.note}"
+        figure, axes = rows_canvas("Standardized coefficients", axis_label, slopes.names)
+        colors = [BLUE if value > 0 else ORANGE for value in slopes.values]
+        axes.barh(range(len(slopes.names)), slopes.values, color=colors)
         return figure
 
     @styled
     def coefficients(self, level: float = 0.95, most: int = 20) -> Figure:
-        """With their confidence intervals."""
-        width = tables.critical_value(self.record, level)
-        names, values, rows, note = self._largest("coefficients", most)
-        figure, axes = rows_canvas(f"Coefficients, with {level:.0%} intervals", f"Estimate{note}", names)
-        errors = width * np.nan_to_num(tables.coefficients(self.record)["std_error"][rows])
-        axes.errorbar(values, range(len(names)), xerr=errors, fmt="o", markersize=4)
+        """Draw the largest coefficients with their confidence intervals."""
+        critical_value = tables.critical_value(self.record, level)
+        slopes = self._largest_slopes("coefficients", most)
+        figure, axes = rows_canvas(f"Coefficients, with {level:.0%} intervals", f"Estimate{slopes.note}", slopes.names)
+        standard_errors = np.nan_to_num(tables.coefficients(self.record)["std_error"][slopes.rows])
+        margins = critical_value * standard_errors
+        axes.errorbar(slopes.values, range(len(slopes.names)), xerr=margins, fmt="o", markersize=4)
         return figure
 
     @styled
     def path(self) -> Figure:
-        """Standardized coefficients along the lambda path, above the held-out deviance."""
-        record, path = self.record, self.record.path
-        if (
-            path is None
-            or len(points := np.flatnonzero((path.alphas == path.alphas[path.best]) & (path.lambdas > 0))) < 2
-        ):
-            raise StateError("The model has no path. Set lambda_search, or give several lambdas.")
+        """Draw the standardized coefficients along the best alpha's lambda path, above the deviances."""
+        path = self.record.path
+        if path is None:
+            raise StateError(_NO_PATH)
+        points = np.flatnonzero((path.alphas == path.alphas[path.best]) & (path.lambdas > 0))
+        if len(points) < 2:
+            raise StateError(_NO_PATH)
         figure, top = canvas("Lambda path", "", "Standardized coefficient", height=4.8)
         top.set_subplotspec(figure.add_gridspec(2, 1)[0])
-        bottom, x = figure.add_subplot(top.get_gridspec()[1], sharex=top), np.log10(path.lambdas[points])
-        slopes = np.array(
-            [path.vector(point, record.index.size)[record.index.columns > 0] for point in points.tolist()]
-        )
-        top.plot(x, slopes[:, np.argsort(-abs(slopes).max(axis=0))[:_MOST_LINES]], linewidth=1)
-        for name, shown in SETS.items():
-            if name in path.deviances:
-                (line,) = bottom.plot(x, mean := path.deviances[name][points], label=shown)
-                if name == "xval":
-                    error = path.deviances["xval_se"][points]
-                    bottom.fill_between(x, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
-        for axes in (top, bottom) if path.lambdas[path.best] else ():
-            axes.axvline(np.log10(path.lambdas[path.best]), color=GREY, linestyle="--", linewidth=0.8)
+        bottom = figure.add_subplot(top.get_gridspec()[1], sharex=top)
+        log_lambdas = np.log10(path.lambdas[points])
+        is_slope = self.record.index.columns > 0
+        slopes = np.array([path.vector(point, self.record.index.size)[is_slope] for point in points.tolist()])
+        largest = np.argsort(-abs(slopes).max(axis=0))[:_MOST_LINES]
+        top.plot(log_lambdas, slopes[:, largest], linewidth=1)
+        _draw_deviances(bottom, log_lambdas, path.deviances, points)
+        if best_lambda := path.lambdas[path.best]:
+            for axes in (top, bottom):
+                axes.axvline(np.log10(best_lambda), color=GREY, linestyle="--", linewidth=0.8)
         bottom.set(xlabel="log10 lambda", ylabel="Mean deviance")
         bottom.legend()
         return figure
@@ -83,21 +97,21 @@ class Plots:
 
     @styled
     def roc(self, frame: Any = None) -> Figure:
-        """Of the model's own sets of rows, or of a frame."""
+        """Draw the ROC curve of a frame, or by default of the training, validation and cross-validation rows."""
         figure, axes = canvas("ROC curve", "False positive rate", "True positive rate")
         axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
-        for name, metrics in self._sets(frame).items():
+        for name, metrics in self._metrics_by_set(frame).items():
             table = metrics.by_threshold()
-            axes.plot(
-                [0, *(1 - table["specificity"])], [0, *table["recall"]], label=f"{name}, AUC {metrics['auc']:.3f}"
-            )
+            false_positive_rates = [0, *(1 - table["specificity"])]
+            true_positive_rates = [0, *table["recall"]]
+            axes.plot(false_positive_rates, true_positive_rates, label=f"{name}, AUC {metrics['auc']:.3f}")
         axes.legend(loc="lower right")
         return figure
 
     @styled
     def precision_recall(self, frame: Any = None) -> Figure:
         figure, axes = canvas("Precision and recall", "Recall", "Precision")
-        for name, metrics in self._sets(frame).items():
+        for name, metrics in self._metrics_by_set(frame).items():
             table = metrics.by_threshold()
             axes.step(table["recall"], table["precision"], label=f"{name}, AUCPR {metrics['aucpr']:.3f}")
         axes.set_ylim(0, 1.03)
@@ -106,46 +120,23 @@ class Plots:
 
     @styled
     def smooth(self, name: str, level: float = 0.95) -> Figure:
-        """A smooth of one column with its band, or the contours of a smooth of two."""
-        smooth, curve = tables.find_smooth(self.record, name)[0], tables.curve(self.record, name, None, 200, level)
+        """Draw a smooth of one column with its confidence band, or the contours of a smooth of two."""
+        smooth = tables.find_smooth(self.record, name)[0]
+        curve = tables.curve(self.record, name, None, _CURVE_POINTS, level)
         if len(smooth.columns) > 2:
             raise StateError("A smooth of more than two columns cannot be drawn. smooth_curve gives its values.")
-        x = list(curve.values())[: len(smooth.columns)]
-        figure, axes = canvas(
-            f"Smooth of {label(name)}", label(smooth.columns[0]), label(smooth.columns[1]) if len(x) > 1 else "Effect"
-        )
-        classes = curve.get("class", np.full(len(x[0]), ""))
-        if len(x) > 1:  # of the last class, if there are several
-            own, reach = classes == classes[-1], abs(curve["effect"]).max() or 1.0
-            figure.colorbar(
-                axes.tricontourf(
-                    x[0][own], x[1][own], curve["effect"][own], 14, cmap="RdBu_r", vmin=-reach, vmax=reach
-                ),
-                label=f"Effect {label(classes[-1])}",
-            )
-            axes.plot(*smooth.knots.T, "k.", markersize=3)
-            return figure
-        for one in dict.fromkeys(classes):
-            own = classes == one
-            (line,) = axes.plot(x[0][own], curve["effect"][own], label=f" {label(one)}")
-            axes.fill_between(
-                x[0][own], curve["lower"][own], curve["upper"][own], color=line.get_color(), alpha=0.2, linewidth=0
-            )
-        axes.plot(
-            smooth.knots.ravel(),
-            np.zeros(len(smooth.knots)),
-            "|",
-            color=GREY,
-            transform=axes.get_xaxis_transform(),
-            markersize=12,
-        )
-        if classes[0]:
-            axes.legend()
+        is_surface = len(smooth.columns) == 2
+        y_label = label(smooth.columns[1]) if is_surface else "Effect"
+        figure, axes = canvas(f"Smooth of {label(name)}", label(smooth.columns[0]), y_label)
+        if is_surface:
+            _draw_contours(axes, curve, smooth.knots)
+        else:
+            _draw_curves(axes, curve, smooth.knots)
         return figure
 
     @styled
     def random_effects(self, name: str | None = None, level: float = 0.95) -> Figure:
-        """The groups' effects in order, with intervals: a caterpillar plot."""
+        """Draw the groups' effects in order, with intervals: a caterpillar plot."""
         random = self.record.random
         if random is None:
             raise StateError("Only a hierarchical model has random effects.")
@@ -155,17 +146,16 @@ class Plots:
         k = random.names.index(name)
         order = np.argsort(random.effects[:, k], kind="stable")
         ranks = thinned_points(np.arange(len(order), dtype=float), random.effects[order, k], _MOST_GROUPS)
-        shown, title = order[ranks], f"{label(name)} by {label(random.group.name)}"
-        effects, errors = (
-            random.effects[shown, k],
-            tables.critical_value(self.record, level) * np.sqrt(abs(random.variances[shown, k, k])),
-        )
-        if len(shown) <= 25:
+        shown = order[ranks]
+        title = f"{label(name)} by {label(random.group.name)}"
+        effects = random.effects[shown, k]
+        margins = tables.critical_value(self.record, level) * np.sqrt(abs(random.variances[shown, k, k]))
+        if len(shown) <= _MOST_NAMED_GROUPS:
             figure, axes = rows_canvas(title, "Random effect", [random.group.levels[group] for group in shown])
-            axes.errorbar(effects, range(len(shown)), xerr=errors, fmt="o", markersize=4)
+            axes.errorbar(effects, range(len(shown)), xerr=margins, fmt="o", markersize=4)
         else:
             figure, axes = canvas(title, "Group, by rank", "Random effect")
-            axes.errorbar(ranks + 1, effects, yerr=errors, fmt=".", markersize=3, elinewidth=0.6, ecolor="#9db9da")
+            axes.errorbar(ranks + 1, effects, yerr=margins, fmt=".", markersize=3, elinewidth=0.6, ecolor="#9db9da")
             axes.axhline(0, color=GREY, linewidth=0.8)
         return figure
 
@@ -185,30 +175,69 @@ class Plots:
         return row_plots.qq(self._rows(frame))
 
     def actual_vs_expected(self, frame: Any, column: str) -> Figure:
-        """By the levels or ranges of any column, over bars of exposure."""
+        """Compare the two by the levels or ranges of any column, over bars of exposure."""
         return row_plots.actual_vs_expected(self._rows(frame, column), column)
 
     def _rows(self, frame: Any, *columns: str) -> Observed:
         return Observed.of(self.record, source_for(self.record, frame), list(columns))
 
-    def _sets(self, frame: Any) -> dict[str, Metrics]:
+    def _metrics_by_set(self, frame: Any) -> dict[str, Metrics]:
         if frame is None:
             return {SETS[name]: metrics for name, metrics in self.record.metrics.items()}
         source = source_for(self.record, frame)
         return {"given rows": scoring.evaluate(self.record, source, source.executor(len(source.names)))}
 
-    def _largest(self, column: str, most: int) -> tuple[list[str], Any, Any, str]:
-        """Of the parametric slopes, by standardized size; and a note for the axis, if some are left out."""
-        table, design = tables.coefficients(self.record), self.record.design
-        slopes = set(design.names[1:]) - {name for smooth, _ in design.smooths() for name in smooth.names}
-        rows = [
-            j
-            for j in np.argsort(-abs(table["standardized_coefficients"]), kind="stable")
-            if table["names"][j] in slopes and table[column][j]
-        ]
+    def _largest_slopes(self, column: str, most: int) -> _Slopes:
+        """Take a column of the table of coefficients, for the parametric slopes of the largest standardized size."""
+        table = tables.coefficients(self.record)
+        design = self.record.design
+        parametric = set(design.names[1:]) - {name for smooth, _ in design.smooths() for name in smooth.names}
+        by_size = np.argsort(-abs(table["standardized_coefficients"]), kind="stable")
+        rows = [j for j in by_size if table["names"][j] in parametric and table[column][j]]
         note = f" (the {most} largest of {len(rows):,}, standardized)" if len(rows) > most else ""
         rows = rows[:most]
         if not rows:
             raise StateError("The model has no coefficients besides its intercept and smooths.")
         names = [table["names"][j] + (f" ({table['class'][j]})" if "class" in table else "") for j in rows]
-        return names, table[column][rows], rows, note
+        return _Slopes(names, table[column][rows], rows, note)
+
+
+def _draw_deviances(axes: Any, log_lambdas: Array, deviances: dict[str, Array], points: Array) -> None:
+    """Draw a line for each set of rows. That of cross-validation has a band of one standard error."""
+    for name, title in SETS.items():
+        if name not in deviances:
+            continue
+        mean = deviances[name][points]
+        (line,) = axes.plot(log_lambdas, mean, label=title)
+        if name == "xval":
+            error = deviances["xval_se"][points]
+            axes.fill_between(log_lambdas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def _draw_curves(axes: Any, curve: Table, knots: Array) -> None:
+    """Draw each class's curve with its band, and mark the knots along the bottom."""
+    x, *_ = curve.values()
+    classes = curve.get("class", np.full(len(x), ""))
+    for name in dict.fromkeys(classes):
+        rows = classes == name
+        # A legend would skip a name that starts with an underscore, but for the space.
+        (line,) = axes.plot(x[rows], curve["effect"][rows], label=f" {label(name)}")
+        lower = curve["lower"][rows]
+        upper = curve["upper"][rows]
+        axes.fill_between(x[rows], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    bottom = np.zeros(len(knots))
+    axes.plot(knots.ravel(), bottom, "|", color=GREY, transform=axes.get_xaxis_transform(), markersize=12)
+    if classes[0]:
+        axes.legend()
+
+
+def _draw_contours(axes: Any, curve: Table, knots: Array) -> None:
+    """Draw the surface of the last class, in colours that are symmetric about 0, and mark the knots."""
+    x, y, *_ = curve.values()
+    classes = curve.get("class", np.full(len(x), ""))
+    rows = classes == classes[-1]
+    effect = curve["effect"]
+    limit = abs(effect).max() or 1.0
+    contours = axes.tricontourf(x[rows], y[rows], effect[rows], _CONTOUR_LEVELS, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    axes.figure.colorbar(contours, label=f"Effect {label(classes[-1])}")
+    axes.plot(*knots.T, "k.", markersize=3)

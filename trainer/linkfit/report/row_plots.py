@@ -10,8 +10,9 @@ from linkfit.report.observed import Observed
 from linkfit.report.thinning import thinned_points
 from linkfit_scorer.errors import UnsupportedError
 
-_MOST_POINTS = 1500
+_MOST_POINTS = 1500  # More points would hide each other, and swell the report.
 _MOST_GROUPS = 16
+_MOST_LEVEL_CHARACTERS = 50  # Names that are longer than this in all would overlap, so they are slanted.
 
 
 @styled
@@ -43,7 +44,7 @@ def lorenz(rows: Observed) -> Figure:
     exposure, actual, _ = rows.cumulative()
     x = exposure / exposure[-1]
     y = actual / actual[-1]
-    gini = round(1 - 2 * np.trapezoid(y, x), 3) + 0.0  # adding 0 turns -0.000 into 0.000
+    gini = round(1 - 2 * np.trapezoid(y, x), 3) + 0.0  # Adding 0 turns -0.000 into 0.000.
     title = f"Lorenz curve, Gini {gini:.3f}"
     figure, axes = canvas(title, "Share of exposure, lowest prediction first", "Share of the response")
     axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)
@@ -56,7 +57,7 @@ def lorenz(rows: Observed) -> Figure:
 
 @styled
 def residuals(rows: Observed) -> Figure:
-    expected, values, note = _residuals(rows)
+    expected, values, note = _finite_residuals(rows)
     figure, axes = canvas(f"Residuals{note}", "Prediction", "Deviance residual")
     shown = thinned_points(expected, values, _MOST_POINTS)
     axes.scatter(expected[shown], values[shown], s=9, alpha=0.45, linewidths=0)
@@ -66,7 +67,8 @@ def residuals(rows: Observed) -> Figure:
 
 @styled
 def qq(rows: Observed) -> Figure:
-    _, values, note = _residuals(rows)
+    """The reference line goes through the quartiles, as R's qqline does."""
+    _, values, note = _finite_residuals(rows)
     ordered = np.sort(values)
     normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     figure, axes = canvas(f"Normal Q-Q{note}", "Normal quantile", "Deviance residual")
@@ -85,10 +87,10 @@ def actual_vs_expected(rows: Observed, column: str) -> Figure:
     exposure, actual, expected = rows.by(groups)
     figure, bars = canvas(f"Actual and expected by {label(column)}", "", "Exposure")
     bars.bar(range(len(exposure)), exposure, color=PALE)
-    is_long = sum(map(len, names)) > 50
-    bars.set_xticks(
-        range(len(exposure)), names[: len(exposure)], rotation=40 * is_long, ha="right" if is_long else "center"
-    )
+    is_slanted = sum(map(len, names)) > _MOST_LEVEL_CHARACTERS
+    rotation = 40 if is_slanted else 0
+    alignment = "right" if is_slanted else "center"
+    bars.set_xticks(range(len(exposure)), names[: len(exposure)], rotation=rotation, ha=alignment)
     bars.grid(visible=False)
     lines = bars.twinx()
     lines.plot(actual, "o-", color=BLUE, label="actual")
@@ -102,25 +104,38 @@ def actual_vs_expected(rows: Observed, column: str) -> Figure:
 
 
 def _groups(values: object, exposure: Array) -> tuple[Array, list[str]]:
-    """Levels, with the rarest pooled; or ranges of about equal size. Missing values come last."""
+    """Return each row's group, and the groups' names. Missing values are the last group."""
     series = pd.Series(values)
     if not hasattr(series, "cat") and series.nunique() > _MOST_GROUPS:
-        codes, edges = pd.qcut(series, 10, labels=False, retbins=True, duplicates="drop")
-        names = [f"\u2264 {edge:.4g}" if isinstance(edge, float) else f"\u2264 {str(edge)[:10]}" for edge in edges[1:]]
-        return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
+        return _decile_groups(series)
+    return _level_groups(series, exposure)
+
+
+def _decile_groups(series: pd.Series) -> tuple[Array, list[str]]:
+    """Cut numbers or dates into ranges of about equal size, which are named by their upper ends."""
+    codes, edges = pd.qcut(series, 10, labels=False, retbins=True, duplicates="drop")
+    names = [f"\u2264 {edge:.4g}" if isinstance(edge, float) else f"\u2264 {str(edge)[:10]}" for edge in edges[1:]]
+    return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
+
+
+def _level_groups(series: pd.Series, exposure: Array) -> tuple[Array, list[str]]:
+    """Keep the levels with the most exposure, and pool the others."""
     levels = series.astype("category").cat.remove_unused_categories().cat
     codes = levels.codes.to_numpy(int)
     # Equal shares must tie whatever the order in which their rows were added up.
     shares = (np.bincount(codes[codes >= 0], exposure[codes >= 0]) / exposure.sum()).round(10)
     kept = np.sort(np.argsort(-shares, kind="stable")[:_MOST_GROUPS])
-    names = [label(levels.categories[k]) for k in kept] + ["others"] * (len(kept) < len(levels.categories))
-    position = np.full(len(levels.categories) + 1, len(kept))
-    position[kept], position[-1] = np.arange(len(kept)), len(names)
-    return position[codes], [*names, "missing"]
+    names = [label(levels.categories[code]) for code in kept]
+    if len(kept) < len(levels.categories):
+        names.append("others")
+    group_of_code = np.full(len(levels.categories) + 1, len(kept))
+    group_of_code[kept] = np.arange(len(kept))
+    group_of_code[-1] = len(names)  # The code -1 is a missing value.
+    return group_of_code[codes], [*names, "missing"]
 
 
-def _residuals(rows: Observed) -> tuple[Array, Array, str]:
-    """The predictions and residuals that can be drawn, and a note for the title that counts the others."""
+def _finite_residuals(rows: Observed) -> tuple[Array, Array, str]:
+    """Return the predictions and residuals that can be drawn, and a note for the title that counts the others."""
     if rows.residuals is None:
         raise UnsupportedError("Multinomial and ordinal models have no residuals.")
     is_drawn = np.isfinite(rows.residuals) & np.isfinite(rows.expected)

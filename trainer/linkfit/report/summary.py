@@ -26,6 +26,8 @@ _METRICS = {
     "mean_per_class_error": "Mean per-class error", "custom": "Custom metric",
 }  # fmt: skip
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_SMALLEST_P_VALUE = 2e-16  # As in R, a p-value below the precision of a double is shown only as a bound.
+_MOST_TEXT_COEFFICIENTS = 60
 
 
 class Section(NamedTuple):
@@ -35,116 +37,155 @@ class Section(NamedTuple):
 
 
 def facts(record: Record) -> dict[str, str]:
-    actual, known, roles = record.actual, record.facts, record.design.roles
-    family = [actual["family"], f"link {actual['link']}", *record.family.describe_shape(shape_of(actual))]
-    own = {"Response": roles.y, "Family": ", ".join(family)}
-    own |= {role.capitalize(): name for role in ("weights", "offset") if (name := getattr(roles, role))}
-    if "rows_given" in known:
-        own["Rows used"] = f"{record.metrics['train']['nobs']:,} of {known['rows_given']:,}"
+    """List the lines at the head of a summary, by their labels."""
+    roles = record.design.roles
+    lines = {"Response": roles.y, "Family": _family(record)}
+    if roles.weights:
+        lines["Weights"] = roles.weights
+    if roles.offset:
+        lines["Offset"] = roles.offset
+    if "rows_given" in record.facts:
+        lines["Rows used"] = f"{record.metrics['train']['nobs']:,} of {record.facts['rows_given']:,}"
     if imputed := _imputed(record):
-        own["Imputed"] = imputed
+        lines["Imputed"] = imputed
     if record.family.has_thresholds:
-        own["Order"] = " < ".join(record.design.classes)
+        lines["Order"] = " < ".join(record.design.classes)
     if record.random:
-        own["Groups"] = f"{len(record.random.group.levels):,} in {record.random.group.name}"
-    elif actual.get("lambda_"):
-        is_default = not (record.given.get("lambda_") or record.given.get("lambda_search"))
-        own["Penalty"] = f"elastic net, alpha {actual['alpha']:g}, lambda {actual['lambda_']:.4g}"
-        own["Penalty"] += " (the default; lambda_=0 turns it off)" if is_default else ""
+        lines["Groups"] = f"{len(record.random.group.levels):,} in {record.random.group.name}"
     else:
-        own["Penalty"] = "smoothness only" if "smooths" in record.tables else "none"
-    if "outcome" in known:
-        method = actual.get("solver") or ("REML" if record.given.get("reml") else "Maximum likelihood")
-        own["Fit"] = (
-            f"{method} {known['outcome']} after {known['iterations']} iteration{'s' * (known['iterations'] != 1)}"
-        )
-    if record.family.has_dispersion and "dispersion" in known and not record.random:
-        own["Dispersion"] = cell(known["dispersion"])
+        lines["Penalty"] = _penalty(record)
+    if "outcome" in record.facts:
+        lines["Fit"] = _convergence(record)
+    if record.family.has_dispersion and "dispersion" in record.facts and not record.random:
+        lines["Dispersion"] = cell(record.facts["dispersion"])
     if len(record.design.classes) == 2:
-        own["Threshold"] = f"{record.threshold:.4g} for class {record.design.classes[1]}"
-    return own
+        lines["Threshold"] = f"{record.threshold:.4g} for class {record.design.classes[1]}"
+    return lines
+
+
+def _family(record: Record) -> str:
+    shape = record.family.describe_shape(shape_of(record.actual))
+    return ", ".join([record.actual["family"], f"link {record.actual['link']}", *shape])
+
+
+def _penalty(record: Record) -> str:
+    if not record.actual.get("lambda_"):
+        return "smoothness only" if "smooths" in record.tables else "none"
+    penalty = f"elastic net, alpha {record.actual['alpha']:g}, lambda {record.actual['lambda_']:.4g}"
+    was_asked_for = record.given.get("lambda_") or record.given.get("lambda_search")
+    return penalty if was_asked_for else f"{penalty} (the default; lambda_=0 turns it off)"
+
+
+def _convergence(record: Record) -> str:
+    criterion = "REML" if record.given.get("reml") else "Maximum likelihood"
+    method = record.actual.get("solver") or criterion
+    iterations = record.facts["iterations"]
+    return f"{method} {record.facts['outcome']} after {iterations} {_plural('iteration', iterations)}"
+
+
+def _plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
 
 
 def imputed_rows(record: Record) -> dict[str, int]:
-    """For each predictor that had missing values, the number of training rows in which they were filled in."""
+    """For each predictor that had missing values, count the training rows in which they were filled in."""
     data = record.tables.get("data", {"column": [], "missing": []})
     counts = zip(data["column"], data["missing"], strict=True)
     return {name: int(count) for name, count in counts if count and name in record.design.inputs}
 
 
 def _imputed(record: Record) -> str:
-    counts = [f"{name} in {count:,} row{'s' * (count != 1)}" for name, count in imputed_rows(record).items()]
+    counts = [f"{name} in {count:,} {_plural('row', count)}" for name, count in imputed_rows(record).items()]
     method = record.given.get("missing_values_handling", "MeanImputation")
     return f"missing values of {', '.join(counts)} ({method})" if counts else ""
 
 
 def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None = None) -> list[Section]:
-    """With at most `most` coefficients."""
-    found = []
+    """List the tables of a summary, with at most `most` coefficients."""
+    parts = []
     if "anova" in record.tables:
-        found.append(Section(f"Type {'I' * record.given.get('type', 3)} tests", record.tables["anova"]))
-    found.append(_coefficients(record, most))
+        roman_numeral = "I" * record.given.get("type", 3)
+        parts.append(Section(f"Type {roman_numeral} tests", record.tables["anova"]))
+    parts.append(_coefficients(record, most))
     if "smooths" in record.tables:
-        found.append(Section("Smooths", {k: v for k, v in record.tables["smooths"].items() if k != "reference_df"}))
+        smooths = {name: values for name, values in record.tables["smooths"].items() if name != "reference_df"}
+        parts.append(Section("Smooths", smooths))
     if record.random:
-        found.append(_variances(record))
-    sets = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
-    if sets:
-        shown = [name for name in _METRICS if any(name in metrics.numbers for metrics in sets.values())]
-        values = {label: [metrics.numbers.get(name) for name in shown] for label, metrics in sets.items()}
-        note = "Beyond the training rows, the likelihood takes the groups' effects as known." * bool(
-            record.random and len(sets) > 1
-        )
-        found.append(Section("Metrics", {"": [_METRICS[name] for name in shown], **values}, note))
-    return found
+        parts.append(_variances(record))
+    metrics_by_set = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
+    if metrics_by_set:
+        parts.append(_metrics(record, metrics_by_set))
+    return parts
+
+
+def _metrics(record: Record, metrics_by_set: dict[str, Metrics]) -> Section:
+    names = [name for name in _METRICS if any(name in metrics.numbers for metrics in metrics_by_set.values())]
+    table: Table = {"": [_METRICS[name] for name in names]}
+    for title, metrics in metrics_by_set.items():
+        table[title] = [metrics.numbers.get(name) for name in names]
+    note = ""
+    if record.random and len(metrics_by_set) > 1:
+        note = "Beyond the training rows, the likelihood takes the groups' effects as known."
+    return Section("Metrics", table, note)
 
 
 def _coefficients(record: Record, most: int) -> Section:
-    table, hidden = (
-        tables.coefficients(record),
-        {name for smooth, _ in record.design.smooths() for name in smooth.names},
-    )
-    rows = [j for j, name in enumerate(table["names"]) if name not in hidden and (j or record.design.has_intercept)]
-    is_t = record.inference and record.inference.degrees_of_freedom is not None
-    labels = {
+    """The coefficients of smooths are left out, since one alone means nothing."""
+    table = tables.coefficients(record)
+    hidden = {name for smooth, _ in record.design.smooths() for name in smooth.names}
+    rows = [j for j, name in enumerate(table["names"]) if name not in hidden and (j > 0 or record.design.has_intercept)]
+    has_t_tests = record.inference and record.inference.degrees_of_freedom is not None
+    headings = {
         "names": "",
         "coefficients": "estimate",
-        "z_value": "t_value" if is_t else "z_value",
+        "z_value": "t_value" if has_t_tests else "z_value",
         "standardized_coefficients": "standardized",
     }
     shown = {
-        labels.get(name, name): [values[j] for j in rows[:most]]
+        headings.get(name, name): [values[j] for j in rows[:most]]
         for name, values in table.items()
         if not (record.inference and name.startswith("standardized"))
     }
-    notes = [f"{len(rows) - most:,} more are in coef()."] if len(rows) > most else []
+    title = "Fixed effects" if record.random else "Coefficients"
+    return Section(title, shown, _coefficient_notes(record, left_out=len(rows) - most))
+
+
+def _coefficient_notes(record: Record, left_out: int) -> str:
+    notes = []
+    if left_out > 0:
+        notes.append(f"{left_out:,} more are in coef().")
     if record.given.get("cluster_column") is not None or record.given.get("cov_type", "model") != "model":
-        notes.append("Standard errors are " + ("clustered." if record.design.roles.group else "robust."))
+        notes.append("Standard errors are clustered." if record.design.roles.group else "Standard errors are robust.")
     if not record.inference and record.metrics and not record.actual.get("lambda_"):
         notes.append("Set compute_p_values for standard errors.")
-    return Section("Fixed effects" if record.random else "Coefficients", shown, " ".join(notes))
+    return " ".join(notes)
 
 
 def _variances(record: Record) -> Section:
-    assert record.random is not None
-    random, extra = record.random, int(record.family.has_dispersion)
-    variances = np.append(random.covariance.diagonal(), [random.residual_variance] * extra)
-    table = {"": random.names + ["Residual"] * extra, "variance": variances, "sd": np.sqrt(variances)}
+    """List the variance components, with the lower triangle of the random effects' correlations."""
+    random = record.random
+    assert random is not None
+    residual_rows = 1 if record.family.has_dispersion else 0
+    variances = np.append(random.covariance.diagonal(), [random.residual_variance] * residual_rows)
+    table = {"": random.names + ["Residual"] * residual_rows, "variance": variances, "sd": np.sqrt(variances)}
     with np.errstate(all="ignore"):
         for k, name in enumerate(random.names[:-1]):
             correlations = random.covariance[k] / np.sqrt(variances[k] * random.covariance.diagonal())
-            table[f"correlation with {name}"] = [None] * (k + 1) + list(correlations[k + 1 :]) + [None] * extra
+            below_diagonal = list(correlations[k + 1 :])
+            table[f"correlation with {name}"] = [None] * (k + 1) + below_diagonal + [None] * residual_rows
     return Section("Random effects", table)
 
 
 def cell(value: Any, column: str = "") -> str:
+    """Format one value of a table. A p-value gets its stars, and millions and billions are written out."""
     if isinstance(value, str):
         return value if value.isprintable() else quote(value)
     if value is None or math.isnan(value):
         return ""
     if column.endswith("p_value"):
         stars = next((stars for level, stars in _STARS if value < level), "")
-        return f"{'<2e-16' if value < 2e-16 else format(value, '.3g')} {stars:3}"
+        digits = f"<{_SMALLEST_P_VALUE:g}" if value < _SMALLEST_P_VALUE else f"{value:.3g}"
+        return f"{digits} {stars:3}"
     return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
 
 
@@ -157,24 +198,24 @@ def text_table(table: Table) -> str:
     for name, values in table.items():
         cells = [name, *(cell(value, name) for value in values)]
         width = max(map(len, cells))
-        columns.append([one.ljust(width) if is_text(values) else one.rjust(width) for one in cells])
+        align = str.ljust if is_text(values) else str.rjust
+        columns.append([align(content, width) for content in cells])
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def text(record: Record, with_warnings: bool = True) -> str:
-    parts = [
-        "\n".join(
-            [TITLES[record.algorithm], *(f"  {name + ':':11} {cell(value)}" for name, value in facts(record).items())]
-        )
-    ]
-    parts += [f"{title}\n{text_table(table)}\n{note}".rstrip() for title, table, note in sections(record, 60)]
+    head = [TITLES[record.algorithm]]
+    head += [f"  {name + ':':11} {cell(value)}" for name, value in facts(record).items()]
+    parts = ["\n".join(head)]
+    for title, table, note in sections(record, _MOST_TEXT_COEFFICIENTS):
+        parts.append(f"{title}\n{text_table(table)}\n{note}".rstrip())
     if record.warnings and with_warnings:
         parts.append("\n".join(["Warnings", *(f"  {warning}" for warning in record.warnings)]))
     return "\n\n".join(parts)
 
 
 def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
-    """Strict JSON values: what is not finite is None. Coefficients are left out if there are over `most`."""
+    """Return the summary as values for JSON. Coefficients are left out if there are over `most`."""
     content: dict[str, Any] = {
         "model_id": record.model_id,
         "algorithm": record.algorithm,
@@ -190,13 +231,15 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
     }
     if record.beta.size <= most:
         content["coefficients"] = tables.named(record, record.design.original(record.beta))
-        content |= {"coefficient_table": tables.coefficients(record)} if record.inference else {}
+        if record.inference:
+            content["coefficient_table"] = tables.coefficients(record)
     if record.random:
         content["random_effects"] = {"names": record.random.names, "covariance": record.random.covariance}
     return _strict(content)
 
 
 def _strict(value: Any) -> Any:
+    """Turn NumPy's values into Python's, and numbers that are not finite into None, as strict JSON requires."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}

@@ -8,23 +8,29 @@ from typing import Any
 
 from linkfit.progress import is_heard, listening
 
-_PATIENCE = 0.5  # seconds
+_DELAY_SECONDS = 0.5  # A task that ends sooner shows nothing.
 
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
+    """Show the progress that is reported within the block, unless something else already listens to it."""
     if is_heard() or not (sys.stderr and sys.stderr.isatty()):
         yield
         return
-    started, bar = time.monotonic(), None
+    started = time.monotonic()
+    bar = None
 
     def show(stage: str, fraction: float | None) -> None:
         nonlocal bar
-        if bar is None and time.monotonic() - started > _PATIENCE:
+        if bar is None and time.monotonic() - started > _DELAY_SECONDS:
             bar = stack.enter_context(_bar())
             bar.add_task("", total=None)
-        if bar is not None:
-            bar.update(0, description=stage, **({} if fraction is None else {"total": 1, "completed": fraction}))
+        if bar is None:
+            return
+        if fraction is None:
+            bar.update(0, description=stage)
+        else:
+            bar.update(0, description=stage, total=1, completed=fraction)
 
     with ExitStack() as stack, listening(show):
         yield
@@ -33,9 +39,10 @@ def showing_progress() -> Iterator[None]:
 def _bar() -> Any:
     from rich import console, progress
 
-    columns = progress.SpinnerColumn(), progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
     return progress.Progress(
-        *columns,
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
         progress.TimeElapsedColumn(),
         console=console.Console(stderr=True),
         transient=True,

@@ -17,21 +17,24 @@ class H2OGridSearch:
         grid_id: str | None = None,
         search_criteria: dict[str, Any] | None = None,
     ) -> None:
-        estimator = (model() if isinstance(model, type) else model).native
-        self.native = GridSearch(estimator, _native_space(hyper_params), grid_id, search_criteria)
+        h2o_model = model() if isinstance(model, type) else model
+        self.native = GridSearch(h2o_model.native, _native_space(hyper_params), grid_id, search_criteria)
         self.models: list[H2OModel] = []
 
     def train(self, x: Any = None, y: Any = None, training_frame: Any = None, **params: Any) -> Self:
         """Other arguments are a validation_frame, or parameters for every model."""
-        held = params.pop("validation_frame", None)
-        self.native.estimator = type(self.native.estimator)(**self.native.estimator.params.given() | params)
-        self.models = list(map(wrap, self.native.train(x, y, training_frame, validation_frame=held).models))
+        validation_frame = params.pop("validation_frame", None)
+        estimator = self.native.estimator
+        self.native.estimator = type(estimator)(**estimator.params.given() | params)
+        self.native.train(x, y, training_frame, validation_frame=validation_frame)
+        self.models = list(map(wrap, self.native.models))
         return self
 
     def get_grid(self, sort_by: str = "deviance", decreasing: bool | None = None) -> Self:
-        grid, wrapped = copy(self), {model.model_id: model for model in self.models}
+        models_by_id = {model.model_id: model for model in self.models}
+        grid = copy(self)
         grid.native = self.native.get_grid(sort_by, decreasing)
-        grid.models = [wrapped[name] for name in grid.native.model_ids]
+        grid.models = [models_by_id[model_id] for model_id in grid.native.model_ids]
         return grid
 
     def sorted_metric_table(self) -> Any:
@@ -61,11 +64,11 @@ class H2OGridSearch:
 
 
 def _native_space(space: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: list(map(_native_space, values))
-        if name == "subspaces"
-        else [native_value(name, one) for one in values]
-        if isinstance(values, list)
-        else values
-        for name, values in space.items()
-    }
+    """Look up the frames that a grid's values name by their keys."""
+    native = dict(space)
+    for name, values in space.items():
+        if name == "subspaces":
+            native[name] = list(map(_native_space, values))
+        elif isinstance(values, list):
+            native[name] = [native_value(name, value) for value in values]
+    return native
