@@ -36,9 +36,8 @@ def linkfit(tmp_path, monkeypatch, capsys):
 
 def test_every_parameter_has_a_flag():
     flags = {flag for parameter in train.params for flag in parameter.opts}
-    assert {flag_name(name) for params in PARAMS.values() for name in params.model_fields} - flags == {
-        "--custom-metric-func"
-    }
+    needed = {flag_name(name) for params in PARAMS.values() for name in params.model_fields}
+    assert needed - flags == {"--custom-metric-func"}
 
 
 @pytest.mark.parametrize(
@@ -106,15 +105,10 @@ def test_a_streamed_file_is_scored_in_order(linkfit, monkeypatch):
 
 
 def test_registry_commands(linkfit, tmp_path):
-    assert [linkfit("publish m.linkfit --registry r --name m --alias production") for _ in range(2)] == [
-        "m:1\n",
-        "m:2\n",
-    ]
-    assert (
-        linkfit("models rollback m production --registry r")
-        == linkfit("models alias m staging 1 --registry r")
-        == "m:1\n"
-    )
+    assert linkfit("publish m.linkfit --registry r --name m --alias production") == "m:1\n"
+    assert linkfit("publish m.linkfit --registry r --name m --alias production") == "m:2\n"
+    assert linkfit("models rollback m production --registry r") == "m:1\n"
+    assert linkfit("models alias m staging 1 --registry r") == "m:1\n"
     linkfit("models delete m 2 --registry r")
     assert linkfit("models list --registry r") == "m\t1\tlatest=1 production=1 staging=1\n"
     assert linkfit("models describe m:staging --registry r") == linkfit("show m.linkfit")

@@ -14,28 +14,25 @@ from tests.support.tables import X, fit
 @pytest.mark.parametrize("kind", [GLMRegressor, GLMClassifier, GAMRegressor, GAMClassifier])
 def test_check_estimator(kind):
     results = check_estimator(kind(), on_fail=None)
-    assert len(results) > 40 and not {
-        one["check_name"]: one["exception"] for one in results if one["status"] == "failed"
-    }
+    failures = {result["check_name"]: result["exception"] for result in results if result["status"] == "failed"}
+    assert len(results) > 40
+    assert not failures
 
 
 def test_coefficients_equal_scikit_learns(rows):
-    x, tight = rows[["a", "u"]], {"tol": 1e-12, "max_iter": 9999}
-    ours, theirs = (
-        one.fit(x, rows["count"], rows["w"])
-        for one in (GLMRegressor(family="poisson", alpha=0.1), PoissonRegressor(alpha=0.1, **tight))
-    )
+    x = rows[["a", "u"]]
+    tight = {"tol": 1e-12, "max_iter": 9999}
+    ours = GLMRegressor(family="poisson", alpha=0.1).fit(x, rows["count"], rows["w"])
+    theirs = PoissonRegressor(alpha=0.1, **tight).fit(x, rows["count"], rows["w"])
     np.testing.assert_allclose([ours.intercept_, *ours.coef_], [theirs.intercept_, *theirs.coef_], rtol=1e-5)
-    ours, theirs = (
-        one.fit(x, rows["grade"]) for one in (GLMClassifier(alpha=0.01), LogisticRegression(C=0.2, **tight))
-    )
+    ours = GLMClassifier(alpha=0.01).fit(x, rows["grade"])
+    theirs = LogisticRegression(C=0.2, **tight).fit(x, rows["grade"])
     np.testing.assert_allclose(ours.predict_proba(x), theirs.predict_proba(x), atol=1e-6)
 
 
 def test_categoricals_and_offsets(rows):
-    model = GLMRegressor(family="poisson", params={"interactions": ["a", "size"]}).fit(
-        rows[X], rows["count"], offset=rows["exposure"]
-    )
+    model = GLMRegressor(family="poisson", params={"interactions": ["a", "size"]})
+    model.fit(rows[X], rows["count"], offset=rows["exposure"])
     native = fit(rows, "count", family="poisson", interactions=["a", "size"], offset_column="exposure")
     np.testing.assert_allclose(model.predict(rows[X], offset=rows["exposure"]), native.predict(rows)["predict"])
 

@@ -45,7 +45,7 @@ GOLDEN = sorted((Path(__file__).parents[1] / "golden").glob("*.linkfit"))
 
 
 def model(data):
-    """Sealed, since no mutation would get past the checksum."""
+    """The bytes are sealed first, since no mutation would get past the checksum."""
     with suppress(lf.LinkfitError):
         scorer = file.from_bytes(file.seal(data))[0]
         scorer.score({column.name: [None, 1] for column in scorer.inputs()}, contributions=True)
@@ -65,7 +65,7 @@ def _scoring():
 
 def request(data):
     scoring, served = _scoring()
-    with suppress(lf.LinkfitError, DecodeError):  # the server turns a DecodeError into INVALID_ARGUMENT
+    with suppress(lf.LinkfitError, DecodeError):  # The server turns a DecodeError into INVALID_ARGUMENT.
         NativeService(scoring).score(scorer_pb2.ScoreRequest.FromString(data))
     with suppress(lf.LinkfitError, DecodeError):
         InferenceService(scoring, bool).model_infer(inference_pb2.ModelInferRequest.FromString(data))
@@ -75,8 +75,12 @@ def request(data):
 
 def _tables():
     text = b'Title\nid;"a b";when;town\n1;1.234,5;03.04.2024;"x\ny"\n2;(7%);31.12.2024;NA\n'
-    frame, parquet, feather, excel = lf.read(io.BytesIO(text)), io.BytesIO(), io.BytesIO(), io.BytesIO()
-    frame.to_parquet(parquet), frame.to_feather(feather), frame.to_excel(excel)
+    frame = lf.read(io.BytesIO(text))
+    written = []
+    for write in (frame.to_parquet, frame.to_feather, frame.to_excel):
+        buffer = io.BytesIO()
+        write(buffer)
+        written.append(buffer.getvalue())
     others = [
         b'{"a": 1, "b": "x"}\n{"a": null}\n',
         b"1 1:0.5 3:2\n0 qid:1 2:1\n",
@@ -87,7 +91,7 @@ def _tables():
         b"a,b\n1.5,x\n2.5,y\n",
         text.decode().encode("utf-16"),
         gzip.compress(text, mtime=0),
-        *(one.getvalue() for one in (parquet, feather, excel)),
+        *written,
         *others,
     ]
 

@@ -8,7 +8,8 @@ from tests.fuzz.targets import TARGETS
 def mutated(data, generator):
     data = bytearray(data)
     for _ in range(generator.randint(1, 3)):
-        at, other = generator.randrange(len(data) + 1), generator.randrange(len(data) + 1)
+        at = generator.randrange(len(data) + 1)
+        other = generator.randrange(len(data) + 1)
         replacement = generator.choice(
             [
                 generator.randbytes(1),
@@ -24,7 +25,9 @@ def mutated(data, generator):
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_mutated_input_raises_only_linkfit_errors(name):
-    (target, make_seeds), generator, failures = TARGETS[name], random.Random(0), {}
+    target, make_seeds = TARGETS[name]
+    generator = random.Random(0)
+    failures = {}
     seeds = make_seeds()
     for data in (mutated(generator.choice(seeds), generator) for _ in range(1500)):
         try:

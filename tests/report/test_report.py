@@ -69,9 +69,9 @@ def test_a_report_renders_wide_and_narrow_with_no_network(name, heading, models,
 
 
 def test_users_text_is_escaped_in_reports_and_notebooks(rows):
-    rows = rows.rename(columns={"a": HOSTILE, "flag": HOSTILE + "y"}).assign(
-        colour=rows["colour"] + HOSTILE, **{HOSTILE + "c": 1}
-    )
+    rows = rows.rename(columns={"a": HOSTILE, "flag": HOSTILE + "y"})
+    rows["colour"] += HOSTILE
+    rows[HOSTILE + "c"] = 1
     model = fit(
         rows,
         HOSTILE + "y",
@@ -84,41 +84,51 @@ def test_users_text_is_escaped_in_reports_and_notebooks(rows):
         assert "<img src=x" not in page and "&lt;img src=x" in page and "same value" in page
 
 
-def test_plots_show_the_models_numbers(models, rows):
-    glm, gam, hglm = models["glm"], models["gam"], models["hglm"]
-    assert sorted(bar.get_width() for bar in glm.plot.standardized_coefficients().axes[0].patches) == sorted(
-        list(glm.coef_norm().values())[1:]
-    )
+def test_the_bars_are_the_standardized_coefficients(models):
+    glm = models["glm"]
+    bars = glm.plot.standardized_coefficients().axes[0].patches
+    slopes = list(glm.coef_norm().values())[1:]
+    assert sorted(bar.get_width() for bar in bars) == sorted(slopes)
+
+
+def test_the_roc_and_the_smooth_show_the_models_numbers(models):
+    gam = models["gam"]
     x, y = gam.plot.roc().axes[0].lines[1].get_data()
     assert np.trapezoid(y, x) == pytest.approx(gam.auc(), abs=1e-3)
     np.testing.assert_allclose(gam.plot.smooth("u").axes[0].lines[0].get_ydata(), gam.smooth_curve("u")["effect"])
-    np.testing.assert_allclose(
-        hglm.plot.random_effects().axes[0].lines[1].get_xdata(),
-        sorted(one["Intercept"] for one in hglm.coefs_random().values()),
-    )
+
+
+def test_the_caterpillar_plot_shows_the_random_effects_in_order(models):
+    hglm = models["hglm"]
+    shown = hglm.plot.random_effects().axes[0].lines[1].get_xdata()
+    np.testing.assert_allclose(shown, sorted(effects["Intercept"] for effects in hglm.coefs_random().values()))
+
+
+def test_plots_of_rows_show_their_exposure_rates_and_residuals(models, rows):
+    glm = models["glm"]
     bars, lines = glm.plot.actual_vs_expected(rows, "grade").axes
     exposure = np.exp(rows["exposure"]).groupby(rows["grade"]).sum()
     np.testing.assert_allclose([bar.get_height() for bar in bars.patches], exposure)
     np.testing.assert_allclose(lines.lines[0].get_ydata(), rows.groupby("grade")["count"].sum() / exposure)
-    np.testing.assert_allclose(
-        glm.plot.qq(rows).axes[0].collections[0].get_offsets()[:, 1], np.sort(glm.residuals(rows))
-    )
-    np.testing.assert_allclose(
-        models["path"].plot.path().axes[1].lines[1].get_ydata(), models["path"].regularization_path()["deviance_xval"]
-    )
-    assert (
-        glm.plot.scoring_history().axes[0].lines[0].get_ydata().tolist() == glm.scoring_history()["objective"].tolist()
-    )
-    assert all(
-        plot(rows)._repr_png_().startswith(b"\x89PNG")
-        for plot in (
-            glm.plot.calibration,
-            glm.plot.lift,
-            glm.plot.lorenz,
-            glm.plot.residuals,
-            gam.plot.precision_recall,
-        )
-    )
-    for plot in (glm.plot.path, glm.plot.roc, glm.plot.random_effects):
+    quantiles = glm.plot.qq(rows).axes[0].collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(quantiles, np.sort(glm.residuals(rows)))
+
+
+def test_the_path_and_the_history_show_the_models_numbers(models):
+    deviances = models["path"].plot.path().axes[1].lines[1].get_ydata()
+    np.testing.assert_allclose(deviances, models["path"].regularization_path()["deviance_xval"])
+    objectives = models["glm"].plot.scoring_history().axes[0].lines[0].get_ydata()
+    assert objectives.tolist() == models["glm"].scoring_history()["objective"].tolist()
+
+
+def test_a_figure_shows_in_a_notebook(models, rows):
+    plots = models["glm"].plot
+    for plot in (plots.calibration, plots.lift, plots.lorenz, plots.residuals, models["gam"].plot.precision_recall):
+        assert plot(rows)._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_plot_that_does_not_suit_the_model_is_refused(models):
+    plots = models["glm"].plot
+    for plot in (plots.path, plots.roc, plots.random_effects):
         with pytest.raises(lf.LinkfitError):
             plot()

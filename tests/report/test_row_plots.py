@@ -9,8 +9,9 @@ from tests.support.tables import fit
 
 
 def drawn(figure):
-    """Every number that a figure shows, and its texts."""
-    numbers, texts = [], []
+    """Gather every number that a figure shows, and its texts."""
+    numbers = []
+    texts = []
     for axes in figure.axes:
         numbers += [line.get_xydata().ravel() for line in axes.lines]
         numbers += [np.asarray(points.get_offsets()).ravel() for points in axes.collections]
@@ -35,9 +36,10 @@ def policies():
 @pytest.mark.parametrize("plot", ["lorenz", "lift", "calibration", "residuals", "qq", "actual_vs_expected"])
 def test_a_plot_is_the_same_for_rows_in_any_order(plot, policies):
     model = fit(policies, "claims", ["zone"], family="poisson", offset_column="years")
-    column = ["agent"] * (plot == "actual_vs_expected")
-    orders = policies.sort_values("claims"), policies.sort_values("claims", ascending=False)
-    (first, first_texts), (second, second_texts) = (drawn(getattr(model.plot, plot)(one, *column)) for one in orders)
+    draw = getattr(model.plot, plot)
+    columns = ["agent"] if plot == "actual_vs_expected" else []
+    first, first_texts = drawn(draw(policies.sort_values("claims"), *columns))
+    second, second_texts = drawn(draw(policies.sort_values("claims", ascending=False), *columns))
     np.testing.assert_allclose(first, second, rtol=1e-9, atol=1e-12)
     assert first_texts == second_texts
 
@@ -71,14 +73,16 @@ def test_outliers_are_drawn_among_more_than_a_million_rows():
 
 def test_the_quantile_plot_draws_its_tails_in_full(policies):
     model = fit(policies, "claims", ["zone", "years"])
-    ordered, shown = np.sort(model.residuals(policies)), points(model.plot.qq(policies))[:, 1]
+    ordered = np.sort(model.residuals(policies))
+    shown = points(model.plot.qq(policies))[:, 1]
     np.testing.assert_allclose(shown[:100], ordered[:100])
     np.testing.assert_allclose(shown[-100:], ordered[-100:])
 
 
 def test_a_lone_point_within_the_range_of_the_others_is_kept():
     angle = np.linspace(0, 2 * np.pi, 50_000)
-    x, y = np.append(np.cos(angle), 0.1), np.append(np.sin(angle), 0.123)
+    x = np.append(np.cos(angle), 0.1)
+    y = np.append(np.sin(angle), 0.123)
     assert 50_000 in thinned_points(x, y, 300)
 
 

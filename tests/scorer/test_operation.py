@@ -23,7 +23,8 @@ ROW = {"a": 1.0}
 @pytest.fixture
 def registry(tmp_path):
     """Version k of "m" predicts k."""
-    registry, model = lf.Registry(tmp_path / "registry"), fit(mixed(30), x=["a"])
+    registry = lf.Registry(tmp_path / "registry")
+    model = fit(mixed(30), x=["a"])
     for version in (1, 2, 3):
         registry.publish("m", model.with_coefficients({"Intercept": 0, "a": version}).to_bytes())
     registry.set_alias("m", "production", 1)
@@ -41,9 +42,9 @@ def is_ready(address):
 
 def test_fifty_alias_moves_and_a_sigterm_fail_no_request(registry):
     with (
-        scorer(registry, "--max-connection-age=1") as one,
-        scorer(registry) as two,
-        lf.ScorerClient([one.address, two.address]) as client,
+        scorer(registry, "--max-connection-age=1") as first,
+        scorer(registry) as second,
+        lf.ScorerClient([first.address, second.address]) as client,
     ):
         with Load(lambda: client.score("m", ROW, version="production")) as load:
             for move in range(50):
@@ -52,7 +53,7 @@ def test_fifty_alias_moves_and_a_sigterm_fail_no_request(registry):
                     lambda version=version: load.errors or (load.results and load.results[-1].version == version)
                 )
                 if move == 25:
-                    assert two.stop() == 0
+                    assert second.stop() == 0
         assert not load.errors and len(load.results) > 50
         assert all(scores.predict[0] == pytest.approx(scores.version) for scores in load.results)
 
@@ -73,8 +74,14 @@ def test_the_last_good_model_outlives_corruption_and_a_lost_registry(registry, t
 
 
 def test_the_cache_is_bounded_and_forgets_deleted_versions(registry, monkeypatch):
-    reads, read = [], registry.read
-    monkeypatch.setattr(registry, "read", lambda name, version: (reads.append(version), read(name, version))[1])
+    reads = []
+    read = registry.read
+
+    def recorded_read(name, version):
+        reads.append(version)
+        return read(name, version)
+
+    monkeypatch.setattr(registry, "read", recorded_read)
     for limits, expected in (((2, 10**9), [1, 2, 3, 2]), ((9, 1), [1, 2, 1, 3, 1, 2])):
         cache = ModelCache(registry, *limits)
         reads.clear()
@@ -140,20 +147,21 @@ def test_workers_share_a_port_are_replaced_and_sum_their_metrics(registry):
 
 
 def test_mutual_tls_and_tokens_guard_both_ports(registry, tmp_path):
-    (cert, key), (own_cert, own_key) = self_signed(tmp_path), self_signed(tmp_path, "client")
-    (tmp_path / "tokens").write_text("first\nsecond\n")
-    security = ["--tls-cert", cert, "--tls-key", key, "--tls-client-ca", own_cert, "--token-file", tmp_path / "tokens"]
+    cert, key = self_signed(tmp_path)
+    client_cert, client_key = self_signed(tmp_path, "client")
+    tokens = tmp_path / "tokens"
+    tokens.write_text("first\nsecond\n")
+    security = ["--tls-cert", cert, "--tls-key", key, "--tls-client-ca", client_cert, "--token-file", tokens]
     with scorer(registry, "--http-port=0", *security) as service:
 
         def over_grpc(token, **options):
-            return lf.ScorerClient(
-                service.address, timeout=1, token=token, **{"ca": cert, "cert": own_cert, "key": own_key} | options
-            ).score("m", ROW)
+            files = {"ca": cert, "cert": client_cert, "key": client_key} | options
+            return lf.ScorerClient(service.address, timeout=1, token=token, **files).score("m", ROW)
 
         def over_http(token, has_certificate=True):
             context = ssl.create_default_context(cafile=cert)
             if has_certificate:
-                context.load_cert_chain(own_cert, own_key)
+                context.load_cert_chain(client_cert, client_key)
             request = urllib.request.Request(
                 f"https://127.0.0.1:{service.ports['http_port']}/v2/models/m",
                 headers={"Authorization": f"Bearer {token}"},
@@ -171,7 +179,7 @@ def test_mutual_tls_and_tokens_guard_both_ports(registry, tmp_path):
             over_grpc("first", cert=None, key=None)
         with pytest.raises(OSError):
             over_http("first", has_certificate=False)
-        (tmp_path / "tokens").write_text("third\n")
+        tokens.write_text("third\n")
         eventually(lambda: over_http("third") == 200)
         assert over_http("first") == 401
 

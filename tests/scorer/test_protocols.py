@@ -70,7 +70,7 @@ def of_scores(scores):
     return (scores.predict.tolist(), scores.probabilities) if scores.classes else (None, scores.predict[:, None])
 
 
-def of_tensors(predict, probabilities):
+def of_tensors(predict, probabilities=None):
     labels = [(label.decode() if isinstance(label, bytes) else label) or None for label in predict.ravel()]
     return (None, predict) if probabilities is None else (labels, probabilities)
 
@@ -91,27 +91,19 @@ def test_every_protocol_gives_the_models_own_predictions(name, models, service, 
     def typed(model, rows, folder, offset):
         request = inference_pb2.ModelInferRequest(model_name=name)
         for column, values in scorers.onnx_inputs(model, rows).items():
-            contents = (
-                {"bytes_contents": [text.encode() for text in values.ravel()]}
-                if values.dtype == object
-                else {"fp64_contents": values.ravel()}
-            )
-            request.inputs.add(
-                name=column,
-                datatype="BYTES" if values.dtype == object else "FP64",
-                shape=[len(rows)],
-                contents=contents,
-            )
-        outputs = (
-            inference_pb2_grpc.GRPCInferenceServiceStub(grpc.insecure_channel(service.address))
-            .ModelInfer(request)
-            .outputs
-        )
+            if values.dtype == object:
+                datatype = "BYTES"
+                contents = {"bytes_contents": [text.encode() for text in values.ravel()]}
+            else:
+                datatype = "FP64"
+                contents = {"fp64_contents": values.ravel()}
+            request.inputs.add(name=column, datatype=datatype, shape=[len(rows)], contents=contents)
+        stub = inference_pb2_grpc.GRPCInferenceServiceStub(grpc.insecure_channel(service.address))
         arrays = [
-            np.array(one.contents.bytes_contents[:] or one.contents.fp64_contents[:]).reshape(one.shape)
-            for one in outputs
+            np.array(output.contents.bytes_contents[:] or output.contents.fp64_contents[:]).reshape(output.shape)
+            for output in stub.ModelInfer(request).outputs
         ]
-        return of_tensors(*[*arrays, None][:2])
+        return of_tensors(*arrays)
 
     routes = [
         lambda model, rows, *_: of_scores(client.score(name, rows)),
@@ -130,11 +122,17 @@ def test_every_protocol_gives_the_models_own_predictions(name, models, service, 
 @pytest.mark.parametrize("seed", range(20))
 def test_short_texts_are_decoded_exactly_or_not_at_all(seed):
     random = np.random.default_rng(seed)
-    alphabet, shortest = list(b"ab\0\1" if seed % 4 == 0 else b"ab\xff"), int(seed % 5 > 0)
+    may_hold_zeros = seed % 4 == 0
+    may_be_empty = seed % 5 == 0
+    alphabet = list(b"ab\0\1" if may_hold_zeros else b"ab\xff")
+    shortest = 0 if may_be_empty else 1
     levels = [bytes(random.choice(alphabet, random.integers(shortest, 2 * seed + 2)).tolist()) for _ in range(2000)]
     texts = [levels[k] for k in random.integers(2000, size=3000)]
     coded = short_texts(b"".join(len(text).to_bytes(4, "little") + text for text in texts), 3000)
-    assert [coded.levels[code] for code in coded.codes] == texts if coded else not (seed % 4 and seed % 5)
+    if coded:
+        assert [coded.levels[code] for code in coded.codes] == texts
+    else:
+        assert may_hold_zeros or may_be_empty
 
 
 def test_options_and_counts(client, models):
@@ -149,21 +147,16 @@ def test_options_and_counts(client, models):
 @pytest.mark.parametrize("library", [tritonclient.grpc, tritonclient.http])
 def test_tritons_health_and_metadata_calls(library, service):
     is_grpc = library is tritonclient.grpc
-    triton, options = (
-        library.InferenceServerClient(f"127.0.0.1:{service.ports['port' if is_grpc else 'http_port']}"),
-        {"as_json": True} if is_grpc else {},
-    )
-    assert (
-        triton.is_server_live()
-        and triton.is_server_ready()
-        and triton.is_model_ready("gam", "1")
-        and not triton.is_model_ready("nothing")
-    )
+    port = service.ports["port" if is_grpc else "http_port"]
+    triton = library.InferenceServerClient(f"127.0.0.1:{port}")
+    options = {"as_json": True} if is_grpc else {}
+    assert triton.is_server_live()
+    assert triton.is_server_ready()
+    assert triton.is_model_ready("gam", "1")
+    assert not triton.is_model_ready("nothing")
     assert triton.get_server_metadata(**options)["name"] == "linkfit-scorer"
-    assert [one["name"] for one in triton.get_model_metadata("gam", **options)["outputs"]] == [
-        "predict",
-        "probabilities",
-    ]
+    outputs = triton.get_model_metadata("gam", **options)["outputs"]
+    assert [output["name"] for output in outputs] == ["predict", "probabilities"]
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
@@ -174,26 +167,18 @@ def test_curl(service, models):
         for name, level in (("colour", "red"), ("size", "small"))
     ]
     url = f"http://127.0.0.1:{service.ports['http_port']}/v2/models/anova/versions/latest/infer"
-    reply = json.loads(
-        subprocess.check_output(["curl", "-s", "--noproxy", "*", url, "-d", json.dumps({"inputs": inputs})])
-    )
-    assert (
-        reply["outputs"][0]["data"]
-        == models["anova"].predict({"a": [1, None], "colour": ["red"] * 2, "size": ["small"] * 2})["predict"].tolist()
-    )
+    reply = subprocess.check_output(["curl", "-s", "--noproxy", "*", url, "-d", json.dumps({"inputs": inputs})])
+    expected = models["anova"].predict({"a": [1, None], "colour": ["red"] * 2, "size": ["small"] * 2})
+    assert json.loads(reply)["outputs"][0]["data"] == expected["predict"].tolist()
 
 
 def test_standard_health_and_reflection(service):
     channel = grpc.insecure_channel(service.address)
-    assert (
-        health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service="linkfit.v1.Scorer")).status
-        == 1
-    )
+    health = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service="linkfit.v1.Scorer"))
+    assert health.status == health_pb2.HealthCheckResponse.SERVING
     database = ProtoReflectionDescriptorDatabase(channel)
-    assert (
-        "linkfit.v1.Scorer" in database.get_services()
-        and database.FindFileContainingSymbol("linkfit.v1.Scorer").service
-    )
+    assert "linkfit.v1.Scorer" in database.get_services()
+    assert database.FindFileContainingSymbol("linkfit.v1.Scorer").service
 
 
 def columns(**values):
@@ -222,10 +207,10 @@ def columns(**values):
     ],
 )
 def test_bad_requests_get_the_right_status(fields, status, message, service):
+    stub = scorer_pb2_grpc.ScorerStub(grpc.insecure_channel(service.address))
+    request = scorer_pb2.ScoreRequest(**{"model": {"name": "anova"}} | fields)
     with pytest.raises(grpc.RpcError) as caught:
-        scorer_pb2_grpc.ScorerStub(grpc.insecure_channel(service.address)).Score(
-            scorer_pb2.ScoreRequest(**{"model": {"name": "anova"}} | fields)
-        )
+        stub.Score(request)
     assert caught.value.code().name == status and message in caught.value.details()
 
 
@@ -240,7 +225,8 @@ def test_a_code_below_that_of_a_missing_value_is_refused(client):
 
 
 def test_bad_http_requests(service):
-    infer, tensor = "/v2/models/anova/infer", {"name": "a", "datatype": "FP64", "shape": [1], "data": [1]}
+    infer = "/v2/models/anova/infer"
+    tensor = {"name": "a", "datatype": "FP64", "shape": [1], "data": [1]}
     assert http(service, "/v2/models/nothing")[0] == 404
     assert http(service, infer, b" " * (1 << 20) + b"{}")[0] == 413
     for body, message in [

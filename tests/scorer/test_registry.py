@@ -36,9 +36,10 @@ def bucket(s3_endpoint, monkeypatch, tmp_path):
 
 @pytest.fixture(params=["folder", "s3"])
 def registry(request, tmp_path):
-    return lf.Registry(
-        tmp_path / "registry" if request.param == "folder" else f"s3://{request.getfixturevalue('bucket')[1]}/models"
-    )
+    if request.param == "folder":
+        return lf.Registry(tmp_path / "registry")
+    _, name = request.getfixturevalue("bucket")
+    return lf.Registry(f"s3://{name}/models")
 
 
 def test_publishers_at_once_get_versions_of_their_own(registry, models):

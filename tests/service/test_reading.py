@@ -37,7 +37,7 @@ def file(path, text):
 
 def test_jobs_and_stored_frames_keep_the_conventions_of_training(client, home):
     later = file(home / "later.csv", "weight;fee\n2.500;3\n7.500;8\n")
-    commas = file(home / "commas.csv", "weight;fee\n2,500;0,502\n")  # which the server refuses on its own
+    commas = file(home / "commas.csv", "weight;fee\n2,500;0,502\n")  # Without a model, the server refuses this one.
     stored = client.upload(later)
     file(home / "parts/p1.csv", GERMAN)
     file(home / "parts/p2.csv", GERMAN)
@@ -92,7 +92,7 @@ def test_a_bucket_is_read_like_a_folder(monkeypatch):
             read(key)
 
 
-def test_text_that_the_client_reads_is_left_for_the_model_to_settle(client, home):
+def test_text_that_the_client_reads_is_left_for_the_model_to_interpret(client, home):
     client.train(lf.GLM(lambda_=0), ["weight"], "fee", file(home / "german.csv", GERMAN), name="fees", missing=["-1"])
     texts = pd.DataFrame({"weight": ["2.500", "7.500"]})
     parts = [file(home / "a.csv", "weight;id\n2.500;1\n"), file(home / "b.csv", "weight;id\n7.500;2\n")]

@@ -22,7 +22,7 @@ ROWS = with_gaps(mixed())
 
 
 def endless():
-    """A grid that runs until it is stopped."""
+    """Make a grid that runs until it is stopped."""
     return lf.GridSearch(lf.GLM(nfolds=50), {"seed": list(range(5000))})
 
 
@@ -76,20 +76,20 @@ def test_remote_work_equals_local_work(algorithm, client, service, frame, tmp_pa
     assert client.describe(algorithm)["coefficients"] == local.coef()
     client.export(algorithm, tmp_path / "remote.py")
     assert (tmp_path / "remote.py").read_text().count("def predict") == 1
-    assert (
-        lf.ScorerClient(service.address, token="sesame").score(algorithm, ROWS).predict.tolist()
-        == local.predict(ROWS)["predict"].tolist()
-    )
+    scores = lf.ScorerClient(service.address, token="sesame").score(algorithm, ROWS)
+    assert scores.predict.tolist() == local.predict(ROWS)["predict"].tolist()
 
 
 def test_frames_are_summarized_split_and_deleted(client, tmp_path):
     (tmp_path / "odd.csv").write_bytes(("Title\n" + ROWS.to_csv(sep=";", decimal=",", index=False)).encode("utf-16"))
     frame = client.upload(tmp_path / "odd.csv", levels={"grade": ["g4", "g3", "g2", "g1"]})
-    a, colour = (next(one for one in client.frame(frame).columns if one.name == name) for name in ("a", "colour"))
-    assert (a.missing, a.mean, a.maximum, a.standard_deviation) == pytest.approx(
-        (ROWS["a"].isna().sum(), ROWS["a"].mean(), ROWS["a"].max(), ROWS["a"].std())
-    )
-    assert colour.top_levels == ["blue", "green", "red"] and "title" in frame.warnings[0]
+    columns = {column.name: column for column in client.frame(frame).columns}
+    assert columns["a"].missing == ROWS["a"].isna().sum()
+    assert columns["a"].mean == pytest.approx(ROWS["a"].mean())
+    assert columns["a"].maximum == pytest.approx(ROWS["a"].max())
+    assert columns["a"].standard_deviation == pytest.approx(ROWS["a"].std())
+    assert columns["colour"].top_levels == ["blue", "green", "red"]
+    assert "title" in frame.warnings[0]
     train, valid = client.split(frame, [0.8], seed=1)
     assert train.rows + valid.rows == 500 and 370 < train.rows < 430
     model = client.train(
@@ -141,18 +141,15 @@ def test_jobs_are_checked_at_submission(client, service, frame, tmp_path):
 
 def test_a_grid_publishes_its_best_last_and_a_key_makes_submission_idempotent(client, frame):
     grid = lf.GridSearch(lf.GLM(family="binomial"), {"lambda_": [0.1, 0.001, 0.02]})
-    first, again = (
-        client.submit(grid, X, "flag", frame, name="grid", sort_by="logloss", idempotency_key="k") for _ in range(2)
-    )
+    first = client.submit(grid, X, "flag", frame, name="grid", sort_by="logloss", idempotency_key="k")
+    again = client.submit(grid, X, "flag", frame, name="grid", sort_by="logloss", idempotency_key="k")
     assert first.id == again.id and [one.version for one in client.wait(first).models] == ["3", "2", "1"]
     assert client.load("grid").lambda_best() == 0.001
     with pytest.raises(lf.LinkfitError, match="different job"):
         client.submit(lf.GLM(), X, "real", frame, idempotency_key="k")
-    assert (
-        client.set_alias("grid", "production", 1),
-        client.set_alias("grid", "production", 2),
-        client.rollback("grid", "production"),
-    ) == (1, 2, 1)
+    assert client.set_alias("grid", "production", 1) == 1
+    assert client.set_alias("grid", "production", 2) == 2
+    assert client.rollback("grid", "production") == 1
     client.delete("grid", 2)
     assert client.publish("grid", fit(ROWS)) == 4
     assert next(entry.versions for entry in client.models() if entry.name == "grid") == [1, 3, 4]
@@ -161,7 +158,8 @@ def test_a_grid_publishes_its_best_last_and_a_key_makes_submission_idempotent(cl
 def test_the_queue_cancellation_and_a_killed_job(client, service, frame):
     running = client.submit(endless(), X, "real", frame)
     pid = eventually(lambda: [event["pid"] for event in service.events("job started") if event["job"] == running.id])[0]
-    doomed, patient = (client.submit(lf.GLM(), X, "real", frame) for _ in range(2))
+    doomed = client.submit(lf.GLM(), X, "real", frame)
+    patient = client.submit(lf.GLM(), X, "real", frame)
     with pytest.raises(LimitError, match="queue"):
         client.submit(lf.GLM(), X, "real", frame)
     with pytest.raises(StateError, match="in use"):
@@ -188,10 +186,8 @@ def test_the_command_line_works_through_a_server(service, home, tmp_path):
     remote = ["--server", service.address, "--client-token-file", home / "tokens"]
     frame = run("linkfit", "frames", "upload", tmp_path / "rows.csv", *remote).stdout.strip()
     assert frame in run("linkfit", "frames", "list", *remote).stdout
-    assert (
-        "Coefficients"
-        in run("linkfit", "train", frame, "--y=real", "--x=a,b", "--lambda=0", "--name=cli", *remote).stdout
-    )
+    trained = run("linkfit", "train", frame, "--y=real", "--x=a,b", "--lambda=0", "--name=cli", *remote)
+    assert "Coefficients" in trained.stdout
     assert "succeeded\tcli:1" in run("linkfit", "jobs", "list", *remote).stdout
     predicted = pd.read_csv(io.StringIO(run("linkfit", "predict", "cli:1", tmp_path / "rows.csv", *remote).stdout))
     np.testing.assert_allclose(predicted, fit(ROWS, x=["a", "b"]).predict(ROWS), rtol=1e-12)
@@ -214,7 +210,8 @@ def test_a_restart_after_kill_9_loses_nothing_and_publishes_once(tmp_path):
 
 
 def test_a_repeated_publication_finds_its_own_version(tmp_path):
-    registry, other = lf.Registry(tmp_path / "registry"), fit(ROWS).to_bytes()
+    registry = lf.Registry(tmp_path / "registry")
+    other = fit(ROWS).to_bytes()
     fit(ROWS).save(tmp_path / "0.linkfit")
     assert runner._publish_once(registry, "m", tmp_path / "0.linkfit") == 1
     registry.publish("m", other)
@@ -223,8 +220,9 @@ def test_a_repeated_publication_finds_its_own_version(tmp_path):
 
 def test_a_full_disk_is_a_clear_error_and_corrupts_nothing(tmp_path):
     with Service("linkfit", "trainer", "--data-dir", tmp_path) as service, lf.Client(service.address) as client:
-        frame, pid = client.upload(ROWS), service.process.pid
-        resource.prlimit(pid, resource.RLIMIT_FSIZE, (2000, -1))  # writes then fail much as on a full disk
+        frame = client.upload(ROWS)
+        pid = service.process.pid
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, (2000, -1))  # Writes then fail much as on a full disk.
         for attempt in (lambda: client.upload(ROWS), lambda: client.submit(lf.GLM(), X, "real", frame)):
             with pytest.raises(LimitError, match="disk is full"):
                 attempt()
@@ -240,12 +238,10 @@ def test_jobs_run_on_a_dask_cluster(tmp_path):
         LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster, set_as_default=False) as dask,
     ):
-        with Service(
-            "linkfit", "trainer", "--data-dir", tmp_path, "--dask-scheduler", cluster.scheduler_address
-        ) as service:
-            assert lf.Client(service.address).train(lf.GLM(lambda_=0), X, "real", ROWS).coef() == pytest.approx(
-                fit(ROWS).coef()
-            )
+        options = "--data-dir", tmp_path, "--dask-scheduler", cluster.scheduler_address
+        with Service("linkfit", "trainer", *options) as service:
+            model = lf.Client(service.address).train(lf.GLM(lambda_=0), X, "real", ROWS)
+            assert model.coef() == pytest.approx(fit(ROWS).coef())
         assert sum(dask.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 10
 
 
