@@ -25,8 +25,8 @@ if __name__ == "__main__":
         import linkfit.data.formats.svmlight
         import linkfit.data.formats.transcribed
         import linkfit.results.storage
-        import linkfit_scorer.service.http
         import linkfit_scorer.service.inference
+        import linkfit_scorer.service.json_tensors
         import linkfit_scorer.service.native  # noqa: F401
 
 from google.protobuf.message import DecodeError
@@ -35,7 +35,7 @@ import linkfit as lf
 from linkfit.estimators.catalog import from_bytes
 from linkfit_proto import inference_pb2, model_pb2, scorer_pb2
 from linkfit_scorer.model import file
-from linkfit_scorer.service import http
+from linkfit_scorer.service import json_tensors
 from linkfit_scorer.service.cache import Served
 from linkfit_scorer.service.inference import InferenceService
 from linkfit_scorer.service.native import NativeService
@@ -45,7 +45,7 @@ GOLDEN = sorted((Path(__file__).parents[1] / "golden").glob("*.linkfit"))
 
 
 def model(data):
-    """Sealed, since no mutation would get past the checksum."""
+    """The bytes are sealed first, since no mutation would get past the checksum."""
     with suppress(lf.LinkfitError):
         scorer = file.from_bytes(file.seal(data))[0]
         scorer.score({column.name: [None, 1] for column in scorer.inputs()}, contributions=True)
@@ -65,18 +65,22 @@ def _scoring():
 
 def request(data):
     scoring, served = _scoring()
-    with suppress(lf.LinkfitError, DecodeError):  # the server turns a DecodeError into INVALID_ARGUMENT
+    with suppress(lf.LinkfitError, DecodeError):  # The server turns a DecodeError into INVALID_ARGUMENT.
         NativeService(scoring).score(scorer_pb2.ScoreRequest.FromString(data))
     with suppress(lf.LinkfitError, DecodeError):
         InferenceService(scoring, bool).model_infer(inference_pb2.ModelInferRequest.FromString(data))
     with suppress(lf.LinkfitError):
-        http.infer(scoring, served, data, str(data.rfind(b"}") + 1))
+        json_tensors.infer(scoring, served, data, str(data.rfind(b"}") + 1))
 
 
 def _tables():
     text = b'Title\nid;"a b";when;town\n1;1.234,5;03.04.2024;"x\ny"\n2;(7%);31.12.2024;NA\n'
-    frame, parquet, feather, excel = lf.read(io.BytesIO(text)), io.BytesIO(), io.BytesIO(), io.BytesIO()
-    frame.to_parquet(parquet), frame.to_feather(feather), frame.to_excel(excel)
+    frame = lf.read(io.BytesIO(text))
+    written = []
+    for write in (frame.to_parquet, frame.to_feather, frame.to_excel):
+        buffer = io.BytesIO()
+        write(buffer)
+        written.append(buffer.getvalue())
     others = [
         b'{"a": 1, "b": "x"}\n{"a": null}\n',
         b"1 1:0.5 3:2\n0 qid:1 2:1\n",
@@ -87,7 +91,7 @@ def _tables():
         b"a,b\n1.5,x\n2.5,y\n",
         text.decode().encode("utf-16"),
         gzip.compress(text, mtime=0),
-        *(one.getvalue() for one in (parquet, feather, excel)),
+        *written,
         *others,
     ]
 
