@@ -48,9 +48,9 @@ class OrthogonalDesign(Design):
 
     def from_original_design(self, beta: Array) -> Array:
         on_residuals = np.linalg.solve(self.combinations[self.replaced], beta[self.replaced])
-        own = beta - self.combinations @ on_residuals
-        own[self.replaced] = on_residuals
-        return own
+        mixed = beta - self.combinations @ on_residuals
+        mixed[self.replaced] = on_residuals
+        return mixed
 
     def original(self, beta: Array) -> Array:
         return self.original_design.original(self.to_original_design(beta))

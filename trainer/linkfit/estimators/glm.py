@@ -39,7 +39,8 @@ class GLM(Estimator):
         return float(path.lambdas[(path.deviances["xval"] <= limit) & (path.alphas == path.alphas[path.best])].max())
 
     def regularization_path(self) -> dict[str, Any]:
-        record, path = self.record, self._path
+        record = self.record
+        path = self._path
         betas = [self._beta_at(point) for point in range(len(path.lambdas))]
         explained = {
             name: 1 - path.deviances[name] / null
@@ -73,7 +74,9 @@ class GLM(Estimator):
         """A model with some or all coefficients replaced, given as `coef()` gives them."""
         if threshold is not None and not 0 <= threshold <= 1:
             raise ParameterError(f"threshold must be from 0 to 1, not {threshold}.")
-        return self._made(self.record.design.internal(tables.unnamed(self.record, coefficients)), threshold, {})
+        return self._made(
+            self.record.design.internal(tables.changed_coefficients(self.record, coefficients)), threshold, {}
+        )
 
     @staticmethod
     def makeGLMModel(model: "GLM", coefs: dict[str, Any], threshold: float = 0.5) -> "GLM":
@@ -115,9 +118,11 @@ class GLM(Estimator):
         return self.record.path
 
     def _beta_at(self, point: int) -> Array:
-        """With the shift of the intercepts that `prior`, or a multinomial's centring, gave the chosen model."""
-        record, path = self.record, self._path
-        beta, chosen = (record.index.table(path.vector(one, record.index.size)) for one in (point, path.best))
+        """The intercepts get the shift that `prior`, or a multinomial's centring, gave the chosen model."""
+        record = self.record
+        path = self._path
+        beta = record.index.table(path.vector(point, record.index.size))
+        chosen = record.index.table(path.vector(path.best, record.index.size))
         beta[0] += record.beta[0] - chosen[0]
         if record.family.has_slopes_by_class and record.index.positions[1:, 0].max(initial=-1) >= 0:
             beta[0] -= record.design.original(beta)[0].mean()

@@ -54,7 +54,7 @@ class GridSearch:
         self._spaces = [self._space(common | space) for space in subspaces]
         self.models: list[Estimator] = []
         self.failures: list[tuple[dict[str, Any], str]] = []
-        self._settings: dict[int, dict[str, Any]] = {}  # It maps the id() of a model to its combination.
+        self._combinations: dict[Estimator, dict[str, Any]] = {}
 
     def _space(self, given: dict[str, Any]) -> dict[str, list[Any]]:
         """Check the names of the parameters, and give each a list of values."""
@@ -120,7 +120,7 @@ class GridSearch:
             shared["seed"] = secrets.randbelow(2**31)
         self.models = []
         self.failures = []
-        self._settings = {}
+        self._combinations = {}
         deadline = time.monotonic() + (criteria.max_runtime_secs or math.inf)
         metric = "deviance" if criteria.stopping_metric == "AUTO" else criteria.stopping_metric.lower()
         best_scores: list[float] = []
@@ -136,7 +136,7 @@ class GridSearch:
                     last_error = error
                     continue
                 self.models.append(model)
-                self._settings[id(model)] = combination
+                self._combinations[model] = combination
                 best_model = self.get_grid(metric).models[0]
                 best_scores.append(_held_out_metrics(best_model)[metric])
                 if time.monotonic() > deadline:
@@ -168,7 +168,7 @@ class GridSearch:
     def summary(self, metric: str = "deviance") -> Any:
         """Tabulate each model's id, combination and score."""
         rows = [
-            {"model_id": model.model_id, **self._settings[id(model)], metric: _held_out_metrics(model)[metric]}
+            {"model_id": model.model_id, **self._combinations[model], metric: _held_out_metrics(model)[metric]}
             for model in self.models
         ]
         columns = dict.fromkeys(name for row in rows for name in row)

@@ -28,8 +28,8 @@ class Call(NamedTuple):
     x: Sequence[Column] | None
     y: Any
     formula: str | None
-    frame: Any
-    validation: Any
+    training_frame: Any
+    validation_frame: Any
     client: Any
     options: dict[str, Any]  # of reading, and parameters for this fit
 
@@ -43,7 +43,7 @@ def make_request(params: Params, call: Call) -> tuple[Params, Request]:
     }
     params = params.changed(**changes) if changes else params
     has_response = call.y is not None if call.formula is None else call.x is None and call.y is None
-    if call.frame is None or not has_response:
+    if call.training_frame is None or not has_response:
         raise ParameterError("train needs a training_frame, and either y (with x) or a formula.")
 
     terms = None
@@ -57,16 +57,20 @@ def make_request(params: Params, call: Call) -> tuple[Params, Request]:
         reading = reading.changed(categorical=[*reading.categorical, *formula.categorical])
         call = call._replace(
             y=formula.response,
-            frame=_declaring(call.frame, formula.categorical),
-            validation=_declaring(call.validation, formula.categorical),
+            training_frame=_declaring(call.training_frame, formula.categorical),
+            validation_frame=_declaring(call.validation_frame, formula.categorical),
         )
     elif not isinstance(call.y, str | int | np.integer):
         call = _with_responses_as_columns(call)
 
     x = _as_list(call.x)
     expected = expected_columns(params, x, call.y, terms)
-    source = Source.of(call.frame, reading, expected)
-    validation = None if call.validation is None else Source.for_validation(call.validation, source, reading, expected)
+    source = Source.of(call.training_frame, reading, expected)
+    validation = (
+        None
+        if call.validation_frame is None
+        else Source.for_validation(call.validation_frame, source, reading, expected)
+    )
     if x is None and terms is None and source.row_names not in (None, UNNAMED, *expected):
         warn(f"Column {quote(source.row_names)} is a saved index, so it is no predictor. To use it, list it in x.")
     return params, Request(Sources(source, validation, call.client), plain(call.y), x, terms)
@@ -106,11 +110,11 @@ def _declaring(frame: Any, categorical: Sequence[str]) -> Any:
 
 def _with_responses_as_columns(call: Call) -> Call:
     """A matrix comes with its response apart, and so may its validation rows, as a pair."""
-    frame, name = _with_response(call.frame, call.y)
-    validation = call.validation
+    frame, name = _with_response(call.training_frame, call.y)
+    validation = call.validation_frame
     if isinstance(validation, tuple):
         validation, _ = _with_response(validation[0], validation[1], name)
-    return call._replace(frame=frame, y=name, validation=validation)
+    return call._replace(training_frame=frame, y=name, validation_frame=validation)
 
 
 def _with_response(frame: Any, y: Any, name: str | None = None) -> tuple[ColumnTable, str]:

@@ -15,6 +15,7 @@ from linkfit.limits import check_memory
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 
 MOST_STORED = 1500  # coefficients whose whole covariance matrix goes into the model file
+_BYTES_PER_VALUE = 8 * 6  # A sandwich holds about six such matrices at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +23,18 @@ class Inference:
     std_errors: Array  # (columns, predictors), on the user's scale; NaN where nothing was estimated
     degrees_of_freedom: float | None  # of t statistics; None for z
     covariance: Array | None  # of the solver's vector
-    inflation: Vector | None = None  # the variance inflation factor of each column
+    inflation: Vector | None = None  # the variance inflation cholesky of each column
 
 
 def model_based(
     information: BlockMatrix, dispersion: float, design: Design, index: CoefficientIndex, df: float | None
 ) -> Inference:
-    factor = Cholesky(information)
-    variances = _original_variances(factor.inverse_diagonal(), factor.solve, design, index)
+    """The covariance is dispersion * information^-1. Its diagonal is found even where the whole would be too large."""
+    cholesky = Cholesky(information)
+    variances = _original_variances(cholesky.inverse_diagonal(), cholesky.solve, design, index)
     intercepts = _intercepts(design, index)
-    intercept_variances = (intercepts * factor.solve(intercepts)).sum(axis=0)
-    covariance = dispersion * factor.inverse() if index.size <= MOST_STORED else None
+    intercept_variances = (intercepts * cholesky.solve(intercepts)).sum(axis=0)
+    covariance = dispersion * cholesky.inverse() if index.size <= MOST_STORED else None
     errors = _errors(dispersion * variances, dispersion * intercept_variances, design, index)
     return Inference(errors, df, covariance, _inflation(information, variances, design, index))
 
@@ -49,20 +51,23 @@ def from_covariance(
 def sandwich(
     loss: ShardedLoss, beta: Vector, information: BlockMatrix, rows: int, clusters: int, is_hc1: bool
 ) -> Array:
-    """As R's sandwich package. With no clusters, each row is its own."""
-    basis, raw = loss.coefficient_map, loss.raw(beta)
-    check_memory(
-        8 * 6 * max(basis.size**2, clusters * raw.size), "Robust standard errors", "Use fewer levels or clusters."
-    )
-    spare = max(rows - basis.size, 1)
+    """Return I^-1 (the sum over clusters of s s') I^-1, where s is a cluster's score and I the information.
+
+    With no clusters, each row is its own. The small-sample corrections are those of R's sandwich package.
+    """
+    coefficient_map = loss.coefficient_map
+    raw = loss.raw(beta)
+    values = max(coefficient_map.size**2, clusters * raw.size)
+    check_memory(_BYTES_PER_VALUE * values, "Robust standard errors", "Use fewer levels or clusters.")
+    residual_df = max(rows - coefficient_map.size, 1)
     if clusters:
-        scores = basis.gradient(
-            loss.shards.sum(partial(passes.grouped_scores, loss=loss.row_loss, raw=raw, groups=clusters))
-        )
-        meat = scores.T @ scores * clusters / (clusters - 1) * ((rows - 1) / spare if is_hc1 else 1.0)
+        raw_scores = loss.shards.sum(partial(passes.grouped_scores, loss=loss.row_loss, raw=raw, groups=clusters))
+        scores = coefficient_map.gradient(raw_scores)
+        meat = scores.T @ scores * clusters / (clusters - 1) * ((rows - 1) / residual_df if is_hc1 else 1.0)
     else:
         sums = loss.shards.sum(partial(passes.score_products, loss=loss.row_loss, raw=raw))
-        meat = basis.gram(sums, np.arange(basis.layout.width)).dense() * (rows / spare if is_hc1 else 1.0)
+        products = coefficient_map.gram(sums, np.arange(coefficient_map.layout.width)).dense()
+        meat = products * (rows / residual_df if is_hc1 else 1.0)
     bread = Cholesky(information).inverse()
     return bread @ meat @ bread
 
@@ -70,7 +75,7 @@ def sandwich(
 def _original_variances(
     variances: Vector, covariance_times: Callable[[Array], Array], design: Design, index: CoefficientIndex
 ) -> Array:
-    """(columns, predictors): those of the standardized coefficients of the user's columns, with NaN for the absent."""
+    """Return those of the user's standardized coefficients, as (columns, predictors) with NaN for the absent."""
     table = index.table(variances, np.nan)
 
     def covariances_with(positions: Array, columns: Array) -> Array:
@@ -84,7 +89,7 @@ def _original_variances(
 
 
 def _intercepts(design: Design, index: CoefficientIndex) -> Array:
-    """(coefficients, predictors): each predictor's intercept on the user's scale, as a combination of beta."""
+    """Return each linear predictor's intercept on the user's scale, as a combination of the solver's vector."""
     combinations = np.zeros((index.size + 1, index.positions.shape[1]))
     for k, positions in enumerate(index.positions.T):
         combinations[positions, k] = design.intercept_weights

@@ -17,12 +17,10 @@ def hold_with_flags(source: Source, roles: Mapping[str, ReadAs], executor: Execu
         return source.hold(roles, executor, sparse)
     except DataError:
         numeric = [name for name, role in roles.items() if role.kind == "numeric" and name not in sparse]
-        verbatim = source.hold(dict.fromkeys(numeric, ReadAs("verbatim")), executor).chunks if numeric else None
-        flags = (
-            sorted({name for names in verbatim.each(_columns_with_flags) for name in names})
-            if verbatim is not None
-            else []
-        )
+        if not numeric:
+            raise
+        verbatim = source.hold(dict.fromkeys(numeric, ReadAs("verbatim")), executor).chunks
+        flags = sorted({name for names in verbatim.each(_columns_with_flags) for name in names})
         if not flags:
             raise
     frame = source.hold(dict(roles) | dict.fromkeys(flags, ReadAs("categorical")), executor, sparse)

@@ -38,23 +38,25 @@ class RegularizationPath:
     best: int
 
     def vector(self, point: int, size: int) -> Vector:
-        vector, own = np.zeros(size), slice(self.starts[point], self.starts[point + 1])
-        vector[self.positions[own]] = self.values[own]
+        """Return the solver's vector at one point of the path."""
+        entries = slice(self.starts[point], self.starts[point + 1])
+        vector = np.zeros(size)
+        vector[self.positions[entries]] = self.values[entries]
         return vector
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """On the user's scale."""
+    """The estimates of a random term, in the columns' own units."""
 
     group: Categorical
     names: list[str]
     sources: list[tuple[str, int]]  # each effect's column and level; "" is the intercept, and -1 a numeric column
-    centers: Vector
+    centers: Vector  # with `scales`, how the fit standardized each effect's column
     scales: Vector
     effects: Array  # (groups, effects)
     variances: Array  # (groups, effects, effects), given the data
-    covariance: Array
+    covariance: Array  # T
     residual_variance: float
 
     def scoring_terms(self, design: Design) -> list[Term]:
@@ -99,29 +101,38 @@ class Record:
 
     @cached_property
     def model(self) -> Model:
+        """The part that scores, which is all that production reads."""
         if self.stored_model:
             return self.stored_model
-        design, is_ordinal = self.design, self.family.has_thresholds
-        terms, intercepts = design.scoring_terms(self.beta[:, :1] if is_ordinal else self.beta)
-        thresholds = np.maximum.accumulate(self.beta[0] - self.beta[0, 0] + intercepts[0])
-        response = self.family.response(design.classes, (thresholds if is_ordinal else intercepts).tolist())
+        design = self.design
+        terms, intercepts, response = self._fixed_part()
         if isinstance(response, Binary):
             response = replace(response, threshold=self.threshold)
-        columns = tuple(_never_imputed(one) if one.name == design.roles.offset else one for one in design.columns)
+        offset = design.roles.offset
+        columns = tuple(_never_imputed(column) if column.name == offset else column for column in design.columns)
         if self.random:
-            columns, terms = (*columns, self.random.group), (*terms, *self.random.scoring_terms(design))
-        intercepts = np.zeros(1) if is_ordinal else intercepts
-        model = Model(columns, intercepts, terms, response, design.roles.offset, self.algorithm, self.model_id)
-        return replace(model, offset_markers=offset_markers(design.roles.offset, self.conventions))
+            columns = (*columns, self.random.group)
+            terms = (*terms, *self.random.scoring_terms(design))
+        model = Model(columns, intercepts, terms, response, offset, self.algorithm, self.model_id)
+        return replace(model, offset_markers=offset_markers(offset, self.conventions))
+
+    def _fixed_part(self) -> tuple[tuple[Term, ...], Vector, Response]:
+        """An ordinal model's linear predictors share their terms, and their intercepts become its thresholds."""
+        design = self.design
+        if not self.family.has_thresholds:
+            terms, intercepts = design.scoring_terms(self.beta)
+            return terms, intercepts, self.family.response(design.classes, intercepts.tolist())
+        terms, (first_threshold,) = design.scoring_terms(self.beta[:, :1])
+        thresholds = np.maximum.accumulate(self.beta[0] - self.beta[0, 0] + first_threshold)
+        return terms, np.zeros(1), self.family.response(design.classes, thresholds.tolist())
 
     @property
     def response(self) -> Response:
-        """For metrics, which need no threshold. Only an ordinal one depends on the terms, which take time to build."""
-        is_ordinal = self.family.has_thresholds
-        return self.model.response if is_ordinal else self.family.response(self.design.classes, ())
+        """The response for metrics. Only an ordinal one needs the model's terms, which take time to build."""
+        return self.model.response if self.family.has_thresholds else self.family.response(self.design.classes, ())
 
     def adding(self, **parts: dict[str, Any]) -> "Record":
-        """With more entries in the named dicts."""
+        """Return the record with more entries in the named dicts."""
         return replace(self, **{name: getattr(self, name) | more for name, more in parts.items()})
 
 

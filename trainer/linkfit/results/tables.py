@@ -12,9 +12,11 @@ from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import distinct, quote, suggestion
 
+_SURFACE_POINTS = 1600  # in the grid of a smooth of several columns
+
 
 def flat_names(record: Record) -> list[str]:
-    """An ordinal model has its thresholds in place of the intercept."""
+    """Return the coefficients' names. An ordinal model has its thresholds in place of the intercept."""
     design = record.design
     if record.family.has_thresholds:
         return distinct([*(f"{INTERCEPT}.{name}" for name in design.classes[:-1]), *design.names[1:]])
@@ -22,53 +24,53 @@ def flat_names(record: Record) -> list[str]:
 
 
 def flat(record: Record, table: Array) -> Array:
-    """(columns, predictors) as (flat names, classes with coefficients of their own)."""
+    """Turn (columns, predictors) into (flat names, classes that have coefficients of their own)."""
     return np.append(table[0], table[1:, 0])[:, None] if record.family.has_thresholds else table
 
 
 def named(record: Record, table: Array) -> dict[str, Any]:
-    sets = [dict(zip(flat_names(record), values, strict=True)) for values in flat(record, table).T.tolist()]
-    return dict(zip(record.design.classes, sets, strict=True)) if record.family.has_slopes_by_class else sets[0]
+    """Return the values by name, and for a multinomial model by class first."""
+    by_class = [dict(zip(flat_names(record), values, strict=True)) for values in flat(record, table).T.tolist()]
+    return dict(zip(record.design.classes, by_class, strict=True)) if record.family.has_slopes_by_class else by_class[0]
 
 
-def unnamed(record: Record, changes: dict[str, Any]) -> Array:
-    """The coefficients on the user's scale with these changed, where `changes` is shaped like `named`'s result."""
-    design, names = record.design, {name: j for j, name in enumerate(flat_names(record))}
+def changed_coefficients(record: Record, changes: dict[str, Any]) -> Array:
+    """Return the user's coefficients with these changed, where `changes` is shaped like the result of `named`."""
+    design = record.design
+    row_of = {name: j for j, name in enumerate(flat_names(record))}
     table = flat(record, design.original(record.beta)).copy()
-    sets = changes if record.family.has_slopes_by_class else {"": changes}
-    for label, own in sets.items():
-        if label and (label not in design.classes or not isinstance(own, dict)):
-            raise ParameterError(
-                f"Give a multinomial model's coefficients by class. {suggestion(label, design.classes)}"
-            )
-        for name, value in own.items():
-            if name not in names or not np.isfinite(value):
-                raise ParameterError(f"Cannot set the coefficient {quote(name)} to {value}. {suggestion(name, names)}")
-            table[names[name], design.classes.index(label) if label else 0] = value
+    by_class = changes if record.family.has_slopes_by_class else {"": changes}
+    for label, values in by_class.items():
+        if label and (label not in design.classes or not isinstance(values, dict)):
+            hint = suggestion(label, design.classes)
+            raise ParameterError(f"Give a multinomial model's coefficients by class. {hint}")
+        for name, value in values.items():
+            if name not in row_of or not np.isfinite(value):
+                raise ParameterError(f"Cannot set the coefficient {quote(name)} to {value}. {suggestion(name, row_of)}")
+            table[row_of[name], design.classes.index(label) if label else 0] = value
     if not record.family.has_thresholds:
         return table
-    count = record.family.predictors
-    if (np.diff(table[:count, 0]) <= 0).any():
+    thresholds, slopes = np.split(table, [record.family.predictors])
+    if (np.diff(thresholds[:, 0]) <= 0).any():
         raise ParameterError("An ordinal model's intercepts must rise from class to class.")
-    return np.vstack([table[:count].T, np.repeat(table[count:], count, axis=1)])
+    return np.vstack([thresholds.T, np.repeat(slopes, len(thresholds), axis=1)])
 
 
 def coefficients(record: Record) -> Table:
-    """With standard errors, if the model has them."""
-    design, names = record.design, flat_names(record)
+    """Tabulate them, with Wald tests if the model has standard errors."""
+    design = record.design
+    names = flat_names(record)
     values = flat(record, design.original(record.beta))
     table: Table = {"names": names * values.shape[1], "coefficients": values.T.ravel()}
     if values.shape[1] > 1:
         table = {"class": [label for label in design.classes for _ in names], **table}
     if record.inference:
-        errors, df = flat(record, record.inference.std_errors).T.ravel(), record.inference.degrees_of_freedom
+        errors = flat(record, record.inference.std_errors).T.ravel()
+        df = record.inference.degrees_of_freedom
         with np.errstate(all="ignore"):
             z = table["coefficients"] / errors
-        table |= {
-            "std_error": errors,
-            "z_value": z,
-            "p_value": 2 * (special.ndtr(-abs(z)) if df is None else special.stdtr(df, -abs(z))),
-        }
+        tail = special.ndtr(-abs(z)) if df is None else special.stdtr(df, -abs(z))
+        table |= {"std_error": errors, "z_value": z, "p_value": 2 * tail}
     return table | {"standardized_coefficients": flat(record, design.standardized(record.beta)).T.ravel()}
 
 
@@ -83,7 +85,8 @@ def critical_value(record: Record, level: float) -> float:
 
 
 def intervals(record: Record, level: float) -> Table:
-    width, table = critical_value(record, level), coefficients(record)
+    width = critical_value(record, level)
+    table = coefficients(record)
     ends = {
         "lower": table["coefficients"] - width * table["std_error"],
         "upper": table["coefficients"] + width * table["std_error"],
@@ -100,9 +103,9 @@ def covariance(record: Record) -> Array:
 
 
 def importance(record: Record) -> Table:
-    sizes = abs(flat(record, record.design.standardized(record.beta))).sum(axis=1)[
-        1 - len(record.design.names) or len(flat_names(record)) :
-    ]
+    """Rank the slopes by their standardized size, summed over a multinomial's classes."""
+    intercepts = len(flat_names(record)) - (len(record.design.names) - 1)
+    sizes = abs(flat(record, record.design.standardized(record.beta))).sum(axis=1)[intercepts:]
     order = np.argsort(-sizes, kind="stable")
     return {
         "variable": [record.design.names[1 + j] for j in order],
@@ -120,30 +123,35 @@ def find_smooth(record: Record, name: str) -> tuple[Smooth, slice]:
 
 
 def curve(record: Record, name: str, at: Any, points: int, level: float) -> Table:
-    """A smooth's share of the linear predictor, by default on a grid over its knots, with a pointwise band."""
+    """Tabulate a smooth's share of the linear predictor with a pointwise band, by default on a grid over its knots."""
     smooth, span = find_smooth(record, name)
-    knots = smooth.knots.reshape(len(smooth.knots), -1)
-    if at is None:
-        axes = np.linspace(
-            knots.min(axis=0), knots.max(axis=0), points if knots.shape[1] == 1 else round(1600 ** (1 / knots.shape[1]))
-        ).T
-        at = np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
-    values = dict(zip(smooth.columns, np.asarray(at, float).reshape(-1, knots.shape[1]).T, strict=True))
-    basis, parts = smooth.basis(values), []
-    for k in range(record.beta.shape[1] if record.family.has_slopes_by_class else 1):
-        effect, own = basis @ record.beta[span, k], record.index.positions[span, k]
-        errors = np.full(len(basis), np.nan)
-        if record.inference and record.inference.covariance is not None:
-            used = basis[:, own >= 0]
-            errors = np.sqrt(
-                abs(((used @ covariance(record)[np.ix_(own[own >= 0], own[own >= 0])]) * used).sum(axis=1))
-            )
+    where = _grid(smooth, points) if at is None else np.asarray(at, float).reshape(-1, len(smooth.columns))
+    inputs = dict(zip(smooth.columns, where.T, strict=True))
+    basis = smooth.basis(inputs)
+    by_class = record.family.has_slopes_by_class
+    parts = []
+    for k in range(record.beta.shape[1] if by_class else 1):
+        effect = basis @ record.beta[span, k]
+        errors = _curve_errors(record, basis, record.index.positions[span, k])
         width = critical_value(record, level) * errors if record.inference else errors
-        label = (
-            {"class": np.full(len(basis), record.design.classes[k], object)}
-            if record.family.has_slopes_by_class
-            else {}
-        )
-        own_columns = label | {"effect": effect, "std_error": errors, "lower": effect - width, "upper": effect + width}
-        parts.append(dict(zip(distinct(values, own_columns), values.values(), strict=True)) | own_columns)
+        results: Table = {"class": np.full(len(basis), record.design.classes[k], object)} if by_class else {}
+        results |= {"effect": effect, "std_error": errors, "lower": effect - width, "upper": effect + width}
+        parts.append(dict(zip(distinct(inputs, results), inputs.values(), strict=True)) | results)
     return {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
+
+
+def _grid(smooth: Smooth, points: int) -> Array:
+    dimensions = len(smooth.columns)
+    knots = smooth.knots.reshape(-1, dimensions)
+    per_axis = points if dimensions == 1 else round(_SURFACE_POINTS ** (1 / dimensions))
+    axes = np.linspace(knots.min(axis=0), knots.max(axis=0), per_axis).T
+    return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
+
+
+def _curve_errors(record: Record, basis: Array, positions: Array) -> Array:
+    """Return sqrt(x'Vx) for each row x of the basis. A position of -1 is a coefficient that was not estimated."""
+    if record.inference is None or record.inference.covariance is None:
+        return np.full(len(basis), np.nan)
+    estimated = positions[positions >= 0]
+    x = basis[:, positions >= 0]
+    return np.sqrt(abs(((x @ covariance(record)[np.ix_(estimated, estimated)]) * x).sum(axis=1)))

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+from linkfit.algorithms.parametric_terms import parametric_terms
 from linkfit.estimators.base import Estimator
 from linkfit.estimators.catalog import ESTIMATORS
 from linkfit.estimators.grid import GridSearch
-from linkfit.estimators.request import make_request
+from linkfit.estimators.request import Call, make_request
 from linkfit.parameters import LOCAL_ONLY
 from linkfit.service.frames import FrameStore
 from linkfit.service.structs import from_struct
@@ -41,7 +42,7 @@ def _refuse_local(names: Iterable[str]) -> None:
 
 
 def arguments_of(spec: pb.JobSpec, frames: FrameStore) -> dict[str, Any]:
-    """Return the arguments of `Estimator.train`, in their order."""
+    """Return the arguments of `Estimator.train`."""
     validation = frames.as_written(spec.validation_frame, spec.categorical) if spec.validation_frame else None
     return {
         "x": list(spec.x.names) if spec.HasField("x") else None,
@@ -57,12 +58,12 @@ def check(spec: pb.JobSpec, frames: FrameStore) -> None:
     check_name(spec.model_name)
     estimator = estimator_of(spec, {})
     given = estimator.estimator.params if isinstance(estimator, GridSearch) else estimator.params
-    params, request = make_request(given, *arguments_of(spec, frames).values(), None, {})  # type: ignore[call-arg]
+    params, request = make_request(given, Call(**arguments_of(spec, frames), client=None, options={}))
     glm_params = params.as_glm()
     group_column = getattr(params, "group_column", glm_params.cluster_column)
     roles = request.roles(glm_params, group_column)
-    request.predictors(glm_params, roles)
+    parametric_terms(glm_params, request, roles)
     smoothed = [name for columns in getattr(params, "gam_columns", ()) for name in columns]
     listed = [name for parameter in _COLUMN_LISTS for name in getattr(params, parameter, ())]
     for name in [*spec.categorical, *smoothed, *listed]:
-        request.source.find(name)
+        request.find(name)

@@ -20,9 +20,9 @@ _BATCH = 64  # columns that share a pass
 
 @dataclass
 class ResidualColumns:
-    """Gram-Schmidt on combinations b of the columns. `squares` is the mean of (X b)^2 / 2, whose gradient is X'X b."""
+    """Runs Gram-Schmidt on combinations b of the columns."""
 
-    squares: Loss
+    squares: Loss  # the mean of (X b)^2 / 2, whose gradient is X'X b
     is_strong: Array  # the columns that every residual is orthogonal to
     solve_strong: Callable[[Array], Array]  # a system in their Gram matrix
     sizes: Vector  # the root mean square of each column before centring, which is what its rounding depends on

@@ -39,7 +39,9 @@ class Survey:
             if not others and not summaries.missing(name):
                 by_level = summaries.categorical[name].by_level()
                 cell_weights[name,] = np.array([by_level[level] for level in self.inputs.levels(name)])
-        product_moments: dict[Names, Moments] = {names: summaries.numeric[names[0]] for names in products if len(names) == 1}
+        product_moments: dict[Names, Moments] = {
+            names: summaries.numeric[names[0]] for names in products if len(names) == 1
+        }
 
         shapes = {factors: shape for factors, shape in shapes.items() if factors not in cell_weights}
         products = {names: origins for names, origins in products.items() if names not in product_moments}

@@ -1,6 +1,5 @@
 """From a smooth term to its effect: first its knots, and then its basis."""
 
-
 import numpy as np
 
 from linkfit.arrays import Array

@@ -1,6 +1,5 @@
 """A smooth sums to zero over the training rows, so that it does not repeat the intercept."""
 
-
 import numpy as np
 
 from linkfit.arrays import Array

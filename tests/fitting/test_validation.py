@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,3 +119,9 @@ def test_subspaces_and_failures(rows):
         grid = lf.GridSearch(lf.GAM(), {"subspaces": subspaces}).train([], "real", rows)
     assert sorted(model.actual_params["num_knots"] for model in grid) == [[4], [6], [10, 10]]
     assert "categorical" in grid.failures[0][1]
+
+
+def test_a_copy_of_a_grid_keeps_each_models_combination(rows):
+    grid = lf.GridSearch(lf.GLM(), {"lambda_": [0.1, 0.01]})
+    grid.train(["a"], "real", rows)
+    assert copy.deepcopy(grid).summary().equals(grid.summary())
