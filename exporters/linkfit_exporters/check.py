@@ -10,7 +10,7 @@ from linkfit_exporters.probes import Table, eta_has_response_units
 from linkfit_scorer.errors import InternalError
 from linkfit_scorer.model.columns import Array, Numeric
 from linkfit_scorer.model.model import Model, Rows
-from linkfit_scorer.model.responses import Ordinal
+from linkfit_scorer.model.responses import Multinomial, Ordinal
 from linkfit_scorer.model.terms import Radial
 
 # Libraries round exp and log differently, and SQLite may read a literal's last bit differently.
@@ -19,7 +19,9 @@ _FLOAT64_ETA_ERROR = 1e-12  # relative to the sizes of the terms that were added
 _FLOAT32_RESULT_ERROR = 1e-3  # the documented limit of a float32 export
 _FLOAT32_ETA_ERROR = 1e-4
 # Beyond these sizes the guards of float32 take over.
-_FLOAT32_SMALLEST, _FLOAT32_LARGEST = 1e-30, 1e30
+_FLOAT32_SMALLEST = 1e-30
+_FLOAT32_LARGEST = 1e30
+_DIFFERENCE_ULPS = 4  # the error of a difference of two rounded probabilities, in units of the last place of 1
 _EPOCH = datetime.date(1970, 1, 1)
 _FOUR_DIGIT_YEARS = range(-354_285, 2_932_897)  # in days since 1970
 
@@ -49,25 +51,27 @@ def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32
     labels, wanted = _respond(model, eta)
     got_labels = np.array(got.labels, object)
     has_right_label = got_labels == labels if model.response.classes else np.ones(rows.count, bool)
-    lowest, highest = wanted, wanted
+    lowest = highest = wanted
     for direction in np.concatenate([np.eye(len(eta)), -np.eye(len(eta))]):
         near_labels, near = _respond(model, eta + direction[:, None] * rounding)
-        lowest, highest = np.minimum(lowest, near), np.maximum(highest, near)
+        lowest = np.minimum(lowest, near)
+        highest = np.maximum(highest, near)
         if model.response.classes:
             has_right_label |= got_labels == near_labels
     slack = (_FLOAT32_RESULT_ERROR if float32 else _FLOAT64_RESULT_ERROR) * abs(wanted)
     if isinstance(model.response, Ordinal):  # a middle class is a difference of two rounded probabilities
-        slack[:, 1:-1] += 4 * np.finfo(np.float32 if float32 else np.float64).eps
-    lowest, highest = lowest - slack, highest + slack
+        slack[:, 1:-1] += _DIFFERENCE_ULPS * np.finfo(np.float32 if float32 else np.float64).eps
+    lowest = lowest - slack
+    highest = highest + slack
     if float32:
         lowest = np.minimum(lowest, _FLOAT32_LARGEST) - _FLOAT32_SMALLEST
         highest = np.maximum(highest, -_FLOAT32_LARGEST) + _FLOAT32_SMALLEST
     is_right = np.where(np.isnan(wanted), np.isnan(got.values), (lowest <= got.values) & (got.values <= highest))
-    if eta_has_response_units(model) and model.response.link.name == "inverse":  # type: ignore[union-attr]
+    if not isinstance(model.response, Multinomial) and model.response.link.traits.has_means_beyond_pole:
         is_on_pole = abs(eta[0]) <= rounding
-        # The export's eta is within one rounding of the scorer's, and so within two of 0. Its mean is 1 / eta.
-        largest_eta = 2 * rounding[:, None]
-        is_right |= is_on_pole[:, None] & (abs(got.values) * largest_eta >= 1)
+        # The export's eta is within one rounding of the scorer's, and so within two of the pole at 0.
+        smallest_mean = abs(model.response.link.inverse.mean(2 * rounding[:, None]))
+        is_right |= is_on_pole[:, None] & (abs(got.values) >= smallest_mean)
     return ~(is_right.all(axis=1) & has_right_label)
 
 
@@ -99,6 +103,6 @@ def _rounding(model: Model, rows: Rows, eta: Array, float32: bool) -> Array:
     for term in model.terms:
         sizes += abs(term.evaluate(rows.data)).max(axis=0)
         if isinstance(term, Radial):  # its parts are far larger than their sum
-            basis = term.basis([rows.data[name] for name in term.columns], np)
+            basis = term.basis([rows.data[name] for name in term.columns])
             sizes += sum(abs(one) * abs(weights).max() for one, weights in zip(basis, term.coefficients, strict=True))
     return _FLOAT64_ETA_ERROR * (sizes if rows.offset is None else sizes + abs(rows.offset))

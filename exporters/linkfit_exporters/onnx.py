@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,114 +11,145 @@ import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
 from linkfit_exporters.check import Outputs, disagreeing, require_agreement
+from linkfit_exporters.graphs import Part, prediction_graph
 from linkfit_exporters.probes import probe_rows
 from linkfit_exporters.spellings import PADDING, all_spellings
-from linkfit_exporters.symbols import Number, Program, Symbol, trace
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.expressions.graph import Graph, Node
+from linkfit_scorer.expressions.guards import FLOAT32, FLOAT64
+from linkfit_scorer.expressions.operations import Operation
+from linkfit_scorer.expressions.targets import Target, rewritten_for
 from linkfit_scorer.model.cells import level_name
-from linkfit_scorer.model.columns import MISSING, UNSEEN, Array, Categorical, Numeric
-from linkfit_scorer.model.guards import FLOAT32, FLOAT64, Value
+from linkfit_scorer.model.columns import MISSING, UNSEEN, Array, Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.names import distinct
 
 # Old enough for every maintained runtime, onnxruntime-web included.
-_OPSET, _ML_OPSET, _IR_VERSION = 17, 2, 8
+_OPSET = 17
+_ML_OPSET = 2
+_IR_VERSION = 8
 # The first with StringSplit, which takes the padding off text. Only a graph with text inputs needs it.
-_TEXT_OPSET, _TEXT_IR_VERSION = 20, 9
+_TEXT_OPSET = 20
+_TEXT_IR_VERSION = 9
 _OPERATORS = {
-    "add": "Add", "subtract": "Sub", "multiply": "Mul", "divide": "Div", "negative": "Neg",
-    "exp": "Exp", "log": "Log", "sqrt": "Sqrt", "abs": "Abs", "minimum": "Min", "maximum": "Max",
-    "less": "Less", "less_equal": "LessOrEqual", "or": "Or", "where": "Where",
-}  # fmt: skip
+    Operation.ADD: "Add",
+    Operation.SUBTRACT: "Sub",
+    Operation.MULTIPLY: "Mul",
+    Operation.DIVIDE: "Div",
+    Operation.MINIMUM: "Min",
+    Operation.MAXIMUM: "Max",
+    Operation.NEGATIVE: "Neg",
+    Operation.ABS: "Abs",
+    Operation.SQRT: "Sqrt",
+    Operation.EXP: "Exp",
+    Operation.LOG: "Log",
+    Operation.LESS: "Less",
+    Operation.LESS_EQUAL: "LessOrEqual",
+    Operation.EQUAL: "Equal",
+    Operation.AND: "And",
+    Operation.OR: "Or",
+    Operation.WHERE: "Where",
+}
+_OPERATIONS = (*_OPERATORS, Operation.INTERVAL, Operation.LOOK_UP)
 _FLOAT32_LABEL_MARGIN = 2e-3  # nearer to a threshold, float32 may rightly give either label
 _END = 2**63 - 1  # of a slice that runs to the end
 _FLOAT32_WHOLE_NUMBERS = 1 << 24
 
+Tensor = str  # its name in the ONNX graph
 
-class _Graph(Program):
-    """Every symbol is a tensor of shape [N, 1]."""
+
+class OnnxWriter:
+    """Every value of an expression is a tensor of shape [N, 1]. Codes are whole numbers in the floating-point type."""
 
     def __init__(self, reserved: list[str], float32: bool) -> None:
         self.float32 = float32
         self.type = TensorProto.FLOAT if float32 else TensorProto.DOUBLE
-        self.limits = FLOAT32 if float32 else FLOAT64
+        self.target = Target("ONNX", _OPERATIONS, FLOAT32 if float32 else FLOAT64)
         self.reads_text = False
         self.nodes: list[onnx.NodeProto] = []
         self.inputs: list[onnx.ValueInfoProto] = []
         self.initializers: list[TensorProto] = []
-        self._scalars: dict[str, Symbol] = {}
+        self._scalars: dict[str, Tensor] = {}
         self._prefix = "_"
         while any(name.startswith(self._prefix) for name in reserved):
             self._prefix += "_"
 
-    def apply(self, operation: str, *operands: Value) -> Symbol:
-        return self.node(_OPERATORS[operation], *operands)
+    def translate(self, graph: Graph, inputs: Mapping[Any, Tensor]) -> list[Tensor]:
+        return rewritten_for(self.target, graph).translate(inputs, self._apply)
 
-    def number(self, column: Numeric) -> Number:
+    def _apply(self, node: Node, operands: list[Tensor]) -> Tensor:
+        match node.operation:
+            case Operation.CONSTANT:
+                return self._scalar(node.attribute)
+            case Operation.LOOK_UP:
+                code = self.node("Cast", *operands, to=TensorProto.INT64)
+                return self.node("Gather", self.tensor(node.attribute), code)
+            case Operation.INTERVAL:
+                is_passed = self.node("LessOrEqual", self.tensor(node.attribute), *operands)
+                return self.node("ReduceSum", self.node("Cast", is_passed, to=self.type), self._whole(1))
+        return self.node(_OPERATORS[node.operation], *operands)
+
+    def read(self, column: Column) -> dict[tuple[str, Part], Tensor]:
+        """Declare a column as an input, and return its parts."""
+        if isinstance(column, Categorical):
+            return {(column.name, Part.CODE): self._code(column)}
         value = self.input(column.name, self.type)
         is_missing = self.node("IsNaN", value)
         for marker in column.marker_numbers:
-            is_missing = is_missing | self.node("Equal", value, marker)
-        return Number(value, is_missing)
+            is_missing = self.node("Or", is_missing, self.node("Equal", value, marker))
+        return {(column.name, Part.NUMBER): value, (column.name, Part.IS_MISSING): is_missing}
 
-    def code(self, column: Categorical) -> Symbol:
+    def _code(self, column: Categorical) -> Tensor:
         if self.float32:
             code = self.node("Cast", self.input(column.name, TensorProto.INT64), to=self.type)
-            unseen = (code < -1.0) | self.apply("less_equal", float(len(column.levels)), code)
-            return self.where(unseen, float(column.fallback), code)
+            is_too_low = self.node("Less", code, MISSING)
+            is_too_high = self.node("LessOrEqual", len(column.levels), code)
+            return self.node("Where", self.node("Or", is_too_low, is_too_high), column.fallback, code)
         self.reads_text = True
         codes = all_spellings(column)
         text = self.node("Reshape", self.input(column.name, TensorProto.STRING), self._whole(-1))
-        exact = self._look_up(text, codes)
+        exact = self._codes_of(text, codes)
         # Splitting is slow, so only the rows that did not match take that way.
         unmatched = self.node("NonZero", self.node("Equal", exact, self._whole(UNSEEN)))
         unmatched = self.node("Reshape", unmatched, self._whole(-1))
         # One word is put first and dropped again, so that no operator meets an empty tensor.
         padded = self.node("Concat", self.tensor(np.array(["x"], object)), self.node("Gather", text, unmatched), axis=0)
-        trimmed = self.node("Slice", self._look_up_padded(padded, codes), self._whole(1), self._whole(_END))
+        trimmed = self.node("Slice", self._codes_of_padded(padded, codes), self._whole(1), self._whole(_END))
         code = self.node("ScatterElements", exact, unmatched, trimmed)
         code = self.node("Cast", self.node("Unsqueeze", code, self._whole(1)), to=self.type)
-        return self.where(code < float(MISSING), float(column.fallback), code)
+        return self.node("Where", self.node("Less", code, MISSING), column.fallback, code)
 
-    def constant(self, value: float) -> Symbol:
-        return self.node("Expand", value, self.node("Shape", Symbol(self, self.inputs[0].name)))
+    def in_every_row(self, value: Tensor) -> Tensor:
+        """Repeat a value that depends on no input."""
+        return self.node("Expand", value, self.node("Shape", self.inputs[0].name))
 
-    def take(self, table: Array, index: Symbol) -> Symbol:
-        return self.node("Gather", self.tensor(table), self.node("Cast", index, to=TensorProto.INT64))
-
-    def count_up_to(self, breaks: Array, x: Symbol) -> Symbol:
-        passed = self.node("Cast", self.node("LessOrEqual", self.tensor(breaks), x), to=self.type)
-        return self.node("ReduceSum", passed, self.tensor(np.array([1], np.int64)))
-
-    def input(self, name: str, element_type: int) -> Symbol:
+    def input(self, name: str, element_type: int) -> Tensor:
         self.inputs.append(helper.make_tensor_value_info(name, element_type, ["N", 1]))
-        return Symbol(self, name)
+        return name
 
-    def node(self, operator: str, *operands: Value, output: str | None = None, **attributes: Any) -> Symbol:
+    def node(self, operator: str, *operands: Tensor | float, output: str | None = None, **attributes: Any) -> Tensor:
         output = output or f"{self._prefix}n{len(self.nodes)}"
-        names = [(operand if isinstance(operand, Symbol) else self._scalar(operand)).handle for operand in operands]
+        names = [operand if isinstance(operand, Tensor) else self._scalar(operand) for operand in operands]
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
-        return Symbol(self, output)
+        return output
 
-    def tensor(self, values: Array) -> Symbol:
+    def tensor(self, values: Array) -> Tensor:
         if values.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 values = values.astype(helper.tensor_dtype_to_np_dtype(self.type))
         self.initializers.append(numpy_helper.from_array(values, f"{self._prefix}c{len(self.initializers)}"))
-        return Symbol(self, self.initializers[-1].name)
+        return self.initializers[-1].name
 
-    def _whole(self, *values: int) -> Symbol:
+    def _whole(self, *values: int) -> Tensor:
         return self.tensor(np.array(values, np.int64))
 
-    def _look_up(self, text: Symbol, codes: dict[str, int]) -> Symbol:
-        keys, values = list(codes), list(codes.values())
-        return self.node(
-            "LabelEncoder", text, domain="ai.onnx.ml", keys_strings=keys, values_int64s=values, default_int64=UNSEEN
-        )
+    def _codes_of(self, text: Tensor, codes: dict[str, int]) -> Tensor:
+        table = {"keys_strings": list(codes), "values_int64s": list(codes.values()), "default_int64": UNSEEN}
+        return self.node("LabelEncoder", text, output=None, domain="ai.onnx.ml", **table)
 
-    def _look_up_padded(self, text: Symbol, codes: dict[str, int]) -> Symbol:
+    def _codes_of_padded(self, text: Tensor, codes: dict[str, int]) -> Tensor:
         """The codes of a list of texts, once the white space around each is gone.
 
         ONNX cannot trim, but it can split. A text is a padded level if that is its only piece that is not blank.
@@ -132,18 +164,18 @@ class _Graph(Program):
                 pieces = self._split(pieces, delimiter=pad)
         pieces = self._split(pieces, maxsplit=0)  # which only drops the spaces at both ends
         # Shifted so that a blank piece is 0, and the sum over a text's pieces is that of its only other piece.
-        shifted = self.node("Sub", self._look_up(self.node("Flatten", pieces), codes), self._whole(MISSING))
+        shifted = self.node("Sub", self._codes_of(self.node("Flatten", pieces), codes), self._whole(MISSING))
         is_filled = self.node("Cast", self.node("Cast", shifted, to=TensorProto.BOOL), to=TensorProto.INT64)
         filled = self.node("ReduceSum", is_filled, self._whole(1), keepdims=0)
         code = self.node("Add", self.node("ReduceSum", shifted, self._whole(1), keepdims=0), self._whole(MISSING))
         return self.node("Where", self.node("Greater", filled, self._whole(1)), self._whole(UNSEEN), code)
 
-    def _split(self, text: Symbol, **attributes: Any) -> Symbol:
+    def _split(self, text: Tensor, **attributes: Any) -> Tensor:
         pieces = self.node("StringSplit", text, **attributes)
-        self.nodes[-1].output.append(f"{pieces.handle}_counts")
+        self.nodes[-1].output.append(f"{pieces}_counts")
         return pieces
 
-    def _scalar(self, value: float) -> Symbol:
+    def _scalar(self, value: float) -> Tensor:
         # One element rather than a true scalar: onnxruntime folds chains of scalar operations, which changes rounding.
         key = repr(float(value))
         if key not in self._scalars:
@@ -162,34 +194,39 @@ def render(model: Model, offset: bool = True, float32: bool = False) -> bytes:
 
 
 def _build(model: Model, offset: bool, float32: bool) -> onnx.ModelProto:
-    names, classes = [column.name for column in model.inputs(offset)], model.response.classes
-    graph = _Graph(names, float32)
+    names = [column.name for column in model.inputs(offset)]
+    classes = model.response.classes
+    writer = OnnxWriter(names, float32)
     if not names:
-        graph.input("rows", graph.type)  # only its length is read
-    prediction, skipped = trace(model, graph, offset)
+        writer.input("rows", writer.type)  # only its length is read
+    parts = {key: part for column in model.inputs(offset) for key, part in writer.read(column).items()}
+    predicted = writer.translate(prediction_graph(model, offset), parts)
+    prediction, *class_probabilities = predicted[: 1 + len(classes)]
+    is_skipped = predicted[1 + len(classes) :]
 
-    def unless_skipped(value: Symbol, missing: float) -> Symbol:
-        return value if skipped is None else graph.where(skipped, missing, value)
+    def unless_skipped(value: Tensor, missing: float) -> Tensor:
+        value = value if model.terms else writer.in_every_row(value)
+        return writer.node("Where", *is_skipped, missing, value) if is_skipped else value
 
     predict, probabilities = distinct(["predict", "probabilities"], taken=names)
     if not classes:
-        graph.node("Identity", unless_skipped(prediction.value, math.nan), output=predict)
-        outputs = [helper.make_tensor_value_info(predict, graph.type, ["N", 1])]
+        writer.node("Identity", unless_skipped(prediction, math.nan), output=predict)
+        outputs = [helper.make_tensor_value_info(predict, writer.type, ["N", 1])]
     else:
-        index = unless_skipped(prediction.value, -1.0)
-        index = graph.node("Cast", index, to=TensorProto.INT64, output=predict if float32 else None)
+        index = unless_skipped(prediction, -1.0)
+        index = writer.node("Cast", index, to=TensorProto.INT64, output=predict if float32 else None)
         if not float32:
             labels = {"keys_int64s": list(range(len(classes))), "values_strings": list(classes), "default_string": ""}
-            graph.node("LabelEncoder", index, output=predict, domain="ai.onnx.ml", **labels)
-        columns = [unless_skipped(probability, math.nan) for probability in prediction.probabilities]
-        graph.node("Concat", *columns, output=probabilities, axis=1)
+            writer.node("LabelEncoder", index, output=predict, domain="ai.onnx.ml", **labels)
+        columns = [unless_skipped(probability, math.nan) for probability in class_probabilities]
+        writer.node("Concat", *columns, output=probabilities, axis=1)
         outputs = [
             helper.make_tensor_value_info(predict, TensorProto.INT64 if float32 else TensorProto.STRING, ["N", 1]),
-            helper.make_tensor_value_info(probabilities, graph.type, ["N", len(classes)]),
+            helper.make_tensor_value_info(probabilities, writer.type, ["N", len(classes)]),
         ]
-    opset, ir_version = (_TEXT_OPSET, _TEXT_IR_VERSION) if graph.reads_text else (_OPSET, _IR_VERSION)
+    opset, ir_version = (_TEXT_OPSET, _TEXT_IR_VERSION) if writer.reads_text else (_OPSET, _IR_VERSION)
     opsets = [helper.make_opsetid("", opset)] + ([] if float32 else [helper.make_opsetid("ai.onnx.ml", _ML_OPSET)])
-    body = helper.make_graph(graph.nodes, model.model_id or "linkfit", graph.inputs, outputs, graph.initializers)
+    body = helper.make_graph(writer.nodes, model.model_id or "linkfit", writer.inputs, outputs, writer.initializers)
     exported = helper.make_model(
         body, opset_imports=opsets, ir_version=ir_version, producer_name="linkfit", producer_version=__version__
     )

@@ -11,13 +11,15 @@ import numpy as np
 from linkfit_scorer.model.cells import MOST_DAYS
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.ranges import SHARES
 from linkfit_scorer.model.responses import Multinomial, Ordinal
 from linkfit_scorer.model.terms import Piecewise, Product, Radial
 
 Table = dict[str, Array]
 
 _UNSEEN = "\N{REPLACEMENT CHARACTER} unseen"
-_MOST_RANDOM_ROWS, _FEWEST_RANDOM_ROWS = 128, 4
+_MOST_RANDOM_ROWS = 128
+_FEWEST_RANDOM_ROWS = 4
 _CELL_BUDGET = 100_000  # rows times columns of one kind of probe, so that a wide model exports quickly
 _MOST_EMPTY_CELLS = 20_000  # a larger table is probed only in the cells that hold a value
 _GAP_ROWS = 4  # a column is missing in one of these, so that its fill shows beside measured values
@@ -47,7 +49,7 @@ def probe_rows(model: Model, offset: bool, label_margin: float = 1e-8) -> Table:
 def eta_has_response_units(model: Model) -> bool:
     """Whether eta is in the response's units, or a power of them, so that only its relative changes matter."""
     response = model.response
-    return not isinstance(response, Multinomial) and response.link.name in ("identity", "inverse", "power")
+    return not isinstance(response, Multinomial) and response.link.traits.is_power
 
 
 class _Probes:
@@ -127,15 +129,19 @@ class _Probes:
     def moved_into_range(self, rows: Table) -> Iterator[Table]:
         """Copies of the rows on which the link is flat or clipped, with one column moved until it is not."""
         response = self.model.response
-        if isinstance(response, Multinomial) or response.link.name in ("identity", "inverse"):
+        if isinstance(response, Multinomial):
+            return
+        traits = response.link.traits
+        if traits.is_power and not traits.needs_positive_eta:  # It is nowhere flat.
             return
         eta = self._eta(rows)
-        if response.link.name == "power":
+        eta_of_certainty = response.link.inverse.eta_range(*SHARES)[1] if response.classes else math.inf
+        if traits.needs_positive_eta:
             target = abs(self.typical_eta)
             is_flat = eta <= 0
-        elif response.link.name == "log" and response.classes:
-            target = -1.0
-            is_flat = (eta >= 0) | (eta < -_MODERATE_ETA)
+        elif math.isfinite(eta_of_certainty):
+            target = eta_of_certainty - 1.0
+            is_flat = (eta >= eta_of_certainty) | (eta < eta_of_certainty - _MODERATE_ETA)
         else:
             target = -float(np.median(response.thresholds)) if isinstance(response, Ordinal) else 0.0
             is_flat = abs(eta - target) > _MODERATE_ETA

@@ -1,10 +1,9 @@
-"""The Python exporter: the model as plain data, followed by the few functions that score it."""
+"""The Python exporter: the model's columns, tables and formulas, then the few functions that read a row."""
 
 import ast
 import inspect
 import math
 import pprint
-from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
@@ -12,13 +11,13 @@ import numpy as np
 
 from linkfit_exporters import python_runtime
 from linkfit_exporters.check import Outputs, require_agreement, with_dates_as_text
+from linkfit_exporters.graphs import response_graph, terms_graph
 from linkfit_exporters.probes import probe_rows
+from linkfit_exporters.python_code import PythonWriter
 from linkfit_scorer import __version__
 from linkfit_scorer.model import cells
-from linkfit_scorer.model.columns import Column, Numeric
+from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model, output_names
-from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Response
-from linkfit_scorer.model.terms import Piecewise, Product, Term
 
 _HEADER = f'''"""A model exported by linkfit {__version__}. It needs Python 3.11 and nothing else.
 
@@ -53,31 +52,40 @@ def _write(model: Model, offset: bool) -> str:
         "columns": {column.name: _column(column) for column in model.columns},
         "offset": model.offset_column if offset else None,
         "offset_input": inputs[model.offset_column] if offset and model.offset_column else None,
-        "intercept": model.intercept.tolist(),
-        "terms": [_term(term, model) for term in model.terms],
-        "response": _response(model.response),
+        "classes": list(model.response.classes),
         "outputs": output_names(model.response.classes),
     }
+    writer = PythonWriter({column.name: column.levels for column in model.columns if isinstance(column, Categorical)})
+    functions = [
+        writer.function("_terms", "x", "The intercept plus the terms, for each linear predictor.", terms_graph(model)),
+        writer.function(
+            "_response", "eta", "The mean, or the label's index and the probabilities.", response_graph(model)
+        ),
+    ]
     sources = [_source(cells), _source(python_runtime)]
-    imports, bodies = [own for own, _ in sources], [body for _, body in sources]
+    import_lines = {"import bisect"}.union(*(imports for imports, _ in sources))  # The formulas of splines call it.
     parts = [
         _HEADER,
-        "\n".join(sorted(set().union(*imports), key=lambda line: (line.startswith("from"), line))),
+        "\n".join(sorted(import_lines, key=lambda line: (line.startswith("from"), line))),
         # repr() escapes whatever names and levels hold, so they can only ever be data.
         "\nMODEL = " + pprint.pformat(data, width=110, compact=True, sort_dicts=False) + "\n",
-        "\n\n\n".join(bodies),
+        *(f"{table}\n" for table in writer.tables),
+        *(f"\n{function}\n" for function in functions),
+        '\nFORMULAS = {"terms": _terms, "response": _response}\n',
+        "\n\n\n".join(body for _, body in sources),
         '\n\nif __name__ == "__main__":\n    main()\n',
     ]
     return "\n".join(parts)
 
 
 def _source(module: ModuleType) -> tuple[set[str], str]:
-    """A module's imports from the standard library, and the code that follows them and its stand-in for MODEL."""
+    """A module's imports from the standard library, and the code that follows them and its empty MODEL and FORMULAS."""
     source = inspect.getsource(module)
-    imports, end = set(), 0
+    imports = set()
+    end = 0
     for statement in ast.parse(source).body:
         line = ast.unparse(statement)
-        if line.startswith(("import ", "from ", "MODEL:")):
+        if line.startswith(("import ", "from ", "MODEL:", "FORMULAS:")):
             end = statement.end_lineno or end
         if line.startswith(("import ", "from ")) and "linkfit" not in line:
             imports.add(line)
@@ -100,35 +108,3 @@ def _column(column: Column) -> dict[str, Any]:
         "decimal_comma": column.decimal_comma,
         "markers": list(column.markers),
     }
-
-
-def _term(term: Term, model: Model) -> dict[str, Any]:
-    if isinstance(term, Product):
-        numerics = list(zip(term.numerics, term.centers, strict=True))
-        table = dict(_cells(term, model))
-        return {"kind": "product", "factors": list(term.factors), "numerics": numerics, "table": table}
-    if isinstance(term, Piecewise):
-        arrays = {name: getattr(term, name).tolist() for name in ("breaks", "origins", "widths", "coefficients")}
-        return {"kind": "piecewise", "column": term.column, **arrays}
-    arrays = {name: getattr(term, name).tolist() for name in ("shifts", "scales", "knots", "powers", "coefficients")}
-    return {"kind": "radial", "columns": list(term.columns), **arrays}
-
-
-def _cells(term: Product, model: Model) -> Iterator[tuple[tuple[str, ...], list[float]]]:
-    if not term.factors:
-        yield (), term.table.tolist()
-        return
-    levels = {column.name: column.levels for column in model.columns if not isinstance(column, Numeric)}
-    for cell in zip(*abs(term.table).sum(axis=-1).nonzero(), strict=True):
-        yield tuple(levels[name][i] for name, i in zip(term.factors, cell, strict=True)), term.table[cell].tolist()
-
-
-def _response(response: Response) -> dict[str, Any]:
-    data: dict[str, Any] = {"kind": type(response).__name__.lower(), "classes": list(response.classes)}
-    if not isinstance(response, Multinomial):
-        data |= {"link": response.link.name, "power": float(response.link.power)}
-    if isinstance(response, Binary):
-        data["threshold"] = float(response.threshold)
-    if isinstance(response, Ordinal):
-        data["thresholds"] = [float(threshold) for threshold in response.thresholds]
-    return data

@@ -1,13 +1,11 @@
-"""The functions of an exported Python file. The exporter puts the model in place of the empty MODEL."""
+"""How an exported Python file reads rows and writes results. The exporter fills MODEL and FORMULAS in."""
 
-import bisect
 import csv
 import functools
 import io
-import itertools
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from linkfit_scorer.model.cells import (
@@ -22,34 +20,33 @@ from linkfit_scorer.model.cells import (
 )
 
 MODEL: dict[str, Any] = {}
+FORMULAS: dict[str, Callable[[Any], list[float]]] = {}
 
 
 def predict(row: Mapping[str, Any], offset: bool = True) -> dict[str, Any]:
     """Score one row. None, NaN and "" are missing values. A missing prediction is NaN, and a missing label None."""
     eta = linear_predictor(row, offset)
-    response = MODEL["response"]
+    classes = MODEL["classes"]
     if eta is None:
-        values = [None, *[math.nan] * len(response["classes"])] if response["classes"] else [math.nan]
-    elif response["classes"]:
-        label, probabilities = _classify(response, eta)
-        values = [response["classes"][label], *probabilities]
+        values = [None, *[math.nan] * len(classes)] if classes else [math.nan]
+    elif classes:
+        label, *probabilities = FORMULAS["response"](eta)
+        values = [classes[int(label)], *probabilities]
     else:
-        values = [_mean(response, eta[0])]
+        values = [*FORMULAS["response"](eta)]
     return dict(zip(MODEL["outputs"], values, strict=True))
 
 
 def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float] | None:
     """intercept + terms + offset, once per class for a multinomial model; None if the row cannot be scored."""
-    values, skipped = {}, False
+    values = {}
+    skipped = False
     for name, column in _inputs(offset).items():
         values[name], skips = _read(name, column, row[_find(name, row)])
         skipped = skipped or skips
     if skipped:
         return None
-    eta = MODEL["intercept"]
-    for term in MODEL["terms"]:
-        shares = {"product": _product, "piecewise": _piecewise, "radial": _radial}[term["kind"]](term, values)
-        eta = [total + share for total, share in zip(eta, shares, strict=True)]
+    eta = FORMULAS["terms"](values)
     return [total + values[MODEL["offset"]] for total in eta] if offset and MODEL["offset"] else eta
 
 
@@ -104,90 +101,6 @@ def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
     if math.isinf(value):
         raise ValueError(f"Column {name!r} is infinite.")
     return (column["fill"], column["fill"] is None) if math.isnan(value) else (value, False)
-
-
-def _product(term: dict[str, Any], values: dict[str, Any]) -> list[float]:
-    cell = tuple(values[name] for name in term["factors"])
-    shares = term["table"].get(cell) or [0.0] * len(MODEL["intercept"])
-    for name, center in term["numerics"]:
-        shares = [share * (values[name] - center) for share in shares]
-    return shares
-
-
-def _piecewise(term: dict[str, Any], values: dict[str, Any]) -> list[float]:
-    x = values[term["column"]]
-    piece = bisect.bisect_right(term["breaks"], x)
-    t = (x - term["origins"][piece]) / term["widths"][piece]
-    *lower_powers, shares = term["coefficients"][piece]
-    for coefficients in reversed(lower_powers):
-        shares = [share * t + coefficient for share, coefficient in zip(shares, coefficients, strict=True)]
-    return shares
-
-
-def _radial(term: dict[str, Any], values: dict[str, Any]) -> list[float]:
-    axes = zip(term["columns"], term["shifts"], term["scales"], strict=True)
-    u = [(values[name] - shift) / scale for name, shift, scale in axes]
-    basis = []
-    for knot in term["knots"]:
-        squared = 0.0
-        for a, b in zip(u, knot, strict=True):
-            squared += (a - b) * (a - b)
-        basis.append(squared * (math.sqrt(squared) if len(u) % 2 else math.log(max(squared, 1e-300)) * 0.5))
-    for powers in term["powers"]:
-        basis.append(math.prod(a for a, power in zip(u, powers, strict=True) for _ in range(power)))
-    shares = [0.0] * len(MODEL["intercept"])
-    for function, coefficients in zip(basis, term["coefficients"], strict=True):
-        shares = [share + function * coefficient for share, coefficient in zip(shares, coefficients, strict=True)]
-    return shares
-
-
-def _exp(x: float) -> float:
-    return math.exp(min(max(x, -700.0), 700.0))
-
-
-def _tails(link: str, eta: float) -> tuple[float, float]:
-    """p and 1 - p."""
-    if link == "logit":
-        p = 1.0 / (1.0 + _exp(-eta))
-        return p, _exp(-eta) * p
-    if link == "probit":
-        z = min(max(eta, -37.0), 37.0) / math.sqrt(2.0)
-        return math.erfc(-z) / 2.0, math.erfc(z) / 2.0
-    if link == "cloglog":
-        return -math.expm1(-_exp(eta)), _exp(-_exp(eta))
-    return _exp(min(eta, 0.0)), 1.0 - _exp(min(eta, 0.0))
-
-
-def _mean(response: dict[str, Any], eta: float) -> float:
-    match response["link"]:
-        case "identity":
-            return eta
-        case "log":
-            return _exp(eta)
-        case "inverse":
-            return 1.0 / (1e-300 if abs(eta) < 1e-300 else eta)
-        case "power":
-            return _exp(math.log(max(eta, 1e-300)) / response["power"])
-    return _tails(response["link"], eta)[0]
-
-
-def _classify(response: dict[str, Any], eta: list[float]) -> tuple[int, list[float]]:
-    """The label's index, and each class's probability."""
-    if response["kind"] == "binary":
-        p1, p0 = _tails(response["link"], eta[0])
-        return int(p1 >= response["threshold"]), [p0, p1]
-    if response["kind"] == "multinomial":
-        largest = max(eta)
-        odds = [_exp(one - largest) for one in eta]
-        total = math.fsum(odds)
-        return eta.index(largest), [one / total for one in odds]
-    tails = [_tails(response["link"], eta[0] + threshold) for threshold in response["thresholds"]]
-    between = [
-        max(up_to - below if below < 0.5 else at_least - above, 0.0)
-        for (below, at_least), (up_to, above) in itertools.pairwise(tails)
-    ]
-    label = next((i for i, (up_to, _) in enumerate(tails) if up_to > 0.5), len(tails))
-    return label, [tails[0][0], *between, tails[-1][1]]
 
 
 def _written(value: Any) -> Any:

@@ -10,8 +10,8 @@ import numpy as np
 
 from linkfit_exporters.spreadsheet import as_text
 from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.expressions.guards import FLOAT64
 from linkfit_scorer.model.columns import Categorical, Numeric
-from linkfit_scorer.model.links import LARGEST_EXPONENT
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Multinomial
 from linkfit_scorer.model.terms import Piecewise, Product, Term
@@ -23,7 +23,7 @@ _Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
 
 
 def render(model: Model, offset: bool = True) -> bytes:
-    if isinstance(model.response, Multinomial) or model.response.link.name != "log":
+    if isinstance(model.response, Multinomial) or not model.response.link.traits.is_logarithm:
         raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
     rows: list[_Row] = [("Base rate", "base", "", float(model.intercept[0]))]
     for term in model.terms:
@@ -41,7 +41,7 @@ def render(model: Model, offset: bool = True) -> bytes:
     writer = csv.writer(text)
     writer.writerow(["term", "kind", "level", "relativity", "coefficient"])
     for name, kind, level, coefficient in rows:
-        relativity = None if coefficient is None else math.exp(min(coefficient, LARGEST_EXPONENT))
+        relativity = None if coefficient is None else math.exp(min(coefficient, FLOAT64.largest_exponent))
         writer.writerow([as_text(name), kind, as_text(level), relativity, coefficient])
     content = text.getvalue()
     return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
@@ -50,7 +50,8 @@ def render(model: Model, offset: bool = True) -> bytes:
 def _product_rows(term: Product, model: Model) -> Iterator[_Row]:
     levels = {column.name: column.levels for column in model.columns if isinstance(column, Categorical)}
     shifted = [f"({name} - {c!r})" if c else name for name, c in zip(term.numerics, term.centers, strict=True)]
-    name, kind = ":".join([*term.factors, *shifted]), "per unit" if term.numerics else "level"
+    name = ":".join([*term.factors, *shifted])
+    kind = "per unit" if term.numerics else "level"
     cells = product(*(levels[factor] for factor in term.factors))
     for cell, coefficient in zip(cells, term.table.ravel().tolist(), strict=True):
         yield name, kind, ":".join(cell), coefficient

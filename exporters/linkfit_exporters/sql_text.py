@@ -164,7 +164,9 @@ def microseconds(cell: str, clock: str, zone: str) -> str:
     def part(source: str, start: int, length: int) -> str:
         return double(f"'0' || SUBSTR({source}, {start}, {length})")
 
-    year, month, day = part(cell, 1, 4), part(cell, 6, 2), part(cell, 9, 2)
+    year = part(cell, 1, 4)
+    month = part(cell, 6, 2)
+    day = part(cell, 9, 2)
     # In a year that starts in March the leap day comes last, and five months always have 153 days.
     march_year = f"({year} - CASE WHEN {month} < 3 THEN 1 ELSE 0 END)"
     march_month = f"({month} + CASE WHEN {month} < 3 THEN 9 ELSE -3 END)"

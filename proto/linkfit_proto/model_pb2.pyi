@@ -34,7 +34,8 @@ class _LinkEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Link.ValueType],
     LINK_CLOGLOG: _Link.ValueType  # 6
     LINK_POWER: _Link.ValueType  # 7
 
-class Link(_Link, metaclass=_LinkEnumTypeWrapper): ...
+class Link(_Link, metaclass=_LinkEnumTypeWrapper):
+    """The links of format 1. The list never grows, since any other link is a RecordedLink."""
 
 LINK_UNSPECIFIED: Link.ValueType  # 0
 LINK_IDENTITY: Link.ValueType  # 1
@@ -446,6 +447,125 @@ class Term(_message.Message):
 Global___Term: _TypeAlias = Term  # noqa: Y015
 
 @_typing.final
+class Expression(_message.Message):
+    """A formula as a graph of operations on numbers and conditions. It has no loop, and calls nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Node(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        OPERATION_FIELD_NUMBER: _builtins.int
+        OPERANDS_FIELD_NUMBER: _builtins.int
+        INPUT_FIELD_NUMBER: _builtins.int
+        CONSTANT_FIELD_NUMBER: _builtins.int
+        operation: _builtins.str
+        """Such as "input", "constant", "add", "exp" or "where". A reader refuses one that it does not know."""
+        input: _builtins.str
+        """The name of an "input"."""
+        constant: _builtins.float
+        """The value of a "constant"."""
+        @_builtins.property
+        def operands(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+            """Positions in `nodes`."""
+
+        def __init__(
+            self,
+            *,
+            operation: _builtins.str = ...,
+            operands: _abc.Iterable[_builtins.int] | None = ...,
+            input: _builtins.str = ...,
+            constant: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["constant", b"constant", "input", b"input", "operands", b"operands", "operation", b"operation"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    NODES_FIELD_NUMBER: _builtins.int
+    OUTPUTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Expression.Node]:
+        """Each node comes after its operands."""
+
+    @_builtins.property
+    def outputs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Positions in `nodes`."""
+
+    def __init__(
+        self,
+        *,
+        nodes: _abc.Iterable[Global___Expression.Node] | None = ...,
+        outputs: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes", "outputs", b"outputs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Expression: _TypeAlias = Expression  # noqa: Y015
+
+@_typing.final
+class RecordedLink(_message.Message):
+    """A link that carries its own inverse, so that a scorer need not know it. It needs format 2."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    MEAN_FIELD_NUMBER: _builtins.int
+    TAILS_FIELD_NUMBER: _builtins.int
+    LOWEST_ETA_FIELD_NUMBER: _builtins.int
+    HIGHEST_ETA_FIELD_NUMBER: _builtins.int
+    IS_LOGARITHM_FIELD_NUMBER: _builtins.int
+    IS_POWER_FIELD_NUMBER: _builtins.int
+    HAS_POLE_FIELD_NUMBER: _builtins.int
+    NEEDS_POSITIVE_ETA_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Scoring does not depend on it."""
+    lowest_eta: _builtins.float
+    """Scorers count the rows whose eta is beyond these. Either may be infinite."""
+    highest_eta: _builtins.float
+    is_logarithm: _builtins.bool
+    """Terms multiply the mean."""
+    is_power: _builtins.bool
+    """eta is a power of the mean."""
+    has_pole: _builtins.bool
+    """The mean is infinite at eta = 0."""
+    needs_positive_eta: _builtins.bool
+    """No mean has a negative eta."""
+    @_builtins.property
+    def mean(self) -> Global___Expression:
+        """The mean, from the input "eta"."""
+
+    @_builtins.property
+    def tails(self) -> Global___Expression:
+        """p and 1 - p, from the input "eta". It is set if the mean is a probability."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        mean: Global___Expression | None = ...,
+        tails: Global___Expression | None = ...,
+        lowest_eta: _builtins.float = ...,
+        highest_eta: _builtins.float = ...,
+        is_logarithm: _builtins.bool = ...,
+        is_power: _builtins.bool = ...,
+        has_pole: _builtins.bool = ...,
+        needs_positive_eta: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["mean", b"mean", "tails", b"tails"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["has_pole", b"has_pole", "highest_eta", b"highest_eta", "is_logarithm", b"is_logarithm", "is_power", b"is_power", "lowest_eta", b"lowest_eta", "mean", b"mean", "name", b"name", "needs_positive_eta", b"needs_positive_eta", "tails", b"tails"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___RecordedLink: _TypeAlias = RecordedLink  # noqa: Y015
+
+@_typing.final
 class Response(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -547,6 +667,7 @@ class Response(_message.Message):
     BINARY_FIELD_NUMBER: _builtins.int
     MULTINOMIAL_FIELD_NUMBER: _builtins.int
     ORDINAL_FIELD_NUMBER: _builtins.int
+    RECORDED_LINK_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def regression(self) -> Global___Response.Regression: ...
     @_builtins.property
@@ -555,6 +676,10 @@ class Response(_message.Message):
     def multinomial(self) -> Global___Response.Multinomial: ...
     @_builtins.property
     def ordinal(self) -> Global___Response.Ordinal: ...
+    @_builtins.property
+    def recorded_link(self) -> Global___RecordedLink:
+        """If it is set, the `link` of the kind is LINK_UNSPECIFIED."""
+
     def __init__(
         self,
         *,
@@ -562,10 +687,11 @@ class Response(_message.Message):
         binary: Global___Response.Binary | None = ...,
         multinomial: Global___Response.Multinomial | None = ...,
         ordinal: Global___Response.Ordinal | None = ...,
+        recorded_link: Global___RecordedLink | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["binary", b"binary", "kind", b"kind", "multinomial", b"multinomial", "ordinal", b"ordinal", "regression", b"regression"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["binary", b"binary", "kind", b"kind", "multinomial", b"multinomial", "ordinal", b"ordinal", "recorded_link", b"recorded_link", "regression", b"regression"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["binary", b"binary", "kind", b"kind", "multinomial", b"multinomial", "ordinal", b"ordinal", "regression", b"regression"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["binary", b"binary", "kind", b"kind", "multinomial", b"multinomial", "ordinal", b"ordinal", "recorded_link", b"recorded_link", "regression", b"regression"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["regression", "binary", "multinomial", "ordinal"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015

@@ -167,7 +167,8 @@ class Categorical:
         codes = self.codes(given)
         if not len(codes) or codes.min() >= 0:
             return Encoded(codes)
-        missing, unseen = codes == MISSING, codes == UNSEEN
+        missing = codes == MISSING
+        unseen = codes == UNSEEN
         if reject_unseen and unseen.any():
             row = int(unseen.argmax())
             value = given.levels[given.codes[row]] if isinstance(given, Coded) else _plain(given)[row]

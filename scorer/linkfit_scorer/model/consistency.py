@@ -44,7 +44,7 @@ def _check_response(response: Response) -> int:
     _require(len(set(response.classes)) == classes >= 2, "the classes are too few, or repeat")
     if isinstance(response, Multinomial):
         return classes
-    _require(response.link.gives_probabilities, "the link does not give probabilities")
+    _require(response.link.inverse.gives_probabilities, "the link does not give probabilities")
     if isinstance(response, Binary):
         _require(classes == 2 and math.isfinite(response.threshold), "a binary response is malformed")
     if isinstance(response, Ordinal):
@@ -63,7 +63,8 @@ def _check_term(term: Term, columns: Mapping[str, Column], predictors: int) -> N
         _check_array(term.table, (*sizes, predictors))
         _require(len(term.centers) == len(numerics) and all(map(math.isfinite, term.centers)), "a center is wrong")
     elif isinstance(term, Piecewise):
-        pieces, powers = len(term.breaks) + 1, term.coefficients.shape[1:2]
+        pieces = len(term.breaks) + 1
+        powers = term.coefficients.shape[1:2]
         _check_array(term.breaks, (pieces - 1,))
         _check_array(term.origins, (pieces,))
         _check_array(term.widths, (pieces,))

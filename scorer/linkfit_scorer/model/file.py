@@ -13,6 +13,7 @@ from linkfit_scorer.model.columns import Categorical, Column
 from linkfit_scorer.model.consistency import check
 from linkfit_scorer.model.messages import model_message, read_model
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.responses import Multinomial
 from linkfit_scorer.names import quote
 
 FORMAT_VERSION = 2  # the newest that this release reads
@@ -32,7 +33,8 @@ def oldest_format(model: Model) -> int:
     """The oldest format whose scorers give this model's predictions or an error, and never another number."""
     needs_markers = any(map(_is_misread_without_markers, model.inputs()))
     needs_commas = any(map(_has_comma_spellings, model.columns))
-    return 2 if needs_markers or needs_commas or model.offset_is_predictor else 1
+    needs_recorded_link = not isinstance(model.response, Multinomial) and model.response.link.recorded is not None
+    return 2 if needs_markers or needs_commas or needs_recorded_link or model.offset_is_predictor else 1
 
 
 def _has_comma_spellings(column: Column) -> bool:

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from linkfit_proto import model_pb2 as pb
+from linkfit_scorer.expressions.messages import graph_message, read_graph
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.format1 import implied_mean_range
+from linkfit_scorer.model.inverse_links import LinkTraits, RecordedInverse
 from linkfit_scorer.model.links import Link
 from linkfit_scorer.model.model import Model
-from linkfit_scorer.model.ranges import MeanRange, recorded_range
+from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
 from linkfit_scorer.model.terms import Piecewise, Product, Radial, Term
 
@@ -45,7 +48,7 @@ def read_model(message: pb.Model) -> Model:
     if message.HasField("mean_range"):
         mean_range = MeanRange(message.mean_range.lowest, message.mean_range.highest)
     else:
-        mean_range = recorded_range(response, message.training.json)
+        mean_range = implied_mean_range(response, message.training.json)
     return Model(
         columns=tuple(map(_read_column, message.columns)),
         intercept=np.array(message.intercept, float),
@@ -71,12 +74,13 @@ def column_message(column: Column) -> pb.Column:
 
 
 def _read_column(message: pb.Column) -> Column:
-    numeric, categorical = message.numeric, message.categorical
     markers = tuple(message.missing_markers)
     if message.HasField("numeric"):
+        numeric = message.numeric
         mean = numeric.fill if numeric.HasField("fill") else math.nan
         return Numeric(message.name, mean, numeric.is_date, markers, numeric.decimal_comma)
     if message.HasField("categorical"):
+        categorical = message.categorical
         fill = categorical.fill if categorical.HasField("fill") else None
         return Categorical(
             message.name, tuple(categorical.levels), fill, categorical.skip_missing, markers, categorical.decimal_comma
@@ -115,8 +119,8 @@ def _read_term(message: pb.Term) -> Term:
     match message.WhichOneof("kind"):
         case "product":
             product = message.product
-            names = tuple(product.factors), tuple(product.numerics)
-            return Product(*names, tuple(product.centers), read_tensor(product.table))
+            table = read_tensor(product.table)
+            return Product(tuple(product.factors), tuple(product.numerics), tuple(product.centers), table)
         case "piecewise":
             pieces = message.piecewise
             breaks, origins, widths = (np.array(part, float) for part in (pieces.breaks, pieces.origins, pieces.widths))
@@ -131,29 +135,64 @@ def _read_term(message: pb.Term) -> Term:
 def response_message(response: Response) -> pb.Response:
     if isinstance(response, Multinomial):
         return pb.Response(multinomial=pb.Response.Multinomial(classes=response.classes))
-    link = pb.Link.Value(f"LINK_{response.link.name.upper()}")
+    link = response.link
+    if link.recorded is None:
+        message = pb.Response()
+        named = pb.Link.Value(f"LINK_{link.name.upper()}")
+    else:
+        message = pb.Response(recorded_link=_recorded_link_message(link.name, link.recorded))
+        named = pb.LINK_UNSPECIFIED
     if isinstance(response, Regression):
-        return pb.Response(regression=pb.Response.Regression(link=link, power=response.link.power))
-    if isinstance(response, Binary):
-        return pb.Response(binary=pb.Response.Binary(link=link, classes=response.classes, threshold=response.threshold))
-    return pb.Response(ordinal=pb.Response.Ordinal(link=link, classes=response.classes, thresholds=response.thresholds))
+        message.regression.CopyFrom(pb.Response.Regression(link=named, power=link.power))
+    elif isinstance(response, Binary):
+        message.binary.CopyFrom(pb.Response.Binary(link=named, classes=response.classes, threshold=response.threshold))
+    else:
+        ordinal = pb.Response.Ordinal(link=named, classes=response.classes, thresholds=response.thresholds)
+        message.ordinal.CopyFrom(ordinal)
+    return message
+
+
+def _recorded_link_message(name: str, inverse: RecordedInverse) -> pb.RecordedLink:
+    return pb.RecordedLink(
+        name=name,
+        mean=graph_message(inverse.mean_graph),
+        tails=None if inverse.tails_graph is None else graph_message(inverse.tails_graph),
+        lowest_eta=inverse.valid_etas[0],
+        highest_eta=inverse.valid_etas[1],
+        **inverse.traits._asdict(),
+    )
 
 
 def _read_response(message: pb.Response) -> Response:
     match message.WhichOneof("kind"):
         case "regression":
-            return Regression(_read_link(message.regression.link, message.regression.power))
+            return Regression(_read_link(message, message.regression.link, message.regression.power))
         case "binary":
-            return Binary(_read_link(message.binary.link), tuple(message.binary.classes), message.binary.threshold)
+            binary = message.binary
+            return Binary(_read_link(message, binary.link), tuple(binary.classes), binary.threshold)
         case "multinomial":
             return Multinomial(tuple(message.multinomial.classes))
         case "ordinal":
             ordinal = message.ordinal
-            return Ordinal(_read_link(ordinal.link), tuple(ordinal.classes), tuple(ordinal.thresholds))
+            return Ordinal(_read_link(message, ordinal.link), tuple(ordinal.classes), tuple(ordinal.thresholds))
     raise ValueError("the response is of an unknown kind")
 
 
-def _read_link(link: "pb.Link.ValueType", power: float = 1.0) -> Link:
-    if link == pb.LINK_UNSPECIFIED:
+def _read_link(response: pb.Response, named: "pb.Link.ValueType", power: float = 1.0) -> Link:
+    if response.HasField("recorded_link"):
+        if named != pb.LINK_UNSPECIFIED:
+            raise ValueError("the link is set twice")
+        return _read_recorded_link(response.recorded_link)
+    if named == pb.LINK_UNSPECIFIED:
         raise ValueError("the link is not set")
-    return Link(pb.Link.Name(link).removeprefix("LINK_").lower(), power)
+    return Link(pb.Link.Name(named).removeprefix("LINK_").lower(), power)
+
+
+def _read_recorded_link(message: pb.RecordedLink) -> Link:
+    inverse = RecordedInverse(
+        mean_graph=read_graph(message.mean),
+        tails_graph=read_graph(message.tails) if message.HasField("tails") else None,
+        valid_etas=(message.lowest_eta, message.highest_eta),
+        stated_traits=LinkTraits(*(getattr(message, trait) for trait in LinkTraits._fields)),
+    )
+    return Link(message.name, recorded=inverse)

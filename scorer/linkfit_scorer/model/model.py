@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from linkfit_scorer.errors import DataError
+from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric, Values
 from linkfit_scorer.model.ranges import MeanRange, eta_range, outside
 from linkfit_scorer.model.responses import Response
@@ -69,8 +70,8 @@ class Model:
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The columns that scoring reads."""
-        has_own_column = self.offset_column and not self.offset_is_predictor
-        return (*self.columns, self._offset_input) if offset and has_own_column else self.columns
+        is_separate_column = self.offset_column and not self.offset_is_predictor
+        return (*self.columns, self._offset_input) if offset and is_separate_column else self.columns
 
     @cached_property
     def offset_is_predictor(self) -> bool:
@@ -107,8 +108,10 @@ class Model:
         first_row: int = 0,
     ) -> Rows:
         """`count` is needed only if `data` has no columns; `first_row` shifts the row numbers in errors."""
-        values, skipped = {}, None
-        missing, unseen = Counter[str](), Counter[str]()
+        values = {}
+        skipped = None
+        missing = Counter[str]()
+        unseen = Counter[str]()
         for column in self.inputs(offset):
             given = data[self._find(column.name, data)]
             if count is None:
@@ -137,21 +140,25 @@ class Model:
         eta[:] = self.intercept[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
             for start in range(0, rows.count, _BLOCK_ROWS):
-                block, data = eta[:, start : start + _BLOCK_ROWS], rows.data
+                data = rows.data
                 if rows.count > _BLOCK_ROWS:
                     data = {name: values[start : start + _BLOCK_ROWS] for name, values in data.items()}
-                for term in self.terms:
-                    block += term.evaluate(data)
+                self.add_terms(eta[:, start : start + _BLOCK_ROWS], data)
             if rows.offset is not None:
                 eta += rows.offset
         if rows.skipped is not None:
             eta[:, rows.skipped] = math.nan
         return eta
 
+    def add_terms(self, eta: Value, data: Mapping[str, Value]) -> None:
+        """Add each term to eta (predictors, rows), in place."""
+        for term in self.terms:
+            eta += term.evaluate(data)
+
     def respond(self, eta: Array) -> tuple[Array, Array | None]:
         """Means; or labels and (rows, classes) probabilities."""
         with np.errstate(invalid="ignore"):
-            value, probabilities = self.response.predict(list(eta), np)
+            value, probabilities = self.response.predict(list(eta))
         if not probabilities:
             return value, None
         table = np.array(probabilities).T

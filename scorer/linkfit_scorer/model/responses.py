@@ -1,12 +1,20 @@
-"""From linear predictors to what a model predicts. Like the links, written once for NumPy, ONNX and SQL."""
+"""From linear predictors to what a model predicts. The same lines run on arrays and are recorded for exports.
+
+`xp` is the namespace of array functions. NumPy's also serves CuPy's arrays and the symbols of a recording.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from types import ModuleType
 from typing import ClassVar, NamedTuple
 
-from linkfit_scorer.model.links import Link, Operations, Value, bounded_exp
+import numpy as np
+
+from linkfit_scorer.expressions.guards import bounded_exp
+from linkfit_scorer.expressions.operations import Value
+from linkfit_scorer.model.links import Link
 
 
 class Prediction(NamedTuple):
@@ -16,31 +24,37 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Regression:
+    """The prediction is the mean."""
+
     link: Link
     classes: ClassVar[tuple[str, ...]] = ()
 
-    def predict(self, eta: Sequence[Value], xp: Operations) -> Prediction:
-        return Prediction(self.link.mean(eta[0], xp))
+    def predict(self, eta: Sequence[Value], xp: ModuleType = np) -> Prediction:
+        return Prediction(self.link.inverse.mean(eta[0]))
 
 
 @dataclass(frozen=True)
 class Binary:
+    """The label is the second class when its probability is at least the threshold."""
+
     link: Link
     classes: tuple[str, ...]
     threshold: float = 0.5
 
-    def predict(self, eta: Sequence[Value], xp: Operations) -> Prediction:
-        p1, p0 = self.link.tails(eta[0], xp)
+    def predict(self, eta: Sequence[Value], xp: ModuleType = np) -> Prediction:
+        p1, p0 = self.link.inverse.tails(eta[0])
         return Prediction(xp.where(p1 < self.threshold, 0.0, 1.0), [p0, p1])
 
 
 @dataclass(frozen=True)
 class Multinomial:
+    """P(y = k) = exp(eta_k) / sum_j exp(eta_j). The label is the first class of highest probability."""
+
     classes: tuple[str, ...]
 
-    def predict(self, eta: Sequence[Value], xp: Operations) -> Prediction:
+    def predict(self, eta: Sequence[Value], xp: ModuleType = np) -> Prediction:
         largest = reduce(xp.maximum, eta)
-        odds = [bounded_exp(one - largest, xp) for one in eta]
+        odds = [bounded_exp(one - largest) for one in eta]
         total = reduce(lambda a, b: a + b, odds)
         # Comparing eta rather than exp(eta) keeps the label free of any one library's rounding.
         return Prediction(_first_not([one < largest for one in eta[:-1]], xp), [one / total for one in odds])
@@ -48,12 +62,14 @@ class Multinomial:
 
 @dataclass(frozen=True)
 class Ordinal:
+    """P(y <= c) = F(eta + thresholds[c]). The label is the first class at which that exceeds 1/2."""
+
     link: Link
     classes: tuple[str, ...]
     thresholds: tuple[float, ...]
 
-    def predict(self, eta: Sequence[Value], xp: Operations) -> Prediction:
-        tails = [self.link.tails(eta[0] + threshold, xp) for threshold in self.thresholds]
+    def predict(self, eta: Sequence[Value], xp: ModuleType = np) -> Prediction:
+        tails = [self.link.inverse.tails(eta[0] + threshold) for threshold in self.thresholds]
         # Differencing the smaller tail avoids cancellation.
         between = [
             xp.maximum(xp.where(below < 0.5, up_to - below, at_least - above), 0.0)
@@ -63,7 +79,7 @@ class Ordinal:
         return Prediction(label, [tails[0][0], *between, tails[-1][1]])
 
 
-def _first_not(conditions: Sequence[Value], xp: Operations) -> Value:
+def _first_not(conditions: Sequence[Value], xp: ModuleType) -> Value:
     """The index of the first condition that is false, or their number if all hold."""
     index: Value = float(len(conditions))
     for position in reversed(range(len(conditions))):

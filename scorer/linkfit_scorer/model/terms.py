@@ -1,16 +1,19 @@
 """The three kinds of term. Each maps encoded columns to its share of the linear predictors, (predictors, rows).
 
-Exporters repeat the arithmetic in the same order, so every scorer rounds alike.
+`evaluate` runs on arrays and is recorded for exports, so every scorer does the same arithmetic in the same order.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import numpy as np
 
+from linkfit_scorer.expressions.guards import above_zero
+from linkfit_scorer.expressions.operations import Value
+from linkfit_scorer.expressions.tables import cell, interval, look_up
 from linkfit_scorer.model.columns import Array
-from linkfit_scorer.model.guards import Operations, Value, above_zero, guarded
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +38,14 @@ class Product:
         padded = np.pad(self.table, [(0, 1)] * len(self.factors) + [(0, 0)]) if self.factors else self.table
         return np.ascontiguousarray(padded.reshape(-1, self.table.shape[-1]).T)
 
-    def cell(self, codes: Sequence[Value]) -> Value:
-        """The index into `cells` of these levels."""
-        index = codes[0]
-        for code, levels in zip(codes[1:], self.table.shape[1:], strict=False):
-            index = index * (levels + 1) + code
-        return index
+    @cached_property
+    def _padded_shape(self) -> tuple[int, ...]:
+        return tuple(levels + 1 for levels in self.table.shape[:-1])
 
-    def evaluate(self, data: Mapping[str, Array]) -> Array:
+    def evaluate(self, data: Mapping[str, Value]) -> Value:
         value = self.cells
         if self.factors:
-            value = value.take(self.cell([data[name] for name in self.factors]), axis=1)
+            value = look_up(value, cell(self._padded_shape, *[data[name] for name in self.factors]))
         for name, center in zip(self.numerics, self.centers, strict=True):
             value = value * (data[name] - center if center else data[name])
         return value
@@ -65,14 +65,20 @@ class Piecewise:
     def columns(self) -> tuple[str, ...]:
         return (self.column,)
 
-    def evaluate(self, data: Mapping[str, Array]) -> Array:
+    @cached_property
+    def _tables_by_power(self) -> list[Array]:
+        """Each is (predictors, pieces)."""
+        return list(np.ascontiguousarray(self.coefficients.transpose(1, 2, 0)))
+
+    def evaluate(self, data: Mapping[str, Value]) -> Value:
         x = data[self.column]
-        piece = np.searchsorted(self.breaks, x, side="right")
-        t = (x - self.origins[piece]) / self.widths[piece]
-        return horner([power.T.take(piece, axis=1) for power in self.coefficients.swapaxes(0, 1)], t)
+        piece = interval(self.breaks, x)
+        t = (x - look_up(self.origins, piece)) / look_up(self.widths, piece)
+        return horner([look_up(table, piece) for table in self._tables_by_power], t)
 
 
 def horner(coefficients: Sequence[Value], t: Value) -> Value:
+    """Return the sum of coefficients[k] t^k."""
     value = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * t + coefficient
@@ -96,7 +102,7 @@ class Radial:
         """One row for each function of `basis`."""
         return np.concatenate([self.weights, self.polynomial])
 
-    def basis(self, x: Sequence[Value], xp: Operations) -> Iterator[Value]:
+    def basis(self, x: Sequence[Value], xp: ModuleType = np) -> Iterator[Value]:
         """phi(|u - knot|) for each knot, where phi(r) is r^3 in odd dimensions, else r^2 log r; then the monomials."""
         u = [(one - shift) / scale for one, shift, scale in zip(x, self.shifts, self.scales, strict=True)]
         for knot in self.knots.tolist():
@@ -104,7 +110,7 @@ class Radial:
             squared = gaps[0] * gaps[0]
             for gap in gaps[1:]:
                 squared = squared + gap * gap
-            yield squared * (xp.sqrt(squared) if len(u) % 2 else xp.log(guarded(above_zero, squared, xp)) * 0.5)
+            yield squared * (xp.sqrt(squared) if len(u) % 2 else xp.log(above_zero(squared)) * 0.5)
         ones = u[0] * 0.0 + 1.0
         for powers in self.powers.tolist():
             monomial = ones
@@ -113,8 +119,8 @@ class Radial:
                     monomial = monomial * one
             yield monomial
 
-    def evaluate(self, data: Mapping[str, Array]) -> Array:
-        basis = self.basis([data[name] for name in self.columns], np)
+    def evaluate(self, data: Mapping[str, Value]) -> Value:
+        basis = self.basis([data[name] for name in self.columns])
         value: Value = 0.0
         for function, coefficients in zip(basis, self.coefficients, strict=True):
             value = value + function * coefficients[:, None]

@@ -30,7 +30,7 @@ def weighted(values: Array, shard: Shard, block: Block) -> Array:
 def loss_and_gradient(
     shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool = True
 ) -> tuple[Array, Array]:
-    if sums := shard.backend.fused_pass(shard, loss, raw, stored, wants_gradient):
+    if sums := shard.backend.single_pass(shard, loss, raw, stored, wants_gradient):
         return sums
     values, gradients = shard.backend.zeros(raw.shape[:1]), shard.backend.zeros(raw.shape)
     for block, eta in linear_predictors(shard, raw, stored):

@@ -112,7 +112,7 @@ class Backend(Protocol):
     def to_device(self, array: Array) -> Array: ...
     def zeros(self, shape: tuple[int, ...]) -> Array: ...
 
-    def fused_pass(
+    def single_pass(
         self, shard: "Shard", loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
     ) -> tuple[Array, Array] | None:
         """What `passes.loss_and_gradient` returns, if there is a faster way to it than block by block."""

@@ -37,15 +37,16 @@ class Findings:
         if self.out_of_range:
             warn(
                 f"{self.out_of_range:,} prediction(s) are outside the range of family {quote(family.name)}, "
-                f"the first in row {self.first_out_of_range}: {_fault(model)}. "
+                f"the first in row {self.first_out_of_range}: {_reason_out_of_range(model)}. "
                 f"Do not use them; train with {family.safe_link}, which cannot leave the range."
             )
 
 
-def _fault(model: Model) -> str:
+def _reason_out_of_range(model: Model) -> str:
     assert isinstance(model.response, Regression | Binary)
-    if isinstance(model.response, Binary):
+    link = model.response.link
+    if isinstance(model.response, Binary) and link.traits.is_logarithm:
         return "the probability is above 1, and is given as 1"
-    if model.response.link.name == "power":
-        return "the linear predictor is negative, where the power link has no mean"
+    if link.traits.needs_positive_eta:
+        return f"the linear predictor is negative, where the {link.name} link has no mean"
     return "the share is below 0 or above 1" if model.mean_range.highest == 1 else "the mean is negative"

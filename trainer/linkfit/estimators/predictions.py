@@ -35,8 +35,9 @@ def stream(
     """The predictions chunk by chunk, after the `keep` columns as the source has them."""
     if unseen not in _UNSEEN:
         raise ParameterError(f"unseen cannot be {quote(unseen)}. Choose from {listing(_UNSEEN)}.")
-    wanted, sparse = scoring.inputs_of(record, offset), () if interval else scoring.sparse_inputs(record)
-    limits = partial(_limits, record, *_spread(record, interval)) if interval is not None else None
+    wanted = scoring.inputs_of(record, offset)
+    sparse = () if interval else scoring.sparse_inputs(record)
+    limits = partial(_limits, record, *_critical_value_and_root(record, interval)) if interval is not None else None
     model = scoring.production_model(record)
     frame = scoring.hold(source, wanted, executor, sparse, model)
     scorer = scoring.ChunkScorer(model, frame.sparse_names, offset, unseen == "error")
@@ -45,8 +46,8 @@ def stream(
         rows = scorer.rows(chunk)
         eta = scorer.eta(chunk, rows)
         scores = scorer.scores(rows, eta)
-        is_patchy = len(scores.missing) == len(chunk.columns) > 1 and not frame.sparse_names
-        empty = int(np.all(list(map(is_missing, chunk.columns.values())), axis=0).sum()) if is_patchy else 0
+        may_have_empty_rows = len(scores.missing) == len(chunk.columns) > 1 and not frame.sparse_names
+        empty = int(np.all(list(map(is_missing, chunk.columns.values())), axis=0).sum()) if may_have_empty_rows else 0
         outside = model.rows_out_of_range(eta)
         first_outside = chunk.number_of(outside[0]) if len(outside) else None
         findings = Findings(Counter(scores.unseen), empty, len(outside), first_outside)
@@ -58,43 +59,46 @@ def stream(
     findings = Findings()
     for columns, found in frame.chunks.each(score):
         findings += found
-        own = next(kept) if kept else {}
-        yield dict(zip(distinct(own, columns), own.values(), strict=True)) | columns
+        copied = next(kept) if kept else {}
+        yield dict(zip(distinct(copied, columns), copied.values(), strict=True)) | columns
     findings.report(model, record.family, mention_unseen=unseen == "warn")
 
 
-def _spread(record: Record, level: float) -> tuple[float, Array]:
+def _critical_value_and_root(record: Record, level: float) -> tuple[float, Array]:
     """The critical value, and a matrix whose product with its transpose is beta's covariance."""
     if not isinstance(record.family, ExponentialFamily) or record.random or scoring.sparse_inputs(record):
         raise UnsupportedError(
             "interval is not offered for multinomial, ordinal or hierarchical models, or for sparse input."
         )
-    width = tables.critical_value(record, level)
+    critical_value = tables.critical_value(record, level)
     root = matrix_root(np.nan_to_num(tables.covariance(record)))
     root = np.vstack([root, np.zeros(len(root))])  # The last row serves the columns that have no coefficient.
-    return width, root[record.index.positions[:, 0]]
+    return critical_value, root[record.index.positions[:, 0]]
 
 
-def _limits(record: Record, width: float, root: Array, model: Model, chunk: Chunk, eta: Array) -> dict[str, Array]:
+def _limits(
+    record: Record, critical_value: float, root: Array, model: Model, chunk: Chunk, eta: Array
+) -> dict[str, Array]:
     """Wald limits of the linear predictor, taken through the inverse link."""
     assert isinstance(model.response, Regression | Binary)
     link = model.response.link
     errors = np.sqrt(
         np.concatenate([np.zeros(0), *((block**2).sum(axis=0) for block in record.design.times(chunk, root))])
     )
-    eta_lower = eta - width * errors
-    eta_upper = eta + width * errors
-    ends = link.mean(eta_lower, np), link.mean(eta_upper, np)
-    lower: Array = np.minimum(ends[0], ends[1])
-    upper: Array = np.maximum(ends[0], ends[1])
-    if link.name == "inverse" or (link.name == "power" and link.power < 0):
+    eta_lower = eta - critical_value * errors
+    eta_upper = eta + critical_value * errors
+    at_eta_lower = link.inverse.mean(eta_lower)
+    at_eta_upper = link.inverse.mean(eta_upper)
+    lower: Array = np.minimum(at_eta_lower, at_eta_upper)
+    upper: Array = np.maximum(at_eta_lower, at_eta_upper)
+    if link.traits.has_pole:
         # The mean is unbounded near eta = 0. Only a family without negative means rules the far side out.
         spans_pole = (eta_lower <= 0) & (eta_upper >= 0)
-        stays_positive = (link.name == "power") | ((eta > 0) & (model.mean_range.lowest >= 0))
-        lower = np.where(spans_pole, np.where(stays_positive, ends[1], -np.inf), lower)
+        stays_positive = link.traits.needs_positive_eta | ((eta > 0) & (model.mean_range.lowest >= 0))
+        lower = np.where(spans_pole, np.where(stays_positive, at_eta_upper, -np.inf), lower)
         upper = np.where(spans_pole, np.inf, upper)
     # The limits of a possible mean stay possible. Those of an impossible one stay around it.
-    mean = link.mean(eta, np)
+    mean = link.inverse.mean(eta)
     lowest, highest = model.mean_range
     is_possible = (mean >= lowest) & (mean <= highest)
     return {
@@ -112,16 +116,19 @@ def predict(record: Record, frame: Any, offset: bool, interval: float | None, un
 
 
 def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions) -> Any:
-    source, model = source_for(record, frame, options), record.model
+    source = source_for(record, frame, options)
+    model = record.model
     held = scoring.hold(source, scoring.inputs_of(record, offset), source.executor(len(model.columns)), model=model)
     scorer = scoring.ChunkScorer(model, offset=offset)
 
     def shares(chunk: Chunk) -> dict[Any, Array]:
-        own = model.contributions(scorer.rows(chunk))
+        by_column = model.contributions(scorer.rows(chunk))
         if len(model.intercept) == 1:
-            return {name: share[:, 0] for name, share in own.items()}
+            return {name: share[:, 0] for name, share in by_column.items()}
         return {
-            (label, name): share[:, k] for k, label in enumerate(model.response.classes) for name, share in own.items()
+            (label, name): share[:, k]
+            for k, label in enumerate(model.response.classes)
+            for name, share in by_column.items()
         }
 
     return _frame(held.chunks.each(shares), frame)
@@ -134,14 +141,14 @@ def residuals(record: Record, frame: Any, kind: str, options: ReadOptions) -> An
         raise UnsupportedError("Multinomial and ordinal models have no residuals.")
     source = source_for(record, frame, options)
     held, roles = scoring.observed(record, source, source.executor(len(source.names)))
-    own = partial(
+    of_chunk = partial(
         scoring.residuals,
         scorer=scoring.ChunkScorer(record.model, held.sparse_names),
         family=record.family,
         roles=roles,
         kind=kind,
     )
-    return _frame(({"residual": part} for part in held.chunks.each(own)), frame)["residual"]
+    return _frame(({"residual": part} for part in held.chunks.each(of_chunk)), frame)["residual"]
 
 
 def _frame(parts: Iterable[dict[Any, Any]], frame: Any) -> Any:

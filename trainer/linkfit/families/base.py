@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.families.links import Inverse, Link, Mean
+from linkfit.families.links import Link, Mean
 from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.expressions.guards import above_zero
 from linkfit_scorer.model.responses import Regression, Response
 from linkfit_scorer.names import quote
 
@@ -140,6 +141,8 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class ExponentialFamily(Family):
+    """A family with one linear predictor, whose derivatives follow from its variance function and its link."""
+
     link: Link
     mean_bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
     # On the link scale, for a family without a dispersion. It is what a group's variance is compared with.
@@ -164,14 +167,16 @@ class ExponentialFamily(Family):
         raise UnsupportedError(f"Family {quote(self.name)} cannot be simulated.")
 
     @abstractmethod
-    def variance(self, mean: Mean) -> Any: ...
+    def variance(self, mean: Mean) -> Any:
+        """Return V(mu), where Var(y) = dispersion * V(mu)."""
 
     @abstractmethod
     def variance_slope(self, mean: Mean) -> Any:
-        """dV / d mu"""
+        """Return dV / d mu."""
 
     @abstractmethod
-    def half_deviance(self, y: Array, mean: Mean) -> Array: ...
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        """Return half the unit deviance: the integral of (y - t) / V(t) from mu to y."""
 
     def residual(self, y: Array, mean: Mean) -> Array:
         return mean.mu - y
@@ -187,24 +192,27 @@ class ExponentialFamily(Family):
 
     @property
     def is_scale_free(self) -> bool:
-        return self.link.bounds[0] == 0
+        return not self.link.traits.is_power
 
     @property
     def can_cross_pole(self) -> bool:
-        return isinstance(self.link, Inverse) and self.mean_bounds[0] < 0
+        return self.link.traits.has_means_beyond_pole and self.mean_bounds[0] < 0
 
     @property
     def has_convex_loss(self) -> bool:
-        """In eta, for every response. If not, the deviance may have several minima."""
-        return True
+        """Whether the loss is known to be convex in eta for every response. If not, it may have several minima."""
+        return self.is_canonical
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The score is l' = (mu - y) mu' / V. The loss is infinite where the mean leaves the family's range."""
         mean = self.link.mean(eta)
-        loss, score = self.half_deviance(y, mean), self.residual(y, mean)
+        loss = self.half_deviance(y, mean)
+        residual = self.residual(y, mean)
         lowest, highest = self.mean_bounds
         if self.link.bounds[0] < lowest or self.link.bounds[1] > highest:
             loss = np.where((mean.mu > lowest) & (mean.mu < highest), loss, np.inf)
-        return loss[:, 0], score if self.is_canonical else score * (mean.slope / self.variance(mean))
+        score = residual if self.is_canonical else residual * (mean.slope / self.variance(mean))
+        return loss[:, 0], score
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
         """E[l''] = mu'^2 / V, and l'' = E[l''] + l' (mu'' / mu' - V' mu' / V)."""
@@ -212,14 +220,15 @@ class ExponentialFamily(Family):
         ratio = 1.0 if self.is_canonical else mean.slope / self.variance(mean)
         weights = mean.slope * ratio
         if not (expected or self.is_canonical):
-            skew = self.link.bend(eta[0], mean) - self.variance_slope(mean) * ratio
-            weights = np.maximum(weights + self.residual(y, mean) * ratio * skew, _CURVATURE_FLOOR * weights)
+            correction = self.link.log_slope_derivative(eta[0], mean) - self.variance_slope(mean) * ratio
+            observed = weights + self.residual(y, mean) * ratio * correction
+            weights = np.maximum(observed, _CURVATURE_FLOOR * weights)
         yield (0, 0), np.full_like(y, weights) if isinstance(weights, float) else weights
 
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
-        return Regression(self.link.for_scoring())
+        return Regression(self.link.for_scoring(self.mean_bounds))
 
 
 def log_ratio(y: Array, mu: Array) -> Array:
     """log(y / mu), but finite at y = 0, where it is only ever multiplied by y."""
-    return np.log(np.maximum(y / mu, 1e-300))
+    return np.log(above_zero(y / mu))

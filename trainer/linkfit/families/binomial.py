@@ -10,10 +10,13 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
 from linkfit.families.links import CLogLog, Link, Log, Logit, Mean, Probit
+from linkfit_scorer.expressions.guards import capped_exponent
 from linkfit_scorer.model.responses import Binary, Response
 
 
 class _Proportion(ExponentialFamily):
+    """V(mu) = mu (1 - mu)"""
+
     links: ClassVar[dict[str, Link]] = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog(), "log": Log()}
     support = Support(0.0, 1.0)
     mean_bounds = (0.0, 1.0)
@@ -27,20 +30,28 @@ class _Proportion(ExponentialFamily):
     def is_canonical(self) -> bool:
         return isinstance(self.link, Logit)
 
+    @property
+    def has_convex_loss(self) -> bool:
+        return isinstance(self.link, Logit | Probit | CLogLog | Log)
+
     def variance(self, mean: Mean) -> Any:
-        return mean.mu * mean.rest
+        return mean.mu * mean.complement
 
     def variance_slope(self, mean: Mean) -> Any:
-        return mean.rest - mean.mu
+        return mean.complement - mean.mu
 
     def residual(self, y: Array, mean: Mean) -> Array:
-        return (1 - y) * mean.mu - y * mean.rest  # mu - y, without cancellation as mu nears 1
+        return (1 - y) * mean.mu - y * mean.complement  # mu - y, without cancellation as mu nears 1
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
-        return y * log_ratio(y, mean.mu) + (1 - y) * log_ratio(1 - y, mean.rest)
+        return y * log_ratio(y, mean.mu) + (1 - y) * log_ratio(1 - y, mean.complement)
 
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
-        return Binary(self.link.for_scoring(), classes) if classes else super().response(classes, intercepts)
+        return (
+            Binary(self.link.for_scoring(self.mean_bounds), classes)
+            if classes
+            else super().response(classes, intercepts)
+        )
 
 
 class Binomial(_Proportion):
@@ -61,14 +72,14 @@ class Binomial(_Proportion):
         return (0.0, 1.0) if len(values) > 1 else values
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
-        return -np.log(y * mean.mu + (1 - y) * mean.rest)
+        return -np.log(y * mean.mu + (1 - y) * mean.complement)
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
         if not self.is_canonical:
             return super().loss_and_score(y, eta)
         # With s = 1 - 2y the loss is log(1 + exp(s eta)), which takes a third of the operations.
         sign = 1 - 2 * y
-        odds = np.exp(np.minimum(sign * eta, 700.0))
+        odds = np.exp(capped_exponent(sign * eta))
         total = odds + 1
         return np.log(total)[:, 0], sign * odds / total
 
@@ -77,9 +88,10 @@ class _Trials(_Proportion):
     """The share of successes, with the number of trials as the weight. The likelihood counts their orderings."""
 
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
-        wins, losses = weights * y, weights * (1 - y)
-        ways = special.gammaln(weights + 1) - special.gammaln(wins + 1) - special.gammaln(losses + 1)
-        return (ways + special.xlogy(wins, y) + special.xlogy(losses, 1 - y)).sum()
+        successes = weights * y
+        failures = weights * (1 - y)
+        ways = special.gammaln(weights + 1) - special.gammaln(successes + 1) - special.gammaln(failures + 1)
+        return (ways + special.xlogy(successes, y) + special.xlogy(failures, 1 - y)).sum()
 
 
 class BinomialShares(_Trials):

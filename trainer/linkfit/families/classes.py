@@ -8,9 +8,9 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.families.base import Family, Shape
-from linkfit.families.links import CLogLog, Link, Logit, Probit
+from linkfit.families.links import CLogLog, Link, Logit, Mean, Probit
+from linkfit_scorer.expressions.guards import above_zero
 from linkfit_scorer.model import responses
-from linkfit_scorer.model.links import TINY
 
 
 def indicators(y: Array, classes: int) -> Array:
@@ -20,6 +20,8 @@ def indicators(y: Array, classes: int) -> Array:
 
 @dataclass(frozen=True)
 class Multinomial(Family):
+    """P(y = k) = exp(eta_k) / sum_j exp(eta_j)"""
+
     name = "multinomial"
     links: ClassVar[dict[str, None]] = {"multinomial": None}
     is_classifier = True
@@ -89,31 +91,38 @@ class Ordinal(Family):
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
         """The observed curvature either way, as R's ordinal package uses. The three links make it definite."""
-        _, scores, bend = self._observed(y, eta[None])
-        score, own = scores[0], np.maximum(scores * (scores + bend), 0.0)[0]
+        _, scores, mean = self._observed(y, eta[None])
+        log_slope_derivative = self.link.log_slope_derivative(eta[None], mean)
+        diagonal = np.maximum(scores * (scores + log_slope_derivative), 0.0)[0]
         for c in range(self.predictors):
             if c:
-                yield (c - 1, c), -score[c - 1] * score[c]
-            yield (c, c), own[c]
+                yield (c - 1, c), -scores[0, c - 1] * scores[0, c]
+            yield (c, c), diagonal[c]
 
-    def _observed(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """The probability of each row's class, the derivatives of minus its log, and F'' / F'."""
-        observed, mean = indicators(y, self.classes), self.link.mean(eta)
-        above, below = observed[:-1], observed[1:]  # whether threshold c is the class's upper or lower end
+    def _observed(self, y: Array, eta: Array) -> tuple[Array, Array, Mean]:
+        """Return the probability of each row's class, the derivatives of minus its log, and F at each threshold."""
+        observed = indicators(y, self.classes)
+        mean = self.link.mean(eta)
+        is_upper_end = observed[:-1]  # whether threshold c is the upper end of the row's class
+        is_lower_end = observed[1:]
 
-        def pick(values: Array, end: Array) -> Array:
-            return (values * end).sum(axis=1, keepdims=True)
+        def at(is_end: Array, values: Array) -> Array:
+            return (values * is_end).sum(axis=1, keepdims=True)
 
-        up_to, under = pick(mean.mu, above) + observed[-1], pick(mean.mu, below)
-        from_on, over = pick(mean.rest, below) + observed[0], pick(mean.rest, above)
-        probability = np.maximum(np.where(under < 0.5, up_to - under, from_on - over), TINY)
-        return probability, mean.slope * (below - above) / probability, self.link.bend(eta, mean)
+        # These are the probabilities of the classes up to the row's, under it, from it on and over it.
+        up_to = at(is_upper_end, mean.mu) + observed[-1]
+        under = at(is_lower_end, mean.mu)
+        from_on = at(is_lower_end, mean.complement) + observed[0]
+        over = at(is_upper_end, mean.complement)
+        # Differencing the smaller tail avoids cancellation.
+        probability = above_zero(np.where(under < 0.5, up_to - under, from_on - over))
+        return probability, mean.slope * (is_lower_end - is_upper_end) / probability, mean
 
     def null_intercepts(self, shares: Array) -> Array:
         return self.link(np.cumsum(shares)[:-1])
 
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> responses.Response:
-        return responses.Ordinal(self.link.for_scoring(), classes, tuple(intercepts))
+        return responses.Ordinal(self.link.for_scoring((0.0, 1.0)), classes, tuple(intercepts))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from linkfit.families.links import Identity, Inverse, Link, Log, Mean
 
 
 class Gaussian(ExponentialFamily):
+    """V(mu) = 1"""
+
     name = "gaussian"
     links: ClassVar[dict[str, Link]] = {"identity": Identity(), "log": Log(), "inverse": Inverse()}
     mean_bounds = (-np.inf, np.inf)
@@ -35,10 +37,6 @@ class Gaussian(ExponentialFamily):
     def is_least_squares(self) -> bool:
         return self.is_canonical
 
-    @property
-    def has_convex_loss(self) -> bool:
-        return self.is_canonical
-
     def variance(self, mean: Mean) -> Any:
         return 1.0
 
@@ -58,6 +56,8 @@ class Gaussian(ExponentialFamily):
 
 
 class Gamma(ExponentialFamily):
+    """V(mu) = mu^2"""
+
     name = "gamma"
     links: ClassVar[dict[str, Link]] = {"inverse": Inverse(), "log": Log(), "identity": Identity()}
     support = Support(0.0, is_open=True)
@@ -70,7 +70,7 @@ class Gamma(ExponentialFamily):
 
     @property
     def has_convex_loss(self) -> bool:
-        return not isinstance(self.link, Identity)
+        return isinstance(self.link, Inverse | Log)
 
     def variance(self, mean: Mean) -> Any:
         return mean.mu * mean.mu

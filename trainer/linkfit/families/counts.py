@@ -10,11 +10,14 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Family, Shape, Support, log_ratio
 from linkfit.families.links import Identity, Link, Log, Mean
+from linkfit_scorer.expressions.guards import above_zero
 
-_LARGE = 1000.0  # from here on, the truncated series below are right to ten digits
+_SERIES_FROM = 1000.0  # from here on, the truncated series below are right to ten digits
 
 
 class Poisson(ExponentialFamily):
+    """V(mu) = mu"""
+
     name = "poisson"
     links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
     support = Support(0.0)
@@ -31,6 +34,10 @@ class Poisson(ExponentialFamily):
     def is_canonical(self) -> bool:
         return isinstance(self.link, Log)
 
+    @property
+    def has_convex_loss(self) -> bool:
+        return isinstance(self.link, Log | Identity)
+
     def variance(self, mean: Mean) -> Any:
         return mean.mu
 
@@ -45,7 +52,7 @@ class Poisson(ExponentialFamily):
             return super().loss_and_score(y, eta)
         # log(mu) is eta, so one logarithm per row serves every fit of the pass.
         score = np.exp(eta) - y
-        return (y * (np.log(y + 1e-300) - eta) + score)[:, 0], score
+        return (y * (np.log(above_zero(y)) - eta) + score)[:, 0], score
 
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
         y, weights = _positive(y, weights)
@@ -54,7 +61,7 @@ class Poisson(ExponentialFamily):
 
 @dataclass(frozen=True)
 class NegativeBinomial(ExponentialFamily):
-    """Variance mu + theta mu^2."""
+    """V(mu) = mu + theta mu^2"""
 
     name = "negativebinomial"
     links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
@@ -107,12 +114,12 @@ class NegativeBinomial(ExponentialFamily):
         size = 1 / self.theta
         gap = (y - mu) / (mu + size)
         series = gap * gap * (-1 / 2 + gap * (1 / 3 + gap * (-1 / 4 + gap / 5)))
-        return _digamma_excess(y, size) + np.where(abs(gap) < 1 / _LARGE, series, np.log1p(gap) - gap)
+        return _digamma_excess(y, size) + np.where(abs(gap) < 1 / _SERIES_FROM, series, np.log1p(gap) - gap)
 
 
 def _digamma_excess(y: Array, size: float) -> Array:
     """psi(y + size) - psi(size) - log(1 + y / size)"""
-    if size < _LARGE:
+    if size < _SERIES_FROM:
         return special.psi(y + size) - float(special.psi(size)) - np.log1p(y / size)
     # For large x, psi(x) = log(x) - 1 / (2 x) - 1 / (12 x^2).
     share = y / (size * (size + y))

@@ -17,7 +17,11 @@ from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Tot
 from linkfit.families.links import Identity, Link, Mean, exponent_of, power_link
 
 _SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
-_TERMS = 128
+_TERMS = 128  # of the series for 1 < p < 2
+_PANEL_EDGES = np.geomspace(1e-12, 60, 24)  # of h - h(0), in the integral for p > 2; exp(-60) adds nothing
+_QUADRATURE_POINTS = 12  # in each panel
+_BISECTIONS = 45  # which find a panel's edge to 1e-13
+_LEAST_GRID_WIDTH = 1e-6  # keeps the points of an interpolation apart
 _MOST_EVALUATIONS = 2048  # beyond this many distinct values, interpolate
 
 
@@ -81,7 +85,8 @@ class Tweedie(ExponentialFamily):
         return self.power * mean.mu ** (self.power - 1) if self.power else 0.0
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
-        p, mu = self.power, mean.mu
+        p = self.power
+        mu = mean.mu
         if p == 0:
             return 0.5 * (y - mu) ** 2
         if p == 1:
@@ -96,10 +101,12 @@ class Tweedie(ExponentialFamily):
 
     def log_saturated(self, y: Array, dispersion: Any) -> Array:
         """log f(y; y, dispersion), on the host. It is NaN for p < 0."""
-        p, dispersion = self.power, np.broadcast_to(dispersion, y.shape)
+        p = self.power
+        dispersion = np.broadcast_to(dispersion, y.shape)
         if p <= 0:
             return -0.5 * np.log(2 * np.pi * dispersion) if p == 0 else np.full(y.shape, np.nan)
-        out, positive = np.zeros(y.shape), y > 0
+        out = np.zeros(y.shape)
+        positive = y > 0
         log_y = np.log(y[positive])
         out[positive] = _at_each(np.log(dispersion[positive]) + (p - 2) * log_y, p) - log_y
         return out
@@ -111,7 +118,7 @@ def _at_each(log_xi: Array, p: float) -> Array:
         return _log_unit_density(np.exp(distinct), p)[where]
     from scipy.interpolate import CubicSpline
 
-    grid = np.linspace(distinct[0], distinct[-1] + 1e-6, _MOST_EVALUATIONS)
+    grid = np.linspace(distinct[0], distinct[-1] + _LEAST_GRID_WIDTH, _MOST_EVALUATIONS)
     return CubicSpline(grid, _log_unit_density(np.exp(grid), p))(log_xi)
 
 
@@ -129,7 +136,9 @@ def _log_unit_density(xi: Array, p: float) -> Array:
 
 def _compound_poisson(xi: Array, p: float) -> Array:
     """A Poisson number of gamma claims, summed over the numbers near the most likely one."""
-    rate, shape, scale = 1 / (xi * (2 - p)), (2 - p) / (p - 1), xi * (p - 1)
+    rate = 1 / (xi * (2 - p))
+    shape = (2 - p) / (p - 1)
+    scale = xi * (p - 1)
     stride = np.maximum(1, np.floor(np.sqrt(rate * (p - 1)) / 3))  # a bell this wide is summed exactly by a stride
     claims = np.maximum(1, np.round(rate) - stride * _TERMS // 2) + stride * np.arange(_TERMS)
     poisson = claims * np.log(rate) - rate - special.gammaln(claims + 1)
@@ -142,7 +151,8 @@ def _positive_stable(xi: Array, p: float) -> Array:
 
     f(1; 1, xi) = (p - 2) / pi * integral over (0, pi) of h exp(h(0) - h), where h(u) = h(0) A(u) / A(0).
     """
-    a, start = (p - 2) / (p - 1), 1 / (xi * (p - 1) * (p - 2))
+    a = (p - 2) / (p - 1)
+    start = 1 / (xi * (p - 1) * (p - 2))  # h(0)
 
     def log_growth(u: Array) -> Array:
         """log(A(u) / A(0)), with A(u) = sin((1 - a) u) sin(a u)^(p - 2) / sin(u)^(p - 1)."""
@@ -150,14 +160,16 @@ def _positive_stable(xi: Array, p: float) -> Array:
         return log_sinc[0] + (p - 2) * log_sinc[1] - (p - 1) * log_sinc[2]
 
     # Integrate between the angles at which h - h(0) reaches set values, since the mass may sit in a narrow spike.
-    levels = np.log1p(np.geomspace(1e-12, 60, 24) / start)
-    low, high = np.zeros(levels.shape), np.full(levels.shape, np.pi)
-    for _ in range(45):
+    levels = np.log1p(_PANEL_EDGES / start)
+    low = np.zeros(levels.shape)
+    high = np.full(levels.shape, np.pi)
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         below = log_growth(middle) < levels
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     edges = np.pad(low, ((0, 0), (1, 0)))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
+    nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     half = np.diff(edges)[..., None] / 2
     growth = log_growth(edges[:, :-1, None] + half * (nodes + 1))
     integral = (half * weights * np.exp(growth - start[..., None] * np.expm1(growth))).sum(axis=(1, 2))

@@ -40,7 +40,7 @@ class Observed:
         scorer, family = scoring.ChunkScorer(record.model, frame.sparse_names), record.family
 
         response = record.model.response
-        is_rate = not isinstance(response, Multinomial) and response.link.name == "log"
+        is_rate = not isinstance(response, Multinomial) and response.link.traits.is_logarithm
 
         def rows_of(chunk: Chunk) -> tuple[Array, dict[str, Any]]:
             scores = scorer(chunk)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.tracing import trace
+from linkfit.engine.cpu.program import program_of
 from linkfit.engine.cpu.written import WrittenBlock, write_out
 from linkfit.engine.shard import Block, RowLoss, Shard
 
@@ -26,14 +26,14 @@ class CpuBackend:
             shard.scratch["matrix"] = write_out(shard)
         return iter([WrittenBlock(shard.scratch["matrix"], shard.layout, stored)])
 
-    def fused_pass(
+    def single_pass(
         self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
     ) -> tuple[Array, Array] | None:
-        if not _is_large(shard) or shard.layout.computed or (formula := trace(loss)) is None:
+        if not _is_large(shard) or shard.layout.computed or (program := program_of(loss)) is None:
             return None
-        from linkfit.engine.cpu import fused
+        from linkfit.engine.cpu.single_pass import loss_and_gradient
 
-        return fused.loss_and_gradient(shard, formula, raw, stored, wants_gradient)
+        return loss_and_gradient(shard, program, raw, stored, wants_gradient)
 
     def to_device(self, array: Array) -> Array:
         return array
@@ -69,7 +69,8 @@ def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Arra
 
         varying = int(keys.min() ^ keys.max()).bit_length()
         keys, moved = radix_sort(keys, np.zeros(0) if weights is None else weights, max(varying - 33, 0))
-        weights, kind = None if weights is None else moved, "stable"  # it merges the long runs that are in order
+        weights = None if weights is None else moved
+        kind = "stable"  # it merges the long runs that are in order
     if weights is None:
         keys.sort(kind=kind)
         return keys, None

@@ -53,7 +53,7 @@ class CudaBackend:
         for first in range(0, len(shard), size):
             yield _CudaBlock(shard, slice(first, min(first + size, len(shard))), chosen)
 
-    def fused_pass(self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool) -> None:
+    def single_pass(self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool) -> None:
         """Blocks here are so large that the Python between them does not count."""
 
     def to_device(self, array: Array) -> Array:

@@ -9,12 +9,12 @@ import pytest
 from linkfit.engine import passes
 from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
 from linkfit.engine.cpu.kernels import elementary
-from linkfit.engine.cpu.tracing import trace
+from linkfit.engine.cpu.program import program_of
 from linkfit.engine.shard import Layout, Shard
 from linkfit.families.classes import Multinomial
 from tests.support.tables import FAMILIES, fit, mixed
 
-TRACED = [
+IN_THE_KERNEL = [
     "gaussian",
     "gaussian-log",
     "binomial",
@@ -24,15 +24,18 @@ TRACED = [
     "negativebinomial",
     "gamma-log",
     "tweedie",
+    "cloglog",
+    "gamma",
+    "tweedie-root",
 ]
 
 
-class Unfused(CpuBackend):
-    def fused_pass(self, *arguments):
+class BlockByBlock(CpuBackend):
+    def single_pass(self, *arguments):
         return None
 
 
-@pytest.mark.parametrize("name", TRACED)
+@pytest.mark.parametrize("name", IN_THE_KERNEL)
 def test_each_family_gets_numpys_loss_and_gradient(name):
     column, params = FAMILIES[name]
     rows, random = mixed(10_001), np.random.default_rng(0)
@@ -46,10 +49,10 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
     for shard, count, stored in ((plain, 1, np.arange(7)), (full, 3, np.array([0, 2, 5])), (full, 9, np.arange(7))):
         raw = random.normal(0, 0.005, (count, 1, 6 + len(stored)))
         raw[..., 5], raw[..., 7] = record.null_intercepts[0], 0.0
-        fused = CPU.fused_pass(shard, record.family, raw, stored, True)
-        expected = passes.loss_and_gradient(replace(shard, backend=Unfused()), record.family, raw, stored)
-        np.testing.assert_allclose(fused[0], expected[0], rtol=1e-12)
-        np.testing.assert_allclose(fused[1], expected[1], rtol=1e-11, atol=1e-9)
+        found = CPU.single_pass(shard, record.family, raw, stored, True)
+        expected = passes.loss_and_gradient(replace(shard, backend=BlockByBlock()), record.family, raw, stored)
+        np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+        np.testing.assert_allclose(found[1], expected[1], rtol=1e-11, atol=1e-9)
 
 
 @pytest.mark.parametrize(("classes", "fits", "spread"), [(3, 1, 0.3), (7, 3, 0.3), (64, 1, 0.3), (4, 2, 400.0)])
@@ -64,17 +67,17 @@ def test_classes_get_numpys_loss_and_gradient(classes, fits, spread):
         codes=random.integers(5, size=(1, rows), dtype=np.uint32),
     )
     raw, family = random.normal(0, spread, (fits, classes, 13)), Multinomial(classes)
-    fused = CPU.fused_pass(shard, family, raw, stored, True)
-    expected = passes.loss_and_gradient(replace(shard, backend=Unfused()), family, raw, stored)
-    np.testing.assert_allclose(fused[0], expected[0], rtol=1e-12)
-    np.testing.assert_allclose(fused[1], expected[1], rtol=1e-11, atol=1e-9)
+    found = CPU.single_pass(shard, family, raw, stored, True)
+    expected = passes.loss_and_gradient(replace(shard, backend=BlockByBlock()), family, raw, stored)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-11, atol=1e-9)
 
 
 @pytest.mark.parametrize(
     "formula",
     [
         np.sin,
-        lambda eta: np.where(eta, 1, 0),
+        lambda eta: np.select([eta], [1], 0),
         lambda eta: eta.clip(0),
         lambda eta: 2**eta,
         lambda eta: eta if eta == 0 else -eta,
@@ -91,8 +94,8 @@ def test_unknown_formulas_are_left_to_numpy(formula):
         def loss_and_score(self, y, eta):
             return self.function(eta[:, 0]) - y, eta
 
-    assert trace(Loss(np.exp)) is not None
-    assert trace(Loss(formula)) is None
+    assert program_of(Loss(np.exp)) is not None
+    assert program_of(Loss(formula)) is None
 
 
 @pytest.mark.parametrize("name", ["exp", "log", "log1p"])

@@ -1,0 +1,110 @@
+"""Translates the graph of a row's loss into steps on registers, so that a kernel can run it without Python.
+
+The formulas stay in `families/`, written once. One that cannot be recorded or translated is left to NumPy.
+"""
+
+from enum import IntEnum, auto
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.engine.shard import RowLoss
+from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.expressions.graph import Graph, Node
+from linkfit_scorer.expressions.operations import Operation
+from linkfit_scorer.expressions.recording import Recorder
+from linkfit_scorer.expressions.targets import Target, rewritten_for
+
+Y = 0  # the register of the response
+ETA = 1  # the register of the first linear predictor, which the others follow
+_MOST_PREDICTORS = 64  # with more, the registers leave the cache
+_OPERANDS = 3  # of a step; one that needs fewer ignores the rest
+
+
+class Opcode(IntEnum):
+    """What the kernel can do, named as the graph's operations are. A condition is held as 1 or 0."""
+
+    ADD = auto()
+    SUBTRACT = auto()
+    MULTIPLY = auto()
+    DIVIDE = auto()
+    MINIMUM = auto()
+    MAXIMUM = auto()
+    EXP = auto()
+    LOG = auto()
+    LOG1P = auto()
+    SQRT = auto()
+    ABS = auto()
+    EQUAL = auto()
+    LESS = auto()
+    LESS_EQUAL = auto()
+    WHERE = auto()
+
+
+_OPCODES = {Operation[opcode.name]: opcode for opcode in Opcode} | {
+    Operation.AND: Opcode.MINIMUM,
+    Operation.OR: Opcode.MAXIMUM,
+}
+_TARGET = Target("the CPU kernel", (*_OPCODES, Operation.INDICATOR))
+
+
+class RegisterProgram(NamedTuple):
+    """A register holds one value per row, and is written by one step at most."""
+
+    constants: Array  # what each register holds at the start
+    steps_of_y: Array  # rows of (opcode, target, operands...) that do not involve eta, and so serve every fit of a pass
+    steps_of_eta: Array
+    loss: int  # its register
+    scores: Array  # the register of each linear predictor's score
+
+
+@lru_cache(maxsize=64)
+def program_of(loss: RowLoss) -> RegisterProgram | None:
+    """Return the program of `loss.loss_and_score`, or None if NumPy has to run it."""
+    if loss.predictors > _MOST_PREDICTORS:
+        return None
+    recorder = Recorder()
+    y: Any = recorder.input(Y)
+    eta: Any = recorder.input(*range(ETA, ETA + loss.predictors))
+    try:
+        return translate(recorder.graph(loss.loss_and_score(y, eta)), loss.predictors)
+    except (TypeError, AttributeError, UnsupportedError):
+        return None
+
+
+def translate(graph: Graph, predictors: int) -> RegisterProgram:
+    """The keys of the graph's inputs are their registers. Its outputs are the loss, and then the scores."""
+    constants = [0.0] * (ETA + predictors)
+    involves_eta = set(range(ETA, ETA + predictors))
+    steps_of_y: list[list[int]] = []
+    steps_of_eta: list[list[int]] = []
+
+    def new_register(value: float) -> int:
+        constants.append(value)
+        return len(constants) - 1
+
+    def apply(node: Node, operands: list[int]) -> int:
+        if node.operation is Operation.CONSTANT:
+            return new_register(node.attribute)
+        if node.operation is Operation.INDICATOR:
+            return operands[0]
+        target = new_register(0.0)
+        step = [_OPCODES[node.operation], target, *operands, *[Y] * (_OPERANDS - len(operands))]
+        if involves_eta.isdisjoint(operands):
+            steps_of_y.append(step)
+        else:
+            steps_of_eta.append(step)
+            involves_eta.add(target)
+        return target
+
+    inputs = {register: register for register in range(ETA + predictors)}
+    loss, *scores = rewritten_for(_TARGET, graph).translate(inputs, apply)
+    return RegisterProgram(
+        np.array(constants), _as_table(steps_of_y), _as_table(steps_of_eta), loss, np.array(scores, np.uint64)
+    )
+
+
+def _as_table(steps: list[list[int]]) -> Array:
+    return np.array(steps, np.uint64).reshape(-1, 2 + _OPERANDS)

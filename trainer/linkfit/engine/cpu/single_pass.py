@@ -1,0 +1,240 @@
+"""The loss and its gradient in a single pass of one kernel. Threads then never wait for each other in Python.
+
+Numba's cache notices changes to this file alone. After a change to `Opcode`, or to a kernel that is called from here,
+touch it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.engine.cpu.compiled import stored_addresses
+from linkfit.engine.cpu.kernels import elementary
+from linkfit.engine.cpu.kernels.dense import center, dense_times, dense_transposed
+from linkfit.engine.cpu.kernels.jit import kernel
+from linkfit.engine.cpu.kernels.sparse import sparse_times, sparse_transposed
+from linkfit.engine.cpu.program import ETA, Opcode, RegisterProgram, Y
+from linkfit.engine.shard import Shard
+
+_LANE = 128  # rows that go through a program together, so that its registers stay in the first cache
+_FEWEST_PACKED = 4  # vectors from which a matrix product repays packing the columns
+_TILE_VALUES = 100_000  # of the rows that are worked on together, so that they stay in the second cache
+_FEWEST_TILE_ROWS = 128
+_MOST_TILE_ROWS = 4096
+
+
+class _Observations(NamedTuple):
+    y: Array
+    weights: Array  # empty if there are none
+    offset: Array  # likewise
+
+
+class _DenseColumns(NamedTuple):
+    """Those with a coefficient come first. The rest, as under an L1 penalty, are needed only for the gradient."""
+
+    addresses: Array
+    centers: Array
+    inverse_scales: Array
+    places: Array  # in a vector of coefficients
+    used: int  # how many have a coefficient
+    tile_rows: int  # that are read at a time
+
+
+class _Sums(NamedTuple):
+    losses: Array  # one for each fit
+    scores: Array  # one for each vector of coefficients
+    gradients: Array  # (vectors, columns)
+    wants_gradient: bool
+
+
+def loss_and_gradient(
+    shard: Shard, program: RegisterProgram, raw: Array, stored: Array, wants_gradient: bool
+) -> tuple[Array, Array]:
+    vectors = np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
+    observations = _Observations(_read_only(shard.y), _read_only(shard.weights), _read_only(shard.offset))
+    sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
+    sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), wants_gradient)
+    _add_rows(observations, _dense_columns(shard, stored, vectors), sparse, program, vectors, sums)
+    return sums.losses, sums.gradients.reshape(raw.shape)
+
+
+def _dense_columns(shard: Shard, stored: Array, vectors: Array) -> _DenseColumns:
+    layout = shard.layout
+    is_used = np.asarray(vectors[:, layout.sparse_width + 1 :].any(axis=0))
+    order = np.argsort(~is_used, kind="stable")
+    columns = stored[order]
+    rows = min(max(_TILE_VALUES // (len(stored) + len(vectors)), _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
+    return _DenseColumns(
+        addresses=stored_addresses(shard)[columns],
+        centers=layout.centers[columns],
+        inverse_scales=1 / layout.scales[columns],
+        places=order + layout.sparse_width + 1,
+        used=int(is_used.sum()),
+        tile_rows=rows // 16 * 16 - 8,  # With an odd multiple of 8, packed rows fall in different cache sets.
+    )
+
+
+def _read_only(column: Array | None) -> Array:
+    """Numba would compile once more for each mix of columns that can and cannot be written."""
+    view = np.ascontiguousarray(np.zeros(0) if column is None else column).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _add_rows(
+    observations: _Observations,
+    dense: _DenseColumns,
+    sparse: tuple[Array, Array, Array, Array, Array, Array],
+    program: RegisterProgram,
+    vectors: Array,
+    sums: _Sums,
+) -> None:
+    """For each tile of rows, compute eta = Z b, turn it into the weighted scores r, and add Z' r to the gradient."""
+    starts, centers, inverse_scales, places, used, tile_rows = dense
+    count = len(vectors)
+    intercept_place = vectors.shape[1] - 1 - len(starts)
+    slopes = np.empty((count, used))
+    for v in range(count):
+        for j in range(used):
+            slopes[v, j] = vectors[v, places[j]] * inverse_scales[j]
+    registers = np.empty((len(program.constants), _LANE))
+    for k in range(len(registers)):
+        registers[k] = program.constants[k]
+    dense_sums = np.zeros((count, len(starts)))
+    addresses = starts.copy()
+    still_to_subtract = centers.copy()
+    packing_space = np.empty(used * tile_rows if count >= _FEWEST_PACKED else 0)
+    for first in range(0, len(observations.y), tile_rows):
+        height = min(tile_rows, len(observations.y) - first)
+        eta = np.zeros((count, height))
+        packed = packing_space[: used * height].reshape(-1, height)
+        for j in range(len(starts)):
+            addresses[j] = starts[j] + 8 * first
+        if len(packed):
+            center(addresses[:used], centers, packed)
+            np.dot(slopes, packed, eta)
+            for j in range(used):  # The gradient then reads the copy, which is in cache.
+                addresses[j] = np.int64(packing_space.ctypes.data) + 8 * j * height
+                still_to_subtract[j] = 0.0
+        else:
+            dense_times(addresses[:used], centers, slopes, eta)
+        sparse_times(*sparse, first, vectors, eta)
+        _to_scores(observations, (first, eta), program, registers, vectors[:, intercept_place], sums)
+        if sums.wants_gradient:
+            sparse_transposed(*sparse, first, eta, sums.gradients)
+            dense_transposed(addresses, still_to_subtract, eta, dense_sums)
+    for v in range(count):
+        sums.gradients[v, intercept_place] = sums.scores[v]
+        for j in range(len(starts)):
+            sums.gradients[v, places[j]] = dense_sums[v, j] * inverse_scales[j]
+
+
+@kernel
+def _to_scores(
+    observations: _Observations,
+    tile: tuple[int, Array],
+    program: RegisterProgram,
+    registers: Array,
+    intercepts: Array,
+    sums: _Sums,
+) -> None:
+    """Replace a tile's eta, which lacks intercept and offset, by the weighted scores. Add up those, and the losses."""
+    y, weights, offset = observations
+    first_row, eta = tile
+    loss_sums, score_sums, _, _ = sums
+    _, steps_of_y, steps_of_eta, _, score_registers = program
+    loss_register = np.uint64(program.loss)
+    predictors = len(score_registers)
+    lane_weights = np.ones(_LANE)
+    lane_offset = np.zeros(_LANE)
+    for top in range(0, eta.shape[1], _LANE):
+        # Unsigned indices spare the test for a negative one, which would prevent SIMD.
+        height = np.uint64(min(_LANE, eta.shape[1] - top))
+        in_tile = np.uint64(top)
+        in_shard = np.uint64(first_row + top)
+        for i in range(height):
+            registers[Y, i] = y[in_shard + i]
+        for i in range(height if len(weights) else np.uint64(0)):
+            lane_weights[i] = weights[in_shard + i]
+        for i in range(height if len(offset) else np.uint64(0)):
+            lane_offset[i] = offset[in_shard + i]
+        _run(steps_of_y, registers)
+        for fit in range(len(loss_sums)):
+            for k in range(predictors):
+                v = fit * predictors + k
+                intercept = intercepts[v]
+                for i in range(height):
+                    registers[ETA + k, i] = eta[v, in_tile + i] + intercept + lane_offset[i]
+            _run(steps_of_eta, registers)
+            for k in range(predictors):
+                v = fit * predictors + k
+                score_register = score_registers[k]
+                score_sum = 0.0
+                for i in range(height):
+                    eta[v, in_tile + i] = score = lane_weights[i] * registers[score_register, i]
+                    score_sum += score
+                score_sums[v] += score_sum
+            loss_sum = 0.0
+            for i in range(height):
+                loss_sum += lane_weights[i] * registers[loss_register, i]
+            loss_sums[fit] += loss_sum
+
+
+@kernel
+def _run(steps: Array, r: Array) -> None:
+    """Run the steps on the registers r."""
+    for step in range(len(steps)):
+        opcode = steps[step, 0]
+        to = steps[step, 1]
+        a = steps[step, 2]
+        b = steps[step, 3]
+        if opcode == Opcode.ADD.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] + r[b, i]
+        elif opcode == Opcode.SUBTRACT.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] - r[b, i]
+        elif opcode == Opcode.MULTIPLY.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] * r[b, i]
+        elif opcode == Opcode.DIVIDE.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] / r[b, i]
+        elif opcode == Opcode.MINIMUM.value:
+            for i in range(_LANE):
+                r[to, i] = np.minimum(r[a, i], r[b, i])
+        elif opcode == Opcode.MAXIMUM.value:
+            for i in range(_LANE):
+                r[to, i] = np.maximum(r[a, i], r[b, i])
+        elif opcode == Opcode.EXP.value:
+            for i in range(_LANE):
+                r[to, i] = elementary.exp(r[a, i])
+        elif opcode == Opcode.LOG.value:
+            for i in range(_LANE):
+                r[to, i] = elementary.log(r[a, i])
+        elif opcode == Opcode.LOG1P.value:
+            for i in range(_LANE):
+                r[to, i] = elementary.log1p(r[a, i])
+        elif opcode == Opcode.SQRT.value:
+            for i in range(_LANE):
+                r[to, i] = np.sqrt(r[a, i])
+        elif opcode == Opcode.ABS.value:
+            for i in range(_LANE):
+                r[to, i] = abs(r[a, i])
+        elif opcode == Opcode.EQUAL.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] == r[b, i]
+        elif opcode == Opcode.LESS.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] < r[b, i]
+        elif opcode == Opcode.LESS_EQUAL.value:
+            for i in range(_LANE):
+                r[to, i] = r[a, i] <= r[b, i]
+        else:  # WHERE
+            c = steps[step, 4]
+            for i in range(_LANE):
+                chosen = r[b, i]
+                otherwise = r[c, i]
+                r[to, i] = chosen if r[a, i] else otherwise

@@ -1,0 +1,65 @@
+"""The links whose inverse is a cumulative distribution function. Each gives 1 - mu without cancellation."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from linkfit.arrays import Array
+from linkfit.families.links.base import Format1Link, Mean
+from linkfit_scorer.model.inverse_links import LARGEST_PROBIT, Gumbel, Logistic
+
+
+class Logit(Format1Link):
+    """eta = log(mu / (1 - mu))"""
+
+    name = "logit"
+    bounds = (0.0, 1.0)
+    _inverse = Logistic()
+
+    def __call__(self, mu: Any) -> Any:
+        return np.log(mu / (1 - mu))
+
+    def mean(self, eta: Array) -> Mean:
+        complement, mu = self._inverse.mirrored_tails(eta)
+        return Mean(mu, mu * complement, complement)
+
+    def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
+        return mean.complement - mean.mu
+
+
+class Probit(Format1Link):
+    """eta = Phi^-1(mu). Fitting calls SciPy's Phi, for which scorers and exports have to use a long polynomial."""
+
+    name = "probit"
+    bounds = (0.0, 1.0)
+
+    def __call__(self, mu: Any) -> Any:
+        return special.ndtri(mu)
+
+    def mean(self, eta: Array) -> Mean:
+        z = np.clip(eta, -LARGEST_PROBIT, LARGEST_PROBIT)
+        density = np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+        return Mean(special.ndtr(z), density, special.ndtr(-z))
+
+    def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
+        return -eta
+
+
+class CLogLog(Format1Link):
+    """eta = log(-log(1 - mu))"""
+
+    name = "cloglog"
+    bounds = (0.0, 1.0)
+    _inverse = Gumbel()
+
+    def __call__(self, mu: Any) -> Any:
+        return np.log(-np.log1p(-mu))
+
+    def mean(self, eta: Array) -> Mean:
+        hazard = self._inverse.hazard(eta)
+        mu, survival = self._inverse.tails_of_hazard(hazard)
+        return Mean(mu, hazard * survival, survival)
+
+    def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
+        return 1 - mean.slope / mean.complement
