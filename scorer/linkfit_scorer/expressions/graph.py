@@ -43,6 +43,8 @@ def pruned(nodes: Sequence[Node], outputs: Sequence[int]) -> Graph:
     for position in reversed(range(len(nodes))):
         if position in needed:
             needed.update(nodes[position].operands)
+    if len(needed) == len(nodes):
+        return Graph(tuple(nodes), tuple(outputs))
     new_positions = {old: new for new, old in enumerate(sorted(needed))}
     kept = (
         Node(operation, tuple(new_positions[operand] for operand in operands), attribute)

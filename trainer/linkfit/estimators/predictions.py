@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,17 @@ _UNSEEN = ("warn", "ignore", "error")
 _RESIDUALS = ("deviance", "pearson", "response", "working")
 
 
+class PredictOptions(NamedTuple):
+    offset: bool = True
+    interval: float | None = None  # the confidence level of the limits, if there are to be any
+    unseen: str = "warn"
+
+
 def stream(
-    record: Record, source: Source, executor: Executor, *, offset: bool = True, interval: float | None = None,
-    unseen: str = "warn", keep: Sequence[str] = (),
-) -> Iterator[dict[str, Cells]]:  # fmt: skip
+    record: Record, source: Source, executor: Executor, options: PredictOptions, keep: Sequence[str] = ()
+) -> Iterator[dict[str, Cells]]:
     """The predictions chunk by chunk, after the `keep` columns as the source has them."""
+    offset, interval, unseen = options
     if unseen not in _UNSEEN:
         raise ParameterError(f"unseen cannot be {quote(unseen)}. Choose from {listing(_UNSEEN)}.")
     wanted = scoring.inputs_of(record, offset)
@@ -109,10 +115,8 @@ def _limits(
 
 def predict(record: Record, frame: Any, offset: bool, interval: float | None, unseen: str, options: ReadOptions) -> Any:
     source = source_for(record, frame, options)
-    parts = stream(
-        record, source, source.executor(len(record.model.columns)), offset=offset, interval=interval, unseen=unseen
-    )
-    return _frame(parts, frame)
+    executor = source.executor(len(record.model.columns))
+    return _frame(stream(record, source, executor, PredictOptions(offset, interval, unseen)), frame)
 
 
 def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions) -> Any:

@@ -20,7 +20,8 @@ from linkfit.engine.shard import Block, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
-_ROWS = (256, 32_768)
+_FEWEST_ROWS = 256
+_MOST_ROWS = 32_768
 _FEWEST_FOR_BLAS = 12  # vectors; for fewer, packing the columns costs more than the matrix product saves
 
 
@@ -46,11 +47,13 @@ def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> I
     layout = shard.layout
     computed = layout.dense_width - 1 - len(layout.centers)
     start = stored_addresses(shard)[stored]
-    centers, inverse_scales = layout.centers[stored], 1 / layout.scales[stored]
+    centers = layout.centers[stored]
+    inverse_scales = 1 / layout.scales[stored]
     if computed:
-        centers, inverse_scales = np.pad(centers, (0, computed)), np.append(inverse_scales, np.ones(computed))
+        centers = np.pad(centers, (0, computed))
+        inverse_scales = np.append(inverse_scales, np.ones(computed))
     held = len(centers) if rereads or vectors >= _FEWEST_FOR_BLAS else computed
-    most = min(max(_CACHE_VALUES // (held + _TEMPORARIES * vectors), _ROWS[0]), _ROWS[1])
+    most = min(max(_CACHE_VALUES // (held + _TEMPORARIES * vectors), _FEWEST_ROWS), _MOST_ROWS)
     # Equal blocks, whose length is an odd multiple of 8: rows of a packed matrix then fall in different cache sets.
     size = -(-len(shard) // max(1, -(-len(shard) // most))) // 16 * 16 + 24
     for first in range(0, len(shard), size):
@@ -60,10 +63,13 @@ def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> I
 
 class _CompiledBlock:
     def __init__(self, shard: Shard, rows: slice, stored: Array, centers: Array, inverse_scales: Array) -> None:
-        self.rows, self._count, self._shard = rows, rows.stop - rows.start, shard
+        self.rows = rows
+        self._count = rows.stop - rows.start
+        self._shard = shard
         self._computed = [column for matrix in shard.computed(rows) for column in np.ascontiguousarray(matrix)]
         self._addresses = np.append(stored, addresses(self._computed)) if self._computed else stored
-        self._centers, self._inverse_scales = centers, inverse_scales
+        self._centers = centers
+        self._inverse_scales = inverse_scales
         self._split = shard.layout.sparse_width
         self._sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse, rows.start)
         self._factors = shard.codes[: len(shard.codes) - len(shard.layout.bands)]
@@ -84,7 +90,8 @@ class _CompiledBlock:
         return eta
 
     def add_transposed(self, values: Array, total: Array) -> None:
-        values, dense = np.ascontiguousarray(values), total[:, self._split :]
+        values = np.ascontiguousarray(values)
+        dense = total[:, self._split :]
         sums = np.zeros((len(values), len(self._centers)))
         dense_transposed(self._addresses, self._centers, values, sums)
         dense[:, 0] += values.sum(axis=1)
@@ -123,7 +130,8 @@ class _CompiledBlock:
     def _entries(self) -> tuple[Array, Array, Array]:
         if self._kept_entries is not None:
             return self._kept_entries
-        count, starts = self._count * int(self._shard.layout.bands[:, 1].sum()), self._shard.sparse.starts
+        starts = self._shard.sparse.starts
+        count = self._count * int(self._shard.layout.bands[:, 1].sum())
         count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
         entries = np.zeros(self._count + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
         if count:
@@ -135,7 +143,8 @@ class _CompiledBlock:
         from scipy import sparse
 
         starts, columns, values = self._entries
-        shape, codes = (self._count, self._split), self._factors[:, self.rows].T
+        shape = (self._count, self._split)
+        codes = self._factors[:, self.rows].T
         ones = sparse.csr_array(
             (np.ones(codes.size), codes.ravel(), np.arange(self._count + 1) * codes.shape[1]), shape
         )
