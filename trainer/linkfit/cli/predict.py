@@ -50,7 +50,9 @@ def predict(
     record = store.record(model)
     source = source_for(record, data, ReadOptions.of(values_of(given, ReadOptions)))
     executor = source.executor(len(source.names), memory_limit=_MEMORY)
-    parts = predictions.stream(record, source, executor, predictions.PredictOptions(offset, interval, unseen), names(keep))
+    parts = predictions.stream(
+        record, source, executor, predictions.PredictOptions(offset, interval, unseen), names(keep)
+    )
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
         (_write_parquet if output and output.lower().endswith(".parquet") else _write_csv)(parts, file)
         file.flush()

@@ -161,7 +161,9 @@ class TrainerService:
             "unseen": "error" if request.reject_unseen else "warn",
         }
         source = source_for(record, self.frames.as_written(request.frame))
-        parts = predictions.stream(record, source, StreamedExecutor(), predictions.PredictOptions(**options), request.keep_columns)
+        parts = predictions.stream(
+            record, source, StreamedExecutor(), predictions.PredictOptions(**options), request.keep_columns
+        )
         for data in _as_stream(map(plain_table, parts)):
             yield from pieces(data)
 

@@ -8,6 +8,9 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.cpu.kernels.dense import address, dense_times, dense_transposed, moments, pack
 from linkfit.engine.cpu.kernels.sparse import (
+    RowEntries,
+    SparseColumns,
+    WeightedRows,
     band_gram,
     entry_gram,
     factor_gram,
@@ -35,6 +38,10 @@ def stored_addresses(shard: Shard) -> Array:
     if "addresses" not in shard.scratch:
         shard.scratch["addresses"] = addresses(shard.stored)
     return shard.scratch["addresses"]
+
+
+def sparse_columns(shard: Shard) -> SparseColumns:
+    return SparseColumns(shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
 
 
 def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
@@ -71,11 +78,11 @@ class _CompiledBlock:
         self._centers = centers
         self._inverse_scales = inverse_scales
         self._split = shard.layout.sparse_width
-        self._sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse, rows.start)
+        self._sparse = sparse_columns(shard)
         self._factors = shard.codes[: len(shard.codes) - len(shard.layout.bands)]
         # Kept by hand: until Python 3.12, cached_property holds one lock for all instances and threads.
         self._kept_packed: Array | None = None
-        self._kept_entries: tuple[Array, Array, Array] | None = None
+        self._kept_entries: RowEntries | None = None
 
     def times(self, coefficients: Array) -> Array:
         dense = coefficients[:, self._split :]
@@ -86,7 +93,7 @@ class _CompiledBlock:
             eta[:] = dense[:, :1]
             dense_times(self._addresses, self._centers, dense[:, 1:] * self._inverse_scales, eta)
         if self._split:
-            sparse_times(*self._sparse, coefficients, eta)
+            sparse_times(self._sparse, self.rows.start, coefficients, eta)
         return eta
 
     def add_transposed(self, values: Array, total: Array) -> None:
@@ -97,23 +104,23 @@ class _CompiledBlock:
         dense[:, 0] += values.sum(axis=1)
         dense[:, 1:] += sums * self._inverse_scales
         if self._split:
-            sparse_transposed(*self._sparse, values, total)
+            sparse_transposed(self._sparse, self.rows.start, values, total)
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
         roots = np.sqrt(weights)
         packed = self._pack(roots, np.float32 if single and not self._split else np.float64)
         total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
+        weighted = WeightedRows(weights, roots, packed)
         if len(self._factors):
-            factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
+            factor_gram(self._factors, self.rows.start, weighted, total.pivot, total.cross)
         if len(self._shard.positions) and not len(self._shard.sparse.starts):
-            band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
+            band_gram(self._sparse, self.rows.start, weighted, len(total.pivot), total.cross)
         elif len(self._shard.sparse.starts):
-            rows = self._factors, self.rows.start, *self._entries
-            entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
+            entry_gram(self._entries, weighted, len(total.pivot), total.cross)
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         values = np.ascontiguousarray(values)
-        grouped(self._factors, self.rows.start, *self._entries, values, groups, self._packed, total)
+        grouped(self._entries, values, groups, self._packed, total)
 
     @property
     def _packed(self) -> Array:
@@ -127,22 +134,23 @@ class _CompiledBlock:
         return out
 
     @property
-    def _entries(self) -> tuple[Array, Array, Array]:
+    def _entries(self) -> RowEntries:
         if self._kept_entries is not None:
             return self._kept_entries
         starts = self._shard.sparse.starts
         count = self._count * int(self._shard.layout.bands[:, 1].sum())
         count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
-        entries = np.zeros(self._count + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
+        row_starts = np.zeros(self._count + 1, np.int64)
+        entries = RowEntries(self._factors, self.rows.start, row_starts, np.empty(count, np.uint32), np.empty(count))
         if count:
-            row_entries(*self._sparse, *entries)
+            row_entries(self._sparse, entries)
         self._kept_entries = entries
         return entries
 
     def matrix(self) -> Any:
         from scipy import sparse
 
-        starts, columns, values = self._entries
+        _, _, starts, columns, values = self._entries
         shape = (self._count, self._split)
         codes = self._factors[:, self.rows].T
         ones = sparse.csr_array(

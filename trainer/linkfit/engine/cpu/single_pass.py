@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.compiled import stored_addresses
+from linkfit.engine.cpu.compiled import sparse_columns, stored_addresses
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.kernels.dense import center, dense_times, dense_transposed
 from linkfit.engine.cpu.kernels.jit import kernel
-from linkfit.engine.cpu.kernels.sparse import sparse_times, sparse_transposed
+from linkfit.engine.cpu.kernels.sparse import SparseColumns, sparse_times, sparse_transposed
 from linkfit.engine.cpu.program import ETA, Opcode, RegisterProgram, Y
 from linkfit.engine.shard import Shard
 
@@ -53,9 +53,8 @@ def loss_and_gradient(
 ) -> tuple[Array, Array]:
     vectors = np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
     observations = _Observations(_read_only(shard.y), _read_only(shard.weights), _read_only(shard.offset))
-    sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
     sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), wants_gradient)
-    _add_rows(observations, _dense_columns(shard, stored, vectors), sparse, program, vectors, sums)
+    _add_rows(observations, _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums)
     return sums.losses, sums.gradients.reshape(raw.shape)
 
 
@@ -86,7 +85,7 @@ def _read_only(column: Array | None) -> Array:
 def _add_rows(
     observations: _Observations,
     dense: _DenseColumns,
-    sparse: tuple[Array, Array, Array, Array, Array, Array],
+    sparse: SparseColumns,
     program: RegisterProgram,
     vectors: Array,
     sums: _Sums,
@@ -120,10 +119,10 @@ def _add_rows(
                 still_to_subtract[j] = 0.0
         else:
             dense_times(addresses[:used], centers, slopes, eta)
-        sparse_times(*sparse, first, vectors, eta)
+        sparse_times(sparse, first, vectors, eta)
         _to_scores(observations, (first, eta), program, registers, vectors[:, intercept_place], sums)
         if sums.wants_gradient:
-            sparse_transposed(*sparse, first, eta, sums.gradients)
+            sparse_transposed(sparse, first, eta, sums.gradients)
             dense_transposed(addresses, still_to_subtract, eta, dense_sums)
     for v in range(count):
         sums.gradients[v, intercept_place] = sums.scores[v]

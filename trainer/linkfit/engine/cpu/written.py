@@ -8,8 +8,10 @@ from linkfit.engine.shard import GramSums, Layout, Shard
 
 def write_out(shard: Shard) -> Array:
     """Z, as (columns, rows)."""
-    layout, rows = shard.layout, np.arange(len(shard))
-    sparse, factors = np.zeros((layout.sparse_width, len(shard))), len(shard.codes) - len(layout.bands)
+    layout = shard.layout
+    rows = np.arange(len(shard))
+    sparse = np.zeros((layout.sparse_width, len(shard)))
+    factors = len(shard.codes) - len(layout.bands)
     for codes in shard.codes[:factors]:
         sparse[codes, rows] = 1.0
     for codes, t, (lowest, width) in zip(shard.codes[factors:], shard.positions, layout.bands, strict=True):
@@ -25,7 +27,9 @@ def write_out(shard: Shard) -> Array:
 
 class WrittenBlock:
     def __init__(self, matrix: Array, layout: Layout, stored: Array) -> None:
-        self.rows, self._z, self._split = slice(0, matrix.shape[1]), matrix, layout.sparse_width
+        self.rows = slice(0, matrix.shape[1])
+        self._z = matrix
+        self._split = layout.sparse_width
         if len(stored) < len(layout.centers):
             self._z = np.delete(matrix, self._split + 1 + np.delete(np.arange(len(layout.centers)), stored), axis=0)
 
@@ -36,7 +40,9 @@ class WrittenBlock:
         total += values @ self._z.T
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
-        weighted, split, skip = self._z * weights, self._split, len(total.pivot)
+        weighted = self._z * weights
+        split = self._split
+        skip = len(total.pivot)
         total.dense[:] += weighted[split:] @ self._z[split:].T
         if split:
             total.pivot[:] += weighted[:skip].sum(axis=1)

@@ -36,13 +36,15 @@ def kernels(library: Any) -> dict[str, Any]:
 class CudaBackend:
     def upload(self, shard: Shard) -> Shard:
         """The stored columns become one matrix, centred and scaled, with the intercept first."""
-        cp, layout = cupy(), shard.layout
+        cp = cupy()
+        layout = shard.layout
         dense = cp.ones((1 + len(shard.stored), len(shard)))
         for j, column in enumerate(shard.stored):
             dense[1 + j] = (self.to_device(column) - layout.centers[j]) / layout.scales[j]
         per_row = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes")
         moved = {name: self.to_device(array) for name in per_row if (array := getattr(shard, name)) is not None}
-        inputs, sparse = tuple(map(self.to_device, shard.inputs)), SparseRows(*map(self.to_device, shard.sparse))
+        inputs = tuple(map(self.to_device, shard.inputs))
+        sparse = SparseRows(*map(self.to_device, shard.sparse))
         uploaded = replace(shard, backend=self, stored=dense, inputs=inputs, sparse=sparse, **moved)  # type: ignore[arg-type]
         uploaded.scratch["bands"] = self.to_device(layout.bands)
         return uploaded
@@ -65,12 +67,15 @@ class CudaBackend:
 
 class _CudaBlock:
     def __init__(self, shard: Shard, rows: slice, chosen: Array | None) -> None:
-        self.rows, self._cp, self._count = rows, cupy(), rows.stop - rows.start
+        self.rows = rows
+        self._cp = cupy()
+        self._count = rows.stop - rows.start
         dense = shard.stored[:, rows] if chosen is None else shard.stored[:, rows].take(chosen, axis=0)
         self._dense = self._cp.ascontiguousarray(
             self._cp.concatenate([dense, *shard.computed(rows)]) if shard.inputs else dense
         )
-        self._split, bands = shard.layout.sparse_width, len(shard.layout.bands)
+        self._split = shard.layout.sparse_width
+        bands = len(shard.layout.bands)
         sizes = len(shard.codes) - bands, bands, len(shard.sparse.starts), len(shard), rows.start, self._count
         self._rows = (shard.codes, shard.positions, shard.scratch["bands"], *shard.sparse, *sizes)
 

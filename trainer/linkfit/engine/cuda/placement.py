@@ -59,7 +59,8 @@ class DeviceShards(Shards[Shard]):
 
 
 def _on_device(function: Callable[[Shard], U], shard: Shard) -> U:
-    cp, uploaded = cupy(), shard.scratch.get("device")
+    cp = cupy()
+    uploaded = shard.scratch.get("device")
     if uploaded is None:
         uploaded = CUDA.upload(shard)
         if cp.cuda.runtime.memGetInfo()[0] + cp.get_default_memory_pool().free_bytes() > _RESERVE:

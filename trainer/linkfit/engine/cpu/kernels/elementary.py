@@ -24,7 +24,8 @@ def exp(x: float) -> float:
     x = -746.0 if x < -746.0 else 710.0 if x > 710.0 else x
     rounded = x * (1 / math.log(2)) + _ROUNDER
     whole = rounded - _ROUNDER
-    r, total = x - whole * _LN2_HIGH - whole * _LN2_LOW, 0.0
+    r = x - whole * _LN2_HIGH - whole * _LN2_LOW
+    total = 0.0
     for coefficient in _EXP_SERIES:
         total = total * r + coefficient
     k = np.float64(rounded).view(np.int64) - _ROUNDER_BITS
@@ -38,7 +39,8 @@ def log(x: float) -> float:
     bits = np.float64(x * 2.0**64 if is_tiny else x).view(np.int64)
     k = (bits - _ROOT_HALF_BITS) >> 52
     m = np.int64(bits - (k << 52)).view(np.float64)
-    s, total = (m - 1) / (m + 1), 0.0
+    s = (m - 1) / (m + 1)
+    total = 0.0
     for coefficient in _ATANH_SERIES:
         total = total * (s * s) + coefficient
     whole = np.int64(k + _ROUNDER_BITS).view(np.float64) - (_ROUNDER + 64.0 * is_tiny)

@@ -1,6 +1,6 @@
 """Kernels for factors, bands and sparse input."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,42 @@ _TILE = 64  # rows that are transposed at once
 _ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
 
 
+class SparseColumns(NamedTuple):
+    """The sparse columns of a shard. `engine.shard` describes them."""
+
+    codes: Array
+    positions: Array
+    bands: Array
+    starts: Array
+    columns: Array
+    values: Array
+
+
+class RowEntries(NamedTuple):
+    """A block's sparse columns row by row: the factors as their codes, and the rest as compressed rows."""
+
+    codes: Array  # of the whole shard
+    first: int  # the block's first row in `codes`
+    starts: Array
+    columns: Array
+    values: Array
+
+
+class WeightedRows(NamedTuple):
+    weights: Array
+    roots: Array  # the square roots of the weights
+    packed: Array  # the dense columns times those roots, as (columns, rows)
+
+
 @inlined
 def _polynomial(b: Array, at: Any, width: Any, t: float) -> float:
     if width == 4:  # cubic pieces are common, and far faster unrolled
         return b[at] + t * (b[at + _ONE] + t * (b[at + _TWO] + t * b[at + _THREE]))
-    total, power = b[at], t
+    total = b[at]
+    power = t
     for k in range(_ONE, width):
-        total, power = total + b[at + k] * power, power * t
+        total = total + b[at + k] * power
+        power = power * t
     return total
 
 
@@ -35,16 +64,17 @@ def _add_powers(out: Array, at: Any, width: Any, value: float, t: float) -> None
 
 
 @kernel
-def sparse_times(
-    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
-    first: int, coefficients: Array, eta: Array,
-) -> None:  # fmt: skip
+def sparse_times(sparse: SparseColumns, first: int, coefficients: Array, eta: Array) -> None:
     """eta (vectors, rows) += the sparse columns of the rows from `first` on, times each vector of coefficients."""
-    factors, rows = len(codes) - len(bands), eta.shape[1]
+    codes, positions, bands, starts, columns, values = sparse
+    factors = len(codes) - len(bands)
+    rows = eta.shape[1]
     for vector in range(len(eta)):
-        b, out = coefficients[vector], eta[vector]
+        b = coefficients[vector]
+        out = eta[vector]
         for slot in range(0, factors - 1, 2):
-            code, other = codes[slot, first:], codes[slot + 1, first:]
+            code = codes[slot, first:]
+            other = codes[slot + 1, first:]
             for i in range(rows):
                 out[i] += b[code[i]] + b[other[i]]
         if factors % 2:
@@ -52,8 +82,10 @@ def sparse_times(
             for i in range(rows):
                 out[i] += b[code[i]]
         for band in range(len(bands)):
-            code, t = codes[factors + band, first:], positions[band, first:]
-            lowest, width = bands[band, 0], np.uint64(bands[band, 1])
+            code = codes[factors + band, first:]
+            t = positions[band, first:]
+            lowest = bands[band, 0]
+            width = np.uint64(bands[band, 1])
             for i in range(rows):
                 out[i] += _polynomial(b, code[i], width, t[i]) * (t[i] if lowest else 1.0)
         for i in range(rows if len(starts) else 0):
@@ -62,16 +94,17 @@ def sparse_times(
 
 
 @kernel
-def sparse_transposed(
-    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
-    first: int, residuals: Array, total: Array,
-) -> None:  # fmt: skip
+def sparse_transposed(sparse: SparseColumns, first: int, residuals: Array, total: Array) -> None:
     """total (vectors, columns) += residuals (vectors, rows) times the sparse columns."""
-    factors, rows = len(codes) - len(bands), residuals.shape[1]
+    codes, positions, bands, starts, columns, values = sparse
+    factors = len(codes) - len(bands)
+    rows = residuals.shape[1]
     for vector in range(len(residuals)):
-        r, out = residuals[vector], total[vector]
+        r = residuals[vector]
+        out = total[vector]
         for slot in range(0, factors - 1, 2):  # two at a time, so that one need not wait for its own last store
-            code, other = codes[slot, first:], codes[slot + 1, first:]
+            code = codes[slot, first:]
+            other = codes[slot + 1, first:]
             for i in range(rows):
                 share = r[i]
                 out[code[i]] += share
@@ -81,8 +114,10 @@ def sparse_transposed(
             for i in range(rows):
                 out[code[i]] += r[i]
         for band in range(len(bands)):
-            code, t = codes[factors + band, first:], positions[band, first:]
-            lowest, width = bands[band, 0], np.uint64(bands[band, 1])
+            code = codes[factors + band, first:]
+            t = positions[band, first:]
+            lowest = bands[band, 0]
+            width = np.uint64(bands[band, 1])
             for i in range(rows):
                 _add_powers(out, code[i], width, r[i] * t[i] if lowest else r[i], t[i])
         for i in range(rows if len(starts) else 0):
@@ -91,51 +126,61 @@ def sparse_transposed(
 
 
 @kernel
-def row_entries(
-    codes: Array, positions: Array, bands: Array, starts: Array, columns: Array, values: Array,
-    first: int, out_starts: Array, out_columns: Array, out_values: Array,
-) -> None:  # fmt: skip
-    """The entries of the bands and the sparse input, row by row. Factors, whose entries are all 1, are left out."""
-    factors, count = len(codes) - len(bands), 0
+def row_entries(sparse: SparseColumns, entries: RowEntries) -> None:
+    """Fill in the entries of the bands and the sparse input. Factors, whose entries are all 1, are left out."""
+    codes, positions, bands, starts, columns, values = sparse
+    _, first, out_starts, out_columns, out_values = entries
+    factors = len(codes) - len(bands)
+    count = 0
     for i in range(len(out_starts) - 1):
-        out_starts[i], row = count, first + i
+        out_starts[i] = count
+        row = first + i
         for band in range(len(bands)):
             t = positions[band, row]
             power = t if bands[band, 0] else 1.0
             for k in range(bands[band, 1]):
-                out_columns[count], out_values[count] = codes[factors + band, row] + k, power
-                count, power = count + 1, power * t
+                out_columns[count] = codes[factors + band, row] + k
+                out_values[count] = power
+                count = count + 1
+                power = power * t
         if len(starts):
             for entry in range(starts[row], starts[row + 1]):
-                out_columns[count], out_values[count] = columns[entry], values[entry]
+                out_columns[count] = columns[entry]
+                out_values[count] = values[entry]
                 count += 1
     out_starts[-1] = count
 
 
 @kernel
-def factor_gram(
-    codes: Array, first: int, weights: Array, roots: Array, packed: Array, pivot: Array, cross: Array
-) -> None:
-    """The factors' rows of Z'WZ, against each other and the dense columns. `packed` holds sqrt(W) times those."""
-    rows, dense, skip = len(weights), len(packed), np.uint64(len(pivot))
-    flat, stride = cross.reshape(-1), np.uint64(cross.shape[1])
+def factor_gram(codes: Array, first: int, weighted: WeightedRows, pivot: Array, cross: Array) -> None:
+    """The factors' rows of Z'WZ, against each other and the dense columns."""
+    weights, roots, packed = weighted
+    rows = len(weights)
+    dense = len(packed)
+    skip = np.uint64(len(pivot))
+    flat = cross.reshape(-1)
+    stride = np.uint64(cross.shape[1])
     for a in range(len(codes)):
-        left, others = codes[a, first:], codes[max(a, 1 if skip else 0) :, first:]
+        left = codes[a, first:]
+        others = codes[max(a, 1 if skip else 0) :, first:]
         if a == 0 and skip:
             for i in range(rows):
                 pivot[left[i]] += weights[i]
         for b in range(0, len(others) - 1, 2):  # two at a time, as in `sparse_transposed`
             for i in range(rows):
-                at, weight = left[i] * stride - skip, weights[i]
+                at = left[i] * stride - skip
+                weight = weights[i]
                 flat[at + others[b, i]] += weight
                 flat[at + others[b + 1, i]] += weight
         for i in range(rows if len(others) % 2 else 0):
             flat[left[i] * stride - skip + others[-1, i]] += weights[i]
-    tile, start = np.empty((_TILE, dense)), np.uint64(cross.shape[1] - dense)
+    tile = np.empty((_TILE, dense))
+    start = np.uint64(cross.shape[1] - dense)
     for top in range(0, rows, _TILE):
         height = min(_TILE, rows - top)
         for j in range(dense):
-            column, root = packed[j, top:], roots[top:]
+            column = packed[j, top:]
+            root = roots[top:]
             for i in range(height):
                 tile[i, j] = column[i] * root[i]
         for a in range(len(codes)):
@@ -147,15 +192,20 @@ def factor_gram(
 
 
 @kernel
-def band_gram(
-    codes: Array, positions: Array, bands: Array, first: int,
-    weights: Array, roots: Array, packed: Array, skip: int, cross: Array,
-) -> None:  # fmt: skip
-    """The bands' part of Z'WZ, one pair of index at a time, so that the sums in use stay in cache."""
-    factors, rows, flat = len(codes) - len(bands), len(weights), cross.reshape(-1)
-    stride, shift, lead = np.uint64(cross.shape[1]), np.uint64(skip), np.empty(len(weights))
+def band_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip: int, cross: Array) -> None:
+    """The bands' part of Z'WZ, one pair of bands at a time, so that the sums in use stay in cache."""
+    codes, positions, bands, _, _, _ = sparse
+    weights, roots, packed = weighted
+    factors = len(codes) - len(bands)
+    rows = len(weights)
+    flat = cross.reshape(-1)
+    stride = np.uint64(cross.shape[1])
+    shift = np.uint64(skip)
+    lead = np.empty(len(weights))
     for a in range(len(bands)):
-        code, t, width = codes[factors + a, first:], positions[a, first:], np.uint64(bands[a, 1])
+        code = codes[factors + a, first:]
+        t = positions[a, first:]
+        width = np.uint64(bands[a, 1])
         for i in range(rows):
             lead[i] = weights[i] * t[i] if bands[a, 0] else weights[i]
         for slot in range(factors):
@@ -163,9 +213,12 @@ def band_gram(
             for i in range(rows):
                 _add_powers(flat, level[i] * stride + code[i] - shift, width, lead[i], t[i])
         for b in range(a, len(bands)):
-            other, s, other_width = codes[factors + b, first:], positions[b, first:], np.uint64(bands[b, 1])
+            other = codes[factors + b, first:]
+            s = positions[b, first:]
+            other_width = np.uint64(bands[b, 1])
             for i in range(rows):
-                value, at = lead[i] * s[i] if bands[b, 0] else lead[i], code[i] * stride + other[i] - shift
+                value = lead[i] * s[i] if bands[b, 0] else lead[i]
+                at = code[i] * stride + other[i] - shift
                 for k in range(width):
                     if a == b:  # only the upper triangle of a band's own block
                         _add_powers(flat, at + k * stride + k, width - k, value, s[i])
@@ -183,34 +236,34 @@ def band_gram(
 
 
 @kernel
-def entry_gram(
-    codes: Array, first: int, starts: Array, columns: Array, values: Array,
-    weights: Array, roots: Array, packed: Array, skip: int, cross: Array,
-) -> None:  # fmt: skip
+def entry_gram(entries: RowEntries, weighted: WeightedRows, skip: int, cross: Array) -> None:
     """The part of Z'WZ that involves the entries from `row_entries`."""
-    start, shift = np.uint64(cross.shape[1] - len(packed)), np.uint64(skip)
+    codes, first, starts, columns, values = entries
+    weights, roots, packed = weighted
+    start = np.uint64(cross.shape[1] - len(packed))
+    shift = np.uint64(skip)
     for i in range(len(weights)):
         end = np.uint64(starts[i + 1])
         for a in range(np.uint64(starts[i]), end):
-            column, weighted = columns[a], weights[i] * values[a]
+            column = columns[a]
+            product = weights[i] * values[a]
             for slot in range(len(codes)):
-                cross[codes[slot, first + i], column - shift] += weighted
+                cross[codes[slot, first + i], column - shift] += product
             for b in range(a, end):
-                cross[column, columns[b] - shift] += weighted * values[b]
+                cross[column, columns[b] - shift] += product * values[b]
             for j in range(np.uint64(len(packed))):
                 cross[column, start + j] += roots[i] * values[a] * packed[j, i]
 
 
 @kernel
-def grouped(
-    codes: Array, first: int, starts: Array, columns: Array, values: Array,
-    residuals: Array, groups: Array, packed: Array, total: Array,
-) -> None:  # fmt: skip
+def grouped(entries: RowEntries, residuals: Array, groups: Array, packed: Array, total: Array) -> None:
     """total[group, vector] += residuals[vector] times the row of Z."""
+    codes, first, starts, columns, values = entries
     start = total.shape[2] - len(packed)
     for i in range(len(groups)):
         for vector in range(len(residuals)):
-            r, out = residuals[vector, i], total[groups[i], vector]
+            r = residuals[vector, i]
+            out = total[groups[i], vector]
             for slot in range(len(codes)):
                 out[codes[slot, first + i]] += r
             for entry in range(starts[i], starts[i + 1]):
