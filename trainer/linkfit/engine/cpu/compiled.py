@@ -41,7 +41,9 @@ def stored_addresses(shard: Shard) -> Array:
 
 
 def sparse_columns(shard: Shard) -> SparseColumns:
-    return SparseColumns(shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
+    if "sparse" not in shard.scratch:
+        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
+    return shard.scratch["sparse"]
 
 
 def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:

@@ -52,10 +52,15 @@ def loss_and_gradient(
     shard: Shard, program: RegisterProgram, raw: Array, stored: Array, wants_gradient: bool
 ) -> tuple[Array, Array]:
     vectors = np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
-    observations = _Observations(_read_only(shard.y), _read_only(shard.weights), _read_only(shard.offset))
     sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), wants_gradient)
-    _add_rows(observations, _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums)
+    _add_rows(_observations(shard), _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums)
     return sums.losses, sums.gradients.reshape(raw.shape)
+
+
+def _observations(shard: Shard) -> _Observations:
+    if "observations" not in shard.scratch:
+        shard.scratch["observations"] = _Observations(*map(_read_only, (shard.y, shard.weights, shard.offset)))
+    return shard.scratch["observations"]
 
 
 def _dense_columns(shard: Shard, stored: Array, vectors: Array) -> _DenseColumns:
