@@ -11,7 +11,9 @@ from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.program import program_of
 from linkfit.engine.shard import Layout, Shard
-from linkfit.families.classes import Multinomial
+from linkfit.families.classes import Multinomial, OrdinalHinge
+from linkfit.families.counts import Poisson
+from linkfit.families.links import Identity
 from tests.support.tables import FAMILIES, fit, mixed
 
 IN_THE_KERNEL = [
@@ -55,8 +57,9 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-11, atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", [Multinomial, OrdinalHinge])
 @pytest.mark.parametrize(("classes", "fits", "spread"), [(3, 1, 0.3), (7, 3, 0.3), (64, 1, 0.3), (4, 2, 400.0)])
-def test_classes_get_numpys_loss_and_gradient(classes, fits, spread):
+def test_classes_get_numpys_loss_and_gradient(kind, classes, fits, spread):
     random, rows, stored = np.random.default_rng(0), 10_001, np.arange(7)
     shard = Shard(
         Layout(sparse_width=5, centers=random.normal(size=7), scales=random.uniform(1, 2, 7)),
@@ -66,11 +69,19 @@ def test_classes_get_numpys_loss_and_gradient(classes, fits, spread):
         stored=tuple(random.normal(size=(7, rows))),
         codes=random.integers(5, size=(1, rows), dtype=np.uint32),
     )
-    raw, family = random.normal(0, spread, (fits, classes, 13)), Multinomial(classes)
+    raw, family = random.normal(0, spread, (fits, classes, 13)), kind(classes)
     found = CPU.single_pass(shard, family, raw, stored, True)
     expected = passes.loss_and_gradient(replace(shard, backend=BlockByBlock()), family, raw, stored)
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-11, atol=1e-9)
+
+
+def test_a_mean_outside_the_familys_range_has_an_infinite_loss():
+    x = np.linspace(-1, 1, 60_000)
+    shard = Shard(Layout(centers=[0.0], scales=[1.0]), CPU, np.zeros(len(x)), stored=(x,))
+    inside_and_outside = np.array([[[2.0, 1.0]], [[0.99, 1.0]]])
+    losses, _ = CPU.single_pass(shard, Poisson(Identity()), inside_and_outside, np.arange(1), False)
+    assert losses.tolist() == [pytest.approx(2 * len(x)), np.inf]
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,9 @@ def loss_and_gradient(
 ) -> tuple[Array, Array]:
     vectors = np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
     sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), wants_gradient)
-    _add_rows(_observations(shard), _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums)
+    _add_rows(
+        _observations(shard), _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums
+    )
     return sums.losses, sums.gradients.reshape(raw.shape)
 
 
