@@ -38,7 +38,7 @@ def stand_in(monkeypatch):
     return cupy_stand_in
 
 
-def made_up(levels, has_pivot, has_sparse, n=700):
+def made_up(levels, has_leading, has_sparse, n=700):
     """A shard with every kind of column, and its matrix."""
     random = np.random.default_rng(levels)
     sizes, bands = [levels, 3, 4], [(0, 4), (1, 1), (0, 3)]
@@ -60,7 +60,7 @@ def made_up(levels, has_pivot, has_sparse, n=700):
     stored, centers, scales = random.normal(size=(6, n)), random.normal(size=6), random.uniform(1, 2, 6)
     layout = Layout(
         sparse_width=start + extra.shape[1],
-        pivot_width=levels * has_pivot,
+        leading_width=levels * has_leading,
         bands=bands,
         centers=centers,
         scales=scales,
@@ -77,10 +77,10 @@ def made_up(levels, has_pivot, has_sparse, n=700):
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda_tools)])
 @pytest.mark.parametrize(
-    ("levels", "has_pivot", "has_sparse"), [(2, False, False), (9, True, True), (5000, True, False)]
+    ("levels", "has_leading", "has_sparse"), [(2, False, False), (9, True, True), (5000, True, False)]
 )
-def test_products_equal_those_of_the_full_matrix(device, levels, has_pivot, has_sparse, request, either_cpu_path):
-    shard, z = made_up(levels, has_pivot, has_sparse)
+def test_products_equal_those_of_the_full_matrix(device, levels, has_leading, has_sparse, request, either_cpu_path):
+    shard, z = made_up(levels, has_leading, has_sparse)
     shards, width = LocalShards([shard]), z.shape[1]
     if device == "cuda":
         request.getfixturevalue("stand_in")

@@ -34,7 +34,7 @@ class Options(BaseModel):
             return _defaults(cls)
         values = {}
         for written, value in given.items():
-            name = cls.known(written)
+            name = cls.field_name(written)
             if value is not None:
                 values[name] = _as_choice(plain(value), _choices_by_key(cls, name))
         try:
@@ -43,7 +43,7 @@ class Options(BaseModel):
             raise _parameter_error(error, values) from None
 
     @classmethod
-    def known(cls, written: str) -> str:
+    def field_name(cls, written: str) -> str:
         """Return the field that a name or its synonym stands for, and refuse any other name."""
         name = cls.synonyms.get(written, written)
         if name in cls.refused:

@@ -42,7 +42,7 @@ def relaying(prefix: str, fraction: float) -> Listener:
     return relay
 
 
-def is_heard() -> bool:
+def has_listener() -> bool:
     """Tell whether anyone is listening to the progress."""
     return _listener.get() is not None
 

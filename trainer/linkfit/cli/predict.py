@@ -52,7 +52,7 @@ def predict(
     source = source_for(record, data, read_options)
     executor = source.executor(len(source.names), memory_limit=_MEMORY)
     parts = predictions.stream(
-        record, source, executor, offset=offset, interval=interval, unseen=unseen, keep=names(keep)
+        record, source, executor, predictions.PredictOptions(offset, interval, unseen), names(keep)
     )
     is_parquet = output is not None and output.lower().endswith(".parquet")
     write = _write_parquet if is_parquet else _write_csv

@@ -56,7 +56,7 @@ class Chunk:
     rows: Array | None = None  # Once some rows are left out, these are the positions of the rest in the source.
     blank_rows: int = 0  # So many blank rows of the source lay among these rows, and were left out.
 
-    def numbers(self) -> Array:
+    def row_positions(self) -> Array:
         """Return the position of each row in the source, counted from 0."""
         return np.arange(self.first_row, self.first_row + self.count) if self.rows is None else self.rows
 
@@ -69,7 +69,7 @@ class Chunk:
 
     def take(self, rows: Array) -> "Chunk":
         columns = {name: cells[rows] for name, cells in self.columns.items()}
-        return Chunk(columns, len(rows), self.sparse.take(rows), self.first_row, self.numbers()[rows])
+        return Chunk(columns, len(rows), self.sparse.take(rows), self.first_row, self.row_positions()[rows])
 
     def having(self, columns: dict[str, Cells]) -> "Chunk":
         """Return the chunk with these columns added or replaced."""

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 
-from linkfit.data.unpack import Plain, line_at
+from linkfit.data.unpack import PlainFile, line_at
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
 
@@ -20,7 +20,7 @@ _LEAST_UTF16_ZEROS = 0.25  # More than this share of UTF-16's bytes are zero, si
 _UNDEFINED_IN_WINDOWS_1252 = re.compile(rb"[\x81\x8d\x8f\x90\x9d]")
 
 
-def as_utf8(file: Plain, encoding: str | None, trained: str | None = None) -> Plain:
+def as_utf8(file: PlainFile, encoding: str | None, trained: str | None = None) -> PlainFile:
     """Return the file itself if it is UTF-8, or else a copy that is.
 
     `trained` is the encoding that was given for the training data. It serves for a file that is not Unicode.
@@ -41,21 +41,21 @@ def as_utf8(file: Plain, encoding: str | None, trained: str | None = None) -> Pl
             warn(f"{file.label} is not UTF-8, so it was read as Windows-1252. If that is wrong, give the `encoding`.")
             encoding = "cp1252"
     try:
-        return Plain.holding(map(str.encode, codecs.iterdecode(file.blocks(), str(encoding))), file.name)
+        return PlainFile.holding(map(str.encode, codecs.iterdecode(file.blocks(), str(encoding))), file.name)
     except (UnicodeError, LookupError):
         raise DataError(f"{file.label} is not valid {encoding}. Give the right `encoding`.") from None
 
 
-def without_ctrl_z(file: Plain) -> Plain:
+def without_ctrl_z(file: PlainFile) -> PlainFile:
     """Programs from the days of DOS close a text file with Ctrl-Z."""
     if file.read(max(file.size - 1, 0), file.size) != b"\x1a":
         return file
-    copy = Plain.holding(file.blocks(), file.name)
+    copy = PlainFile.holding(file.blocks(), file.name)
     os.truncate(copy.path, file.size - 1)
     return copy
 
 
-def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
+def _encoding_with_zeros(head: bytes, file: PlainFile) -> str | None:
     """Recognize UTF-16 without a BOM. Return None for text that is padded with zero bytes, and refuse anything else."""
     if head.count(0) > _LEAST_UTF16_ZEROS * len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -68,7 +68,7 @@ def _encoding_with_zeros(head: bytes, file: Plain) -> str | None:
     raise DataError(f"{file.label} is not text, nor any format that linkfit reads. See `format`.")
 
 
-def _first_invalid_line(file: Plain) -> tuple[int | None, bool]:
+def _first_invalid_line(file: PlainFile) -> tuple[int | None, bool]:
     """Return the first line that is not UTF-8, if any, and whether valid characters beyond ASCII come before it.
 
     Such characters show that the file is damaged UTF-8, and not in another encoding.
@@ -89,7 +89,7 @@ def _first_invalid_line(file: Plain) -> tuple[int | None, bool]:
     return None, has_multibyte
 
 
-def _is_western(file: Plain) -> bool:
+def _is_western(file: PlainFile) -> bool:
     """Western text has accents here and there; Chinese, Cyrillic or Greek has nothing else in a word."""
     sample = next(block for block in file.blocks() if not block.isascii())
     runs = list(map(len, re.findall(rb"[\x80-\xff]+", sample)))

@@ -99,7 +99,7 @@ class Source:
     ) -> "Source":
         if not isinstance(data, Source):
             return Source(data, options, expected, trained)
-        return data if trained is None else data.like(trained)
+        return data if trained is None else data.with_conventions(trained)
 
     @staticmethod
     def for_validation(data: Any, training: "Source", options: ReadOptions, expected: Collection[str]) -> "Source":
@@ -116,7 +116,7 @@ class Source:
         given = Conventions.stored({name: getattr(self.options, name) for name in Conventions.of_options})
         return self._trained.updated(self._learned).updated(given)
 
-    def like(self, trained: Conventions) -> "Source":
+    def with_conventions(self, trained: Conventions) -> "Source":
         """Return the same rows, to be read by a model's conventions."""
         trained = self._trained.updated(trained)
         if trained == self._trained:

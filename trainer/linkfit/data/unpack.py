@@ -30,7 +30,7 @@ _UNPACKING_ERRORS = (
 )  # fmt: skip
 
 
-class Plain:
+class PlainFile:
     """A file. A temporary one is removed once nothing refers to it, and travels with its content when pickled."""
 
     def __init__(self, path: Path, name: str, is_temporary: bool = False) -> None:
@@ -42,10 +42,10 @@ class Plain:
             weakref.finalize(self, path.unlink, missing_ok=True)
 
     @staticmethod
-    def holding(blocks: Iterable[bytes], name: str, suffix: str = "") -> "Plain":
+    def holding(blocks: Iterable[bytes], name: str, suffix: str = "") -> "PlainFile":
         """Write the blocks to a temporary file, which messages will call `name`."""
         with tempfile.NamedTemporaryFile(prefix="linkfit-", suffix=suffix, delete=False, buffering=0) as file:
-            plain = Plain(Path(file.name), name, is_temporary=True)
+            plain = PlainFile(Path(file.name), name, is_temporary=True)
             for block in blocks:
                 try:
                     while block:
@@ -54,7 +54,7 @@ class Plain:
                     raise write_error(error, f"a temporary copy of {quote(name)} (TMPDIR sets the folder)") from error
         return plain
 
-    def within(self, partition: Partition) -> "Plain":
+    def within(self, partition: Partition) -> "PlainFile":
         """Record that the file lies in this partition, and return the file."""
         self.partition = partition | self.partition
         return self
@@ -81,26 +81,28 @@ class Plain:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._is_temporary:
-            return Plain.holding, ([self.path.read_bytes()], self.name)
-        return Plain, (self.path.absolute(), self.name)
+            return PlainFile.holding, ([self.path.read_bytes()], self.name)
+        return PlainFile, (self.path.absolute(), self.name)
 
 
-def plain_files(location: Any) -> Iterator[Plain]:
+def plain_files(location: Any) -> Iterator[PlainFile]:
     """`location` is a path, a folder, a glob, "-" for standard input, an open file, or a list of paths."""
-    if isinstance(location, Plain):
+    if isinstance(location, PlainFile):
         yield from _unpacked(location, location.size)
     elif isinstance(location, list | tuple):
         yield from _listed(location)
     elif is_stream(location) or str(location) == "-":
         stream = location if is_stream(location) else sys.stdin.buffer
-        yield from plain_files(Plain.holding(_blocks(stream), str(getattr(stream, "name", "the stream"))))
+        yield from plain_files(PlainFile.holding(_blocks(stream), str(getattr(stream, "name", "the stream"))))
     else:
         paths = expand(location)
         root = root_of(location)
         for path in paths:
             try:
                 with path.open("rb") as stream:
-                    file = Plain(path, str(path)) if path.is_file() else Plain.holding(_blocks(stream), str(path))
+                    file = (
+                        PlainFile(path, str(path)) if path.is_file() else PlainFile.holding(_blocks(stream), str(path))
+                    )
             except OSError as error:
                 raise DataError(f"Cannot read {quote(path)}: {error.strerror}.") from None
             yield from plain_files(file.within(partition_of(path.relative_to(root))))
@@ -111,7 +113,7 @@ def is_stream(data: Any) -> bool:
     return callable(getattr(data, "read", None))
 
 
-def _listed(locations: Sequence[Any]) -> list[Plain]:
+def _listed(locations: Sequence[Any]) -> list[PlainFile]:
     """Here a key=value folder is a partition if the files differ in it."""
     files = [file for location in locations for file in plain_files(location)]
     partitions = [partition_of(PurePath(file.name)) for file in files]
@@ -122,14 +124,14 @@ def _listed(locations: Sequence[Any]) -> list[Plain]:
     ]
 
 
-def is_workbook(file: Plain) -> bool:
+def is_workbook(file: PlainFile) -> bool:
     if not file.head(4).startswith(b"PK\x03\x04"):
         return file.head(4) == b"\xd0\xcf\x11\xe0"
     with zipfile.ZipFile(file.path) as archive:
         return any(part in archive.namelist() for part in _WORKBOOK_PARTS)
 
 
-def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
+def _unpacked(file: PlainFile, packed_size: int, layers: int = 0) -> list[PlainFile]:
     """Take off every layer of packing. `packed_size` is the size that the limit on compression is measured from."""
     try:
         members = _members(file, packed_size)
@@ -144,7 +146,7 @@ def _unpacked(file: Plain, packed_size: int, layers: int = 0) -> list[Plain]:
     return [plain for member in members for plain in _unpacked(member.within(file.partition), share, layers + 1)]
 
 
-def _members(file: Plain, packed_size: int) -> list[Plain] | None:
+def _members(file: PlainFile, packed_size: int) -> list[PlainFile] | None:
     """Take off one layer of packing and return the files inside, or return None if the file is not packed."""
     head = file.head(_TAR_MAGIC.stop)
     extractor = _Extractor(file, packed_size)
@@ -170,15 +172,15 @@ def _members(file: Plain, packed_size: int) -> list[Plain] | None:
 class _Extractor:
     """Copies what an archive holds to temporary files, and stops once their total size is beyond the limit."""
 
-    def __init__(self, archive: Plain, packed_size: int) -> None:
+    def __init__(self, archive: PlainFile, packed_size: int) -> None:
         self._archive = archive
         self._packed_size = packed_size
         self._written = 0
 
-    def copy(self, stream: Any, name: str) -> Plain:
-        return Plain.holding(self._counted_blocks(stream), name)
+    def copy(self, stream: Any, name: str) -> PlainFile:
+        return PlainFile.holding(self._counted_blocks(stream), name)
 
-    def copy_members(self, by_name: dict[str, Any], open_member: Callable[[Any], Any]) -> list[Plain]:
+    def copy_members(self, by_name: dict[str, Any], open_member: Callable[[Any], Any]) -> list[PlainFile]:
         """Copy the members that hold rows. A member's name in the archive is never used as a path on disk."""
         by_path = {PurePosixPath(name): member for name, member in by_name.items()}
         return [
@@ -214,7 +216,7 @@ def _blocks(stream: Any) -> Iterator[bytes]:
         yield block.encode() if isinstance(block, str) else block
 
 
-def line_at(file: Plain, position: int) -> int:
+def line_at(file: PlainFile, position: int) -> int:
     """Return the number of the line that holds a byte."""
     line = 1
     for start in range(0, position, _BLOCK_BYTES):

@@ -129,7 +129,7 @@ class Design:
         stored: Any = self._stored_as("stored")
         return Layout(
             sparse_width=self._starts[None],
-            pivot_width=self._leading_factor.width if self._leading_factor else 0,
+            leading_width=self._leading_factor.width if self._leading_factor else 0,
             bands=[effect.band for effect in self._stored_as("band")],
             centers=[effect.center for effect in stored],
             scales=[effect.scale for effect in stored],

@@ -111,7 +111,7 @@ class OrthogonalDesign(Design):
         count = len(self.replaced)
         return Layout(
             sparse_width=original.sparse_width,
-            pivot_width=original.pivot_width,
+            leading_width=original.leading_width,
             bands=[(lowest, powers) for lowest, powers in original.bands.tolist()],
             centers=[*original.centers, *[0.0] * count],
             scales=[*original.scales, *[1.0] * count],

@@ -53,7 +53,7 @@ class CoefficientMap:
 
     @staticmethod
     def of(layout: Layout, predictors: int, entries: Entries, size: int) -> "CoefficientMap":
-        is_leading = entries.rows < layout.pivot_width
+        is_leading = entries.rows < layout.leading_width
         matrix = entries.matrix((predictors * layout.width, size))
         return CoefficientMap(layout, predictors, matrix, entries.rows[is_leading], entries.columns[is_leading])
 
@@ -86,9 +86,9 @@ class CoefficientMap:
     def gram(self, sums: Mapping[Pair, GramSums], columns: Array | slice) -> BlockMatrix:
         """Return M' Z'WZ M, where M is this map and the sums come from a pass over the raw `columns`."""
         width = self.layout.width
-        rows = np.arange(width)[columns][self.layout.pivot_width :]
+        rows = np.arange(width)[columns][self.layout.leading_width :]
         maps = [self.matrix[rows + predictor * width] for predictor in range(self.predictors)]
-        if self.layout.pivot_width:
+        if self.layout.leading_width:
             return self._with_leading_block(sums[0, 0], maps[0])
         dense = np.zeros((self.size, self.size))
         for (first, second), pair_sums in sums.items():
@@ -103,14 +103,14 @@ class CoefficientMap:
         dense_block = to_raw.T @ (_symmetric(sums) @ to_raw)
         if not len(self.leading_positions):  # All its levels were dropped.
             return BlockMatrix(dense_positions, dense_block)
-        diagonal = DiagonalBlock(sums.pivot[self.leading_columns])
+        diagonal = DiagonalBlock(sums.leading[self.leading_columns])
         cross = sums.cross[self.leading_columns] @ to_raw
         return BlockMatrix(dense_positions, dense_block, LeadingBlock(self.leading_positions, diagonal, cross))
 
 
 def _symmetric(sums: GramSums) -> Array:
     """Return Z'WZ without the leading block. Kernels count each pair of sparse columns on one side only."""
-    cross = sums.cross[len(sums.pivot) :]
+    cross = sums.cross[len(sums.leading) :]
     sparse_width = len(cross)
     if not sparse_width:
         return sums.dense

@@ -30,9 +30,11 @@ def weighted(values: Array, shard: Shard, block: Block) -> Array:
 def loss_and_gradient(
     shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool = True
 ) -> tuple[Array, Array]:
-    if sums := shard.backend.fused_pass(shard, loss, raw, stored, wants_gradient):
+    """Return sum(weight * loss) for each fit, and its gradient Z'(weight * score). `stored` picks stored columns."""
+    if sums := shard.backend.single_pass(shard, loss, raw, stored, wants_gradient):
         return sums
-    values, gradients = shard.backend.zeros(raw.shape[:1]), shard.backend.zeros(raw.shape)
+    values = shard.backend.zeros(raw.shape[:1])
+    gradients = shard.backend.zeros(raw.shape)
     for block, eta in linear_predictors(shard, raw, stored):
         losses, scores = loss.loss_and_score(shard.y[block.rows], eta)
         values += weighted(losses, shard, block).sum(axis=-1)
@@ -48,6 +50,7 @@ def loss_only(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> Array:
 
 @np.errstate(all="ignore")
 def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool, single: bool) -> dict[Pair, GramSums]:
+    """Return Z' diag(weight * curvature) Z, for each pair of linear predictors."""
     sums: dict[Pair, GramSums] = {}
     for block, eta in linear_predictors(shard, raw[None], stored):
         for pair, weights in loss.curvature(shard.y[block.rows], eta[0], expected):
@@ -58,8 +61,10 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
 
 
 def empty_gram(shard: Shard, width: int) -> GramSums:
-    zeros, sparse, pivot = shard.backend.zeros, shard.layout.sparse_width, shard.layout.pivot_width
-    return GramSums(zeros((pivot,)), zeros((sparse, width - pivot)), zeros((width - sparse, width - sparse)))
+    zeros = shard.backend.zeros
+    sparse = shard.layout.sparse_width
+    leading = shard.layout.leading_width
+    return GramSums(zeros((leading,)), zeros((sparse, width - leading)), zeros((width - sparse, width - sparse)))
 
 
 @np.errstate(all="ignore")

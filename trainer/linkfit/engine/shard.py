@@ -28,14 +28,14 @@ class Layout:
         self,
         *,
         sparse_width: int = 0,
-        pivot_width: int = 0,
+        leading_width: int = 0,
         bands: Sequence[tuple[int, int]] = (),
         centers: Sequence[float] = (),
         scales: Sequence[float] = (),
         computed: Sequence[tuple[int, Callable[[Array], Array]]] = (),
     ) -> None:
         self.sparse_width = sparse_width
-        self.pivot_width = pivot_width  # of the first factor, if its diagonal block of the Gram matrix is kept apart
+        self.leading_width = leading_width  # of the first factor, if it is the Hessian's leading block
         self.bands = np.array(bands, np.int64).reshape(-1, 2)  # lowest power, number of powers
         self.centers = np.array(centers, float)
         self.scales = np.array(scales, float)
@@ -63,8 +63,8 @@ class SparseRows(NamedTuple):
 class GramSums(NamedTuple):
     """Z'WZ as the kernels add it up. Each pair of sparse columns is counted on one side of the diagonal only."""
 
-    pivot: Array  # the pivot factor's diagonal
-    cross: Array  # (sparse columns, sparse columns after the pivot + dense columns)
+    leading: Array  # the leading factor's diagonal
+    cross: Array  # (sparse columns, sparse columns after those + dense columns)
     dense: Array
 
 
@@ -112,7 +112,7 @@ class Backend(Protocol):
     def to_device(self, array: Array) -> Array: ...
     def zeros(self, shape: tuple[int, ...]) -> Array: ...
 
-    def fused_pass(
+    def single_pass(
         self, shard: "Shard", loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
     ) -> tuple[Array, Array] | None:
         """What `passes.loss_and_gradient` returns, if there is a faster way to it than block by block."""

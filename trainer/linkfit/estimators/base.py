@@ -20,7 +20,7 @@ from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
-from linkfit.results import scoring, storage, tables
+from linkfit.results import evaluation, storage, tables
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit.solvers.stopping import Outcome
@@ -142,7 +142,7 @@ class Estimator(HasMetrics):
         if test_data is None:
             return self._for_sets(lambda metrics: metrics, train, valid, xval)
         source = source_for(self.record, test_data, ReadOptions.of(options))
-        return scoring.evaluate(
+        return evaluation.evaluate(
             self.record, source, source.executor(len(source.names)), offset, self.params.custom_metric_func
         )
 

@@ -59,7 +59,7 @@ class GridSearch:
     def _space(self, given: dict[str, Any]) -> dict[str, list[Any]]:
         """Check the names of the parameters, and give each a list of values."""
         space = {
-            self.estimator.params.known(name): values if isinstance(values, list) else [values]
+            self.estimator.params.field_name(name): values if isinstance(values, list) else [values]
             for name, values in given.items()
         }
         if not space or not all(space.values()):

@@ -10,9 +10,8 @@ from linkfit.data.chunk import ReadAs, as_floats
 from linkfit.estimators.base import Estimator
 from linkfit.families.base import ExponentialFamily
 from linkfit.metrics.metrics import data_frame
-from linkfit.results import scoring
 from linkfit.results.record import RandomEffects
-from linkfit.results.sources import source_for
+from linkfit.results.sources import hold, source_for
 from linkfit_scorer.errors import StateError
 
 
@@ -95,7 +94,7 @@ class HGLM(Estimator):
         if name is None:
             return np.ones(1)
         source = source_for(self.record, frame)
-        held = scoring.hold(source, {name: ReadAs("numeric")}, source.executor(1))
+        held = hold(source, {name: ReadAs("numeric")}, source.executor(1))
         return np.nan_to_num(np.concatenate(list(held.chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
     @property

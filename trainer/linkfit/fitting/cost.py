@@ -31,7 +31,7 @@ class Cost:
         predictors = coefficient_map.predictors
         dense_coefficients = coefficient_map.size - len(coefficient_map.leading_positions)
         pairs = predictors * (predictors + 1) / 2
-        in_sums = pairs * layout.width * (layout.width - layout.pivot_width)
+        in_sums = pairs * layout.width * (layout.width - layout.leading_width)
         return Cost(
             rows=rows,
             predictors=predictors,

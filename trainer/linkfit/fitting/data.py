@@ -81,7 +81,9 @@ def model_matrix(training: Training, design: Design, columns: Sequence[int]) -> 
     check_memory(size, "Keeping the transformed columns", "Do not keep them.")
     beta = design.internal(unit_vectors(len(design.names), np.array(columns, np.intp)))
     matrix = np.full((len(columns), source_count), np.nan)
-    for numbers, blocks in training.rows.chunks.each(lambda chunk: (chunk.numbers(), list(design.times(chunk, beta)))):
+    for numbers, blocks in training.rows.chunks.each(
+        lambda chunk: (chunk.row_positions(), list(design.times(chunk, beta)))
+    ):
         if blocks:
             matrix[:, numbers] = np.hstack(blocks)
     return {design.names[column]: values for column, values in zip(columns, matrix, strict=True)}

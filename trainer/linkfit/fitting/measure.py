@@ -11,8 +11,8 @@ from linkfit.fitting.training import HeldOut, Training
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import MOST_SORTED, Complexity, MetricSums, Sums, deviance_of, likelihood_constant
 from linkfit.parameters import GLMParams
+from linkfit.results.evaluation import held_out_sums
 from linkfit.results.record import Record
-from linkfit.results.scoring import held_out_sums
 from linkfit_scorer.errors import DataError
 
 _STREAMED_SHARE = 0.2  # of MOST_SORTED; rows that are streamed from disk were too many for the memory

@@ -13,7 +13,6 @@ from linkfit.engine.executors.base import Shards
 from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Layout, Shard
 from linkfit.families.base import ExponentialFamily, Family
-from linkfit.families.links import Log
 from linkfit.fitting.data import Data
 from linkfit.fitting.separation import crosses_pole, is_separating
 from linkfit.penalties.lasso import no_penalty
@@ -109,9 +108,10 @@ def _from_mean(shards: Shards[Shard], family: ExponentialFamily, weight: float, 
     highest = min(family_highest, link_highest)
     eta = family.link(np.clip(mean, lowest + _LEAST_SHARE if mean <= lowest else lowest, highest - _LEAST_SHARE))
 
-    is_rate = isinstance(family.link, Log) and 0 < mean_exposure < np.inf
+    is_rate = family.link.traits.is_logarithm and 0 < mean_exposure < np.inf
     offsets = [np.log(mean_exposure) if is_rate else mean_offset]
-    can_leave_range = link_lowest < family_lowest or link_highest > family_highest or family.link.name == "power"
+    exceeds_family = link_lowest < family_lowest or link_highest > family_highest
+    can_leave_range = exceeds_family or family.link.traits.needs_positive_eta
     if has_offset and can_leave_range:  # With one of the extreme offsets, every row may stay within it.
         ranges = np.array([ends for ends in shards.each(_offset_range) if ends])
         offsets += [ranges.min(), ranges.max()]

@@ -17,7 +17,7 @@ from linkfit.fitting.response import choose_family, needs_classes
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.parameters import GLMParams
 from linkfit.progress import report
-from linkfit.results.scoring import hold
+from linkfit.results.sources import hold
 from linkfit.terms.kinds import ParametricTerm, SparseTerm
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import quote

@@ -12,6 +12,7 @@ from linkfit.data.chunk import Chunk, as_floats
 from linkfit.families.base import Family, Shape
 from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial
 from linkfit.families.catalog import FAMILIES, automatic_family, link_name, make_family
+from linkfit.families.links.probabilities import Logit
 from linkfit.limits import MAX_CLASSES
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
@@ -123,7 +124,7 @@ def _check_parameters(params: GLMParams, family: Family, link: str, roles: Roles
         raise UnsupportedError(f"Family {quote(family.name)} does not work with intercept=False.")
     if family.has_slopes_by_class and roles.offset:
         raise UnsupportedError(f"Family {quote(family.name)} does not work with an offset_column.")
-    if params.prior and (link != "logit" or not params.intercept):
+    if params.prior and (link != Logit.name or not params.intercept):
         raise ParameterError("prior shifts the intercept of a logit, so it needs that link and an intercept.")
 
 

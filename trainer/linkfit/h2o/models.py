@@ -196,7 +196,7 @@ class H2OModel:
 
     def __setattr__(self, name: str, value: Any) -> None:
         params = self.native.params
-        change = {params.known(name): native_value(name, value)}
+        change = {params.field_name(name): native_value(name, value)}
         self.native.params = params.changed(**change)
 
     def __repr__(self) -> str:

@@ -117,7 +117,7 @@ class MetricSums:
     def _add_classes(self, sums: Sums, y: Array, weights: Array, eta: Array) -> Array:
         count = len(self.response.classes)
         shared = [eta[0] - self.response.thresholds[0]] if self.family.has_thresholds else list(eta)  # type: ignore[union-attr]
-        label, by_class = self.response.predict(shared, np)
+        label, by_class = self.response.predict(shared)
         probabilities = np.stack(list(by_class))
         of_actual_class = (probabilities * indicators(y, count)).sum(axis=0)
         sums["squared"] = weights @ (1 - of_actual_class) ** 2

@@ -11,8 +11,9 @@ from linkfit.data.chunk import Chunk, ReadAs
 from linkfit.data.read import joined
 from linkfit.data.source import Source
 from linkfit.families.base import ExponentialFamily
-from linkfit.results import scoring
+from linkfit.results import evaluation, scoring
 from linkfit.results.record import Record
+from linkfit.results.sources import hold_with_response
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.responses import Multinomial
 
@@ -35,7 +36,7 @@ class Observed:
     def of(record: Record, source: Source, columns: list[str]) -> "Observed":
         """Score every row, since a sample would lose outliers and depend on the order of the rows."""
         executor = source.executor(len(source.names))
-        frame, roles = scoring.observed(record, source, executor, also=dict.fromkeys(columns, ReadAs()))
+        frame, roles = hold_with_response(record, source, executor, also=dict.fromkeys(columns, ReadAs()))
         scorer = scoring.ChunkScorer(record.model, frame.sparse_names)
         parts = list(frame.chunks.each(lambda chunk: _observe(chunk, record, scorer, roles, columns)))
         actual, expected, weights, exposure, residuals = np.hstack([numbers for numbers, _ in parts])
@@ -91,12 +92,12 @@ def _observe(
     scores = scorer(chunk)
     expected = scores.predict if scores.probabilities is None else scores.probabilities
     if isinstance(record.family, ExponentialFamily):
-        residuals = scoring.residuals(chunk, scorer, record.family, roles, "deviance")
+        residuals = evaluation.residuals(chunk, scorer, record.family, roles, "deviance")
     else:
         residuals = np.zeros(chunk.count)
     is_scored = ~np.isnan(expected if expected.ndim == 1 else expected[:, 0])
     kept = usable(chunk.where(is_scored), roles)
-    positions = kept.numbers() - chunk.first_row
+    positions = kept.row_positions() - chunk.first_row
     actual = response_of(kept, roles.y, record.design.classes)
     actual, expected = _one_number_per_row(actual, expected[positions])
     weights = roles.weights_of(kept)
@@ -120,4 +121,4 @@ def _one_number_per_row(actual: Array, expected: Array) -> tuple[Array, Array]:
 
 def _has_log_link(record: Record) -> bool:
     response = record.model.response
-    return not isinstance(response, Multinomial) and response.link.name == "log"
+    return not isinstance(response, Multinomial) and response.link.traits.is_logarithm

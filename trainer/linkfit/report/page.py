@@ -14,8 +14,9 @@ from linkfit.data.source import Source
 from linkfit.parameters import PARAMS
 from linkfit.report import summary
 from linkfit.report.summary import Section
-from linkfit.results import scoring
+from linkfit.results import evaluation
 from linkfit.results.record import Record
+from linkfit.results.sources import sparse_inputs
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import StateError, UnsupportedError
 
@@ -53,7 +54,7 @@ def page(record: Record, source: Source | None) -> str:
     """Render the whole report. With a source, it also has the metrics and plots of those rows."""
     source_metrics = {}
     if source is not None:
-        source_metrics["given rows"] = scoring.evaluate(record, source, source.executor(len(source.names)))
+        source_metrics["given rows"] = evaluation.evaluate(record, source, source.executor(len(source.names)))
     template = _templates().get_template("report.html")
     return template.render(
         title=summary.TITLES[record.algorithm],
@@ -129,7 +130,7 @@ def _strongest_predictors(record: Record) -> list[str]:
     ranked = dict.fromkeys(name for _, columns in sorted(strengths, reverse=True) for name in columns)
     if len(ranked) >= _WIDE_MODEL:
         return []
-    sparse_columns = set(scoring.sparse_inputs(record))
+    sparse_columns = set(sparse_inputs(record))
     return [name for name in ranked if name not in sparse_columns][:_MOST_PANELS]
 
 

@@ -12,7 +12,7 @@ from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, row
 from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
-from linkfit.results import scoring, tables
+from linkfit.results import evaluation, tables
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, StateError
@@ -185,7 +185,7 @@ class Plots:
         if frame is None:
             return {SETS[name]: metrics for name, metrics in self.record.metrics.items()}
         source = source_for(self.record, frame)
-        return {"given rows": scoring.evaluate(self.record, source, source.executor(len(source.names)))}
+        return {"given rows": evaluation.evaluate(self.record, source, source.executor(len(source.names)))}
 
     def _largest_slopes(self, column: str, most: int) -> _Slopes:
         """Take a column of the table of coefficients, for the parametric slopes of the largest standardized size."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from linkfit.progress import is_heard, listening
+from linkfit.progress import has_listener, listening
 
 _DELAY_SECONDS = 0.5  # A task that ends sooner shows nothing.
 
@@ -14,7 +14,7 @@ _DELAY_SECONDS = 0.5  # A task that ends sooner shows nothing.
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Show the progress that is reported within the block, unless something else already listens to it."""
-    if is_heard() or not (sys.stderr and sys.stderr.isatty()):
+    if has_listener() or not (sys.stderr and sys.stderr.isatty()):
         yield
         return
     started = time.monotonic()

@@ -1,11 +1,21 @@
-"""Opens the rows that a fitted model is given, to be read as its training data was."""
+"""Opens and holds the rows that a fitted model is given, to be read as its training data was."""
 
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from linkfit.columns.roles import Roles
+from linkfit.data.chunk import Chunk, ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.options import ReadOptions
-from linkfit.data.source import Source
+from linkfit.data.source import Frame, Source
+from linkfit.engine.executors.base import Executor
+from linkfit.results.flags import hold_with_flags
 from linkfit.results.record import Record
+from linkfit.terms.parametric.effects import SparseEffect
+from linkfit_scorer.model.columns import Categorical, Column, Numeric
+from linkfit_scorer.model.model import Model
 
 
 def source_for(record: Record, frame: Any, options: ReadOptions | None = None) -> Source:
@@ -14,3 +24,60 @@ def source_for(record: Record, frame: Any, options: ReadOptions | None = None) -
 
 def expected_columns(record: Record) -> list[str]:
     return [*(column.name for column in record.model.inputs()), record.design.roles.y]
+
+
+def inputs_of(record: Record, offset: bool) -> dict[str, ReadAs]:
+    return {column.name: _read_as(column) for column in record.model.inputs(offset)}
+
+
+def sparse_inputs(record: Record) -> tuple[str, ...]:
+    return next((effect.columns for effect in record.design.effects if isinstance(effect, SparseEffect)), ())
+
+
+def _read_as(column: Column) -> ReadAs:
+    if isinstance(column, Categorical):
+        return ReadAs("categorical", frozenset(column.levels))
+    return ReadAs("date" if column.is_date else "numeric")
+
+
+def hold(
+    source: Source,
+    wanted: Mapping[str, ReadAs],
+    executor: Executor,
+    sparse: Collection[str] = (),
+    model: Model | None = None,
+) -> Frame:
+    """Hold the wanted columns under those names, however the source spells them."""
+    available = set(source.names)
+
+    def spelling(name: str) -> str:
+        if name in available:
+            return name
+        return model.find_input(name, source.names) if model else source.find(name)
+
+    spellings = {name: spelling(name) for name in wanted}
+    frame = hold_with_flags(source, {spellings[name]: read_as for name, read_as in wanted.items()}, executor, sparse)
+    if all(name == spelled for name, spelled in spellings.items()):
+        return frame
+    return replace(frame, chunks=frame.chunks.map(partial(_renamed, spellings)))
+
+
+def _renamed(spellings: Mapping[str, str], chunk: Chunk) -> Chunk:
+    """A column that stays sparse is not among the chunk's columns."""
+    columns = {name: chunk.columns[spelled] for name, spelled in spellings.items() if spelled in chunk.columns}
+    return replace(chunk, columns=columns)
+
+
+def hold_with_response(
+    record: Record, source: Source, executor: Executor, offset: bool = True, also: Mapping[str, ReadAs] = {}
+) -> tuple[Frame, Roles]:
+    """Hold the model's inputs and its response, and its weights if the source has that column."""
+    design = record.design
+    trained = design.roles
+    folded_names = {name.casefold() for name in source.names}
+    has_weights = trained.weights is not None and trained.weights.casefold() in folded_names
+    roles = Roles(trained.y, trained.weights if has_weights else None, trained.offset if offset else None)
+    response = Categorical(roles.y, design.classes) if design.classes else Numeric(roles.y)
+    wanted = dict(also) | dict.fromkeys(roles.names, ReadAs("numeric")) | inputs_of(record, offset)
+    wanted[roles.y] = _read_as(response)
+    return hold(source, wanted, executor, sparse_inputs(record), record.model), roles

@@ -14,12 +14,12 @@ from linkfit.data.conventions import Conventions
 from linkfit.data.formats.arrow import plain_table
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.estimators import predictions
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
-from linkfit.results import scoring, storage
+from linkfit.results import evaluation, storage
 from linkfit.results.record import Record
 from linkfit.results.sources import expected_columns, source_for
 from linkfit.service import specs
@@ -57,7 +57,7 @@ class TrainerService:
         options = ReadOptions.of(from_struct(first.options))
         label = first.filename or "the upload"
         blocks = bounded((request.data for request in chain([first], requests)), self.settings.max_upload_bytes)
-        upload = Plain.holding(blocks, label)
+        upload = PlainFile.holding(blocks, label)
         conventions = Conventions.stored(from_struct(first.conventions))
         frame = self.frames.add(lambda: Source(upload, options, first.expected_columns, conventions), label)
         return pb.UploadFrameResponse(frame=frame)
@@ -152,7 +152,7 @@ class TrainerService:
     def evaluate_model(self, request: pb.EvaluateModelRequest) -> pb.EvaluateModelResponse:
         reference, record = self._record(request.model)
         source = source_for(record, self.frames.as_written(request.frame))
-        metrics = scoring.evaluate(record, source, StreamedExecutor(), not request.omit_offset)
+        metrics = evaluation.evaluate(record, source, StreamedExecutor(), not request.omit_offset)
         return pb.EvaluateModelResponse(model=reference, metrics=metrics.numbers)
 
     def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
@@ -167,12 +167,10 @@ class TrainerService:
             yield pb.PredictFrameResponse(model=reference, data=piece, warnings=warnings)
 
     def _predicted(self, record: Record, request: pb.PredictFrameRequest) -> Iterator[bytes]:
-        options: dict[str, Any] = {
-            "offset": not request.omit_offset,
-            "unseen": "error" if request.reject_unseen else "warn",
-        }
+        unseen = "error" if request.reject_unseen else "warn"
+        options = predictions.PredictOptions(offset=not request.omit_offset, unseen=unseen)
         source = source_for(record, self.frames.as_written(request.frame))
-        parts = predictions.stream(record, source, StreamedExecutor(), keep=request.keep_columns, **options)
+        parts = predictions.stream(record, source, StreamedExecutor(), options, request.keep_columns)
         for data in _arrow_stream(map(plain_table, parts)):
             yield from _pieces(data)
 

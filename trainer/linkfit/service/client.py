@@ -295,7 +295,7 @@ class Client:
         described = self._call("DescribeModel", pb.DescribeModelRequest(model=model))
         roles = {}
         if has_value_labels(frame):  # Only the model knows whether it was trained on the codes or on the labels.
-            from linkfit.results.scoring import inputs_of
+            from linkfit.results.sources import inputs_of
 
             roles = inputs_of(self.load(described.model.name, described.model.version).record, offset=True)
         uploaded = self._upload(frame, ReadOptions.of({}), described.columns, described.conventions, roles)

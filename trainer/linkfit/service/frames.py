@@ -115,7 +115,7 @@ class FrameStore:
             raise ParameterError(f"ratios must be 1 to {_MOST_RATIOS} shares above 0, whose sum is below 1.")
 
         def is_in_part(chunk: Chunk, part: int) -> Any:
-            return np.searchsorted(np.cumsum(ratios), uniform(chunk.numbers(), seed), side="right") == part
+            return np.searchsorted(np.cumsum(ratios), uniform(chunk.row_positions(), seed), side="right") == part
 
         open_source = partial(self.source, frame_id)
         return [
@@ -133,7 +133,7 @@ class FrameStore:
             return self.source(frame_id, categorical)
         # Like an inferred marker, such a word is missing unless the model has it as a level.
         words = sorted(set().union(*self._stored_options(frame_id).missing_words.values()))
-        return self._open(frame_id, copy, categorical).like(Conventions.stored({"inferred_markers": words}))
+        return self._open(frame_id, copy, categorical).with_conventions(Conventions.stored({"inferred_markers": words}))
 
     def _open(self, frame_id: str, folder: Path, categorical: Sequence[str]) -> Source:
         stored = self._stored_options(frame_id)

@@ -10,7 +10,7 @@ from obstore.exceptions import BaseError
 
 from linkfit.data.folders import data_files, expand, partition_of, root_of
 from linkfit.data.table_logs import LOG_FOLDERS, refuse_logged_within
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit_scorer.errors import AccessError, DataError, LimitError, LinkfitError, UnavailableError
 from linkfit_scorer.names import quote
 from linkfit_scorer.registry import open_store
@@ -32,7 +32,7 @@ def _check_size(size: int, most_bytes: int) -> None:
         raise LimitError(f"The data is over this server's limit of {most_bytes >> 20:,} MiB.")
 
 
-def allowed_files(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+def allowed_files(url: str, allowed: Sequence[str], most_bytes: int) -> list[PlainFile]:
     location = url.removeprefix("file://")
     if "\0" in url or ".." in re.split(r"[/\\]", url):
         raise _refusal(url)
@@ -43,7 +43,7 @@ def _refusal(url: str) -> AccessError:
     return AccessError(f"{quote(url)} is not in a location that this server may import from. See its --allow-import.")
 
 
-def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[PlainFile]:
     allowed_paths = [place.removeprefix("file://") for place in allowed]
     allowed_folders = [Path(path).resolve() for path in allowed_paths if "://" not in path]
 
@@ -57,7 +57,7 @@ def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Pla
     root = root_of(location)
     files = []
     for path in expand(location):
-        file = Plain(resolve_if_allowed(path), str(path))
+        file = PlainFile(resolve_if_allowed(path), str(path))
         files.append(file.within(partition_of(path.relative_to(root))))
     if not all(file.path.is_file() for file in files):
         raise _refusal(location)
@@ -65,7 +65,7 @@ def _on_disk(location: str, allowed: Sequence[str], most_bytes: int) -> list[Pla
     return files
 
 
-def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]:
+def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[PlainFile]:
     """The store is opened from the operator's own URL, so a caller cannot choose the host."""
     buckets = [place.rstrip("/") for place in allowed if "://" in place]
     root = next((bucket for bucket in buckets if f"{url}/".startswith(f"{bucket}/")), None)
@@ -79,7 +79,7 @@ def _in_bucket(url: str, allowed: Sequence[str], most_bytes: int) -> list[Plain]
         files = []
         for path, meta in objects.items():
             blocks = map(bytes, store.get(meta["path"]).stream())
-            file = Plain.holding(blocks, f"{root}/{meta['path']}")
+            file = PlainFile.holding(blocks, f"{root}/{meta['path']}")
             files.append(file.within(partition_of(path)))
     except FileNotFoundError:
         files = []

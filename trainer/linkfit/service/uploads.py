@@ -15,14 +15,14 @@ from linkfit.data.folders import expand, partition_of
 from linkfit.data.formats.row_names import UNNAMED
 from linkfit.data.formats.signatures import binary_format
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.names import fold
 
 
 @dataclass(frozen=True)
 class Upload:
-    file: Plain
+    file: PlainFile
     options: dict[str, Any]  # The server reads the file with these.
     conventions: Conventions
 
@@ -30,7 +30,7 @@ class Upload:
 def has_value_labels(data: Any) -> bool:
     """Say whether the data is a file of Stata, SAS or SPSS, whose columns have both codes and labels."""
     path = _single_file(data)
-    return path is not None and binary_format(Plain(path, str(path))) in ("stata", "sas", "spss")
+    return path is not None and binary_format(PlainFile(path, str(path))) in ("stata", "sas", "spss")
 
 
 def as_one_file(
@@ -42,7 +42,7 @@ def as_one_file(
     With `model_roles`, the data is always read here, and those columns as that model wants them.
     """
     if not model_roles and (path := _single_file(data)):
-        return Upload(Plain(path, str(path)), options.given(), trained)
+        return Upload(PlainFile(path, str(path)), options.given(), trained)
     return _as_parquet(data, options, expected, trained, model_roles)
 
 
@@ -65,7 +65,7 @@ def _as_parquet(
     roles = {name: by_folded_name.get(fold(name), ReadAs()) for name in names}
     held = source.hold(roles, executor)
     conventions = source.conventions
-    file = Plain.holding([], "frame.parquet")
+    file = PlainFile.holding([], "frame.parquet")
     kinds = {"categorical": pa.dictionary(pa.int32(), pa.string()), "date": pa.timestamp("us"), "numeric": pa.float64()}
     types = {name: kinds[held.readings[name].kind] for name in names}
     if is_pandas(data):

@@ -24,7 +24,7 @@ from linkfit.data.chunk import (
 )
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import stored_index
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import check_unpacked
 from linkfit_scorer.errors import DataError, LinkfitError
 from linkfit_scorer.model.columns import Coded
@@ -154,7 +154,7 @@ def _reporting_damage(label: str) -> Iterator[None]:
         raise DataError(f"{label} is truncated or damaged: {reason}") from None
 
 
-def read_ipc(file: Plain) -> ArrowTable:
+def read_ipc(file: PlainFile) -> ArrowTable:
     with _reporting_damage(file.label):
         source = pa.memory_map(str(file.path))
         open_ipc = pa.ipc.open_file if file.head(6) == b"ARROW1" else pa.ipc.open_stream
@@ -167,7 +167,7 @@ def read_ipc(file: Plain) -> ArrowTable:
 
 
 class ParquetTable(Table):
-    def __init__(self, file: Plain) -> None:
+    def __init__(self, file: PlainFile) -> None:
         import pyarrow.parquet as pq
 
         self._file = file
@@ -202,7 +202,7 @@ class ParquetTable(Table):
         return runs
 
 
-def _parquet_pieces(file: Plain, groups: list[int], names: list[str], rows: int) -> Iterator[Piece]:
+def _parquet_pieces(file: PlainFile, groups: list[int], names: list[str], rows: int) -> Iterator[Piece]:
     """Yield these row groups in batches of a shard's size. The file's footer says that they have `rows` rows."""
     import pyarrow.parquet as pq
 

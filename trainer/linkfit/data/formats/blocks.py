@@ -18,7 +18,7 @@ from linkfit.data.chunk import Cells, Chunk, Text, small_codes
 from linkfit.data.formats.arrow import cells_of
 from linkfit.data.formats.dialect import Dialect
 from linkfit.data.formats.records import Row, all_records, lines_of
-from linkfit.data.unpack import Plain, line_at
+from linkfit.data.unpack import PlainFile, line_at
 from linkfit.limits import MAX_LINE_BYTES
 from linkfit_scorer.errors import DataError, LimitError
 from linkfit_scorer.model.cells import MISSING_SPELLINGS
@@ -34,11 +34,11 @@ _WHOLE_NUMBER_LINES = re.compile(r"(?:(?:0|-?[1-9][0-9]{0,14})\n)*+")  # A float
 _SENTINEL = "\0end"
 
 
-def long_line_error(file: Plain) -> LimitError:
+def long_line_error(file: PlainFile) -> LimitError:
     return LimitError(f"{file.label} has a line longer than the limit of {MAX_LINE_BYTES >> 20} MiB.")
 
 
-def block_bounds(file: Plain, start: int, end: int, most_bytes: int) -> Iterator[tuple[int, int]]:
+def block_bounds(file: PlainFile, start: int, end: int, most_bytes: int) -> Iterator[tuple[int, int]]:
     """Cut the bytes from `start` to `end` into blocks of about equal size, at line breaks outside quotes."""
     block_count = math.ceil(max(end - start, 1) / most_bytes)
     length = (end - start) // block_count + 1
@@ -85,7 +85,7 @@ def _row_end(data: bytes, earliest: int) -> int | None:
 class Block:
     """Stands for the rows between two bytes of a file. Calling it parses their `wanted` columns."""
 
-    file: Plain
+    file: PlainFile
     start: int
     stop: int
     dialect: Dialect

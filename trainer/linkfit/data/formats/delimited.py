@@ -9,7 +9,7 @@ from linkfit.data.formats.blocks import NEWLINE, Block, block_bounds, long_line_
 from linkfit.data.formats.dialect import sniff
 from linkfit.data.formats.footer import table_end
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import MAX_LINE_BYTES
 
 _BLOCK_BYTES = 16 << 20  # Blocks of up to this size are parsed side by side, and each becomes a chunk.
@@ -22,7 +22,7 @@ class DelimitedTable(Table):
 
     def __init__(
         self,
-        file: Plain,
+        file: PlainFile,
         options: ReadOptions,
         expected: Collection[str],
         is_transcribed: bool = False,
@@ -65,7 +65,7 @@ class DelimitedTable(Table):
         ]
 
 
-def _head(file: Plain, lines: int) -> bytes:
+def _head(file: PlainFile, lines: int) -> bytes:
     """Return the start of the file, with at least so many lines below any comments."""
     head = file.head(_HEAD_BYTES)
     while len(head) < file.size:
@@ -79,6 +79,6 @@ def _head(file: Plain, lines: int) -> bytes:
     return head
 
 
-def _refuse_long_lines(head: bytes, file: Plain) -> None:
+def _refuse_long_lines(head: bytes, file: PlainFile) -> None:
     if len(head) > MAX_LINE_BYTES and max(map(len, NEWLINE.split(head))) > MAX_LINE_BYTES:
         raise long_line_error(file)

@@ -17,7 +17,7 @@ from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.formats.parts import PartitionedTable, of_one_table
 from linkfit.data.formats.signatures import binary_format
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain, is_stream, plain_files
+from linkfit.data.unpack import PlainFile, is_stream, plain_files
 from linkfit_scorer.errors import DataError
 
 _TEXT_FORMATS = {
@@ -33,7 +33,7 @@ def tables_of(
     data: Any, options: ReadOptions, expected: Collection[str], trained_encoding: str | None = None
 ) -> list[Table]:
     """Open one table for an object in memory, or one for each file that holds a part of the rows."""
-    path_types = (str, os.PathLike, Plain)
+    path_types = (str, os.PathLike, PlainFile)
     is_path_list = isinstance(data, list | tuple) and data and all(isinstance(item, path_types) for item in data)
     if not (isinstance(data, path_types) or is_path_list or is_stream(data)):
         return [_of_object(data)]
@@ -81,11 +81,11 @@ def _of_object(data: Any) -> Table:
     )
 
 
-def _is_blank(file: Plain) -> bool:
+def _is_blank(file: PlainFile) -> bool:
     return file.size <= _BLANK_BYTES and not file.head(_BLANK_BYTES).removeprefix(codecs.BOM_UTF8).strip()
 
 
-def _of_part(file: Plain, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
+def _of_part(file: PlainFile, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
     """A key=value folder above the place that was given is a column only if it is asked for."""
     table = _of_file(file, options, expected, trained_encoding)
     asked = {name: value for name, value in partition_of(PurePath(file.name)).items() if name in expected}
@@ -93,7 +93,7 @@ def _of_part(file: Plain, options: ReadOptions, expected: Collection[str], train
     return PartitionedTable(table, partition) if partition else table
 
 
-def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
+def _of_file(file: PlainFile, options: ReadOptions, expected: Collection[str], trained_encoding: str | None) -> Table:
     """The formats are imported only here, since their libraries are slow to load and a frame needs none of them."""
     from linkfit.data.formats import arrow, delimited, svmlight, transcribed
 
@@ -121,6 +121,6 @@ def _of_file(file: Plain, options: ReadOptions, expected: Collection[str], train
     return delimited.DelimitedTable(file, options, expected)
 
 
-def _text_format(file: Plain) -> str:
+def _text_format(file: PlainFile) -> str:
     head = file.head(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8)
     return next((name for name, start in _TEXT_FORMATS.items() if start.match(head)), "csv")

@@ -11,7 +11,7 @@ from linkfit.data.formats.records import value_columns
 from linkfit.data.formats.transcribed import as_csv
 from linkfit.data.options import ReadOptions
 from linkfit.data.spelling import with_typed_suffix
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import check_memory
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
@@ -34,7 +34,7 @@ class _Merit(NamedTuple):
         return self.has_rows == other.has_rows and self.wanted_names == other.wanted_names
 
 
-def read_excel(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
+def read_excel(file: PlainFile, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
     try:
         with file.path.open("rb") as stream:
             workbook = CalamineWorkbook.from_filelike(stream)
@@ -51,7 +51,7 @@ def read_excel(file: Plain, options: ReadOptions, expected: Collection[str]) -> 
     return DelimitedTable(text, options.changed(sep=","), expected, is_transcribed=True)
 
 
-def _named(workbook: CalamineWorkbook, sheet: int | str, file: Plain) -> str:
+def _named(workbook: CalamineWorkbook, sheet: int | str, file: PlainFile) -> str:
     sheets = workbook.sheet_names
     if str(sheet) in sheets:
         return str(sheet)
@@ -60,7 +60,7 @@ def _named(workbook: CalamineWorkbook, sheet: int | str, file: Plain) -> str:
     return sheets[int(sheet)]
 
 
-def _likeliest(workbook: CalamineWorkbook, expected: Collection[str], file: Plain) -> str:
+def _likeliest(workbook: CalamineWorkbook, expected: Collection[str], file: PlainFile) -> str:
     """Choose the sheet with most of the expected names; then a visible one; then one with numbers; then the first."""
     sheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if len(sheets) < 2:

@@ -23,7 +23,7 @@ from linkfit.data.formats.labelled_totals import (
 )
 from linkfit.data.formats.records import Row, filled, forms_in, lines_of, records, value_columns
 from linkfit.data.spelling import Form, form_of
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
@@ -81,7 +81,7 @@ class _Ending:
         return sums
 
 
-def table_end(file: Plain, dialect: Dialect, skip_footer: int | None, chunks_up_to: ChunksUpTo) -> int:
+def table_end(file: PlainFile, dialect: Dialect, skip_footer: int | None, chunks_up_to: ChunksUpTo) -> int:
     """Return the byte at which the rows end, and warn of what is left out unasked."""
     if skip_footer is not None:
         return _start_of_last_rows(file, dialect, skip_footer) if skip_footer else file.size
@@ -114,7 +114,7 @@ def _warn_of_left_out(summaries: list[Row], notes: list[Row], file_label: str) -
         )
 
 
-def _start_of_last_rows(file: Plain, dialect: Dialect, count: int) -> int:
+def _start_of_last_rows(file: PlainFile, dialect: Dialect, count: int) -> int:
     length = _TAIL_BYTES
     while len(tail := _tail(file, dialect, length)) <= count and length < file.size:
         length *= 8
@@ -123,7 +123,7 @@ def _start_of_last_rows(file: Plain, dialect: Dialect, count: int) -> int:
     return tail[-count].start
 
 
-def _tail(file: Plain, dialect: Dialect, length: int) -> list[_TailRow]:
+def _tail(file: PlainFile, dialect: Dialect, length: int) -> list[_TailRow]:
     """Return the whole rows in the last `length` bytes of the file."""
     start = max(dialect.start, file.size - length)
     lines = lines_of(file.read(start, file.size).decode(errors="surrogateescape"))

@@ -2,7 +2,7 @@
 
 import re
 
-from linkfit.data.unpack import Plain, is_workbook
+from linkfit.data.unpack import PlainFile, is_workbook
 from linkfit_scorer.errors import DataError
 
 _HEAD_BYTES = 512
@@ -35,7 +35,7 @@ _REFUSED = {
 }
 
 
-def binary_format(file: Plain) -> str | None:
+def binary_format(file: PlainFile) -> str | None:
     """Return a value of `format`, or None for what may be text. Refuse by name a format that linkfit cannot read."""
     head = file.head(_HEAD_BYTES)
     for name, signature in _READABLE.items():

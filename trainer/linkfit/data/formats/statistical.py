@@ -12,7 +12,7 @@ from linkfit.data.formats.base import Table
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.markers import markers_of
 from linkfit.data.options import ReadOptions
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import check_memory
 from linkfit.progress import warn
 from linkfit_scorer.errors import DataError
@@ -24,7 +24,7 @@ _READ_ERRORS = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError
 
 
 class StatisticalTable(Table):
-    def __init__(self, file: Plain, program: str, options: ReadOptions) -> None:
+    def __init__(self, file: PlainFile, program: str, options: ReadOptions) -> None:
         self.label = file.label
         self._markers = markers_of(frozenset(options.missing), options.decimal or ".")
         read = _reader(program, file.head(16))

@@ -8,7 +8,7 @@ import numpy as np
 
 from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.formats.transcribed import numbered_lines
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import MAX_SPARSE_COLUMNS
 from linkfit_scorer.errors import DataError, LimitError
 
@@ -17,7 +17,7 @@ _MOST_DENSE_CELLS = 1e8  # A long file stays sparse all the same, since so many 
 _COLUMN_NAME = re.compile(r"C(\d{1,7})")  # Seven digits reach beyond the limit on sparse columns.
 
 
-def read_svmlight(file: Plain, expected: Collection[str]) -> ColumnTable:
+def read_svmlight(file: PlainFile, expected: Collection[str]) -> ColumnTable:
     from scipy.sparse import csr_array
 
     labels, row_starts, indices, values = _parse(file)
@@ -40,7 +40,7 @@ def read_svmlight(file: Plain, expected: Collection[str]) -> ColumnTable:
     return table
 
 
-def _parse(file: Plain) -> tuple["array[float]", "array[int]", "array[int]", "array[float]"]:
+def _parse(file: PlainFile) -> tuple["array[float]", "array[int]", "array[int]", "array[float]"]:
     """Return the labels, and then the row starts, the indices and the values of a matrix in CSR form."""
     labels = array("d")
     row_starts = array("q", [0])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from linkfit.data.formats.delimited import DelimitedTable
 from linkfit.data.options import ReadOptions
 from linkfit.data.spelling import with_typed_suffix
-from linkfit.data.unpack import Plain
+from linkfit.data.unpack import PlainFile
 from linkfit.limits import MAX_LINE_BYTES
 from linkfit_scorer.errors import DataError, LimitError
 
@@ -24,7 +24,7 @@ _ARFF_CELL = re.compile(rf"\s*+((?:[0-9]+\s+)?(?:{_ARFF_TEXT})|[^,]*+)\s*,")
 _ARFF_NUMBER = re.compile(r"[-+]?[0-9]*\.[0-9]+([eE][-+]?[0-9]+)?")
 
 
-def as_csv(rows: Iterable[Iterable[Any]], file: Plain) -> Plain:
+def as_csv(rows: Iterable[Iterable[Any]], file: PlainFile) -> PlainFile:
     """Write the rows to a temporary CSV file, which messages will call by the name of `file`."""
 
     def blocks() -> Iterator[bytes]:
@@ -34,10 +34,10 @@ def as_csv(rows: Iterable[Iterable[Any]], file: Plain) -> Plain:
             csv.writer(text).writerows(batch)
             yield text.getvalue().encode(errors="replace")
 
-    return Plain.holding(blocks(), file.name)
+    return PlainFile.holding(blocks(), file.name)
 
 
-def numbered_lines(file: Plain) -> Iterator[tuple[int, str]]:
+def numbered_lines(file: PlainFile) -> Iterator[tuple[int, str]]:
     """Yield each line that is not blank, stripped, with its number from 1."""
     with file.path.open(encoding="utf-8-sig") as text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_BYTES + 1), ""), 1):
@@ -47,14 +47,14 @@ def numbered_lines(file: Plain) -> Iterator[tuple[int, str]]:
                 yield number, line.strip()
 
 
-def read_json(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
+def read_json(file: PlainFile, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
     """Read one object per line, or one array of objects. A first pass collects the names of the columns."""
     names = list(dict.fromkeys(chain.from_iterable(_json_objects(file))))
     rows = ([_json_cell(row.get(name)) for name in names] for row in _json_objects(file))
     return _table(chain([names], rows), file, options, expected)
 
 
-def _json_objects(file: Plain) -> Iterator[dict[str, Any]]:
+def _json_objects(file: PlainFile) -> Iterator[dict[str, Any]]:
     is_array = file.head(_HEAD_BYTES).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"[")
     documents = [(1, file.path.read_text("utf-8-sig"))] if is_array else numbered_lines(file)
     for number, document in documents:
@@ -84,7 +84,7 @@ class _Attributes(NamedTuple):
     levels: dict[str, list[str]]  # Only nominal columns have an entry.
 
 
-def read_arff(file: Plain, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
+def read_arff(file: PlainFile, options: ReadOptions, expected: Collection[str]) -> DelimitedTable:
     lines = ((number, line) for number, line in numbered_lines(file) if not line.startswith("%"))
     attributes = _arff_attributes(lines)
     width = len(attributes.names)
@@ -148,7 +148,7 @@ def _unquoted(text: str) -> str:
 
 
 def _table(
-    rows: Iterable[Iterable[Any]], file: Plain, options: ReadOptions, expected: Collection[str]
+    rows: Iterable[Iterable[Any]], file: PlainFile, options: ReadOptions, expected: Collection[str]
 ) -> DelimitedTable:
     """The first row holds the names, and there is no title or footer to look for."""
     as_written = options.changed(sep=",", header=True, skip_rows=0, skip_footer=options.skip_footer or 0)

@@ -8,6 +8,9 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.cpu.kernels.dense import address, dense_times, dense_transposed, moments, pack
 from linkfit.engine.cpu.kernels.sparse import (
+    RowEntries,
+    SparseColumns,
+    WeightedRows,
     band_gram,
     entry_gram,
     factor_gram,
@@ -20,7 +23,8 @@ from linkfit.engine.shard import Block, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
-_ROWS = (256, 32_768)
+_FEWEST_ROWS = 256
+_MOST_ROWS = 32_768
 _FEWEST_FOR_BLAS = 12  # vectors; for fewer, packing the columns costs more than the matrix product saves
 
 
@@ -36,6 +40,12 @@ def stored_addresses(shard: Shard) -> Array:
     return shard.scratch["addresses"]
 
 
+def sparse_columns(shard: Shard) -> SparseColumns:
+    if "sparse" not in shard.scratch:
+        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
+    return shard.scratch["sparse"]
+
+
 def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     sums = np.empty((len(columns), 3))
     moments(addresses(columns), np.require(weights, requirements="W"), sums)
@@ -46,11 +56,13 @@ def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> I
     layout = shard.layout
     computed = layout.dense_width - 1 - len(layout.centers)
     start = stored_addresses(shard)[stored]
-    centers, inverse_scales = layout.centers[stored], 1 / layout.scales[stored]
+    centers = layout.centers[stored]
+    inverse_scales = 1 / layout.scales[stored]
     if computed:
-        centers, inverse_scales = np.pad(centers, (0, computed)), np.append(inverse_scales, np.ones(computed))
+        centers = np.pad(centers, (0, computed))
+        inverse_scales = np.append(inverse_scales, np.ones(computed))
     held = len(centers) if rereads or vectors >= _FEWEST_FOR_BLAS else computed
-    most = min(max(_CACHE_VALUES // (held + _TEMPORARIES * vectors), _ROWS[0]), _ROWS[1])
+    most = min(max(_CACHE_VALUES // (held + _TEMPORARIES * vectors), _FEWEST_ROWS), _MOST_ROWS)
     # Equal blocks, whose length is an odd multiple of 8: rows of a packed matrix then fall in different cache sets.
     size = -(-len(shard) // max(1, -(-len(shard) // most))) // 16 * 16 + 24
     for first in range(0, len(shard), size):
@@ -60,16 +72,19 @@ def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> I
 
 class _CompiledBlock:
     def __init__(self, shard: Shard, rows: slice, stored: Array, centers: Array, inverse_scales: Array) -> None:
-        self.rows, self._count, self._shard = rows, rows.stop - rows.start, shard
+        self.rows = rows
+        self._count = rows.stop - rows.start
+        self._shard = shard
         self._computed = [column for matrix in shard.computed(rows) for column in np.ascontiguousarray(matrix)]
         self._addresses = np.append(stored, addresses(self._computed)) if self._computed else stored
-        self._centers, self._inverse_scales = centers, inverse_scales
+        self._centers = centers
+        self._inverse_scales = inverse_scales
         self._split = shard.layout.sparse_width
-        self._sparse = (shard.codes, shard.positions, shard.layout.bands, *shard.sparse, rows.start)
+        self._sparse = sparse_columns(shard)
         self._factors = shard.codes[: len(shard.codes) - len(shard.layout.bands)]
         # Kept by hand: until Python 3.12, cached_property holds one lock for all instances and threads.
         self._kept_packed: Array | None = None
-        self._kept_entries: tuple[Array, Array, Array] | None = None
+        self._kept_entries: RowEntries | None = None
 
     def times(self, coefficients: Array) -> Array:
         dense = coefficients[:, self._split :]
@@ -80,33 +95,34 @@ class _CompiledBlock:
             eta[:] = dense[:, :1]
             dense_times(self._addresses, self._centers, dense[:, 1:] * self._inverse_scales, eta)
         if self._split:
-            sparse_times(*self._sparse, coefficients, eta)
+            sparse_times(self._sparse, self.rows.start, coefficients, eta)
         return eta
 
     def add_transposed(self, values: Array, total: Array) -> None:
-        values, dense = np.ascontiguousarray(values), total[:, self._split :]
+        values = np.ascontiguousarray(values)
+        dense = total[:, self._split :]
         sums = np.zeros((len(values), len(self._centers)))
         dense_transposed(self._addresses, self._centers, values, sums)
         dense[:, 0] += values.sum(axis=1)
         dense[:, 1:] += sums * self._inverse_scales
         if self._split:
-            sparse_transposed(*self._sparse, values, total)
+            sparse_transposed(self._sparse, self.rows.start, values, total)
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
         roots = np.sqrt(weights)
         packed = self._pack(roots, np.float32 if single and not self._split else np.float64)
         total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
+        weighted = WeightedRows(weights, roots, packed)
         if len(self._factors):
-            factor_gram(self._factors, self.rows.start, weights, roots, packed, total.pivot, total.cross)
+            factor_gram(self._factors, self.rows.start, weighted, total.leading, total.cross)
         if len(self._shard.positions) and not len(self._shard.sparse.starts):
-            band_gram(*self._sparse[:3], self.rows.start, weights, roots, packed, len(total.pivot), total.cross)
+            band_gram(self._sparse, self.rows.start, weighted, len(total.leading), total.cross)
         elif len(self._shard.sparse.starts):
-            rows = self._factors, self.rows.start, *self._entries
-            entry_gram(*rows, weights, roots, packed, len(total.pivot), total.cross)
+            entry_gram(self._entries, weighted, len(total.leading), total.cross)
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         values = np.ascontiguousarray(values)
-        grouped(self._factors, self.rows.start, *self._entries, values, groups, self._packed, total)
+        grouped(self._entries, values, groups, self._packed, total)
 
     @property
     def _packed(self) -> Array:
@@ -120,22 +136,25 @@ class _CompiledBlock:
         return out
 
     @property
-    def _entries(self) -> tuple[Array, Array, Array]:
+    def _entries(self) -> RowEntries:
         if self._kept_entries is not None:
             return self._kept_entries
-        count, starts = self._count * int(self._shard.layout.bands[:, 1].sum()), self._shard.sparse.starts
+        starts = self._shard.sparse.starts
+        count = self._count * int(self._shard.layout.bands[:, 1].sum())
         count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
-        entries = np.zeros(self._count + 1, np.int64), np.empty(count, np.uint32), np.empty(count)
+        row_starts = np.zeros(self._count + 1, np.int64)
+        entries = RowEntries(self._factors, self.rows.start, row_starts, np.empty(count, np.uint32), np.empty(count))
         if count:
-            row_entries(*self._sparse, *entries)
+            row_entries(self._sparse, entries)
         self._kept_entries = entries
         return entries
 
     def matrix(self) -> Any:
         from scipy import sparse
 
-        starts, columns, values = self._entries
-        shape, codes = (self._count, self._split), self._factors[:, self.rows].T
+        _, _, starts, columns, values = self._entries
+        shape = (self._count, self._split)
+        codes = self._factors[:, self.rows].T
         ones = sparse.csr_array(
             (np.ones(codes.size), codes.ravel(), np.arange(self._count + 1) * codes.shape[1]), shape
         )

@@ -36,13 +36,15 @@ def kernels(library: Any) -> dict[str, Any]:
 class CudaBackend:
     def upload(self, shard: Shard) -> Shard:
         """The stored columns become one matrix, centred and scaled, with the intercept first."""
-        cp, layout = cupy(), shard.layout
+        cp = cupy()
+        layout = shard.layout
         dense = cp.ones((1 + len(shard.stored), len(shard)))
         for j, column in enumerate(shard.stored):
             dense[1 + j] = (self.to_device(column) - layout.centers[j]) / layout.scales[j]
         per_row = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes")
         moved = {name: self.to_device(array) for name in per_row if (array := getattr(shard, name)) is not None}
-        inputs, sparse = tuple(map(self.to_device, shard.inputs)), SparseRows(*map(self.to_device, shard.sparse))
+        inputs = tuple(map(self.to_device, shard.inputs))
+        sparse = SparseRows(*map(self.to_device, shard.sparse))
         uploaded = replace(shard, backend=self, stored=dense, inputs=inputs, sparse=sparse, **moved)  # type: ignore[arg-type]
         uploaded.scratch["bands"] = self.to_device(layout.bands)
         return uploaded
@@ -53,7 +55,7 @@ class CudaBackend:
         for first in range(0, len(shard), size):
             yield _CudaBlock(shard, slice(first, min(first + size, len(shard))), chosen)
 
-    def fused_pass(self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool) -> None:
+    def single_pass(self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool) -> None:
         """Blocks here are so large that the Python between them does not count."""
 
     def to_device(self, array: Array) -> Array:
@@ -65,12 +67,15 @@ class CudaBackend:
 
 class _CudaBlock:
     def __init__(self, shard: Shard, rows: slice, chosen: Array | None) -> None:
-        self.rows, self._cp, self._count = rows, cupy(), rows.stop - rows.start
+        self.rows = rows
+        self._cp = cupy()
+        self._count = rows.stop - rows.start
         dense = shard.stored[:, rows] if chosen is None else shard.stored[:, rows].take(chosen, axis=0)
         self._dense = self._cp.ascontiguousarray(
             self._cp.concatenate([dense, *shard.computed(rows)]) if shard.inputs else dense
         )
-        self._split, bands = shard.layout.sparse_width, len(shard.layout.bands)
+        self._split = shard.layout.sparse_width
+        bands = len(shard.layout.bands)
         sizes = len(shard.codes) - bands, bands, len(shard.sparse.starts), len(shard), rows.start, self._count
         self._rows = (shard.codes, shard.positions, shard.scratch["bands"], *shard.sparse, *sizes)
 
@@ -90,9 +95,15 @@ class _CudaBlock:
         scaled = scaled.astype(np.float32) if single and not self._split else scaled
         total.dense[:] += scaled @ scaled.T
         if self._split:
-            sizes = len(self._dense), self._split, len(total.pivot)
+            sizes = len(self._dense), self._split, len(total.leading)
             self._launch(
-                "cross_tabulate", 1, self._cp.ascontiguousarray(weights), self._dense, *sizes, total.pivot, total.cross
+                "cross_tabulate",
+                1,
+                self._cp.ascontiguousarray(weights),
+                self._dense,
+                *sizes,
+                total.leading,
+                total.cross,
             )
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:

@@ -76,7 +76,7 @@ extern "C" __global__ void scatter(ROW_PARAMETERS, const double* residuals, Inde
 // The sparse rows of Z'WZ, as GramSums lays them out. `dense` is (dense_width, count).
 extern "C" __global__ void cross_tabulate(
     ROW_PARAMETERS, const double* weights, const double* dense, Index dense_width, Index split, Index skip,
-    double* pivot, double* cross
+    double* leading, double* cross
 ) {
     const Rows rows = ROWS;
     const Index stride = split - skip + dense_width;
@@ -88,7 +88,7 @@ extern "C" __global__ void cross_tabulate(
                 double* line = table + column * stride;
                 Index b = 0;
                 rows.each(i, [&](Index other, double other_value) {
-                    if (b++ >= a) atomicAdd(other < skip ? &pivot[other] : &line[other - skip], weighted * other_value);
+                    if (b++ >= a) atomicAdd(other < skip ? &leading[other] : &line[other - skip], weighted * other_value);
                 });
                 for (Index j = 0; j < dense_width; ++j) atomicAdd(&line[split - skip + j], weighted * dense[j * count + i]);
                 ++a;

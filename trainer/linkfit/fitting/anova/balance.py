@@ -30,5 +30,5 @@ def balanced(params: ANOVAParams, training: Training) -> Training:
 
 def _resampled(chunk: Chunk, y: str, classes: tuple[str, ...], copies: Vector, seed: int) -> Chunk:
     """A class's mean number of copies is rounded up or down at random, for each row."""
-    by_row = copies[response_of(chunk, y, classes).astype(int)] + uniform(chunk.numbers(), seed)
+    by_row = copies[response_of(chunk, y, classes).astype(int)] + uniform(chunk.row_positions(), seed)
     return chunk.take(np.repeat(np.arange(chunk.count), by_row.astype(int)))

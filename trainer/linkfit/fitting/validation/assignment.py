@@ -42,7 +42,7 @@ def _assigned(training: Training, count: int, fold_assignment: str) -> Shards[Ch
         raise ParameterError(f"nfolds is {count:,}, but can be at most {most:,} here.")
     chunks = training.rows.chunks
     if fold_assignment == "Modulo":
-        return chunks.map(lambda chunk: _having_folds(chunk, chunk.numbers() % count))
+        return chunks.map(lambda chunk: _having_folds(chunk, chunk.row_positions() % count))
     if fold_assignment == "Stratified" and not training.classes:
         raise ParameterError('fold_assignment="Stratified" needs a response with classes.')
     strata = training.classes if fold_assignment == "Stratified" else ()

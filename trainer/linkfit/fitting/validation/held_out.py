@@ -68,11 +68,11 @@ def with_cross_validation(
 
 
 def _predicted(scorer: ChunkScorer, chunk: Chunk) -> NumberedRows:
-    return chunk.numbers(), scorer(chunk).columns()
+    return chunk.row_positions(), scorer(chunk).columns()
 
 
 def _assigned(chunk: Chunk) -> NumberedRows:
-    return chunk.numbers(), {"fold_assignment": chunk.columns[FOLD]}
+    return chunk.row_positions(), {"fold_assignment": chunk.columns[FOLD]}
 
 
 def _metrics_by_fold(records: list[Record]) -> Table:

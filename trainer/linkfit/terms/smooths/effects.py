@@ -117,4 +117,4 @@ class ThinPlate(Smooth):
 
 def cardinal_values(cardinal: Radial, x: Array) -> Array:
     """Map x (columns, rows) to the basis functions (knots, rows), on the host or on a device."""
-    return np.asarray(cardinal.coefficients.T, like=x) @ np.stack(list(cardinal.basis(list(x), np)))
+    return np.asarray(cardinal.coefficients.T, like=x) @ np.stack(list(cardinal.basis(list(x))))

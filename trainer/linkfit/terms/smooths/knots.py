@@ -65,7 +65,7 @@ def spread_knots(chunks: Shards[Chunk], names: tuple[str, ...], rows: int, count
     """Return rows that cover the data: from a seeded first one, each is the farthest from those before it."""
 
     def candidates(chunk: Chunk) -> Array:
-        chosen = uniform(chunk.numbers(), seed) * rows < max(_CANDIDATES, 10 * count)
+        chosen = uniform(chunk.row_positions(), seed) * rows < max(_CANDIDATES, 10 * count)
         points = np.column_stack([as_floats(chunk.columns[name])[chosen] for name in names])
         return points[~np.isnan(points).any(axis=1)]
 

@@ -31,7 +31,7 @@ _MOST_ROUNDING = 1e-5  # of the basis functions, which are of size 1
 def thin_plate(survey: Survey, term: SmoothTerm, knots: Array) -> Smooth:
     count, d = knots.shape
     radial = _radial_functions(survey, term, knots)
-    at_knots = np.stack(list(radial.basis(list(knots.T), np)))  # the radial functions, and then the monomials
+    at_knots = np.stack(list(radial.basis(list(knots.T))))  # the radial functions, and then the monomials
     solution = _cardinal_weights(at_knots, term)
     cardinal = replace(radial, weights=solution[:count], polynomial=solution[count:])
     by_chunk = list(survey.rows.chunks.each(partial(_sums, survey.inputs, cardinal)))
