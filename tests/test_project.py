@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 
+from linkfit.families.catalog import FAMILIES
 from tests.support.processes import ROOT, Service, program, run
 from tests.support.tables import X, fit, mixed, one_of_each, with_gaps
 
@@ -36,6 +37,12 @@ def imports():
             elif isinstance(node, ast.Import):
                 found |= {one.name for one in node.names}
         yield module, found
+
+
+def source_trees():
+    for top in ("scorer", "exporters", "trainer"):
+        for path in (ROOT / top).rglob("*.py"):
+            yield path.relative_to(ROOT).as_posix(), ast.parse(path.read_text())
 
 
 def layer(module):
@@ -128,3 +135,47 @@ def test_node_scores_onnx_and_trains_from_the_protos(tmp_path):
             json.dumps(rows[X].iloc[0].to_dict()),
         )
     assert reply["predictions"] == pytest.approx(fit(rows).predict(rows[:1])["predict"].tolist())
+
+
+def test_only_the_families_spell_a_familys_name():
+    """The reader of format 1 must know the names that it stored, and two kinds of response share theirs with a family."""
+    allowed = (
+        "trainer/linkfit/families/",
+        "scorer/linkfit_scorer/model/format1.py",
+        "scorer/linkfit_scorer/model/messages.py",
+    )
+    spelled = [
+        (path, node.value)
+        for path, tree in source_trees()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and node.value in FAMILIES and not path.startswith(allowed)
+    ]
+    assert not spelled
+
+
+def test_no_inner_function_takes_seven_arguments():
+    """Commands and the methods that users call keep the arguments that they were released with."""
+    public = (
+        "trainer/linkfit/cli/",
+        "trainer/linkfit/h2o/",
+        "trainer/linkfit/sklearn.py",
+        "trainer/linkfit/service/client.py",
+    )
+    crowded = [
+        (path, node.name)
+        for path, tree in source_trees()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and not path.startswith(public)
+        if len({argument.arg for argument in node.args.args + node.args.kwonlyargs} - {"self", "cls"}) >= 7
+    ]
+    assert not crowded
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    paths = [
+        path.as_posix() for top in ("scorer", "exporters", "trainer", "tests") for path in (ROOT / top).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert len(named) > 30
+    assert not [name for name in named if not any(path.endswith(f"/{name}") for path in paths)]

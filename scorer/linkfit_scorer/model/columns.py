@@ -24,7 +24,8 @@ from linkfit_scorer.names import quote
 
 Array = NDArray[Any]
 
-MISSING, UNSEEN = -1, -2
+MISSING = -1
+UNSEEN = -2
 _EPOCH = np.datetime64("1970-01-01")
 
 

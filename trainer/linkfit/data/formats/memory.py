@@ -135,7 +135,7 @@ def _sparse_rows(matrix: Any, rows: slice) -> SparseRows:
 
 
 def _cells(name: str, column: Any) -> Cells:
-    """Convert a list, a NumPy array or a pandas column. PlainFile numbers and dates are not copied."""
+    """Convert a list, a NumPy array or a pandas column. Plain numbers and dates are not copied."""
     if isinstance(column, Coded):
         return column
     dtype = getattr(column, "dtype", None)
