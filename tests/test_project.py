@@ -138,7 +138,7 @@ def test_node_scores_onnx_and_trains_from_the_protos(tmp_path):
 
 
 def test_only_the_families_spell_a_familys_name():
-    """The reader of format 1 must know the names that it stored, and two kinds of response share theirs with a family."""
+    """The reader of format 1 must know the names that it stored, and two kinds of response are named alike."""
     allowed = (
         "trainer/linkfit/families/",
         "scorer/linkfit_scorer/model/format1.py",
