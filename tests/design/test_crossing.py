@@ -13,7 +13,7 @@ CASES = {
 
 @pytest.fixture
 def cross(monkeypatch):
-    return lambda: monkeypatch.setattr("linkfit.design.build._CROSSED_ROWS", 0)
+    return lambda: monkeypatch.setattr("linkfit.design.build._JOINT_TABLE_ROWS", 0)
 
 
 @pytest.mark.parametrize("case", CASES)

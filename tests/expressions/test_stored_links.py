@@ -32,7 +32,7 @@ def read(stored):
 def test_a_stored_link_keeps_its_formula_its_range_and_its_traits():
     model = read(message())
     scores = model.score({"x": [3, -2, None]})
-    np.testing.assert_array_equal(scores.predict, [9, 4, np.nan])
+    np.testing.assert_array_equal(scores.predict, [9, 0, np.nan])
     assert scores.out_of_range == 1 and model.response.link.traits == SquareRoot().traits
 
 
@@ -74,3 +74,12 @@ def test_a_link_at_odds_with_its_model_does_not_load(change, fault):
     stored.response.MergeFrom(pb.Response(**change))
     with pytest.raises(ModelFileError, match=fault):
         read(stored)
+
+
+def test_a_link_that_cannot_be_recorded_names_the_function():
+    class Cauchit(SquareRoot):
+        def mean(self, eta):
+            return super().mean(np.arctan(eta))
+
+    with pytest.raises(TypeError, match=r"arctan cannot be recorded.*log1p"):
+        Cauchit().for_scoring((0, 1))

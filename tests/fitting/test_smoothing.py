@@ -177,3 +177,15 @@ def test_a_thin_plate_of_one_column_is_the_natural_cubic_spline():
 def test_a_thin_plate_that_rounding_would_spoil_is_refused_by_name():
     with pytest.raises(lf.DataError, match='"u"'):
         fit(with_outlier(1e9), "y", [], gam_columns=[["u", "v"]], bs=[1])
+
+
+def test_a_smooth_that_other_columns_explain_wholly_is_fitted():
+    rows = {
+        "flipper": [181, 186, 195.0],
+        "length": [39.1, 39.5, 40.3],
+        "depth": [18.7, 17.4, 18],
+        "sex": ["m", "f", "f"],
+        "mass": [3750, 3800, 3250.0],
+    }
+    model = lf.GAM(gam_columns=["flipper"]).train(["length", "depth", "sex"], "mass", rows)
+    np.testing.assert_allclose(model.predict(rows)["predict"], rows["mass"])

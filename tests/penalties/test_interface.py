@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import linkfit as lf
 from linkfit.engine.loss import Point, QuadraticLoss
+from linkfit.fitting import constraints
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import NonsmoothPenalty, Penalty
 from linkfit.penalties.quadratic import QuadraticPenalty
@@ -98,3 +99,16 @@ def test_a_path_of_group_lassos_is_solved_through_the_interface(least_squares):
 def test_a_solver_that_works_by_coefficient_refuses_a_penalty_on_groups(solver, least_squares):
     with pytest.raises(lf.UnsupportedError, match="IRLSM"):
         solver.minimize(least_squares, group_lasso(0.3), least_squares.anchor, Stopping())
+
+
+def test_a_group_lasso_that_is_built_among_the_constraints_is_fitted_by_train(monkeypatch):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(200, 8))
+    y = 3 + x[:, :5] @ [1, -1, 0.5, 0.4, 0.4] + random.normal(size=200)
+    monkeypatch.setattr(constraints, "_constraints", lambda *_: group_lasso(0.3))
+    model = lf.GLM(lambda_=0, solver="IRLSM").train(y=y, training_frame=x)
+    columns = np.column_stack([np.ones(200), (x - x.mean(axis=0)) / x.std(axis=0, ddof=1)])
+    at_zero = Point(np.zeros(9), y @ y / 400, -columns.T @ y / 200)
+    b = np.array(list(model.coef_norm().values()))
+    assert b[GROUPS].any(axis=1).tolist() == [True, True, False]
+    assert_optimal(QuadraticLoss(at_zero, BlockMatrix.of(columns.T @ columns / 200)), b, 0.3)

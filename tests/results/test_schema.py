@@ -44,3 +44,9 @@ def test_a_value_outside_the_schema_is_refused_and_not_stored_as_text(rows):
 
     with pytest.raises(lf.LinkfitError, match="no place for a Unknown"):
         storage.to_bytes(fit(rows).record.adding(facts={"extra": Unknown(1)}))
+
+
+def test_a_setting_from_a_later_release_is_named(rows):
+    record = fit(rows).record.adding(given={"family": "zeta"})
+    with pytest.raises(lf.ModelFileError, match=r'this release lacks: family cannot be "zeta"'):
+        storage.from_bytes(storage.to_bytes(record))

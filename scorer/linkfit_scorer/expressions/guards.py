@@ -13,40 +13,41 @@ from linkfit_scorer.expressions.operations import Operation, Value
 from linkfit_scorer.expressions.recording import Symbol
 
 
-class Limits(NamedTuple):
+class FloatLimits(NamedTuple):
     largest_exponent: float  # exp() of this is finite, and so is a sum of many such terms
     tiny: float  # its reciprocal and its logarithm are finite
 
 
-FLOAT64 = Limits(700.0, 1e-300)
-FLOAT32 = Limits(80.0, 1e-35)
+FLOAT64 = FloatLimits(700.0, 1e-300)
+FLOAT32 = FloatLimits(80.0, 1e-35)
+TINY = FLOAT64.tiny
 
 
 @dataclass(frozen=True)
 class Guard:
     operation: Operation
-    formula: Callable[[Value, Limits], Value]
+    formula: Callable[[Value, FloatLimits], Value]
 
     def __call__(self, x: Value) -> Value:
         return x.recorder.apply(self.operation, x) if isinstance(x, Symbol) else self.formula(x, FLOAT64)
 
-    def with_limits(self, limits: Limits) -> Callable[[Value], Value]:
+    def with_limits(self, limits: FloatLimits) -> Callable[[Value], Value]:
         return lambda x: self.formula(x, limits)
 
 
-def _safe_exponent(x: Value, limits: Limits) -> Value:
+def _safe_exponent(x: Value, limits: FloatLimits) -> Value:
     return np.minimum(np.maximum(x, -limits.largest_exponent), limits.largest_exponent)
 
 
-def _capped_exponent(x: Value, limits: Limits) -> Value:
+def _capped_exponent(x: Value, limits: FloatLimits) -> Value:
     return np.minimum(x, limits.largest_exponent)
 
 
-def _above_zero(x: Value, limits: Limits) -> Value:
+def _above_zero(x: Value, limits: FloatLimits) -> Value:
     return np.maximum(x, limits.tiny)
 
 
-def _away_from_zero(x: Value, limits: Limits) -> Value:
+def _away_from_zero(x: Value, limits: FloatLimits) -> Value:
     return np.where(np.abs(x) < limits.tiny, limits.tiny, x)
 
 

@@ -76,8 +76,10 @@ class Symbol(NDArrayOperatorsMixin):
             result = self.recorder.apply(_MIRRORED[function], *reversed(operands))
         elif function is np.power:
             result = self.recorder.symbol(_power(self, float(operands[1])))
+        elif function is np.square:
+            result = self * self
         else:
-            return NotImplemented
+            raise _unrecordable(function)
         for target in options.get("out", ()):
             target.positions = result.positions
             return target
@@ -89,7 +91,7 @@ class Symbol(NDArrayOperatorsMixin):
             return self.recorder.apply(Operation.WHERE, *arguments)
         if function is np.stack and len(arguments) == 1 and not options:
             return Symbol(self.recorder, [position for symbol in arguments[0] for position in symbol.positions])
-        return NotImplemented
+        raise _unrecordable(function)
 
     def __bool__(self) -> bool:
         raise TypeError("a branch on the data cannot be recorded")
@@ -117,6 +119,12 @@ class Symbol(NDArrayOperatorsMixin):
         if axis != _PREDICTOR_AXIS:
             raise TypeError("only a reduction over the linear predictors can be recorded")
         return reduce(function, self.by_predictor())
+
+
+def _unrecordable(function: Any) -> TypeError:
+    functions: list[Any] = [*_BY_FUNCTION, *_MIRRORED, np.power, np.square]
+    known = sorted(one.__name__ for one in functions)
+    return TypeError(f"{function.__name__} cannot be recorded. Write the formula with {', '.join(known)}")
 
 
 def _power(base: Value, exponent: float) -> Value:

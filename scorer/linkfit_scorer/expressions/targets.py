@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit_scorer.expressions.graph import Graph, Node, call, unknown_operation
-from linkfit_scorer.expressions.guards import FLOAT64, GUARDS, Limits
+from linkfit_scorer.expressions.guards import FLOAT64, GUARDS, FloatLimits
 from linkfit_scorer.expressions.operations import Operation, Value
 from linkfit_scorer.expressions.recording import Recorder, Symbol
 from linkfit_scorer.expressions.tables import row_major_position
@@ -21,7 +21,7 @@ class Target(NamedTuple):
 
     name: str  # for errors
     operations: Collection[Operation]  # that it has, besides inputs and constants
-    limits: Limits = FLOAT64  # of its floating-point type
+    limits: FloatLimits = FLOAT64  # of its floating-point type
 
 
 def rewritten_for(target: Target, graph: Graph) -> Graph:

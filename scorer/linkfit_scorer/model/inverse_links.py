@@ -1,7 +1,8 @@
 """Inverse links: what a scorer knows of a link.
 
-Those that format 1 stores by name are written here, and fitting calls the same lines. Any other link is written in the
-trainer alone, and reaches scorers as a `RecordedInverse`.
+Those that version 1 of the model file stores by name are written here. The trainer's links call the same lines, and
+some methods, such as `unguarded_mean`, exist for them. Any other link is written in the trainer alone, and reaches
+scorers as a `RecordedInverse`.
 """
 
 import math
@@ -72,7 +73,7 @@ class Identity(InverseLink):
         return lowest_mean, highest_mean
 
 
-class Exponential(InverseLink):
+class InverseLog(InverseLink):
     """mu = exp(eta). As a probability it stops at 1."""
 
     traits = LinkTraits(is_logarithm=True)
@@ -89,7 +90,7 @@ class Exponential(InverseLink):
         return (-math.inf, math.log(highest_mean)) if highest_mean > 0 else EVERY_ETA
 
 
-class Reciprocal(InverseLink):
+class InverseReciprocal(InverseLink):
     """mu = 1 / eta"""
 
     traits = LinkTraits(is_power=True, has_pole=True)
@@ -107,7 +108,7 @@ class Reciprocal(InverseLink):
 
 
 @dataclass(frozen=True)
-class Root(InverseLink):
+class InversePower(InverseLink):
     """mu = eta^(1 / power), for eta > 0."""
 
     power: float
@@ -136,7 +137,7 @@ class _Distribution(InverseLink):
         return self.tails(eta)[0]
 
 
-class Logistic(_Distribution):
+class InverseLogit(_Distribution):
     """p = 1 / (1 + exp(-eta))"""
 
     def tails(self, eta: Value) -> tuple[Value, Value]:
@@ -162,7 +163,7 @@ _NORMAL_TAIL = (
 LARGEST_PROBIT = 37.0  # Phi(-37) is about 1e-300
 
 
-class Normal(_Distribution):
+class InverseProbit(_Distribution):
     """p = Phi(eta)"""
 
     def tails(self, eta: Value) -> tuple[Value, Value]:
@@ -177,10 +178,11 @@ class Normal(_Distribution):
         return np.where(is_negative, smaller, larger), np.where(is_negative, larger, smaller)
 
 
-class Gumbel(_Distribution):
+class InverseCLogLog(_Distribution):
     """p = 1 - exp(-h), with the cumulative hazard h = exp(eta)."""
 
     def hazard(self, eta: Value) -> Value:
+        """It is capped, since `tails_of_hazard` takes its exponential in turn."""
         return capped_exponent(bounded_exp(eta))
 
     def tails_of_hazard(self, hazard: Value) -> tuple[Value, Value]:

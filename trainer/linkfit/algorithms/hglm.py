@@ -10,9 +10,9 @@ from linkfit.algorithms.unused_parameters import warn_of_unused_parameters
 from linkfit.data.chunk import as_floats
 from linkfit.design.specification import Specification
 from linkfit.families.continuous import Gaussian
+from linkfit.fitting.family.response import has_whole_counts
 from linkfit.fitting.model import fit_model
 from linkfit.fitting.prepare import prepare
-from linkfit.fitting.response import has_whole_counts
 from linkfit.fitting.training import Training
 from linkfit.parameters import HGLMParams
 from linkfit.progress import warn

@@ -24,9 +24,18 @@ class Request:
         """Return a column's name as the training data spells it."""
         return self.sources.training.find(column)
 
+    def _find_if_given(self, column: Column | None) -> str | None:
+        return None if column is None else self.find(column)
+
     def roles(self, params: GLMParams, group: Column | None = None) -> Roles:
-        given = params.weights_column, params.offset_column, params.fold_column, group
-        roles = Roles(self.find(self.y), *(None if column is None else self.find(column) for column in given))
+        """`group` is the column of a random term's groups, or of the clusters for standard errors."""
+        roles = Roles(
+            y=self.find(self.y),
+            weights=self._find_if_given(params.weights_column),
+            offset=self._find_if_given(params.offset_column),
+            fold=self._find_if_given(params.fold_column),
+            group=self._find_if_given(group),
+        )
         # The group may also give the folds.
         for names in (replace(roles, group=None).names, replace(roles, fold=None).names):
             if len(set(names)) < len(names):
@@ -40,6 +49,7 @@ class Request:
         references = params.reference_levels if isinstance(params.reference_levels, dict) else {}
         coding = Coding(
             has_intercept=params.intercept,
+            # Centring shifts the intercept, so a bound on it would no longer be a bound on one coefficient.
             is_centred=params.intercept and "Intercept" not in constrained,
             contrasts="all" if params.is_penalized else "reference",
             references={self.find(name): level for name, level in references.items()},
@@ -52,6 +62,10 @@ class Request:
         }
         missing = MissingValues(
             are_skipped=params.missing_values_handling == "Skip",
-            plugs={name: value for name, value in plugs.items() if level_name(value)},
+            plugs={name: value for name, value in plugs.items() if not _is_missing(value)},
         )
         return Specification(roles, tuple(terms), coding, missing)
+
+
+def _is_missing(value: object) -> bool:
+    return level_name(value) == ""

@@ -13,12 +13,12 @@ from linkfit_scorer.model.columns import Coded
 
 
 def chunks_as_written(
-    source: Source, roles: Mapping[str, ReadAs], as_text: Collection[str], executor: Executor
+    source: Source, wanted: Mapping[str, ReadAs], as_text: Collection[str], executor: Executor
 ) -> Shards[Chunk]:
-    """The columns in `as_text` stay text. What spells a missing value is blanked, unless a role has it as a level."""
+    """The columns in `as_text` stay text. What spells a missing value is blanked, unless it is wanted as a level."""
     spellings = MISSING_SPELLINGS.union(source.conventions.inferred_markers).difference(source.options.real_levels)
-    missing_spellings = {name: spellings - roles[name].levels for name in as_text}
-    held = source.hold({**roles, **dict.fromkeys(as_text, ReadAs("verbatim"))}, executor)
+    missing_spellings = {name: spellings - wanted[name].levels for name in as_text}
+    held = source.hold({**wanted, **dict.fromkeys(as_text, ReadAs("verbatim"))}, executor)
     return held.chunks.map(partial(_with_missing_blanked, missing_spellings=missing_spellings))
 
 

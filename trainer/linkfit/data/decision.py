@@ -50,14 +50,14 @@ class _ColumnDecision:
 
 def decide(
     evidence: Mapping[str, Evidence],
-    roles: Mapping[str, ReadAs],
+    wanted: Mapping[str, ReadAs],
     options: ReadOptions,
     style: Style,
     trained: Conventions,
 ) -> Decision:
     """Decide every column's kind first, then its notation and its markers, on which the other columns have a say."""
     is_decimal_given = options.decimal is not None
-    kinds = {name: kind_of(name, evidence[name], roles[name], is_decimal_given) for name in evidence}
+    kinds = {name: kind_of(name, evidence[name], wanted[name], is_decimal_given) for name in evidence}
     forms = {name: evidence[name].examples for name in evidence if kinds[name] != "categorical"}
     shown_marks = {**style.decimal_marks, **shown_by(forms, MARK_OF_FORM)}
     shown_orders = {**style.date_orders, **shown_by(forms, ORDER_OF_FORM)}
@@ -76,11 +76,11 @@ def decide(
         reading = Reading(kinds[name], _likeliest_mark(name, marks))
         if kinds[name] == "date":
             return _decide_dates(name, evidence[name], reading, orders, options, trained)
-        _warn_of_lost_levels(name, evidence[name], among_numbers - roles[name].levels, options)
-        return _decide_levels(evidence[name], reading, roles[name], marks, options)
+        _warn_of_lost_levels(name, evidence[name], among_numbers - wanted[name].levels, options)
+        return _decide_levels(evidence[name], reading, wanted[name], marks, options)
 
-    columns = {name: decide_column(name) for name in roles}
-    readings = {name: _with_markers(columns[name].reading, roles[name], options, inferred_markers) for name in roles}
+    columns = {name: decide_column(name) for name in wanted}
+    readings = {name: _with_markers(columns[name].reading, wanted[name], options, inferred_markers) for name in wanted}
     # As text, typed numbers could be taken for thousands, so a column with any is never read again.
     typed = {name for name in evidence if evidence[name].has_typed_numbers or evidence[name].has(Form.TYPED)}
     return Decision(
@@ -127,14 +127,14 @@ def _decide_dates(
 
 
 def _decide_levels(
-    evidence: Evidence, reading: Reading, role: ReadAs, marks: Clues, options: ReadOptions
+    evidence: Evidence, reading: Reading, read_as: ReadAs, marks: Clues, options: ReadOptions
 ) -> _ColumnDecision:
     is_respelled = reading.decimal == "," and not evidence.is_declared_text  # A file's 1.000 is then the level 1000.
     is_ambiguous = evidence.has_ambiguous_levels or (evidence.has(*AMBIGUOUS_NUMBERS) and not is_respelled)
     return _ColumnDecision(
         reading._replace(order=evidence.order),
         is_guess=is_ambiguous and not (marks.given or marks.shown),
-        missing_words=evidence.missing_words.difference(options.missing, options.real_levels, role.levels),
+        missing_words=evidence.missing_words.difference(options.missing, options.real_levels, read_as.levels),
     )
 
 
@@ -186,12 +186,12 @@ def _latest_year(name: str, evidence: Evidence, options: ReadOptions, orders: Cl
     return centuries.latest_year_of(name, evidence)
 
 
-def _with_markers(reading: Reading, role: ReadAs, options: ReadOptions, inferred_markers: set[str]) -> Reading:
+def _with_markers(reading: Reading, read_as: ReadAs, options: ReadOptions, inferred_markers: set[str]) -> Reading:
     """A marker that was given outranks a level that a format or a model declares, and an inferred one does not."""
     if not (options.missing or options.real_levels or inferred_markers):
-        return reading._replace(real=role.levels) if role.levels else reading
+        return reading._replace(real=read_as.levels) if read_as.levels else reading
     markers = markers_of(frozenset(options.missing), reading.decimal)
-    real = {level for level in role.levels if not markers.matches_level(level)}.union(options.real_levels)
+    real = {level for level in read_as.levels if not markers.matches_level(level)}.union(options.real_levels)
 
     def is_level(name: str) -> bool:
         return name in real or not markers.matches_level(name)

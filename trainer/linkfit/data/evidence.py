@@ -111,20 +111,20 @@ class Evidence:
         return any(form in self.examples for form in forms)
 
 
-def gather(chunk: Chunk, roles: Mapping[str, ReadAs], markers: Markers, is_uniform: bool) -> dict[str, Evidence]:
+def gather(chunk: Chunk, wanted: Mapping[str, ReadAs], markers: Markers, is_uniform: bool) -> dict[str, Evidence]:
     """Return the evidence of each column of a chunk.
 
     If `is_uniform`, all chunks give a column the same type, so plain numbers need no evidence.
     """
     return {
-        name: _of_coded(cells, roles[name], markers, chunk) if isinstance(cells, Coded) else _of_array(cells, markers)
+        name: _of_coded(cells, wanted[name], markers, chunk) if isinstance(cells, Coded) else _of_array(cells, markers)
         for name, cells in chunk.columns.items()
-        if not (is_uniform and _is_plain(cells, roles[name]))
+        if not (is_uniform and _is_plain(cells, wanted[name]))
     }
 
 
-def _is_plain(cells: Cells, role: ReadAs) -> bool:
-    return role.kind in ("auto", "numeric") and not isinstance(cells, Coded) and cells.dtype.kind != "M"
+def _is_plain(cells: Cells, read_as: ReadAs) -> bool:
+    return read_as.kind in ("auto", "numeric") and not isinstance(cells, Coded) and cells.dtype.kind != "M"
 
 
 def _of_array(values: Array, markers: Markers) -> Evidence:
@@ -141,14 +141,14 @@ def _of_array(values: Array, markers: Markers) -> Evidence:
     return Evidence(counts, years=frozenset(years[years >= 100].tolist()))
 
 
-def _of_coded(cells: Coded, role: ReadAs, markers: Markers, chunk: Chunk) -> Evidence:
-    is_declared_factor = role.kind == "auto" and not isinstance(cells, Text)
-    if is_declared_factor or role.kind in ("categorical", "verbatim"):
-        return _of_factor(cells, role)
+def _of_coded(cells: Coded, read_as: ReadAs, markers: Markers, chunk: Chunk) -> Evidence:
+    is_declared_factor = read_as.kind == "auto" and not isinstance(cells, Text)
+    if is_declared_factor or read_as.kind in ("categorical", "verbatim"):
+        return _of_factor(cells, read_as)
     return _of_text(cells, markers, chunk)
 
 
-def _of_factor(cells: Coded, role: ReadAs) -> Evidence:
+def _of_factor(cells: Coded, read_as: ReadAs) -> Evidence:
     is_ordered = isinstance(cells, Factor) and cells.is_ordered
     sampled = [level for level in cells.levels[:_WORDS_SAMPLED] if isinstance(level, str)]
     return Evidence(
@@ -156,7 +156,7 @@ def _of_factor(cells: Coded, role: ReadAs) -> Evidence:
         has_ambiguous_levels=not is_file_text(cells) and any(map(_DECIMAL_OR_THOUSAND.fullmatch, sampled)),
         missing_words=_missing_words(cells),
         order=tuple(cells.levels) if is_ordered else (),
-        two_spellings=_two_spellings(cells) if role.kind != "verbatim" else (),
+        two_spellings=_two_spellings(cells) if read_as.kind != "verbatim" else (),
     )
 
 

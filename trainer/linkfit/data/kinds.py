@@ -24,43 +24,43 @@ class _Tally(NamedTuple):
     strays: int
 
 
-def kind_of(name: str, evidence: Evidence, role: ReadAs, is_decimal_given: bool) -> str:
+def kind_of(name: str, evidence: Evidence, read_as: ReadAs, is_decimal_given: bool) -> str:
     """Return "numeric", "date", "categorical" or "verbatim", and refuse numbers or dates that have stray cells."""
-    if role.kind in ("categorical", "verbatim"):
-        return role.kind
+    if read_as.kind in ("categorical", "verbatim"):
+        return read_as.kind
     if evidence.is_factor:
         if evidence.has_typed_numbers:
             warn(f"Column {quote(name)} holds numbers in some parts and levels in others, so it is categorical.")
         return "categorical"
     numbers = evidence.counts[NUMBERS].sum()
     dates = evidence.counts[DATES].sum()
-    if role.kind == "date" and numbers and not dates:  # A spreadsheet's serial numbers count from another day.
+    if read_as.kind == "date" and numbers and not dates:  # A spreadsheet's serial numbers count from another day.
         raise DataError(f"Column {quote(name)} holds numbers, but should hold dates, such as 2024-01-31.")
     commoner_kind = "date" if dates > numbers else "numeric"
-    kind = commoner_kind if role.kind == "auto" else role.kind
+    kind = commoner_kind if read_as.kind == "auto" else read_as.kind
     fitting = dates if kind == "date" else numbers
     strays = numbers + dates + evidence.counts[Form.WORD] - fitting
-    if role.kind == "auto" and _is_categorical(name, evidence, _Tally(kind, fitting, strays), is_decimal_given):
+    if read_as.kind == "auto" and _is_categorical(name, evidence, _Tally(kind, fitting, strays), is_decimal_given):
         return "categorical"
     if strays:
-        way_out = ", or list the column in `categorical`" if role.kind == "auto" else ""
+        way_out = ", or list the column in `categorical`" if read_as.kind == "auto" else ""
         raise DataError(
             f"Column {quote(name)} has {_first_stray(evidence, kind)}, "
             f"but should hold {'dates' if kind == 'date' else 'numbers'}. "
             f"Correct the cell, list its text in `missing`{way_out}."
         )
     if kind == "numeric":
-        _warn_of_ambiguous_dashes(name, evidence, role)
+        _warn_of_ambiguous_dashes(name, evidence, read_as)
     return kind
 
 
-def _warn_of_ambiguous_dashes(name: str, evidence: Evidence, role: ReadAs) -> None:
+def _warn_of_ambiguous_dashes(name: str, evidence: Evidence, read_as: ReadAs) -> None:
     if evidence.has_accounting_dash:
         warn(
             f"Column {quote(name)} has a dash among its amounts, which was read as missing. "
             "If it stands for zero, write 0; if not, list it in `missing`."
         )
-    if role.kind == "auto" and 0 < evidence.trailing_minuses == evidence.counts[NUMBERS].sum():
+    if read_as.kind == "auto" and 0 < evidence.trailing_minuses == evidence.counts[NUMBERS].sum():
         warn(
             f"Column {quote(name)} has only numbers such as {evidence.example(Form.WHOLE)}, which were read as "
             "negative. If they name classes, list the column in `categorical`; if not, list it in `numeric`."

@@ -25,11 +25,11 @@ _GLANCED_ROWS = 99  # These are checked first, since a column of fractions usual
 def read(source: Any, **options: Any) -> pd.DataFrame:
     """Read a file, a folder, a glob, or "-" for standard input. docs/parameters.md lists the options."""
     opened = Source(source, ReadOptions.of(options))
-    values = sum(table.values * len(opened.names) / max(len(table.names), 1) for table in opened.tables)
+    values = sum(table.cell_count * len(opened.names) / max(len(table.names), 1) for table in opened.tables)
     way_out = "Give its path as the training frame, and it will be streamed."
     check_memory(_BYTES_PER_VALUE * values, "This table", way_out)
-    roles = dict.fromkeys(opened.names, ReadAs())
-    frame = opened.hold(roles, LocalExecutor(available_threads()), keep_sparse=roles)
+    wanted = dict.fromkeys(opened.names, ReadAs())
+    frame = opened.hold(wanted, LocalExecutor(available_threads()), keep_sparse=wanted)
     chunks = list(frame.chunks.each(lambda chunk: chunk.columns))
     columns = {name: joined([chunk[name] for chunk in chunks], reading) for name, reading in frame.readings.items()}
     table = pd.DataFrame(columns, index=pd.RangeIndex(frame.rows), copy=False)

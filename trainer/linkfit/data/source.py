@@ -156,7 +156,7 @@ class Source:
     def _must_stream(self, columns: int, memory_limit: int | None) -> bool:
         if self._dask_frame is not None:
             return True
-        size = sum(_BYTES_PER_VALUE * table.values * columns / max(len(table.names), 1) for table in self.tables)
+        size = sum(_BYTES_PER_VALUE * table.cell_count * columns / max(len(table.names), 1) for table in self.tables)
         if memory_limit is not None:
             return size > _MOST_SHARE_OF_LIMIT * memory_limit
         on_disk = not all(table.in_memory for table in self.tables)
@@ -172,12 +172,12 @@ class Source:
     def _hold(self, wanted: Mapping[str, ReadAs], executor: Executor, keep_sparse: Collection[str]) -> Frame:
         """Parse the cells, decide how each column is read, and convert the cells accordingly."""
         level_orders = {find_column(name, self._all_names): order for name, order in self.options.levels.items()}
-        roles = self._with_declarations(wanted, level_orders)
-        tables = self._densified([name for name in roles if name not in keep_sparse])
-        sparse_names = tuple(name for name in tables[0].sparse_names if name in roles)
-        chunks, rows = _number_rows(self._raw_chunks(tables, roles, executor), tables)
+        asked = self._with_declarations(wanted, level_orders)
+        tables = self._densified([name for name in asked if name not in keep_sparse])
+        sparse_names = tuple(name for name in tables[0].sparse_names if name in asked)
+        chunks, rows = _number_rows(self._raw_chunks(tables, asked, executor), tables)
 
-        decision = self._decide(chunks, tables, roles, set(sparse_names))
+        decision = self._decide(chunks, tables, asked, set(sparse_names))
         self._learned = self._learned.updated(decision.conventions)
         readings = _with_level_orders(decision.readings, level_orders)
 
@@ -188,29 +188,29 @@ class Source:
         return Frame(chunks, readings, sparse_names, rows, decision.guessed, decision.missing_words)
 
     def _decide(
-        self, chunks: Shards[Chunk], tables: list[Table], roles: dict[str, ReadAs], sparse_names: set[str]
+        self, chunks: Shards[Chunk], tables: list[Table], asked: dict[str, ReadAs], sparse_names: set[str]
     ) -> Decision:
         """Gather evidence from every chunk, and decide from it how each dense column is read."""
         is_uniform = self._dask_frame is None and len(tables) == 1 and isinstance(tables[0], ColumnTable)
         markers = markers_of(frozenset(self.options.missing))
-        evidence = chunks.sum(partial(gather, roles=roles, markers=markers, is_uniform=is_uniform))
-        dense_roles = {name: roles[name] for name in filterfalse(sparse_names.__contains__, roles)}
+        evidence = chunks.sum(partial(gather, wanted=asked, markers=markers, is_uniform=is_uniform))
+        dense_columns = {name: asked[name] for name in filterfalse(sparse_names.__contains__, asked)}
         style = common_style([table.style for table in tables])
         trained = self._trained.updated(self._training.conventions) if self._training else self._trained
-        return decide(evidence, dense_roles, self.options, style, trained)
+        return decide(evidence, dense_columns, self.options, style, trained)
 
     def _with_declarations(self, wanted: Mapping[str, ReadAs], orders: Mapping[str, list[Any]]) -> dict[str, ReadAs]:
-        """Add to the wanted roles the kinds and the levels that the format and the options declare."""
+        """Add to the wanted columns the kinds and the levels that the format and the options declare."""
         names = self._all_names
         declared = {name: ReadAs("categorical", frozenset(levels)) for name, levels in self.tables[0].factors.items()}
         declared |= {find_column(name, names): ReadAs("numeric") for name in self.options.numeric}
         declared |= {find_column(name, names): ReadAs("categorical") for name in self.options.categorical}
         declared |= {name: ReadAs("categorical", frozenset(map(level_name, order))) for name, order in orders.items()}
-        roles = dict(wanted)
-        for name, role in declared.items():
-            if name in roles and roles[name].kind in ("auto", role.kind):
-                roles[name] = ReadAs(role.kind, role.levels | roles[name].levels)
-        return roles
+        asked = dict(wanted)
+        for name, read_as in declared.items():
+            if name in asked and asked[name].kind in ("auto", read_as.kind):
+                asked[name] = ReadAs(read_as.kind, read_as.levels | asked[name].levels)
+        return asked
 
     def _densified(self, names: list[str]) -> list[Table]:
         if len(self.tables) > 1:  # Files need not agree on which columns exist, so none stays sparse.
@@ -221,16 +221,16 @@ class Source:
             for table in self.tables
         ]
 
-    def _raw_chunks(self, tables: list[Table], roles: dict[str, ReadAs], executor: Executor) -> Shards[Chunk]:
+    def _raw_chunks(self, tables: list[Table], asked: dict[str, ReadAs], executor: Executor) -> Shards[Chunk]:
         if self._dask_frame is None:
-            return executor.hold(readers_of(tables, roles), _read)
+            return executor.hold(readers_of(tables, asked), _read)
         if isinstance(executor, DaskExecutor):
-            return executor.hold_frame(self._dask_frame, partial(_partition_pieces, roles=roles), _read)
+            return executor.hold_frame(self._dask_frame, partial(_partition_pieces, asked=asked), _read)
         partitions = self._dask_frame.to_delayed()
 
         def pieces() -> Iterator[Piece]:
             for partition in partitions:
-                yield from _partition_pieces(partition.compute(), roles)
+                yield from _partition_pieces(partition.compute(), asked)
 
         return executor.hold([pieces], _read)
 
@@ -270,8 +270,8 @@ def _with_markers(options: ReadOptions, trained: Conventions) -> ReadOptions:
     return options.changed(missing=missing or None, real_levels=[*options.real_levels, *real])
 
 
-def _partition_pieces(partition: Any, roles: dict[str, ReadAs]) -> list[Piece]:
-    return [piece for reader in ColumnTable.of_pandas(partition).readers(roles) for piece in reader()]
+def _partition_pieces(partition: Any, asked: dict[str, ReadAs]) -> list[Piece]:
+    return [piece for reader in ColumnTable.of_pandas(partition).readers(asked) for piece in reader()]
 
 
 def _read(piece: Piece) -> Chunk:

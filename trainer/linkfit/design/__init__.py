@@ -1,1 +1,1 @@
-"""From columns to a model matrix: usable rows, imputation, coding, interactions and splines."""
+"""The model matrix: a specification's effects side by side."""

@@ -20,7 +20,7 @@ from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.names import listing, quote
 
-_CROSSED_ROWS = 100_000  # from which fewer lookups per row repay a wider layout
+_JOINT_TABLE_ROWS = 100_000  # from which fewer lookups per row repay a wider layout
 
 
 def build_design(specification: Specification, rows: UsableRows, classes: tuple[str, ...]) -> Design:
@@ -52,7 +52,7 @@ def build_design(specification: Specification, rows: UsableRows, classes: tuple[
         has_intercept=coding.has_intercept,
         allows_leading_factor=has_one_predictor,
         # Each group, or each pair of classes, would keep a sum for every cell.
-        allows_crossing=rows.count >= _CROSSED_ROWS and rows.roles.group is None and has_one_predictor,
+        allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and rows.roles.group is None and has_one_predictor,
     )
 
 
@@ -65,11 +65,11 @@ def _input(specification: Specification, rows: UsableRows, name: str) -> Column:
 def _parametric_effects(specification: Specification, survey: Survey, terms: list[ParametricTerm]) -> list[Effect]:
     coding = specification.coding
     summaries = survey.rows.summaries
-    for name in coding.references.keys() & summaries.numeric.keys():
-        raise ParameterError(f"reference_levels names {quote(name)}, which is numeric. List it in `categorical`.")
+    if numeric := sorted(coding.references.keys() & summaries.numeric.keys()):
+        raise ParameterError(f"reference_levels names {quote(numeric[0])}, which is numeric. List it in `categorical`.")
     factors_of = {term: tuple(name for name in term.columns if name in summaries.categorical) for term in terms}
     numerics_of = {term: tuple(name for name in term.columns if name not in summaries.categorical) for term in terms}
-    origin_of = {name: moments.mean * coding.centres_products for name, moments in summaries.numeric.items()}
+    origin_of = {name: moments.mean if coding.centres_products else 0.0 for name, moments in summaries.numeric.items()}
     products = {numerics: tuple(origin_of[name] for name in numerics) for numerics in numerics_of.values() if numerics}
     tables = [factors for factors in factors_of.values() if factors]
     all_factors = [name for factors in tables for name in factors]

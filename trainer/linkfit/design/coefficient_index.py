@@ -16,14 +16,14 @@ class CoefficientIndex:
 
     @staticmethod
     def of(
-        design: Design, predictors: int, share_slopes: bool = False, is_identified: bool = False
+        design: Design, predictors: int, share_slopes: bool = False, penalty_identifies: bool = False
     ) -> "CoefficientIndex":
         """A multinomial's first class is 0 throughout, or just in its intercept if a penalty identifies the rest."""
         positions = np.arange(len(design.names) * predictors).reshape(predictors, -1).T.copy()
         if share_slopes:
             positions[1:] = positions[1:, :1]
         elif predictors > 1:
-            positions[: 1 if is_identified else None, 0] = -1
+            positions[: 1 if penalty_identifies else None, 0] = -1
         if not design.has_intercept:
             positions[0] = -1
         return CoefficientIndex(_renumbered(positions))

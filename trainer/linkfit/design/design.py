@@ -16,7 +16,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.columns.inputs import Inputs
 from linkfit.columns.roles import FOLD, Roles, response_of
 from linkfit.data.chunk import Chunk
-from linkfit.design.crossing import Crossing, crossings
+from linkfit.design.joint_tables import JointTable, joint_tables
 from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
@@ -25,7 +25,7 @@ from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.parametric.effects import FactorEffect
 from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.model.columns import Coded, Column
-from linkfit_scorer.model.terms import Term
+from linkfit_scorer.model.terms import Term as ScoringTerm
 from linkfit_scorer.names import distinct
 
 _LEADING_LEVELS = 400  # From here on, a factor's block of the Hessian is kept as a diagonal.
@@ -41,7 +41,7 @@ class Design:
     effects: tuple[Effect, ...]
     has_intercept: bool
     allows_leading_factor: bool
-    allows_crossing: bool = False
+    allows_joint_tables: bool = False
 
     @cached_property
     def names(self) -> list[str]:
@@ -106,7 +106,7 @@ class Design:
         return weights
 
     @cached_property
-    def mixed_columns(self) -> dict[int, Vector]:
+    def replaced_columns(self) -> dict[int, Vector]:
         """Each of the user's columns that the design does not hold as it is, as a combination of those that it does."""
         return {}
 
@@ -114,7 +114,7 @@ class Design:
         """log det of `internal`, for a model with just these columns."""
         return float(np.log(self.scales[columns]).sum())
 
-    def scoring_terms(self, beta: Array) -> tuple[tuple[Term, ...], Vector]:
+    def scoring_terms(self, beta: Array) -> tuple[tuple[ScoringTerm, ...], Vector]:
         """Return the scorer's terms and intercepts for beta (columns, predictors)."""
         terms = []
         intercepts = beta[0].copy()
@@ -142,9 +142,9 @@ class Design:
         blocks = [Entries.of(np.ones((1, 1)))]
         corners = [(self._starts[None], 0)]  # each block's first raw column and first column of the design
         for effect, span in zip(self.effects, self.spans, strict=True):
-            crossing = self._crossings.get(effect)
-            blocks.append(crossing.entries_of(effect) if crossing else effect.entries)  # type: ignore[arg-type]
-            corners.append((self._starts[crossing or effect], span.start))
+            joint = self._joint_tables.get(effect)
+            blocks.append(joint.entries_of(effect) if joint else effect.entries)  # type: ignore[arg-type]
+            corners.append((self._starts[joint or effect], span.start))
         rows, columns, values = map(np.concatenate, zip(*blocks, strict=True))
         first_rows, first_columns = np.array(corners).repeat([len(block.rows) for block in blocks], axis=0).T
         return Entries(rows + first_rows, columns + first_columns, values)
@@ -152,7 +152,7 @@ class Design:
     def shard(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
         """`complete` names numeric columns that are known to have no missing value."""
         return replace(
-            self.predictors(chunk, complete),
+            self.encode_inputs(chunk, complete),
             y=response_of(chunk, self.roles.y, self.classes),
             weights=self.roles.weights_of(chunk),
             offset=self.roles.offset_of(chunk),
@@ -161,13 +161,13 @@ class Design:
 
     def times(self, chunk: Chunk, beta: Array) -> Iterator[Array]:
         """The model matrix times beta (columns, vectors), as blocks (vectors, rows)."""
-        return (eta[:, 0] for _, eta in linear_predictors(self.predictors(chunk), self.raw(beta)))
+        return (eta[:, 0] for _, eta in linear_predictors(self.encode_inputs(chunk), self.raw(beta)))
 
     def raw(self, beta: Array) -> Array:
         """From beta (columns, vectors) to the raw coefficients that a pass takes, (vectors, 1, raw columns)."""
         return (self.entries.matrix((self.layout.width, len(self.names))) @ beta).T[:, None]
 
-    def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
+    def encode_inputs(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
         """Return a shard of just the predictors."""
         values = Inputs(self.inputs, complete).of(chunk)
         codes, positions = self._codes_and_positions(chunk, values)
@@ -216,25 +216,25 @@ class Design:
         return max(factors, key=lambda factor: factor.width) if factors and self.allows_leading_factor else None
 
     @cached_property
-    def _crossings(self) -> dict[Effect, Crossing]:
-        if not self.allows_crossing or self._leading_factor:  # Its levels would each keep a sum for every cell.
+    def _joint_tables(self) -> dict[Effect, JointTable]:
+        if not self.allows_joint_tables or self._leading_factor:  # Its levels would each keep a sum for every cell.
             return {}
-        found = crossings(one for one in self.effects if isinstance(one, FactorEffect))
-        return {member: crossing for crossing in found for member in crossing.members}
+        found = joint_tables(one for one in self.effects if isinstance(one, FactorEffect))
+        return {member: joint for joint in found for member in joint.members}
 
     def _stored_as(self, storage: Storage) -> list[Any]:
         return self._by_storage[storage]
 
     @cached_property
     def _by_storage(self) -> dict[Storage, list[Any]]:
-        units = dict.fromkeys(self._crossings.get(effect, effect) for effect in self.effects)
+        units = dict.fromkeys(self._joint_tables.get(effect, effect) for effect in self.effects)
         found: dict[Storage, list[Any]] = {storage: [] for storage in get_args(Storage)}
         for unit in sorted(units, key=lambda unit: unit is not self._leading_factor):
             found[unit.storage].append(unit)
         return found
 
     @cached_property
-    def _starts(self) -> dict[Effect | Crossing | None, int]:
+    def _starts(self) -> dict[Effect | JointTable | None, int]:
         """The first raw column of each effect, and under None that of the intercept."""
         factor, band, sparse, stored, computed = self._by_storage.values()
         ordered = [*factor, *band, *sparse, None, *stored, *computed]

@@ -92,7 +92,7 @@ class OrthogonalDesign(Design):
         return weights
 
     @cached_property
-    def mixed_columns(self) -> dict[int, Vector]:
+    def replaced_columns(self) -> dict[int, Vector]:
         return {
             column: self.from_original_design(np.eye(len(self.names), 1, -column))[:, 0]
             for column in self.replaced.tolist()
@@ -131,8 +131,8 @@ class OrthogonalDesign(Design):
             np.append(values, np.ones(count)),
         )
 
-    def predictors(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
-        shard = self.original_design.predictors(chunk, complete)
+    def encode_inputs(self, chunk: Chunk, complete: frozenset[str] = frozenset()) -> Shard:
+        shard = self.original_design.encode_inputs(chunk, complete)
         residuals = np.empty((len(self.replaced), chunk.count))
         for block, values in linear_predictors(shard, self.original_design.raw(self.combinations)):
             residuals[:, block.rows] = values[:, 0]

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from linkfit.columns.roles import Roles
 from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
+from linkfit_scorer.errors import UnsupportedError
 
 MOST_FREQUENT = "most_frequent"
 
@@ -37,6 +38,13 @@ class Specification:
     coding: Coding
     missing: MissingValues
     is_fold: bool = False  # A fold's rows may lack a level or a coefficient that the user has named.
+
+    def __post_init__(self) -> None:
+        random_terms = sum(isinstance(term, RandomTerm) for term in self.terms)
+        if random_terms > 1:
+            raise UnsupportedError("A model can have only one group term.")
+        if random_terms and self.smooths:
+            raise UnsupportedError("A model cannot have both a smooth and a group term.")
 
     @property
     def parametric(self) -> list[ParametricTerm]:

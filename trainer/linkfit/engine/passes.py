@@ -30,7 +30,10 @@ def weighted(values: Array, shard: Shard, block: Block) -> Array:
 def loss_and_gradient(
     shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool = True
 ) -> tuple[Array, Array]:
-    """Return sum(weight * loss) for each fit, and its gradient Z'(weight * score). `stored` picks stored columns."""
+    """Return sum(weight * loss) for each fit, and its gradient Z'(weight * score).
+
+    Z holds the shard's raw columns. Of its numeric ("stored") columns, only those in `stored` are read.
+    """
     if sums := shard.backend.single_pass(shard, loss, raw, stored, wants_gradient):
         return sums
     values = shard.backend.zeros(raw.shape[:1])

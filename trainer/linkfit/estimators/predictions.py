@@ -44,7 +44,7 @@ def stream(
     wanted = inputs_of(record, offset)
     sparse = () if interval else sparse_inputs(record)
     limits = partial(_limits, record, *_critical_value_and_root(record, interval)) if interval is not None else None
-    model = scoring.production_model(record)
+    model = scoring.model_with_mean_range(record)
     frame = hold(source, wanted, executor, sparse, model)
     scorer = scoring.ChunkScorer(model, frame.sparse_names, offset, unseen == "error")
 

@@ -18,7 +18,6 @@ from linkfit.fitting.plan import Plan
 from linkfit.limits import check_memory
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.parameters import GLMParams
-from linkfit.penalties.lasso import taken
 from linkfit.progress import warn
 from linkfit.solvers.residual_columns import ResidualColumns
 from linkfit.terms.parametric.effects import NumericEffect
@@ -29,9 +28,8 @@ from linkfit_scorer.names import listing
 _WELL_CONDITIONED = 1e-6  # a Hessian of any grade that is this far from singular proves the rank
 _WEAK = 1e-9  # below this, rounding in a Gram matrix would show in the standard errors
 
-_NEAR_DUPLICATE_RATIO = (
-    1e6  # a column this many times larger than its residual is little more than a copy of the others
-)
+# A column this many times larger than its residual is little more than a copy of the others.
+_NEAR_DUPLICATE_RATIO = 1e6
 _NEAR_ZERO = 10  # standard deviations; further out, the distance from zero alone can make columns look alike
 
 
@@ -76,7 +74,7 @@ def _independent(params: GLMParams, objective: Objective) -> Objective:
     collinear = [int(columns[position]) for position in np.flatnonzero(is_weak) if position not in residuals]
 
     # A penalty or a bound is on the user's own coefficients, so these cannot then be mixed.
-    has_bounds = not taken(single.constraints, np.flatnonzero(is_parametric)).is_smooth
+    has_bounds = not single.constraints.take(np.flatnonzero(is_parametric)).is_quadratic
     can_replace = bool(residuals) and not (params.is_penalized or has_bounds)
     if can_replace:
         objective = _orthogonalized(objective, columns, residuals)

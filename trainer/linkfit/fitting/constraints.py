@@ -10,7 +10,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
-from linkfit.penalties.lasso import BoundedLasso, ElasticNet, no_penalty
+from linkfit.penalties.elastic_net import ElasticNet
+from linkfit.penalties.lasso import BoundedLasso, no_penalty
 from linkfit.penalties.quadratic import QuadraticPenalty
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote, suggestion

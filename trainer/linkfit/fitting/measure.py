@@ -26,7 +26,7 @@ def scoring_record(params: GLMParams, objective: Objective, coefficients: Vector
     if params.prior:
         beta[0] += _logit(params.prior) - _logit(objective.null.mean)
     # A coefficient that a penalty or a bound holds at 0 costs no degree of freedom.
-    are_all_free = not params.is_penalized and objective.constraints.is_smooth
+    are_all_free = not params.is_penalized and objective.constraints.is_quadratic
     is_counted = (coefficients != 0) | (index.columns == 0) | are_all_free
     complexity = Complexity(
         coefficients=int(is_counted.sum()),

@@ -8,7 +8,7 @@ from linkfit.parameters import HGLMParams, Params
 
 
 def fit_model(params: Params, training: Training) -> Fitted:
-    """Smooth terms need no branch here, since `prefit` chooses their smoothness for either kind of fit."""
+    """Smooth terms need no branch here, since they are columns with a penalty, whose weight `prefit` chooses."""
     if training.specification.random is None:
         return fit_glm(params.as_glm(), training)
     assert isinstance(params, HGLMParams)  # No other algorithm has a random term.

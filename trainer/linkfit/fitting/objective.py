@@ -20,11 +20,11 @@ from linkfit.engine.sample import Sample
 from linkfit.families.base import ExponentialFamily, Family
 from linkfit.fitting.constraints import ColumnPenalties, column_penalties
 from linkfit.fitting.data import Data
-from linkfit.fitting.null_model import NullModel, fit_null
+from linkfit.fitting.family.null_model import NullModel, fit_null
 from linkfit.linalg.symmetric import Submatrix
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
-from linkfit.penalties.lasso import ElasticNet, taken
+from linkfit.penalties.elastic_net import ElasticNet
 from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.stopping import Stopping
@@ -47,7 +47,9 @@ class Objective:
     @staticmethod
     def of(params: GLMParams, data: Data) -> "Objective":
         family = data.training.family
-        index = CoefficientIndex.of(data.design, family.predictors, family.has_thresholds, params.is_penalized)
+        index = CoefficientIndex.of(
+            data.design, family.predictors, share_slopes=family.has_thresholds, penalty_identifies=params.is_penalized
+        )
         if not index.size:
             raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
         multiplier = params.obj_reg or 1 / data.weight
@@ -91,7 +93,7 @@ class Objective:
     @cached_property
     def constraints(self) -> Penalty:
         """The bounds, and the pull towards given coefficients."""
-        return taken(self.column_penalties.constraints, self.index.columns)
+        return self.column_penalties.constraints.take(self.index.columns)
 
     @cached_property
     def elastic_net(self) -> ElasticNet:

@@ -80,8 +80,8 @@ class Plan:
             curvatures = objective.typical_curvature * objective.design.mean_squares[objective.index.columns]
             return LBFGS(curvatures) if self.method is Method.L_BFGS else GradientDescent(curvatures)
         inner = cholesky_or_admm if self.method is Method.IRLSM else coordinate_descent
-        patience = CHEAP_HESSIAN if self.cost.is_small else COSTLY_HESSIAN
-        return Newton(inner, patience, objective.family.is_least_squares)
+        accepted_ratio = CHEAP_HESSIAN if self.cost.is_small else COSTLY_HESSIAN
+        return Newton(inner, accepted_ratio, objective.family.is_least_squares)
 
     def loss(self, objective: Objective) -> Loss:
         """Return the loss with the kind of Hessian that the solver takes."""
@@ -155,14 +155,14 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
 
 def _best_method(params: GLMParams, objective: Objective, cost: Cost) -> Method:
     has_lasso = params.is_penalized and any(params.alphas)
-    is_smooth = objective.column_penalties.constraints.is_smooth and not has_lasso
+    is_quadratic = objective.column_penalties.constraints.is_quadratic and not has_lasso
     is_local = objective.data.shards.in_memory and objective.data.device == "cpu"
-    if not is_smooth and is_local and cost.can_gather_rows and (cost.is_wide or not cost.fits_gram):
+    if not is_quadratic and is_local and cost.can_gather_rows and (cost.is_wide or not cost.fits_gram):
         return Method.NAIVE_DESCENT
     if not cost.fits_gram:
         return Method.L_BFGS
     is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not params.lambda_search
-    return Method.IRLSM if is_smooth or is_tiny else Method.COORDINATE_DESCENT
+    return Method.IRLSM if is_quadratic or is_tiny else Method.COORDINATE_DESCENT
 
 
 def _check_method(method: Method, objective: Objective, cost: Cost) -> None:

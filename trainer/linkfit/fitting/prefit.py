@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from linkfit.engine.loss import Hessian, Point
 from linkfit.fitting.collinearity import without_collinear
+from linkfit.fitting.family.shape import estimate_shape
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.optimum.warm_start import warm_start
 from linkfit.fitting.path.lambdas import lambdas_for, null_gradient
 from linkfit.fitting.plan import Plan, set_up
-from linkfit.fitting.shape import estimate_shape
 from linkfit.fitting.smoothing.choice import choose_smoothness, with_provisional_smoothness
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams, GLMParams

@@ -13,7 +13,7 @@ from linkfit.data.chunk import ReadAs
 from linkfit.data.source import Frame, Source
 from linkfit.design.specification import MOST_FREQUENT, Specification
 from linkfit.engine.executors.base import Executor
-from linkfit.fitting.response import choose_family, needs_classes
+from linkfit.fitting.family.response import choose_family, needs_classes
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.parameters import GLMParams
 from linkfit.progress import report

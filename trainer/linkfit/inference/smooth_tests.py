@@ -9,7 +9,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.inference.standard_errors import Inference
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.dense import matrix_root, unit_vectors
-from linkfit_scorer.model.links import TINY
+from linkfit_scorer.expressions.guards import TINY
 
 _ROUNDED_DOWN = 0.05  # Degrees of freedom this little above a whole number count as that number.
 

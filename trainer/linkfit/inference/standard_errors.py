@@ -109,7 +109,7 @@ def _inflation(information: BlockMatrix, variances: Array, design: Design, index
     with_intercept = information @ np.eye(1, index.size)[0]
     total = with_intercept[0]
     centred_squares = information.diagonal() - with_intercept**2 / total
-    for column, mixture in design.mixed_columns.items():
+    for column, mixture in design.replaced_columns.items():
         combination = index.vector(mixture[:, None])
         squares = combination @ (information @ combination)
         centred_squares[index.positions[column, 0]] = squares - (with_intercept @ combination) ** 2 / total

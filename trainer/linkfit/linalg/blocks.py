@@ -112,10 +112,10 @@ class BlockMatrix:
         matrix[np.ix_(self.dense_positions, self.dense_positions)] = self.dense_block
         return matrix
 
-    def secant(self, step: Vector, change: Vector, credible: float) -> "BlockMatrix":
+    def secant(self, step: Vector, change: Vector, largest_correction: float) -> "BlockMatrix":
         if self.leading or self.size > _MOST_UPDATED:  # An update would fill the leading block in.
             return self
-        updated = bfgs_update(self.dense_block, step, change, credible)
+        updated = bfgs_update(self.dense_block, step, change, largest_correction)
         return self if updated is None else BlockMatrix(self.dense_positions, updated)
 
     def solver(self, keep: Array | None = None) -> Solve:

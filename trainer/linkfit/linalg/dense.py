@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from linkfit.arrays import Array, Vector
+from linkfit_scorer.expressions.guards import TINY
 
 # A column is collinear when the earlier ones explain all but this share of its sum of squares.
 # Rounding in a float64 Gram matrix leaves about 1e-14.
@@ -31,7 +32,7 @@ class DenseCholesky:
 
     def log_determinant(self) -> float:
         pivots = self._triangle.diagonal() / np.where(self._scale > 0, self._scale, np.inf)
-        return float(2 * np.log(pivots + 1e-300).sum())
+        return float(2 * np.log(pivots + TINY).sum())
 
 
 def _factor(scaled: Array) -> tuple[Array, float]:
@@ -76,15 +77,15 @@ def dependent_columns(matrix: Array, sums_of_squares: Vector, share: float) -> A
     return is_dependent
 
 
-def bfgs_update(hessian: Array, step: Vector, change: Vector, credible: float) -> Array | None:
+def bfgs_update(hessian: Array, step: Vector, change: Vector, largest_correction: float) -> Array | None:
     """Return H + y y' / (y's) - H s s'H / (s'H s), for a step s that changed the gradient by y.
 
-    There is no update if the curvature along the step is off by more than the factor `credible`.
+    There is no update if the curvature along the step is off by more than the factor `largest_correction`.
     """
     image = hessian @ step
     predicted = step @ image
     observed = step @ change
-    if not 0 < predicted / credible < observed < credible * predicted:
+    if not 0 < predicted / largest_correction < observed < largest_correction * predicted:
         return None
     both = np.array([change / math.sqrt(observed), image / math.sqrt(predicted)])
     return hessian + (both.T * _ADD_AND_REMOVE) @ both

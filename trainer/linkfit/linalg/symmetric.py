@@ -22,7 +22,7 @@ class SymmetricMatrix(Protocol):
 
     def plus(self, diagonal: Vector, submatrices: tuple[Submatrix, ...] = ()) -> Self: ...
 
-    def secant(self, step: Vector, change: Vector, credible: float) -> Self:
+    def secant(self, step: Vector, change: Vector, largest_correction: float) -> Self:
         """Return the BFGS update for a step that changed the gradient by `change`, or itself if that is not cheap."""
 
     def solver(self, keep: Array | None = None) -> Solve:

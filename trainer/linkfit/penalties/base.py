@@ -36,7 +36,8 @@ class Coordinatewise(NamedTuple):
 class NonsmoothPenalty(ABC):
     """A convex function h(b), which may be infinite outside some constraints.
 
-    The abstract members are all that Newton's method with ADMM, and gradient descent, need. The rest only add speed.
+    The abstract members are all that Newton's method with ADMM, and gradient descent, need. The rest add speed, or
+    let it combine with other features, which are refused without them.
     """
 
     @abstractmethod
@@ -75,6 +76,18 @@ class NonsmoothPenalty(ABC):
         """Coordinate descent, L-BFGS-B and the strong rule work only on a penalty of this form."""
         return None
 
+    def take(self, positions: Array) -> "NonsmoothPenalty":
+        """Return the penalty on these coefficients, which may repeat."""
+        raise UnsupportedError("This penalty does not work with several classes, or when columns are dropped.")
+
+    def restricted_to(self, wanted: Array) -> "NonsmoothPenalty":
+        """Return the penalty with the coefficients outside the mask fixed at 0."""
+        raise UnsupportedError("This penalty does not work in a fit that leaves some terms out.")
+
+    def plus_lasso(self, l1: Vector) -> "NonsmoothPenalty":
+        """Return h(b) + sum(l1 |b|)."""
+        raise UnsupportedError("This penalty does not work with the elastic net. Set lambda_ to 0.")
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
@@ -82,7 +95,7 @@ class Penalty:
     nonsmooth: NonsmoothPenalty
 
     @property
-    def is_smooth(self) -> bool:
+    def is_quadratic(self) -> bool:
         return self.nonsmooth.is_absent
 
     @cached_property
@@ -100,6 +113,16 @@ class Penalty:
         if self.nonsmooth.coordinatewise is None:
             raise UnsupportedError('This penalty ties coefficients together, so it needs solver="IRLSM".')
         return self.nonsmooth.coordinatewise
+
+    def take(self, positions: Array) -> "Penalty":
+        """Return the penalty on these coefficients, which may repeat."""
+        if is_each_once(positions, len(self.quadratic.ridge)):
+            return self
+        return Penalty(self.quadratic.take(positions), self.nonsmooth.take(positions))
+
+    def restricted_to(self, wanted: Array | None) -> "Penalty":
+        """Return the penalty with the coefficients outside the mask fixed at 0."""
+        return self if wanted is None else Penalty(self.quadratic, self.nonsmooth.restricted_to(wanted))
 
     def value(self, b: Vector) -> float:
         return 0.0 if self.is_zero else self.nonsmooth.value(b) + self.quadratic.value(b)
@@ -126,3 +149,8 @@ class Penalty:
         if not np.any(quadratic.diagonal):
             return hessian
         return hessian.plus(quadratic.ridge + quadratic.prior_weights, quadratic.submatrices)
+
+
+def is_each_once(positions: Array, size: int) -> bool:
+    """Whether the positions are 0, 1, ..., size - 1, so that taking them would only make a copy."""
+    return len(positions) == size and bool((positions[1:] > positions[:-1]).all())

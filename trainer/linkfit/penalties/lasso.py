@@ -1,4 +1,4 @@
-"""The lasso and bounds, which each act on one coefficient at a time; and the elastic net."""
+"""The lasso and bounds, which each act on one coefficient at a time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,6 +53,15 @@ class BoundedLasso(NonsmoothPenalty):
     def coordinatewise(self) -> Coordinatewise:
         return Coordinatewise(self.l1, self.lower, self.upper)
 
+    def take(self, positions: Array) -> "BoundedLasso":
+        return BoundedLasso(self.l1[positions], self.lower[positions], self.upper[positions])
+
+    def restricted_to(self, wanted: Array) -> "BoundedLasso":
+        return BoundedLasso(self.l1, np.where(wanted, self.lower, 0.0), np.where(wanted, self.upper, 0.0))
+
+    def plus_lasso(self, l1: Vector) -> "BoundedLasso":
+        return BoundedLasso(self.l1 + l1, self.lower, self.upper)
+
     @cached_property
     def _acts_on(self) -> Array:
         return self.shrinks | np.isfinite(self.lower) | np.isfinite(self.upper)
@@ -62,34 +71,3 @@ def no_penalty(size: int) -> Penalty:
     return Penalty(
         QuadraticPenalty.zero(size), BoundedLasso(np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))
     )
-
-
-def taken(penalty: Penalty, positions: Array) -> Penalty:
-    """Return the penalty on these coefficients, which may repeat."""
-    l1, lower, upper = penalty.coordinatewise
-    return Penalty(penalty.quadratic.take(positions), BoundedLasso(l1[positions], lower[positions], upper[positions]))
-
-
-def restricted_to(penalty: Penalty, wanted: Array | None) -> Penalty:
-    """Return the penalty with the coefficients outside the mask `wanted` fixed at 0."""
-    if wanted is None:
-        return penalty
-    l1, lower, upper = penalty.coordinatewise
-    return Penalty(penalty.quadratic, BoundedLasso(l1, np.where(wanted, lower, 0.0), np.where(wanted, upper, 0.0)))
-
-
-@dataclass(frozen=True, eq=False)
-class ElasticNet:
-    """lambda sum(weights (alpha |c| + (1 - alpha) c^2 / 2)), where c = scales b"""
-
-    weights: Vector
-    scales: Vector
-
-    def take(self, positions: Array) -> "ElasticNet":
-        return ElasticNet(self.weights[positions], self.scales[positions])
-
-    def added_to(self, penalty: Penalty, alpha: float, lambda_: float) -> Penalty:
-        lasso = lambda_ * alpha * self.weights * self.scales
-        ridge = lambda_ * (1 - alpha) * self.weights * self.scales**2
-        l1, lower, upper = penalty.coordinatewise
-        return Penalty(penalty.quadratic.plus_ridge(ridge), BoundedLasso(l1 + lasso, lower, upper))

@@ -16,10 +16,12 @@ from linkfit.families.catalog import make_family
 from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
+from linkfit.terms.random import NO_LEVEL
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Response
-from linkfit_scorer.model.terms import Product, Term
+from linkfit_scorer.model.terms import Product
+from linkfit_scorer.model.terms import Term as ScoringTerm
 
 Table = dict[str, Any]  # columns by name
 
@@ -59,11 +61,11 @@ class RandomEffects:
     covariance: Array  # T
     residual_variance: float
 
-    def scoring_terms(self, design: Design) -> list[Term]:
-        terms: list[Term] = []
+    def scoring_terms(self, design: Design) -> list[ScoringTerm]:
+        terms: list[ScoringTerm] = []
         tables: dict[str, Array] = {}
         for (name, level), values in zip(self.sources, self.effects.T, strict=True):
-            if level < 0:
+            if level == NO_LEVEL:
                 numerics = (name,) if name else ()
                 terms.append(Product((self.group.name,), numerics, (0.0,) * len(numerics), values[:, None]))
             else:
@@ -116,7 +118,7 @@ class Record:
         model = Model(columns, intercepts, terms, response, offset, self.algorithm, self.model_id)
         return replace(model, offset_markers=offset_markers(offset, self.conventions))
 
-    def _fixed_part(self) -> tuple[tuple[Term, ...], Vector, Response]:
+    def _fixed_part(self) -> tuple[tuple[ScoringTerm, ...], Vector, Response]:
         """An ordinal model's linear predictors share their terms, and their intercepts become its thresholds."""
         design = self.design
         if not self.family.has_thresholds:

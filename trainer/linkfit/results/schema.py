@@ -32,7 +32,8 @@ def _kind(tag: str, holder: type, fields: str, **renamed: str) -> Kind:
     return Kind(tag, holder, {name: name for name in fields.split()} | renamed)
 
 
-_DESIGN = "roles classes columns effects has_intercept allows_crossing"
+_DESIGN = "roles classes columns effects has_intercept"
+_DESIGN_RENAMED = {"allows_pivot": "allows_leading_factor", "allows_crossing": "allows_joint_tables"}
 _SMOOTH = "columns names knots transform penalty sign"
 
 KINDS = (
@@ -45,10 +46,8 @@ KINDS = (
         theta="beta",
         spent="complexity",
     ),
-    _kind("Design", Design, _DESIGN, allows_pivot="allows_leading_factor"),
-    _kind(
-        "OrthogonalDesign", OrthogonalDesign, _DESIGN + " replaced combinations", allows_pivot="allows_leading_factor"
-    ),
+    _kind("Design", Design, _DESIGN, **_DESIGN_RENAMED),
+    _kind("OrthogonalDesign", OrthogonalDesign, _DESIGN + " replaced combinations", **_DESIGN_RENAMED),
     _kind("Roles", Roles, "y weights offset fold group"),
     _kind("Slots", CoefficientIndex, "", index="positions"),
     _kind("Numeric", Numeric, "name fill is_date markers decimal_comma"),

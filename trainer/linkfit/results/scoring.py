@@ -15,7 +15,7 @@ from linkfit_scorer.model.responses import Ordinal
 from linkfit_scorer.model.terms import Product
 
 
-def production_model(record: Record) -> Model:
+def model_with_mean_range(record: Record) -> Model:
     """The record's model, with the range of its family's mean."""
     family = record.family
     bounds = family.mean_bounds if isinstance(family, ExponentialFamily) else ()
@@ -65,6 +65,7 @@ class ChunkScorer:
         if not sparse:
             return self.model
         columns = tuple(column for column in self.model.columns if column.name not in sparse)
+        # A sparse column is only ever in a term of its own.
         terms = tuple(term for term in self.model.terms if term.columns[0] not in sparse)
         return replace(self.model, columns=columns, terms=terms)
 

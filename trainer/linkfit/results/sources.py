@@ -11,7 +11,7 @@ from linkfit.data.conventions import Conventions
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Frame, Source
 from linkfit.engine.executors.base import Executor
-from linkfit.results.flags import hold_with_flags
+from linkfit.results.booleans import hold_with_booleans
 from linkfit.results.record import Record
 from linkfit.terms.parametric.effects import SparseEffect
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
@@ -56,7 +56,7 @@ def hold(
         return model.find_input(name, source.names) if model else source.find(name)
 
     spellings = {name: spelling(name) for name in wanted}
-    frame = hold_with_flags(source, {spellings[name]: read_as for name, read_as in wanted.items()}, executor, sparse)
+    frame = hold_with_booleans(source, {spellings[name]: read_as for name, read_as in wanted.items()}, executor, sparse)
     if all(name == spelled for name, spelled in spellings.items()):
         return frame
     return replace(frame, chunks=frame.chunks.map(partial(_renamed, spellings)))

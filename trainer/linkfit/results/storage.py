@@ -13,9 +13,9 @@ import numpy as np
 from linkfit.parameters import PARAMS
 from linkfit.results.record import Record
 from linkfit.results.schema import KINDS
-from linkfit.results.scoring import production_model
+from linkfit.results.scoring import model_with_mean_range
 from linkfit_proto import model_pb2 as pb
-from linkfit_scorer.errors import InternalError, ModelFileError
+from linkfit_scorer.errors import InternalError, ModelFileError, ParameterError
 from linkfit_scorer.model import file
 from linkfit_scorer.model.messages import read_tensor, tensor_message
 
@@ -27,7 +27,7 @@ _MALFORMED = (ValueError, KeyError, TypeError, IndexError, AttributeError, Recur
 def to_bytes(record: Record) -> bytes:
     tensors: list[pb.Tensor] = []
     text = json.dumps(_encoded(record, tensors), separators=(",", ":"), default=str)
-    return file.to_bytes(production_model(record), pb.TrainingRecord(json=text, tensors=tensors))
+    return file.to_bytes(model_with_mean_range(record), pb.TrainingRecord(json=text, tensors=tensors))
 
 
 def from_bytes(data: bytes, what: str = "The file") -> Record:
@@ -37,6 +37,8 @@ def from_bytes(data: bytes, what: str = "The file") -> Record:
         PARAMS[record.algorithm].of(record.given)
         if record.beta.shape != (len(record.design.names), record.family.predictors):
             raise ValueError("coefficients")
+    except ParameterError as error:
+        raise ModelFileError(f"{what} scores, but has a setting that this release lacks: {error}") from None
     except _MALFORMED:
         raise ModelFileError(f"{what} scores, but its record of training is missing or not valid.") from None
     return replace(record, stored_model=model)

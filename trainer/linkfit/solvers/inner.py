@@ -100,7 +100,7 @@ InnerSolver = Callable[[QuadraticModel], Vector]
 
 def cholesky_or_admm(model: QuadraticModel) -> Vector:
     penalty = model.penalty
-    if penalty.is_smooth:
+    if penalty.is_quadratic:
         return model.start - model.matrix.solver()(model.gradient)
     if penalty.nonsmooth.only_fixes:
         return model.active_set_step(penalty.project(model.start))

@@ -26,10 +26,10 @@ _NEAR = 0.02  # A Hessian from this close that still steers badly is too inaccur
 _SHORTEST_SECANT = ROUNDING / 100  # A shorter step changes the gradient by little more than its rounding.
 
 # The factor by which a step may show the curvature to be off, and still be used to update it.
-_CREDIBLE = 5.0
-_CREDIBLE_IF_CRAWLING = 1e4
+_LARGEST_CORRECTION = 5.0
+_LARGEST_CORRECTION_IF_CRAWLING = 1e4
 
-# Values of `Newton.patience`. The dearer a Hessian is beside a gradient, the longer an old one is kept.
+# Values of `Newton.accepted_ratio`. The dearer a Hessian is beside a gradient, the longer an old one is kept.
 CHEAP_HESSIAN = 0.05
 MODERATE_HESSIAN = 0.1
 COSTLY_HESSIAN = 0.3
@@ -41,7 +41,7 @@ Steps = Generator[Vector, Point, Fit]  # yields coefficients, and is sent the lo
 @dataclass(frozen=True)
 class Newton:
     inner: InnerSolver
-    patience: float  # the ratio of successive steps that is accepted before a new Hessian is worth its cost
+    accepted_ratio: float  # the ratio of successive steps that is accepted before a new Hessian is worth its cost
     is_quadratic: bool = False  # the loss, whose Hessian then needs no updates
 
     def minimize(
@@ -76,7 +76,7 @@ class Newton:
             step = Step.of(change, length, last_length, is_exact, penalty.is_unpenalized, stop)
             if step.is_last:
                 return Fit(extrapolated(point, hessian.matrix, target), iteration, Outcome.CONVERGED, hessian)
-            if iteration and step.ratio > self.patience and not is_new and not trend.secant_steps:
+            if iteration and step.ratio > self.accepted_ratio and not is_new and not trend.secant_steps:
                 hessian = refresh(point.coefficients, _next_accuracy(hessian, point, stop))
                 is_new = True
                 continue
@@ -94,9 +94,9 @@ class Newton:
                 continue
             iteration += 1
             if length > _SHORTEST_SECANT and not self.is_quadratic:
-                credible = _CREDIBLE_IF_CRAWLING if trend.secant_steps else _CREDIBLE
+                largest_correction = _LARGEST_CORRECTION_IF_CRAWLING if trend.secant_steps else _LARGEST_CORRECTION
                 taken = trial.coefficients - point.coefficients
-                updated = hessian.matrix.secant(taken, trial.gradient - point.gradient, credible)
+                updated = hessian.matrix.secant(taken, trial.gradient - point.gradient, largest_correction)
                 hessian = hessian._replace(matrix=updated)
             outcome = stop.after(iteration, _MOST_ITERATIONS, point, trial, penalty)
             point = trial

@@ -16,7 +16,6 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, extrapolated
 from linkfit.penalties.base import Penalty
-from linkfit.penalties.lasso import restricted_to
 from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.inner import QuadraticModel
 from linkfit.solvers.lockstep import lockstep
@@ -74,7 +73,7 @@ class _Run:
         predictions = self._predictions(penalties, hessian)
         penalties = penalties[: len(predictions)]
         wanted = _strong_set([self.anchor, *predictions], penalties)
-        screened = [restricted_to(penalty, wanted) for penalty in penalties]
+        screened = [penalty.restricted_to(wanted) for penalty in penalties]
 
         pilots = pilots_among(len(penalties))
         points = self._evaluated({k: predictions[k].coefficients for k in pilots}, penalties, wanted)

@@ -20,7 +20,7 @@ _LONGEST_STEP = 3.0  # in any one coordinate, which are all of a moderate scale
 _MOST_HALVINGS = 30
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
 _OVERSHOOT = 0.8  # Wolfe's constant: the slope uphill at a step's end, over that downhill at its start
-_CREDIBLE = 5.0  # the factor by which a step may show the curvature to be off, before a fresh Hessian is due
+_LARGEST_CORRECTION = 5.0  # the factor by which a step may show the curvature to be off, before a fresh Hessian is due
 _LEAST_CURVATURE = 1e-10
 _DOWNWARDS = -1e-6  # A curvature below this is not just the error of a difference.
 _NEGLIGIBLE = 1e-5  # a gain that no likelihood ratio would show, and that rounding may keep out of reach
@@ -79,7 +79,7 @@ class QuasiNewton:
             iterations += 1
             if self.watch and self.watch(trial.x, trial.value):
                 return Minimum(trial.x, trial.value, iterations, False)
-            updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _CREDIBLE)
+            updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _LARGEST_CORRECTION)
             is_fresh = updated is None
             hessian = self._fresh(trial) if updated is None else updated
             point = trial

@@ -42,7 +42,7 @@ class RootHessian:
             root = sparse.vstack([root, sparse.csc_array(rows)], format="csc")
         return RootHessian(root, self.ridge + diagonal)
 
-    def secant(self, step: Vector, change: Vector, credible: float) -> "RootHessian":
+    def secant(self, step: Vector, change: Vector, largest_correction: float) -> "RootHessian":
         return self
 
     def solver(self, keep: Array | None = None) -> Solve:

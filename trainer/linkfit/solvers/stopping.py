@@ -10,8 +10,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Point
 from linkfit.penalties.base import Penalty
 
-# Of the distance to the optimum, in the Hessian's norm and relative to the spread of the response.
-# Rounding allows about 1e-11, even when the columns are nearly collinear.
+# The tolerance on the distance to the optimum, in the Hessian's norm and relative to the spread of the response.
+# `trend.py` applies it to Newton's steps. Rounding allows about 1e-11, even when the columns are nearly collinear.
 TIGHT = 1e-9
 NOISE = 1e-13  # of an objective's value, relative to the null model's
 
@@ -35,7 +35,7 @@ class Fit:
     iterations: int
     outcome: Outcome
     hessian: Hessian | None = None  # the last one used, which is a good start for a neighbouring problem
-    diverging: Array | None = None
+    diverging: Array | None = None  # a mask of the coefficients that head for infinity
 
     @property
     def coefficients(self) -> Vector:
@@ -52,10 +52,12 @@ class Stopping:
     tolerance: float = TIGHT
     max_iterations: int | None = None  # None leaves it to the solver
     deadline: float = math.inf  # on the monotonic clock
+    # These three are the user's further reasons to stop. Each is off at 0.
     objective_epsilon: float = 0.0
     beta_epsilon: float = 0.0
     gradient_epsilon: float = 0.0
-    is_scale_free: bool = False  # whether the size of a coefficient means the same in any unit of the response
+    # If a coefficient means the same in any unit of the response, its own last change must be small too.
+    is_scale_free: bool = False
     is_separating: StepTest | None = None  # if the best coefficients may be infinite
     crosses_pole: StepTest | None = None  # if the link has one
     watch: Callable[[Point, float], bool] | None = None  # sees each iterate and its objective; True stops the fit

@@ -33,7 +33,7 @@ class Step(NamedTuple):
     ratio: float  # of that to the last step's
     is_exact: bool  # the Hessian, which is also from the step's own start
     unpenalized: Vector  # the size of each coefficient's change, or 0 if a penalty keeps it finite
-    largest_change: float  # the largest change of a coefficient, or 0 if that is within the tolerance
+    unsettled_change: float  # the largest of the coefficients' changes that exceed the tolerance, or 0 if none does
     is_last: bool
 
     @staticmethod
@@ -45,9 +45,9 @@ class Step(NamedTuple):
         # The Hessian's norm overlooks the coefficient of a few rows among many, so its own change must be small too.
         sizes = abs(change)
         largest = sizes.max(initial=0.0) if stop.is_scale_free and stop.tolerance < ROUNDING else 0.0
-        largest_change = largest if largest > _COEFFICIENT_TOLERANCE * stop.tolerance else 0.0
-        is_last = left_over <= stop.tolerance and not largest_change
-        return Step(length, ratio, is_exact, sizes * is_unpenalized, largest_change, is_last)
+        unsettled_change = largest if largest > _COEFFICIENT_TOLERANCE * stop.tolerance else 0.0
+        is_last = left_over <= stop.tolerance and not unsettled_change
+        return Step(length, ratio, is_exact, sizes * is_unpenalized, unsettled_change, is_last)
 
     @property
     def moving(self) -> Array:
@@ -57,7 +57,7 @@ class Step(NamedTuple):
     @property
     def outcome_at_rest(self) -> Outcome:
         """If no further step can be taken."""
-        return Outcome.CONVERGED if self.length < ROUNDING and self.largest_change < _LONG else Outcome.STALLED
+        return Outcome.CONVERGED if self.length < ROUNDING and self.unsettled_change < _LONG else Outcome.STALLED
 
 
 class Trend(NamedTuple):
@@ -80,7 +80,7 @@ class Trend(NamedTuple):
         crawling_steps = self.crawling_steps + 1 if is_crawling else 0
 
         # Rounding in the many rows can hide that the change of a few rows' coefficient is still shrinking.
-        is_shrinking = 0 < step.largest_change < (self.last.largest_change / 2 if self.last else math.inf)
+        is_shrinking = 0 < step.unsettled_change < (self.last.unsettled_change / 2 if self.last else math.inf)
         return Trend(
             last=step,
             flat_steps=flat_steps,

@@ -13,7 +13,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.coefficient_map import Entries
-from linkfit_scorer.model.terms import Term
+from linkfit_scorer.model.terms import Term as ScoringTerm
 
 INTERCEPT = "Intercept"
 
@@ -63,7 +63,7 @@ class Effect(ABC):
         """Return codes, codes and positions, a column, or a matrix of inputs, according to `storage`."""
 
     @abstractmethod
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         """Return the scorer's terms for beta (coefficients, predictors), and what they leave for the intercept."""
 
 

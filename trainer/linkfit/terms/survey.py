@@ -17,6 +17,7 @@ from linkfit.data.chunk import Chunk
 from linkfit.limits import MAX_TABLE_CELLS
 from linkfit.terms.parametric.effects import product
 from linkfit_scorer.errors import LimitError
+from linkfit_scorer.expressions.tables import row_major_position
 from linkfit_scorer.names import listing
 
 Names = tuple[str, ...]
@@ -70,9 +71,7 @@ def _sums(
     weights = roles.weights_of(chunk)
     sums: dict[Names, Any] = {}
     for factors, shape in shapes.items():
-        cells = values[factors[0]]
-        for name, levels in zip(factors[1:], shape[1:], strict=True):
-            cells = cells * levels + values[name]
+        cells = row_major_position(shape, *(values[name] for name in factors))
         sums[factors] = np.bincount(cells, weights, math.prod(shape)).astype(float)
     for names, origins in products.items():
         row_weights = np.ones(chunk.count) if weights is None else weights

@@ -133,10 +133,10 @@ class ArrowTable(Table):
         self.names = _without_unnamed_index(names)
         self.row_names = stored_index(table.schema.metadata, self.names)
         self.is_empty = not table.num_rows
-        self.values = table.num_rows * len(self.names)
+        self.cell_count = table.num_rows * len(self.names)
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        names = list(roles)
+    def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
+        names = list(wanted)
         table = self._table.select(names)
         runs = spans(self._table.num_rows, len(self.names))
         parts = [table.slice(run.start, run.stop - run.start) for run in runs]
@@ -182,11 +182,11 @@ class ParquetTable(Table):
         self.row_names = stored_index(schema.metadata, self.names)
         self.is_empty = not sum(self._group_rows)
         check_unpacked(unpacked_bytes, file.size, file.label)
-        self.values = sum(self._group_rows) * len(self.names)
+        self.cell_count = sum(self._group_rows) * len(self.names)
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
+    def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
         return [
-            partial(_parquet_pieces, self._file, run, list(roles), sum(self._group_rows[group] for group in run))
+            partial(_parquet_pieces, self._file, run, list(wanted), sum(self._group_rows[group] for group in run))
             for run in self._runs_of_groups()
         ]
 

@@ -13,7 +13,7 @@ class Table(ABC):
 
     names: list[str]
     label: str = "the frame"  # Messages call the table this.
-    values: int  # The table has roughly so many cells.
+    cell_count: int  # The table has roughly so many cells.
     in_memory = False
     sparse_names: tuple[str, ...] = ()  # Chunks hold these of the `names` in `sparse`.
     row_names: str | None = None  # This column only labels the rows.
@@ -25,5 +25,5 @@ class Table(ABC):
     factors: Mapping[str, list[str]] = {}  # The format declares these columns categorical, with these levels.
 
     @abstractmethod
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
+    def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
         """Return readers of just these columns, in row order."""

@@ -46,19 +46,19 @@ class DelimitedTable(Table):
         self.style = replace(dialect.style, separator=None) if is_transcribed else dialect.style
         self.is_empty = (dialect.start == file.size) if keeps_blank_rows else not dialect.sample
         self.may_hold_total = options.skip_footer is None
-        self.values = int(file.size / dialect.bytes_per_row * len(self.names))
+        self.cell_count = int(file.size / dialect.bytes_per_row * len(self.names))
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        return [reader_of(block) for block in self._blocks(roles, self._stop)]
+    def readers(self, asked: Mapping[str, ReadAs]) -> list[Reader]:
+        return [reader_of(block) for block in self._blocks(asked, self._stop)]
 
     def _chunks_up_to(self, end: int, names: Sequence[str]) -> Iterator[Chunk]:
         return (block() for block in self._blocks(dict.fromkeys(names, ReadAs()), end))
 
-    def _blocks(self, roles: Mapping[str, ReadAs], end: int) -> list[Block]:
+    def _blocks(self, asked: Mapping[str, ReadAs], end: int) -> list[Block]:
         may_have_points = self._options.decimal != ","
-        numeric = frozenset(name for name in roles if may_have_points and roles[name].kind in ("auto", "numeric"))
+        numeric = frozenset(name for name in asked if may_have_points and asked[name].kind in ("auto", "numeric"))
         dialect = replace(self._dialect, sample=[])  # A block may travel to a worker, which needs no sample.
-        wanted = tuple(roles)
+        wanted = tuple(asked)
         return [
             Block(self._file, start, stop, dialect, wanted, numeric, self._keeps_blank_rows, is_last=stop == end)
             for start, stop in block_bounds(self._file, dialect.start, end, _BLOCK_BYTES)

@@ -44,7 +44,7 @@ class ColumnTable(Table):
             if len(column) != rows:
                 raise DataError(f"Column {quote(name)} has {len(column)} values, but there are {rows} rows.")
         self.rows = rows or 0
-        self.values = self.rows * len(self.columns)
+        self.cell_count = self.rows * len(self.columns)
         self.row_names = leftover_index(self.names)
 
     @staticmethod
@@ -103,9 +103,9 @@ class ColumnTable(Table):
         is_marker = markers.matches_values(matrix.data)
         return [self.sparse_names[j] for j in np.unique(matrix.indices[is_marker])]
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        columns = {name: _cells(name, self.columns[name]) for name in roles if name in self.columns}
-        chosen = [j for j, name in enumerate(self.sparse_names) if name in roles]
+    def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
+        columns = {name: _cells(name, self.columns[name]) for name in wanted if name in self.columns}
+        chosen = [j for j, name in enumerate(self.sparse_names) if name in wanted]
         matrix = self.matrix[:, chosen].astype(np.float64) if chosen else None
         if matrix is not None:
             matrix.sum_duplicates()

@@ -30,7 +30,7 @@ class PartitionedTable(Table):
         self._partition = {name: value for name, value in partition.items() if fold(name) not in stored}
         self.names = [*table.names, *self._partition]
         self.label = table.label
-        self.values = table.values
+        self.cell_count = table.cell_count
         self.row_names = table.row_names
         self.style = table.style
         self.factors = table.factors
@@ -38,10 +38,10 @@ class PartitionedTable(Table):
         self.has_footer = table.has_footer
         self.absent_value = table.absent_value
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        stored = {name: name for name in roles if name not in self._partition}
-        constants = {name: self._partition[name] for name in roles if name in self._partition}
-        return _completed(self._table, stored, constants, roles)
+    def readers(self, asked: Mapping[str, ReadAs]) -> list[Reader]:
+        stored = {name: name for name in asked if name not in self._partition}
+        constants = {name: self._partition[name] for name in asked if name in self._partition}
+        return _completed(self._table, stored, constants, asked)
 
 
 def of_one_table(tables: list[Table], expected: Collection[str]) -> list[Table]:
@@ -50,7 +50,7 @@ def of_one_table(tables: list[Table], expected: Collection[str]) -> list[Table]:
     if len(tables) == 1:
         return tables
     wanted = set(map(fold, expected))
-    main = max(tables, key=lambda table: (len(wanted.intersection(map(fold, table.names))), table.values))
+    main = max(tables, key=lambda table: (len(wanted.intersection(map(fold, table.names))), table.cell_count))
     main_names = set(map(fold, main.names))
     parts: list[Table] = []
     others: list[Table] = []
@@ -88,23 +88,23 @@ def all_names(tables: Sequence[Table]) -> list[str]:
     return names
 
 
-def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Reader]:
+def readers_of(tables: Sequence[Table], asked: Mapping[str, ReadAs]) -> list[Reader]:
     """The parts may spell and order their columns differently, and may lack some."""
     if len(tables) == 1:
-        return tables[0].readers(roles)
+        return tables[0].readers(asked)
     readers = []
     first_file_lacking: dict[str, str] = {}
     for table in tables:
         available = dict.fromkeys(table.names)
         folded = set(map(fold, available))
         try:
-            stored = {find_column(name, available): name for name in roles if fold(name) in folded}
+            stored = {find_column(name, available): name for name in asked if fold(name) in folded}
         except DataError as error:
             raise DataError(f"In {table.label}: {error}") from None
-        absent = [name for name in roles if fold(name) not in folded]
+        absent = [name for name in asked if fold(name) not in folded]
         if np.isnan(table.absent_value):
             first_file_lacking = dict.fromkeys(absent, table.label) | first_file_lacking
-        readers += _completed(table, stored, dict.fromkeys(absent, table.absent_value), roles)
+        readers += _completed(table, stored, dict.fromkeys(absent, table.absent_value), asked)
     if first_file_lacking:
         example = next(iter(first_file_lacking.values()))
         warn(
@@ -115,10 +115,10 @@ def readers_of(tables: Sequence[Table], roles: Mapping[str, ReadAs]) -> list[Rea
 
 
 def _completed(
-    table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], roles: Mapping[str, ReadAs]
+    table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], asked: Mapping[str, ReadAs]
 ) -> list[Reader]:
     """Return readers that rename the table's columns as `stored` maps them, and add the constant columns."""
-    stored_roles = {stored_name: roles[name] for stored_name, name in stored.items()}
+    stored_roles = {stored_name: asked[name] for stored_name, name in stored.items()}
     if not stored_roles:  # Some column must be read, to learn the number of rows.
         stored_roles = {table.names[0]: ReadAs("verbatim")}
     readers = table.readers(stored_roles)

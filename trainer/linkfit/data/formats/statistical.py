@@ -42,28 +42,28 @@ class StatisticalTable(Table):
         self._labels = metadata.variable_value_labels
         self._rows = len(frame)
         self.names = list(self._columns)
-        self.values = frame.size
+        self.cell_count = frame.size
         self.is_empty = not len(frame)
 
-    def readers(self, roles: Mapping[str, ReadAs]) -> list[Reader]:
-        columns = {name: self._column(name, role) for name, role in roles.items()}
-        return ColumnTable(columns, self._rows).readers(roles)
+    def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
+        columns = {name: self._column(name, read_as) for name, read_as in wanted.items()}
+        return ColumnTable(columns, self._rows).readers(wanted)
 
-    def _column(self, name: str, role: ReadAs) -> Any:
+    def _column(self, name: str, read_as: ReadAs) -> Any:
         """Return the column's labels if every value has one or levels are asked for, and else its codes."""
         column = self._columns[name]
         labels = self._labels.get(name)
-        if not labels or role.kind in ("numeric", "date"):
+        if not labels or read_as.kind in ("numeric", "date"):
             return column
         codes, distinct = pd.factorize(column, sort=True)
         values = distinct.tolist()
         is_missing = [value == "" or self._markers.matches_level(level_name(value)) for value in values]
         present = [value for value, is_gap in zip(values, is_missing, strict=True) if not is_gap]
         labelled = [value for value in present if value in labels]
-        levels_are_codes = role.levels and role.levels.isdisjoint(map(level_name, labels.values()))
+        levels_are_codes = read_as.levels and read_as.levels.isdisjoint(map(level_name, labels.values()))
         if not labelled or levels_are_codes:
             return column
-        if role.kind == "auto" and len(labelled) < len(present) and column.dtype.kind in "fiu":
+        if read_as.kind == "auto" and len(labelled) < len(present) and column.dtype.kind in "fiu":
             shown = listing(f"{level_name(value)} = {labels[value]}" for value in labelled)
             warn(
                 f"Column {quote(name)} has labels for only some values, {shown}, so it was read as numbers. "

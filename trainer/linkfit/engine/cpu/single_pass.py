@@ -238,9 +238,11 @@ def _run(steps: Array, r: Array) -> None:
         elif opcode == Opcode.LESS_EQUAL.value:
             for i in range(_LANE):
                 r[to, i] = r[a, i] <= r[b, i]
-        else:  # WHERE
+        elif opcode == Opcode.WHERE.value:
             c = steps[step, 4]
             for i in range(_LANE):
                 chosen = r[b, i]
                 otherwise = r[c, i]
                 r[to, i] = chosen if r[a, i] else otherwise
+        else:
+            raise NotImplementedError("the kernel has no loop for an opcode")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit_scorer.expressions.guards import above_zero
 from linkfit_scorer.expressions.recording import Recorder
 from linkfit_scorer.model import links as scoring
 from linkfit_scorer.model.inverse_links import ETA, EVERY_ETA, EtaRange, LinkTraits, RecordedInverse
@@ -51,7 +52,8 @@ class Link(ABC):
     def for_scoring(self, means: Bounds) -> scoring.Link:
         """Return the link as a model file holds it, for a family whose means lie within these bounds."""
         recorder = Recorder()
-        mean = self.mean(recorder.input(ETA))  # type: ignore[arg-type]
+        eta: Any = recorder.input(ETA)
+        mean = self.mean(above_zero(eta) if self.traits.needs_positive_eta else eta)
         inverse = RecordedInverse(
             mean_graph=recorder.graph([mean.mu]),
             tails_graph=recorder.graph([mean.mu, mean.complement]) if means == (0, 1) else None,

@@ -8,7 +8,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.families.links.base import Bounds, Format1Link, Link, Mean
 from linkfit_scorer.model import links as scoring
-from linkfit_scorer.model.inverse_links import Exponential, Reciprocal, Root
+from linkfit_scorer.model.inverse_links import InverseLog, InversePower, InverseReciprocal
 
 
 class Identity(Format1Link):
@@ -31,7 +31,7 @@ class Log(Format1Link):
 
     name = "log"
     bounds = (0.0, np.inf)
-    _inverse = Exponential()
+    _inverse = InverseLog()
 
     def __call__(self, mu: Any) -> Any:
         return np.log(mu)
@@ -48,7 +48,7 @@ class Inverse(Format1Link):
     """eta = 1 / mu"""
 
     name = "inverse"
-    _inverse = Reciprocal()
+    _inverse = InverseReciprocal()
 
     def __call__(self, mu: Any) -> Any:
         return 1 / mu
@@ -72,7 +72,7 @@ class Power(Format1Link):
         return np.power(mu, self.power)
 
     def mean(self, eta: Array) -> Mean:
-        mu = Root(self.power).unguarded_mean(eta)
+        mu = InversePower(self.power).unguarded_mean(eta)
         return Mean(mu, mu / (self.power * eta))
 
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:

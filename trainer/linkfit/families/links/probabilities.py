@@ -7,7 +7,7 @@ from scipy import special
 
 from linkfit.arrays import Array
 from linkfit.families.links.base import Format1Link, Mean
-from linkfit_scorer.model.inverse_links import LARGEST_PROBIT, Gumbel, Logistic
+from linkfit_scorer.model.inverse_links import LARGEST_PROBIT, InverseCLogLog, InverseLogit
 
 
 class Logit(Format1Link):
@@ -15,7 +15,7 @@ class Logit(Format1Link):
 
     name = "logit"
     bounds = (0.0, 1.0)
-    _inverse = Logistic()
+    _inverse = InverseLogit()
 
     def __call__(self, mu: Any) -> Any:
         return np.log(mu / (1 - mu))
@@ -51,7 +51,7 @@ class CLogLog(Format1Link):
 
     name = "cloglog"
     bounds = (0.0, 1.0)
-    _inverse = Gumbel()
+    _inverse = InverseCLogLog()
 
     def __call__(self, mu: Any) -> Any:
         return np.log(-np.log1p(-mu))

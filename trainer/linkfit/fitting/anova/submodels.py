@@ -15,7 +15,6 @@ from linkfit.fitting.fitted import Fitted
 from linkfit.fitting.optimum.multistart import best_of_starts
 from linkfit.fitting.plan import set_up
 from linkfit.parameters import GLMParams
-from linkfit.penalties.lasso import restricted_to
 from linkfit.progress import recording_warnings, warn
 from linkfit.solvers.stopping import Fit, Outcome
 
@@ -28,7 +27,7 @@ class Submodel(NamedTuple):
 
 
 def submodel_fitter(params: GLMParams, whole: Fitted) -> Callable[[Effects], Submodel]:
-    if whole.objective.design.mixed_columns:
+    if whole.objective.design.replaced_columns:
         return cache(_from_scratch(params, whole))
     return cache(_by_fixing_others(whole))
 
@@ -57,7 +56,7 @@ def _by_fixing_others(whole: Fitted) -> Callable[[Effects], Submodel]:
         is_wanted = _columns_of(design, effects)
         is_estimable = is_wanted.copy()
         is_estimable[is_wanted] = ~hessian.matrix.subset(is_wanted).collinear()
-        penalty = restricted_to(whole_penalty, is_wanted if lambda_ else is_estimable)
+        penalty = whole_penalty.restricted_to(is_wanted if lambda_ else is_estimable)
         fit = solver.minimize(loss, penalty, start, stop, hessian if plan.method.uses_gram else None)
         fit = best_of_starts(objective, plan, penalty, fit)
         _warn_if_unfinished(fit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.fitting.dispersion import estimate_dispersion
+from linkfit.fitting.family.dispersion import estimate_dispersion
 from linkfit.fitting.measure import scoring_record, training_metrics, validation_metrics, with_metrics
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.outcome import classifies_every_row, warn_of_outcome

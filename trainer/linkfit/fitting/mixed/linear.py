@@ -31,9 +31,8 @@ def fit_linear(
     # Precisions are scaled to a mean of 1, so that the search does not depend on their unit.
     unit = unit_of_weight(params, data)
     gram = objective.loss.information(least_squares) * (1 / objective.loss.multiplier)
-    statistics = Statistics.of(objective.loss.plain_sum(), least_squares, gram, data.random.shape, data.weight).per(
-        unit
-    )
+    sums = Statistics.of(objective.loss.plain_sum(), least_squares, gram, data.random.shape, data.weight)
+    statistics = sums.per(unit)
     start = start._replace(variance=start.variance / unit)
     if params.method == "em":
         fit = _checked(statistics, expectation_maximization(statistics, start, params.em_epsilon, limits))

@@ -41,7 +41,7 @@ def _by_newton(objective: Objective, penalty: Penalty, fit: Fit, stop: Stopping)
 def _is_lost_in_rounding(objective: Objective, penalty: Penalty, fit: Fit) -> bool:
     """Whether some rows weigh so little that the Hessian is singular. Then a short step shows no optimum."""
     has_elastic_net = penalty is not objective.base_penalty
-    if has_elastic_net or objective.smoothness or not penalty.is_smooth:
+    if has_elastic_net or objective.smoothness or not penalty.is_quadratic:
         return False
     if abs(fit.coefficients).max(initial=0.0) < _VAST:
         return False

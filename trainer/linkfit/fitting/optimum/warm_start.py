@@ -15,7 +15,7 @@ _ROUGH = 0.02  # about the sample's own error, as `Stopping.tolerance` measures 
 _MOST_ITERATIONS = 8
 _PRIOR_ROWS = 4  # the weight of a ridge that keeps the fit finite if the sample misses a level or an event
 _DAMPING = 4  # times that ridge, for a step with the sample's Hessian on all rows
-_STALE_HESSIAN = 0.6  # as `Newton.patience`
+_STALE_HESSIAN = 0.6  # as `Newton.accepted_ratio`
 
 
 def warm_start(objective: Objective, plan: Plan, penalty: Penalty) -> tuple[Point, Objective]:
@@ -35,7 +35,7 @@ def warm_start(objective: Objective, plan: Plan, penalty: Penalty) -> tuple[Poin
     with_ridge = Penalty(penalty.quadratic.plus_ridge(ridge), penalty.nonsmooth)
     stop = replace(loosened(plan.stopping(objective), _ROUGH), max_iterations=_MOST_ITERATIONS)
     # Only the extra step for levels needs a fresh Hessian.
-    sample_solver = solver if plan.cost.has_levels else replace(solver, patience=_STALE_HESSIAN)
+    sample_solver = solver if plan.cost.has_levels else replace(solver, accepted_ratio=_STALE_HESSIAN)
     rough = sample_solver.minimize(sample, with_ridge, first, stop)
     point, objective = _on_all_rows(objective, rough.coefficients)
     if plan.cost.has_levels and rough.hessian and math.isfinite(point.value):

@@ -8,7 +8,6 @@ from linkfit.engine.loss import Point
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
 from linkfit.parameters import GLMParams
-from linkfit.penalties.lasso import restricted_to
 
 _LEAST_ALPHA = 0.01  # A ridge sets no coefficient to 0, so its lambda_max is that of this alpha.
 _ROWS_PER_COLUMN = 16  # With more, a path can go further down before it overfits.
@@ -33,10 +32,10 @@ def null_gradient(objective: Objective, plan: Plan) -> NullGradient:
     is_penalized = net.weights > 0
     point = objective.start
     if (~is_penalized & (index.columns > 0)).any():  # Slopes with a penalty factor of 0 are fitted first.
-        others_at_zero = restricted_to(penalty, ~is_penalized | (point.coefficients != 0))
+        others_at_zero = penalty.restricted_to(~is_penalized | (point.coefficients != 0))
         point = plan.solve(objective, others_at_zero, point, max_iterations=None).point
     gradient = point.gradient
-    if not penalty.is_smooth and (within_bounds := penalty.violation(point)).any():
+    if not penalty.is_quadratic and (within_bounds := penalty.violation(point)).any():
         gradient = within_bounds
     sizes = abs(index.vector(objective.design.original_gradient(index.table(gradient))))
     return NullGradient(point, float((sizes[is_penalized] / (net.weights * net.scales)[is_penalized]).max(initial=0.0)))

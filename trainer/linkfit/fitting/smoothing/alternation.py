@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Accuracy, Hessian, Point
-from linkfit.fitting.smoothing.smoothing import Optimum, Smoothing
+from linkfit.fitting.smoothing.smoothing import Smoothing, SmoothingOptimum
 from linkfit.progress import report
 from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import COSTLY_HESSIAN, Newton, loosened
@@ -34,7 +34,7 @@ _TIGHTEST_INNER = 1e-10
 _QUADRATIC_RATE = 30  # Near the end, a step of length d is followed by one of about 30 d^2.
 
 
-def by_working_models(smoothing: Smoothing, point: Point, until: Alternation) -> Optimum:
+def by_working_models(smoothing: Smoothing, point: Point, until: Alternation) -> SmoothingOptimum:
     """Alternate between the coefficients, and the best scales for the linear model that approximates the fit."""
     objective = smoothing.objective
     is_least_squares = objective.family.is_least_squares
@@ -58,12 +58,12 @@ def by_working_models(smoothing: Smoothing, point: Point, until: Alternation) ->
         length = math.sqrt(abs(step @ (gram @ step))) / smoothing.stop.unit
         point = fit.point if length < _NEGLIGIBLE else objective.loss.at([fit.coefficients])[0]
         converged = length < until.step_tolerance and (has_scanned or not until.scans)
-        if converged or (is_least_squares and penalty.is_smooth):
-            return Optimum(rho, point, rounds, found.converged)
+        if converged or (is_least_squares and penalty.is_quadratic):
+            return SmoothingOptimum(rho, point, rounds, found.converged)
         if smoothing.stop.is_late:
             break
     assert rho is not None
-    return Optimum(rho, point, rounds, False)
+    return SmoothingOptimum(rho, point, rounds, False)
 
 
 def _first_rho(search: Search, is_least_squares: bool) -> Minimum:

@@ -66,6 +66,6 @@ def choose_smoothness(objective: Objective, plan: Plan, start: Point, criterion:
 
 def _needs_laplace(smoothing: Smoothing) -> bool:
     """The approximation does not hold at a bound, and for least squares the working model is exact."""
-    applies = smoothing.is_reml and smoothing.other_penalties.is_smooth
+    applies = smoothing.is_reml and smoothing.other_penalties.is_quadratic
     is_exact = smoothing.objective.family.is_least_squares
     return applies and not is_exact and not _WORKING_MODEL_SUFFICES.is_met_by(smoothing)

@@ -5,10 +5,10 @@ from functools import partial
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Point
-from linkfit.fitting.dispersion import restricted_scaled_deviance
+from linkfit.fitting.family.dispersion import restricted_scaled_deviance
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.smoothing.alternation import SEPARATED, by_working_models
-from linkfit.fitting.smoothing.smoothing import WORKING_TOLERANCE, Optimum, Smoothing
+from linkfit.fitting.smoothing.smoothing import WORKING_TOLERANCE, Smoothing, SmoothingOptimum
 from linkfit.progress import report
 from linkfit.solvers.quasi_newton import Trial, differenced_hessian
 from linkfit.solvers.smooth.laplace import LaplaceCriterion
@@ -23,7 +23,7 @@ _INNER_FIT_NOISE = 1e-8
 _SEPARATED_DEVIANCE = 2 * math.log(2)
 
 
-def by_laplace(smoothing: Smoothing, rough: Optimum, scans_working_model: bool) -> Optimum:
+def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_model: bool) -> SmoothingOptimum:
     """Start from `rough`. To find the lowest minimum's basin, scan the working model or else the criterion itself."""
     objective = smoothing.objective
     criterion = LaplaceCriterion(
@@ -60,7 +60,7 @@ def by_laplace(smoothing: Smoothing, rough: Optimum, scans_working_model: bool) 
         found = search.descend(found.x)
     criterion.fit(found.x, TIGHT)
     converged = found.converged or _separates(objective, criterion.point)  # Separation gets a warning of its own.
-    return Optimum(found.x, criterion.point, rough.iterations + found.iterations, converged)
+    return SmoothingOptimum(found.x, criterion.point, rough.iterations + found.iterations, converged)
 
 
 def _working_hessian(smoothing: Smoothing, criterion: LaplaceCriterion, trial: Trial) -> Array:

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Point
-from linkfit.fitting.dispersion import pearson_statistic
+from linkfit.fitting.family.dispersion import pearson_statistic
 from linkfit.fitting.objective import Objective
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import Penalty
@@ -20,7 +20,7 @@ from linkfit.solvers.stopping import Stopping
 WORKING_TOLERANCE = 1e-9  # the gain in a working model's criterion that is not worth another step
 
 
-class Optimum(NamedTuple):
+class SmoothingOptimum(NamedTuple):
     rho: Vector
     point: Point  # the fit at rho
     iterations: int

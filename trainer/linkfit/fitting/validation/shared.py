@@ -14,7 +14,7 @@ from linkfit.fitting.prefit import Prefit
 from linkfit.fitting.validation.fold import Fold, trusting_divergence
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
-from linkfit.penalties.lasso import ElasticNet
+from linkfit.penalties.elastic_net import ElasticNet
 from linkfit.progress import report
 from linkfit.solvers.newton import Newton
 from linkfit.solvers.refit import refit_folds

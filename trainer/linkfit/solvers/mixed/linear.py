@@ -20,7 +20,7 @@ from linkfit.families.base import ExponentialFamily
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.solvers.mixed.groups import MixedFit, Wanted, group_sums, inverted, inverted_system, sandwiched, times
 from linkfit.solvers.mixed.search import Limits, is_singular, search
-from linkfit_scorer.model.links import TINY
+from linkfit_scorer.expressions.guards import TINY
 
 _NOTHING_LEFT = 1e-13  # the share of a sum of squares that rounding can leave of it
 _ROUNDING = 1e-15  # of the sum of squares that a fit starts from

@@ -22,6 +22,7 @@ from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton, loosened
 from linkfit.solvers.smooth.working import SmoothnessPenalty
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit_scorer.expressions.guards import TINY
 
 _NEWTON = Newton(cholesky_or_admm, MODERATE_HESSIAN)
 _DIFFERENCE = 1e-4  # in rho, for the change of H
@@ -55,7 +56,7 @@ class LaplaceCriterion:
             return math.inf, np.zeros(len(rho))
         b = fit.coefficients
         cholesky = self._cholesky(penalty, self.hessian)
-        deviance = max(2 * penalty.objective(fit.point) / self.loss.multiplier, 1e-300)
+        deviance = max(2 * penalty.objective(fit.point) / self.loss.multiplier, TINY)
         value = (
             deviance if self.scaled_deviance is None else self.scaled_deviance * math.log(deviance)
         ) + cholesky.log_determinant()

@@ -14,6 +14,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Point
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.dense import unit_vectors
+from linkfit_scorer.expressions.guards import TINY
 
 _ROUNDING = 1e-14  # of an eigenvalue, beside the largest
 
@@ -89,7 +90,8 @@ class WorkingModel:
             sizes, directions = penalty.spectrum()
             gram = self.gram[np.ix_(penalty.positions, penalty.positions)]
             data = (directions * (gram @ directions)).sum(axis=0)
-            ratios = np.maximum(data, 1e-12 * data.max() + 1e-200) / sizes
+            # Where other columns explain all of a smooth, rounding may leave its sums of squares negative.
+            ratios = np.maximum(data, 1e-12 * abs(data).max() + 1e-200) / sizes
             ends.append([ratios.min(), ratios.max()])
         return np.log(ends)
 
@@ -137,5 +139,5 @@ class WorkingModel:
         """The term that measures fit, and its derivative by the sum of squares."""
         if self.rows is None:
             return squares, 1.0
-        squares = max(squares, 0.0) + 1e-13 * abs(self.yty) + 1e-300
+        squares = max(squares, 0.0) + 1e-13 * abs(self.yty) + TINY
         return count * np.log(squares), count / squares

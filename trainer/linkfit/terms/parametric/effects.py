@@ -10,7 +10,8 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.coefficient_map import Entries
 from linkfit.terms.effect import Effect, Storage
-from linkfit_scorer.model.terms import Product, Term
+from linkfit_scorer.model.terms import Product
+from linkfit_scorer.model.terms import Term as ScoringTerm
 
 _FAR_FROM_ZERO = 1e3  # standard deviations; such a column stays centred in the model file, to keep its digits
 
@@ -50,7 +51,7 @@ class NumericEffect(Effect):
     def encode(self, values: Mapping[str, Array]) -> Array:
         return product(values, self.columns, self.origins)
 
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         slope = beta[0] / self.scale
         if len(self.columns) == 1 and abs(self.center) > _FAR_FROM_ZERO * self.scale:
             return [Product((), self.columns, (self.origins[0] + self.center,), slope)], 0.0
@@ -116,7 +117,7 @@ class FactorEffect(Effect):
     def beside_numerics(self, codes: Any, values: Mapping[str, Array]) -> Any:
         return (codes, product(values, self.numerics, self.origins) / self.scale) if self.numerics else codes
 
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         cells, coefficients, signs = self.coding
         table = np.zeros((int(np.prod(self.shape)), beta.shape[1]))
         np.add.at(table, self.cells[cells], signs[:, None] * beta[coefficients] / self.scale)
@@ -163,6 +164,6 @@ class SparseEffect(Effect):
     def encode(self, values: Mapping[str, Array]) -> None:
         """Chunks hold these columns as shards do."""
 
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         slopes = beta / self.column_scales[:, None]
         return [Product((), (self.columns[j],), (0.0,), b) for j, b in zip(self.kept, slopes, strict=True)], 0.0

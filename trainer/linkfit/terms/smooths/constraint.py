@@ -17,8 +17,7 @@ def sum_to_zero(means: Array, root: Array, unpenalized: int) -> tuple[Array, Arr
     sizes = np.pad(singular_values, (0, len(vectors) - len(singular_values)))[::-1] ** 2
     sizes[:unpenalized] = 0.0
     rotation = free @ vectors[::-1].T
-    rotation *= np.where(
-        np.cos(np.arange(len(means))) @ rotation < 0, -1.0, 1.0
-    )  # Any fixed rule for the signs would do.
+    projections = np.cos(np.arange(len(means))) @ rotation  # Any fixed rule for the signs would do.
+    rotation *= np.where(projections < 0, -1.0, 1.0)
     # Scaled so that the columns are of about unit size, and an elastic net treats them like any others.
     return rotation * len(means) ** 0.5, len(means) * np.diag(sizes)

@@ -12,7 +12,8 @@ from linkfit.engine.coefficient_map import Entries
 from linkfit.terms.effect import Effect, Storage
 from linkfit.terms.kinds import SmoothTerm
 from linkfit.terms.smooths.bases import frames
-from linkfit_scorer.model.terms import Piecewise, Radial, Term
+from linkfit_scorer.model.terms import Piecewise, Radial
+from linkfit_scorer.model.terms import Term as ScoringTerm
 
 _FEW_KNOTS = 100  # Below this, comparing with each knot is faster than a binary search, since it vectorizes.
 
@@ -71,7 +72,7 @@ class Spline(Smooth):
         piece, t = locate(values[self.columns[0]], self.breaks)
         return piece * self.band[1], t
 
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         coefficients = (self.transform @ beta).reshape(len(self.breaks) + 1, self.band[1], -1)
         return [Piecewise(self.columns[0], self.breaks, *frames(self.breaks), coefficients)], 0.0
 
@@ -109,7 +110,7 @@ class ThinPlate(Smooth):
     def compute(self, x: Array) -> Array:
         return cardinal_values(self.cardinal, x)
 
-    def scoring_terms(self, beta: Array) -> tuple[list[Term], Any]:
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         cardinal = self.cardinal
         heights = self.transform @ beta  # of the spline at its knots
         return [replace(cardinal, weights=cardinal.weights @ heights, polynomial=cardinal.polynomial @ heights)], 0.0

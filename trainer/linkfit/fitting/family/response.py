@@ -9,7 +9,7 @@ import numpy as np
 from linkfit.columns.roles import Roles, refuse, response_of
 from linkfit.columns.rows import UsableRows
 from linkfit.data.chunk import Chunk, as_floats
-from linkfit.families.base import Family, Shape
+from linkfit.families.base import ExponentialFamily, Family, Shape
 from linkfit.families.binomial import Binomial, BinomialShares, FractionalBinomial
 from linkfit.families.catalog import FAMILIES, automatic_family, link_name, make_family
 from linkfit.families.links.probabilities import Logit
@@ -36,6 +36,8 @@ def choose_family(params: GLMParams, rows: UsableRows) -> tuple[dict[str, Any], 
     shape = {name: getattr(params, name) for name in Shape._fields}
     settings = {"family": kind.name, "link": link_name(kind.name, params.link), **shape}
     family = make_family(settings, len(classes))
+    if isinstance(family, ExponentialFamily):  # A link that no scorer could hold fails before the fit.
+        family.link.for_scoring(family.mean_bounds)
     _check_parameters(params, family, settings["link"], rows.roles)
     if not classes:
         _check_support(family, rows)

@@ -23,7 +23,7 @@ _MOST_CELLS = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Crossing:
+class JointTable:
     """To a layout, this is one effect. Its members multiply the same numeric columns, or none."""
 
     members: tuple[FactorEffect, ...]
@@ -67,25 +67,25 @@ class Crossing:
         """How many more raw columns it has than its members apart."""
         return self.width - sum(one.width for one in self.members) if len(self.members) > 1 else 0
 
-    def joined(self, effect: FactorEffect, room: int) -> "Crossing | None":
-        """Return this crossing with one more member, if that adds at most `room` raw columns."""
+    def joined(self, effect: FactorEffect, room: int) -> "JointTable | None":
+        """Return this table with one more member, if that adds at most `room` raw columns."""
         first = self.members[0]
-        larger = Crossing((*self.members, effect))
+        larger = JointTable((*self.members, effect))
         is_alike = (effect.numerics, effect.origins, effect.scale) == (first.numerics, first.origins, first.scale)
         if self.sizes.keys().isdisjoint(effect.factors):  # With an overlap, more effects would likely join for free.
             room = min(room, _MOST_PER_LOOKUP)
         return larger if is_alike and larger.width <= _MOST_CELLS and larger.added - self.added <= room else None
 
 
-def crossings(effects: Iterable[FactorEffect]) -> list[Crossing]:
+def joint_tables(effects: Iterable[FactorEffect]) -> list[JointTable]:
     """Join the effects greedily, from the largest table down. An effect that joins no other is left out."""
-    crossed: list[Crossing] = []
+    joints: list[JointTable] = []
     for effect in sorted(effects, key=lambda one: -math.prod(one.shape)):
-        room = _MOST_IN_ALL - sum(crossing.added for crossing in crossed)
-        for k, crossing in enumerate(crossed):
-            if larger := crossing.joined(effect, room):
-                crossed[k] = larger
+        room = _MOST_IN_ALL - sum(joint.added for joint in joints)
+        for k, joint in enumerate(joints):
+            if larger := joint.joined(effect, room):
+                joints[k] = larger
                 break
         else:
-            crossed.append(Crossing((effect,)))
-    return [crossing for crossing in crossed if len(crossing.members) > 1]
+            joints.append(JointTable((effect,)))
+    return [joint for joint in joints if len(joint.members) > 1]

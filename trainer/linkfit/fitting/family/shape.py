@@ -11,7 +11,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.families.counts import NegativeBinomial
 from linkfit.families.tweedie import Tweedie
-from linkfit.fitting.dispersion import most_likely_dispersion
+from linkfit.fitting.family.dispersion import most_likely_dispersion
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
 from linkfit.metrics.sums import deviance_of

@@ -12,7 +12,7 @@ from linkfit.families.base import ExponentialFamily, Family
 from linkfit.families.tweedie import Tweedie
 from linkfit.fitting.objective import Objective
 from linkfit_scorer.errors import UnsupportedError
-from linkfit_scorer.model.links import TINY
+from linkfit_scorer.expressions.guards import TINY
 from linkfit_scorer.names import quote
 
 # For log(phi), measured from the log of the mean deviance.

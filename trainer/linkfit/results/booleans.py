@@ -11,24 +11,26 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded, Numeric
 
 
-def hold_with_flags(source: Source, roles: Mapping[str, ReadAs], executor: Executor, sparse: Collection[str]) -> Frame:
+def hold_with_booleans(
+    source: Source, wanted: Mapping[str, ReadAs], executor: Executor, sparse: Collection[str]
+) -> Frame:
     """As `source.hold`, which refuses words among numbers. Only such a refusal costs a second look at the rows."""
     try:
-        return source.hold(roles, executor, sparse)
+        return source.hold(wanted, executor, sparse)
     except DataError:
-        numeric = [name for name, role in roles.items() if role.kind == "numeric" and name not in sparse]
+        numeric = [name for name, read_as in wanted.items() if read_as.kind == "numeric" and name not in sparse]
         if not numeric:
             raise
         verbatim = source.hold(dict.fromkeys(numeric, ReadAs("verbatim")), executor).chunks
-        flags = sorted({name for names in verbatim.each(_columns_with_flags) for name in names})
-        if not flags:
+        booleans = sorted({name for names in verbatim.each(_columns_with_booleans) for name in names})
+        if not booleans:
             raise
-    frame = source.hold(dict(roles) | dict.fromkeys(flags, ReadAs("categorical")), executor, sparse)
-    readings = frame.readings | {name: frame.readings[name]._replace(kind="numeric") for name in flags}
-    return replace(frame, chunks=frame.chunks.map(partial(_as_numbers, names=flags)), readings=readings)
+    frame = source.hold(dict(wanted) | dict.fromkeys(booleans, ReadAs("categorical")), executor, sparse)
+    readings = frame.readings | {name: frame.readings[name]._replace(kind="numeric") for name in booleans}
+    return replace(frame, chunks=frame.chunks.map(partial(_as_numbers, names=booleans)), readings=readings)
 
 
-def _columns_with_flags(chunk: Chunk) -> list[str]:
+def _columns_with_booleans(chunk: Chunk) -> list[str]:
     return [
         name
         for name, cells in chunk.columns.items()

@@ -1,0 +1,1 @@
+"""The family on the training rows: its choice, its null model, its shape and its dispersion."""
