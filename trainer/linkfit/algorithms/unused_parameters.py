@@ -25,8 +25,8 @@ def warn_of_unused_parameters(params: Params, training: Training) -> None:
     fields = type(params).model_fields
     changed = {name for name, value in params.given().items() if value != fields[name].default}
     for need in _needs(params, training):
-        for name in need.parameters:
-            if name in changed and not need.is_met:
+        if not need.is_met:
+            for name in filter(changed.__contains__, need.parameters):
                 warn(f"{quote(name)} has no effect {need.unmet}.")
     _warn_of_absent_columns(training)
     _warn_of_defaults(params.as_glm(), training)
@@ -50,7 +50,8 @@ def _needs(params: Params, training: Training) -> Iterator[Need]:
 def _family_needs(training: Training) -> Iterator[Need]:
     family = training.family
     for kind in FAMILIES.values():
-        yield Need(f"without family {quote(kind.name)}", kind.name == family.name, kind.parameters)
+        if kind.parameters:
+            yield Need(f'without family "{kind.name}"', kind.name == family.name, kind.parameters)
     yield Need("without a family with a dispersion", family.has_dispersion, ("dispersion_parameter_method",))
 
 

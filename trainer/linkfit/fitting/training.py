@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from linkfit.columns.roles import Roles
@@ -35,7 +36,7 @@ class Training:
     def roles(self) -> Roles:
         return self.specification.roles
 
-    @property
+    @cached_property
     def family(self) -> Family:
         return make_family(self.family_settings, len(self.classes))
 

@@ -1,6 +1,7 @@
 """A path's fits again, for each fold of a cross-validation, starting from those to all rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,8 @@ def refit_folds(
         for fold, k in pilot_pairs
     ]
     solved = lockstep(tasks, lambda asked: folds.at([(pilot_pairs[task][0], b) for task, b in asked.items()]))
-    fits = dict(zip(pilot_pairs, solved, strict=True))
+    # Each pilot has a Hessian of its own by now, and a long path would hold too many.
+    fits = {pair: replace(fit, hessian=None) for pair, fit in zip(pilot_pairs, solved, strict=True)}
 
     for fold, hessian in enumerate(hessians):
         at_pilots = [_gradient_error(starts[fold, k], fits[fold, k].point, hessian) for k in pilots]

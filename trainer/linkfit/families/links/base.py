@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -78,7 +79,7 @@ class Link(ABC):
 class Format1Link(Link):
     """A link that format 1 of the model file stores by its name. Its inverse is written in the scorer."""
 
-    @property
+    @cached_property
     def traits(self) -> LinkTraits:
         return self.for_scoring(self.bounds).traits
 

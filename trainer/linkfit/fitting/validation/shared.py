@@ -1,6 +1,5 @@
 """Folds that encode the rows alike start from the fit to all rows, and each pass serves them all."""
 
-from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
@@ -67,7 +66,7 @@ def folds_sharing_passes(
         penalties = [list(map(penalty_at, run)) for penalty_at in penalties_at]
         refitted = refit_folds(solver, losses, [point.fit for point in run], penalties, stop)
         for so_far, of_run in zip(fits, refitted, strict=True):
-            so_far += [replace(fit, hessian=None) for fit in of_run]
+            so_far += of_run
 
     folds = []
     for k, summaries in enumerate(held_out):
