@@ -22,6 +22,8 @@ _FLOAT32_ETA_ERROR = 1e-4
 _FLOAT32_SMALLEST = 1e-30
 _FLOAT32_LARGEST = 1e30
 _DIFFERENCE_ULPS = 4  # the error of a difference of two rounded probabilities, in units of the last place of 1
+_SMALLEST_JUMP = 1e-7
+_MOST_MOVED_COLUMNS = 50  # Each costs a scoring of all probes.
 _EPOCH = datetime.date(1970, 1, 1)
 _FOUR_DIGIT_YEARS = range(-354_285, 2_932_897)  # in days since 1970
 
@@ -48,6 +50,8 @@ def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32
     rows = model.encode(probes, offset=offset, count=None if probes else 1)
     eta = model.linear_predictor(rows)
     rounding = _rounding(model, rows, eta, float32)
+    if model.derivation and not float32:
+        rounding = rounding + _sensitivity(model, probes, offset, eta)
     labels, wanted = _respond(model, eta)
     got_labels = np.array(got.labels, object)
     has_right_label = got_labels == labels if model.response.classes else np.ones(rows.count, bool)
@@ -79,8 +83,8 @@ def with_dates_as_text(model: Model, probes: Table) -> tuple[Table, dict[str, li
     """The probes, and their cells for a target that reads dates. Every other date becomes a whole day, in ISO form."""
     probes = dict(probes)
     cells: dict[str, list[object]] = {name: values.tolist() for name, values in probes.items()}
-    for column in model.columns:
-        if isinstance(column, Numeric) and column.is_date:
+    for column in model.inputs():
+        if isinstance(column, Numeric) and column.is_date and column.name in probes:
             days = probes[column.name] = probes[column.name].copy()
             for row in range(0, len(days), 2):
                 if np.isfinite(days[row]) and round(days[row]) in _FOUR_DIGIT_YEARS:
@@ -106,3 +110,17 @@ def _rounding(model: Model, rows: Rows, eta: Array, float32: bool) -> Array:
             basis = term.basis([rows.data[name] for name in term.columns])
             sizes += sum(abs(one) * abs(weights).max() for one, weights in zip(basis, term.coefficients, strict=True))
     return _FLOAT64_ETA_ERROR * (sizes if rows.offset is None else sizes + abs(rows.offset))
+
+
+def _sensitivity(model: Model, probes: Table, offset: bool, eta: Array) -> Array:
+    """How far eta moves when the inputs of expressions move by a rounding, which an expression may magnify.
+
+    A jump is no such magnification, since every target must put a row on the same side of it.
+    """
+    numerics = [one for one in model.inputs(offset) if isinstance(one, Numeric) and one.name in model.derivation.ranges]
+    sensitivity = np.zeros(eta.shape[1])
+    for column in numerics[:_MOST_MOVED_COLUMNS]:
+        moved = probes | {column.name: column.numbers(probes[column.name]) * (1 - _FLOAT64_ETA_ERROR)}
+        change = abs(model.linear_predictor(model.encode(moved, offset=offset)) - eta).max(axis=0)
+        sensitivity += np.where(change < _SMALLEST_JUMP * (1 + abs(eta).max(axis=0)), change, 0.0)
+    return sensitivity

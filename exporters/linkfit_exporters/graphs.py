@@ -1,18 +1,22 @@
 """A model as expression graphs, recorded from the formulas that the NumPy scorer runs."""
 
 import math
-import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
-from functools import reduce
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from linkfit_scorer.expressions.graph import Graph
+from linkfit_scorer.expressions.logic import both, either
 from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.expressions.recording import Recorder, Symbol
-from linkfit_scorer.model.columns import Numeric
+from linkfit_scorer.model.columns import Column, Numeric
+from linkfit_scorer.model.derivation import IS_MISSING, VALUE
+from linkfit_scorer.model.imputation import imputed, recorded_parts
 from linkfit_scorer.model.model import Model
+
+T = TypeVar("T")
 
 
 class Part(Enum):
@@ -23,14 +27,24 @@ class Part(Enum):
     CODE = auto()  # the level's index: -1 if missing, and `column.fallback` if unseen
 
 
-def prediction_graph(model: Model, offset: bool) -> Graph:
-    """Record the whole model, from inputs whose keys are (column name, part).
+class Predicted(NamedTuple, Generic[T]):
+    """The outputs of `prediction_graph`, as a target's values."""
 
-    The outputs are those of `response_graph`. If a missing value can leave a row without a prediction, one more output
-    says in which rows.
-    """
+    value: T  # the mean, or the label's index
+    probabilities: list[T]
+    is_skipped: T | None  # None if every row gets a prediction
+
+    @staticmethod
+    def of(model: Model, outputs: list[T]) -> "Predicted[T]":
+        count = 1 + len(model.response.classes)
+        return Predicted(outputs[0], outputs[1:count], outputs[count] if len(outputs) > count else None)
+
+
+def prediction_graph(model: Model, offset: bool) -> Graph:
+    """Record the whole model, from inputs whose keys are (raw column, part). `Predicted.of` names the outputs."""
     recorder = Recorder()
     data: dict[str, Value] = {}
+    raw_parts = {}
     reasons_to_skip = []
     for column in model.inputs(offset):
         if isinstance(column, Numeric):
@@ -43,16 +57,29 @@ def prediction_graph(model: Model, offset: bool) -> Graph:
             is_missing = value < 0
             skips = column.skip_missing
             fill = column.fallback
-        data[column.name] = np.where(is_missing, fill, value)
-        if skips:
-            reasons_to_skip.append(is_missing)
+        filled = np.where(is_missing, fill, value)
+        if column.name in model.derivation.inputs_by_name:
+            raw_parts[column.name, VALUE] = filled
+            raw_parts[column.name, IS_MISSING] = is_missing
+        else:
+            data[column.name] = filled
+            reasons_to_skip.append(both(skips, is_missing))
+    derived = imputed(model.derivation, model.derived_columns(offset), raw_parts)
+    data |= {name: recorder.symbol(value) for name, value in derived.values.items()}
     eta = _intercept_plus_terms(recorder, model, data)
     if offset and model.offset_column:
         eta += data[model.offset_column]
     outputs = _predictions(model, eta)
-    if reasons_to_skip:
-        outputs.append(reduce(operator.or_, reasons_to_skip))
-    return recorder.graph(outputs)
+    is_skipped = either(*reasons_to_skip, derived.is_skipped)
+    return recorder.graph(outputs if is_skipped is False else [*outputs, is_skipped])
+
+
+def derived_graph(model: Model, columns: Sequence[Column]) -> tuple[Graph, list[str]]:
+    """Record whether the row is skipped, these columns' values, and whether each of the returned names is invalid."""
+    recorder = Recorder()
+    derived = imputed(model.derivation, columns, recorded_parts(recorder, model.derivation))
+    outputs = [derived.is_skipped, *derived.values.values(), *derived.is_invalid.values()]
+    return recorder.graph(outputs), list(derived.is_invalid)
 
 
 def terms_graph(model: Model) -> Graph:

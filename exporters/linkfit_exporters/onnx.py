@@ -11,7 +11,7 @@ import onnxruntime
 from onnx import TensorProto, helper, numpy_helper
 
 from linkfit_exporters.check import Outputs, disagreeing, require_agreement
-from linkfit_exporters.graphs import Part, prediction_graph
+from linkfit_exporters.graphs import Part, Predicted, prediction_graph
 from linkfit_exporters.probes import probe_rows
 from linkfit_exporters.spellings import PADDING, all_spellings
 from linkfit_scorer import __version__
@@ -40,16 +40,20 @@ _OPERATORS = {
     Operation.DIVIDE: "Div",
     Operation.MINIMUM: "Min",
     Operation.MAXIMUM: "Max",
+    Operation.POWER: "Pow",
     Operation.NEGATIVE: "Neg",
     Operation.ABS: "Abs",
     Operation.SQRT: "Sqrt",
     Operation.EXP: "Exp",
     Operation.LOG: "Log",
+    Operation.FLOOR: "Floor",
+    Operation.SIN: "Sin",  # Cos is left to its definition, since many runtimes lack it in float64.
     Operation.LESS: "Less",
     Operation.LESS_EQUAL: "LessOrEqual",
     Operation.EQUAL: "Equal",
     Operation.AND: "And",
     Operation.OR: "Or",
+    Operation.NOT: "Not",
     Operation.WHERE: "Where",
 }
 _OPERATIONS = (*_OPERATORS, Operation.INTERVAL, Operation.LOOK_UP)
@@ -200,13 +204,12 @@ def _build(model: Model, offset: bool, float32: bool) -> onnx.ModelProto:
     if not names:
         writer.input("rows", writer.type)  # only its length is read
     parts = {key: part for column in model.inputs(offset) for key, part in writer.read(column).items()}
-    predicted = writer.translate(prediction_graph(model, offset), parts)
-    prediction, *class_probabilities = predicted[: 1 + len(classes)]
-    is_skipped = predicted[1 + len(classes) :]
+    translated = writer.translate(prediction_graph(model, offset), parts)
+    prediction, class_probabilities, is_skipped = Predicted.of(model, translated)
 
     def unless_skipped(value: Tensor, missing: float) -> Tensor:
         value = value if model.terms else writer.in_every_row(value)
-        return writer.node("Where", *is_skipped, missing, value) if is_skipped else value
+        return writer.node("Where", is_skipped, missing, value) if is_skipped else value
 
     predict, probabilities = distinct(["predict", "probabilities"], taken=names)
     if not classes:
@@ -230,7 +233,7 @@ def _build(model: Model, offset: bool, float32: bool) -> onnx.ModelProto:
     exported = helper.make_model(
         body, opset_imports=opsets, ir_version=ir_version, producer_name="linkfit", producer_version=__version__
     )
-    levels = {column.name: column.levels for column in model.columns if isinstance(column, Categorical)}
+    levels = {column.name: column.levels for column in model.inputs(offset) if isinstance(column, Categorical)}
     metadata = {"columns": names, "levels": levels, "classes": classes}
     helper.set_model_props(exported, {key: json.dumps(value) for key, value in metadata.items()})
     return exported
@@ -253,7 +256,7 @@ def feeds(model: Model, rows: dict[str, Array], float32: bool = False) -> dict[s
 
 
 def _verify(content: bytes, model: Model, offset: bool, float32: bool) -> None:
-    rows = probe_rows(model, offset, _FLOAT32_LABEL_MARGIN) if float32 else probe_rows(model, offset)
+    rows = probe_rows(model, offset, _FLOAT32_LABEL_MARGIN, at_edges=False) if float32 else probe_rows(model, offset)
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 3  # errors only

@@ -8,12 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from linkfit_scorer.expressions.operations import Operation
 from linkfit_scorer.model.cells import MOST_DAYS
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import SHARES
 from linkfit_scorer.model.responses import Multinomial, Ordinal
-from linkfit_scorer.model.terms import Piecewise, Product, Radial
+from linkfit_scorer.model.terms import Piecewise, Product, Radial, Term
 
 Table = dict[str, Array]
 
@@ -29,17 +31,23 @@ _MODERATE_ETA = 10.0  # beyond this a probability or a rate is too near its limi
 _MOST_SWEPT_COLUMNS = 4
 _SWEEP = np.concatenate([-np.geomspace(30, 0.1, 16), np.geomspace(0.1, 30, 16)])  # in steps of the swept column
 _LABEL_CANDIDATES = 20_000
+_WITH_EDGES = (Operation.CONSTANT, Operation.INTERVAL, Operation.LOOK_UP)
+_RANGE_POINTS = 25
+_EDGE_REPEATS = 4
 
 
-def probe_rows(model: Model, offset: bool, label_margin: float = 1e-8) -> Table:
+def probe_rows(model: Model, offset: bool, label_margin: float = 1e-8, at_edges: bool = True) -> Table:
     """Seeded rows that reach every cell, piece, knot, fill and marker, and both sides of each label's threshold.
 
-    `label_margin` is how near a threshold they come, in steps of a column that change eta by about 1.
+    `label_margin` is how near a threshold they come, in steps of a column that change eta by about 1. `at_edges`
+    adds the raw values at which a derived column jumps.
     """
     if not model.inputs(offset):
         return {}
     probes = _Probes(model, offset)
     rows = _joined([probes.random(probes.count), *probes.through_terms(), *probes.with_gaps()])
+    if at_edges and model.derivation:
+        rows = _joined([rows, probes.at_edges()])
     rows = _joined([rows, *probes.moved_into_range(rows)])
     if model.response.classes:
         rows = _joined([rows, *probes.around_thresholds(label_margin)])
@@ -60,12 +68,16 @@ class _Probes:
         self.numerics = [column for column in self.columns if isinstance(column, Numeric)]
         self.count = max(_FEWEST_RANDOM_ROWS, min(_MOST_RANDOM_ROWS, _CELL_BUDGET // len(self.columns)))
         self.generator = np.random.default_rng(0)
-        self.knots = _knots_by_column(model)
-        self.centers = _centers(model, self.numerics, self.knots)
+        names = {column.name for column in self.columns}
+        self.raw_terms = [term for term in model.terms if names.issuperset(term.columns)]
+        # As for a smooth, the usual values of an expression's input lie between two ends.
+        ranges = {name: np.array(ends) for name, ends in model.derivation.ranges.items() if name in names}
+        self.knots = _knots_by_column(self.raw_terms) | ranges
+        self.centers = _centers(self.raw_terms, self.numerics, self.knots)
         self.typical_eta = self._typical_eta()
         # Each column moves eta by about `unit` per step.
         self.unit = 0.2 * abs(self.typical_eta) if eta_has_response_units(model) else 1.0
-        self.steps = _steps(model, self.numerics, self.knots, self.unit)
+        self.steps = _steps(self.raw_terms, self.numerics, self.knots, self.unit)
 
     def random(self, count: int) -> Table:
         """Every column varies at once, so the rows needed do not grow with the columns."""
@@ -85,8 +97,10 @@ class _Probes:
     def through_terms(self) -> Iterator[Table]:
         """Terms that share no column share rows."""
         levels = {one.name: np.array(one.levels, object) for one in self.columns if isinstance(one, Categorical)}
+        factors = [one for one in self.model.columns if isinstance(one, Categorical)]
+        of_terms = {one.name: np.array(one.levels, object) for one in factors}
         groups: list[Table] = [dict(levels)]
-        for term in self.model.terms:
+        for term in self.raw_terms:
             if isinstance(term, Piecewise):
                 wanted = {term.column: _along_pieces(term.breaks)}
             elif isinstance(term, Radial):
@@ -94,7 +108,7 @@ class _Probes:
             elif len(term.factors) > 1:
                 holds_value = np.asarray(term.table.any(axis=-1))
                 cells = (holds_value | (holds_value.size <= _MOST_EMPTY_CELLS)).nonzero()
-                wanted = {name: levels[name][codes] for name, codes in zip(term.factors, cells, strict=True)}
+                wanted = {name: of_terms[name][codes] for name, codes in zip(term.factors, cells, strict=True)}
             else:
                 continue
             if free := [group for group in groups if group.keys().isdisjoint(wanted)]:
@@ -104,6 +118,19 @@ class _Probes:
         for group in groups:
             if count := max(map(len, group.values()), default=0):
                 yield self.random(count) | {name: np.resize(one, count) for name, one in group.items() if len(one)}
+
+    def at_edges(self) -> Table:
+        """Rows in which the inputs of expressions are at their constants and breaks, or beyond their usual range."""
+        derivation = self.model.derivation
+        columns = [column for column in self.numerics if column.name in derivation.ranges]
+        values = {column.name: _possible(column, _edges(derivation, column.name)) for column in columns}
+        count = min(_EDGE_REPEATS * max(map(len, values.values()), default=0), 10 * _CELL_BUDGET // len(self.columns))
+        rows = self.random(count)
+        for name, edges in values.items():
+            # Most rows keep a usual value, so that one column's invalid edge seldom hides another's.
+            chosen = self.generator.permutation(count)[: max(len(edges), count // _EDGE_REPEATS)]
+            rows[name][chosen] = np.resize(edges, len(chosen))
+        return rows
 
     def with_gaps(self) -> Iterator[Table]:
         """A missing value, each marker and an unseen level, in every column."""
@@ -187,7 +214,7 @@ class _Probes:
     def _linear_columns(self) -> list[Numeric]:
         """The columns in which eta is a straight line."""
         linear = {self.model.offset_column}
-        for term in self.model.terms:
+        for term in self.raw_terms:
             if isinstance(term, Product) and len(term.columns) == len(term.numerics) == 1 and term.table.any():
                 linear.add(term.numerics[0])
         return [column for column in self.numerics if column.name in linear and column.name not in self.knots]
@@ -206,9 +233,9 @@ class _Probes:
         return self.model.score(rows, offset=self.offset).predict
 
 
-def _knots_by_column(model: Model) -> Table:
+def _knots_by_column(terms: list[Term]) -> Table:
     knots = {}
-    for term in model.terms:
+    for term in terms:
         if isinstance(term, Piecewise) and len(term.breaks):
             knots[term.column] = term.breaks
         elif isinstance(term, Radial):
@@ -216,24 +243,37 @@ def _knots_by_column(model: Model) -> Table:
     return knots
 
 
-def _centers(model: Model, numerics: list[Numeric], knots: Table) -> dict[str, float]:
+def _centers(terms: list[Term], numerics: list[Numeric], knots: Table) -> dict[str, float]:
     """A usual value of each numeric column, as far as the model shows one."""
     centers = {column.name: 0.0 if math.isnan(column.fill) else column.fill for column in numerics}
-    for term in model.terms:
+    for term in terms:
         if isinstance(term, Product):
             centers |= {name: center for name, center in zip(term.numerics, term.centers, strict=True) if center}
     return centers | {name: float(np.median(values)) for name, values in knots.items()}
 
 
-def _steps(model: Model, numerics: list[Numeric], knots: Table, unit: float) -> dict[str, float]:
+def _steps(terms: list[Term], numerics: list[Numeric], knots: Table, unit: float) -> dict[str, float]:
     """For each numeric column, the change that moves its steepest term by about `unit`."""
     steps: dict[str, float] = {}
-    for term in model.terms:
+    for term in terms:
         if isinstance(term, Product) and term.numerics and (steepest := float(abs(term.table).max())):
             step = (unit / steepest) ** (1 / len(term.numerics))
             steps |= {name: min(step, steps.get(name, math.inf)) for name in term.numerics}
     steps |= {name: 0.1 * float(np.ptp(values)) or 1.0 for name, values in knots.items()}
     return {column.name: steps.get(column.name, unit) for column in numerics}
+
+
+def _edges(derivation: Derivation, name: str) -> Array:
+    lowest, highest = derivation.ranges[name]
+    span = highest - lowest or 1.0
+    graphs = [derived.graph for derived in derivation.derived if name in derived.sources]
+    nodes = [node for graph in graphs for node in graph.nodes if node.operation in _WITH_EDGES]
+    constants = np.concatenate([[0.0, 1.0], *(np.ravel(node.attribute) for node in nodes)])
+    edges = np.concatenate([constants, -constants])  # Bands that are closed on the right hold their breaks negated.
+    across = np.linspace(lowest - span / 4, highest + span / 4, _RANGE_POINTS)
+    near_lowest = lowest + span * np.geomspace(1e-6, 1, _RANGE_POINTS)  # where the bands of a logarithm crowd
+    is_near = (edges >= lowest - span) & (edges <= highest + span)
+    return np.unique(np.concatenate([edges[is_near], across, across.round(), near_lowest, [0.0, lowest, highest]]))
 
 
 def _along_pieces(breaks: Array) -> Array:

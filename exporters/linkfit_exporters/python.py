@@ -4,6 +4,7 @@ import ast
 import inspect
 import math
 import pprint
+import warnings
 from types import ModuleType
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from linkfit_exporters import python_runtime
 from linkfit_exporters.check import Outputs, require_agreement, with_dates_as_text
-from linkfit_exporters.graphs import response_graph, terms_graph
+from linkfit_exporters.graphs import derived_graph, response_graph, terms_graph
 from linkfit_exporters.probes import probe_rows
 from linkfit_exporters.python_code import PythonWriter
 from linkfit_scorer import __version__
@@ -26,6 +27,11 @@ Call predict(row) with a dict of column values, or score CSV from standard input
     python this_file.py [--no-offset] < rows.csv
 """
 '''
+_DOCSTRINGS = {
+    "derived": "Whether the row is skipped, each derived column's value, and whether each expression is invalid.",
+    "terms": "The intercept plus the terms, for each linear predictor.",
+    "response": "The mean, or the label's index and the probabilities.",
+}
 
 
 def render(model: Model, offset: bool = True) -> bytes:
@@ -40,28 +46,35 @@ def _verify(source: str, model: Model, offset: bool) -> None:
     exec(compile(source, "<export>", "exec"), exported)
     probes, cells = with_dates_as_text(model, probe_rows(model, offset))
     rows = [dict(zip(cells, row, strict=True)) for row in zip(*cells.values(), strict=True)] or [{}]
-    results = [list(exported["predict"](row).values()) for row in rows]
+    with warnings.catch_warnings(action="ignore"):  # Some probes are invalid on purpose.
+        results = [list(exported["predict"](row).values()) for row in rows]
     first_number = 1 if model.response.classes else 0
     values = np.array([result[first_number:] for result in results], float)
     require_agreement(Outputs(values, [result[0] for result in results]), model, probes, offset, "Python file")
 
 
 def _write(model: Model, offset: bool) -> str:
-    inputs = {column.name: _column(column) for column in model.inputs(offset)}
-    data = {
-        "columns": {column.name: _column(column) for column in model.columns},
+    predictors = {column.name: _column(column, model) for column in model.inputs(offset=False)}
+    data: dict[str, Any] = {
+        "columns": predictors,
         "offset": model.offset_column if offset else None,
-        "offset_input": inputs[model.offset_column] if offset and model.offset_column else None,
+        "offset_columns": {one.name: _column(one, model) for one in model.inputs(offset) if one.name not in predictors},
         "classes": list(model.response.classes),
         "outputs": output_names(model.response.classes),
     }
     writer = PythonWriter({column.name: column.levels for column in model.columns if isinstance(column, Categorical)})
-    functions = [
-        writer.function("_terms", "x", "The intercept plus the terms, for each linear predictor.", terms_graph(model)),
-        writer.function(
-            "_response", "eta", "The mean, or the label's index and the probabilities.", response_graph(model)
-        ),
-    ]
+    functions = {}
+    of_terms = model.derived_columns(offset=False)
+    of_offset = model.derived_columns(offset)[len(of_terms) :]
+    for name, columns in (("derived", of_terms), ("derived_offset", of_offset)):
+        if columns:
+            graph, may_be_invalid = derived_graph(model, columns)
+            levels = {column.name: list(column.levels) if isinstance(column, Categorical) else [] for column in columns}
+            data[name] = {"columns": levels, "may_be_invalid": may_be_invalid}
+            functions[name] = writer.function(f"_{name}", "raw", _DOCSTRINGS["derived"], graph)
+    functions["terms"] = writer.function("_terms", "x", _DOCSTRINGS["terms"], terms_graph(model))
+    functions["response"] = writer.function("_response", "eta", _DOCSTRINGS["response"], response_graph(model))
+    formulas = ", ".join(f'"{name}": _{name}' for name in functions)
     sources = [_source(cells), _source(python_runtime)]
     import_lines = {"import bisect"}.union(*(imports for imports, _ in sources))  # The formulas of splines call it.
     parts = [
@@ -70,8 +83,8 @@ def _write(model: Model, offset: bool) -> str:
         # repr() escapes whatever names and levels hold, so they can only ever be data.
         "\nMODEL = " + pprint.pformat(data, width=110, compact=True, sort_dicts=False) + "\n",
         *(f"{table}\n" for table in writer.tables),
-        *(f"\n{function}\n" for function in functions),
-        '\nFORMULAS = {"terms": _terms, "response": _response}\n',
+        *(f"\n{function}\n" for function in functions.values()),
+        f"\nFORMULAS = {{{formulas}}}\n",
         "\n\n\n".join(body for _, body in sources),
         '\n\nif __name__ == "__main__":\n    main()\n',
     ]
@@ -92,7 +105,11 @@ def _source(module: ModuleType) -> tuple[set[str], str]:
     return imports, "\n".join(source.splitlines()[end:]).strip()
 
 
-def _column(column: Column) -> dict[str, Any]:
+def _column(column: Column, model: Model) -> dict[str, Any]:
+    return _reading(column) | ({"for_derived": True} if column.name in model.derivation.inputs_by_name else {})
+
+
+def _reading(column: Column) -> dict[str, Any]:
     if isinstance(column, Numeric):
         fill = None if math.isnan(column.fill) else column.fill
         return {

@@ -26,6 +26,7 @@ class _Precedence(IntEnum):
     CONDITIONAL = auto()
     OR = auto()
     AND = auto()
+    NOT = auto()
     COMPARISON = auto()
     SUM = auto()
     PRODUCT = auto()
@@ -47,6 +48,9 @@ _OPERATORS = {
 _FUNCTIONS = {
     Operation.MINIMUM: "min",
     Operation.MAXIMUM: "max",
+    Operation.POWER: "math.pow",
+    Operation.SIN: "math.sin",
+    Operation.COS: "math.cos",
     Operation.ABS: "abs",
     Operation.SQRT: "math.sqrt",
     Operation.EXP: "math.exp",
@@ -54,7 +58,15 @@ _FUNCTIONS = {
     Operation.LOG: "math.log",
     Operation.LOG1P: "math.log1p",
 }
-_OTHERS = (Operation.NEGATIVE, Operation.WHERE, Operation.CELL, Operation.INTERVAL, Operation.LOOK_UP)
+_OTHERS = (
+    Operation.NEGATIVE,
+    Operation.NOT,
+    Operation.FLOOR,
+    Operation.WHERE,
+    Operation.CELL,
+    Operation.INTERVAL,
+    Operation.LOOK_UP,
+)
 _TARGET = Target("Python", (*_OPERATORS, *_FUNCTIONS, *_OTHERS))
 
 
@@ -113,6 +125,10 @@ class PythonWriter:
                 return _Code(repr(node.attribute), _Precedence.SIGN)
             case Operation.NEGATIVE:
                 return _Code(f"-{operands[0].within(_Precedence.ATOM)}", _Precedence.SIGN)
+            case Operation.NOT:
+                return _Code(f"not {operands[0].within(_Precedence.NOT)}", _Precedence.NOT)
+            case Operation.FLOOR:  # Unlike math.floor, this gives a float.
+                return _Code(f"{operands[0].within(_Precedence.PRODUCT)} // 1.0", _Precedence.PRODUCT)
             case Operation.WHERE:
                 condition, chosen, otherwise = (operand.within(_Precedence.OR) for operand in operands)
                 return _Code(f"{chosen} if {condition} else {otherwise}", _Precedence.CONDITIONAL)
@@ -123,7 +139,9 @@ class PythonWriter:
             case Operation.LOOK_UP if (code := graph.nodes[node.operands[0]]).operation is Operation.CELL:
                 return _Code(f"{self._table(self._by_levels(graph, code, node))}.get({arguments}, 0.0)")
             case Operation.LOOK_UP:
-                return _Code(f"{self._table(node.attribute.tolist())}[{arguments}]")
+                is_whole = graph.nodes[node.operands[0]].operation is Operation.INTERVAL
+                position = arguments if is_whole else f"int({arguments})"
+                return _Code(f"{self._table(node.attribute.tolist())}[{position}]")
         return _Code(f"{_FUNCTIONS[node.operation]}({arguments})")
 
     def _by_levels(self, graph: Graph, cell: Node, look_up: Node) -> dict[object, float]:

@@ -1,26 +1,33 @@
 """How an exported Python file reads rows and writes results. The exporter fills MODEL and FORMULAS in."""
 
+import collections
 import csv
 import functools
 import io
 import math
 import sys
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from linkfit_scorer.model.cells import (
     MISSING_SPELLINGS,
     MOST_DAYS,
+    NOTHING_MATCHED,
     POINT_IN_DOUBT,
     could_be_thousands,
+    is_number,
     level_code,
     level_codes,
+    level_name,
     marker_numbers,
     number,
 )
 
 MODEL: dict[str, Any] = {}
 FORMULAS: dict[str, Callable[[Any], list[float]]] = {}
+
+INVALID_ROWS = collections.Counter[str]()  # so far, by expression
 
 
 def predict(row: Mapping[str, Any], offset: bool = True) -> dict[str, Any]:
@@ -39,27 +46,51 @@ def predict(row: Mapping[str, Any], offset: bool = True) -> dict[str, Any]:
 
 def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float] | None:
     """intercept + terms + offset, once per class for a multinomial model; None if the row cannot be scored."""
+    has_offset = offset and MODEL["offset"] is not None
     values = {}
+    raw = {}
     skipped = False
-    for name, column in _inputs(offset).items():
-        values[name], skips = _read(name, column, row[_find(name, row)])
-        skipped = skipped or skips
+    for name, column in _inputs(has_offset).items():
+        value, skips = _read(name, column, row[_find(name, row)])
+        if "for_derived" in column:
+            codes = column.get("levels")
+            raw[name, "value"] = (value or 0.0) if codes is None else codes.get(value, len(codes))
+            raw[name, "is_missing"] = skips
+        else:
+            values[name] = value
+            skipped = skipped or skips
+    for part in ("derived", "derived_offset") if has_offset else ("derived",):
+        if part in MODEL:
+            derived, skips = _derived_values(MODEL[part], FORMULAS[part](raw))
+            values |= derived
+            skipped = skipped or skips
     if skipped:
         return None
     eta = FORMULAS["terms"](values)
-    return [total + values[MODEL["offset"]] for total in eta] if offset and MODEL["offset"] else eta
+    return [total + values[MODEL["offset"]] for total in eta] if has_offset else eta
+
+
+def _derived_values(part: dict[str, Any], outputs: list[Any]) -> tuple[dict[str, Any], bool]:
+    """Each derived column's number or level, and whether the row gets no prediction."""
+    skips, *results = outputs
+    values = {}
+    for (name, levels), value in zip(part["columns"].items(), results, strict=False):
+        values[name] = [*levels, None][int(value)] if levels else value
+    for name, is_invalid in zip(part["may_be_invalid"], results[len(values) :], strict=True):
+        if is_invalid:
+            INVALID_ROWS[name] += 1
+            warnings.warn(f"A row gets no prediction, since {name!r} is invalid in it.", stacklevel=4)
+    return values, skips
 
 
 def _inputs(offset: bool) -> dict[str, Any]:
-    if not (offset and MODEL["offset"]):
-        return MODEL["columns"]
-    return MODEL["columns"] | {MODEL["offset"]: MODEL["offset_input"]}
+    return MODEL["columns"] | MODEL["offset_columns"] if offset else MODEL["columns"]
 
 
 @functools.cache
 def _levels_and_codes(name: str) -> tuple[list[str], dict[str, int]]:
     """The levels, and each spelling's index among them. The last level is "", for a missing value."""
-    column = MODEL["columns"][name]
+    column = _inputs(offset=True)[name]
     return [*column["levels"], ""], level_codes(column["levels"], column["markers"], column["decimal_comma"])
 
 
@@ -83,6 +114,8 @@ def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
     if "levels" in column:
         levels, codes = _levels_and_codes(name)
         code = level_code(cell, codes)
+        if code is None and is_number(level_name(cell)) and not any(map(is_number, levels)):
+            warnings.warn(f"Column {name!r} {NOTHING_MATCHED}", stacklevel=4)
         level = None if code is None else levels[code]
         return level or column["fill"], column["skip_missing"] and level == ""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
@@ -140,3 +173,5 @@ def main() -> None:
         sys.exit(2)
     finally:
         output.flush()
+    for name, count in INVALID_ROWS.items():
+        print(f"{count:,} row(s) got no prediction, since {name!r} is invalid in them.", file=sys.stderr)

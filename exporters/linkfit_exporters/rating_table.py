@@ -4,6 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -12,12 +13,15 @@ from linkfit_exporters.spreadsheet import as_text
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.guards import FLOAT64
 from linkfit_scorer.model.columns import Categorical, Numeric
+from linkfit_scorer.model.derivation import Derived
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Multinomial
 from linkfit_scorer.model.terms import Piecewise, Product, Term
 
 _CURVE_POINTS = 101
 _SURFACE_POINTS = 2500
+_FEWEST_WHOLE = 10  # steps of a curve that is tabulated at whole numbers
+_MOST_WHOLE = 200
 
 _Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
 
@@ -26,8 +30,13 @@ def render(model: Model, offset: bool = True) -> bytes:
     if isinstance(model.response, Multinomial) or not model.response.link.traits.is_logarithm:
         raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
     rows: list[_Row] = [("Base rate", "base", "", float(model.intercept[0]))]
+    curves = _learned_curves(model)
+    tabulated = [term for terms in curves.values() for term in terms]
     for term in model.terms:
-        rows += _product_rows(term, model) if isinstance(term, Product) else _curve_rows(term)
+        if term not in tabulated:
+            rows += _product_rows(term, model) if isinstance(term, Product) else _curve_rows(term)
+    for derived, terms in curves.items():
+        rows += _learned_curve_rows(model, derived, terms)
     if offset and model.offset_column:
         rows.append((model.offset_column, "per unit", "", 1.0))
     for column in model.columns:
@@ -37,6 +46,10 @@ def render(model: Model, offset: bool = True) -> bytes:
             rows.append((column.name, "if missing or unseen, use", column.levels[column.fill], None))
     for column in model.inputs(offset):
         rows += [(column.name, "counts as missing", marker, None) for marker in column.markers]
+    for derived in model.derivation.only({column.name for column in model.term_columns(offset)}).derived:
+        if derived.definition != derived.name:
+            rows.append((derived.name, "is computed as", derived.definition, None))
+        rows += [(derived.name, "learned in training", sentence, None) for sentence in derived.learned]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["term", "kind", "level", "relativity", "coefficient"])
@@ -66,3 +79,30 @@ def _curve_rows(term: Term) -> Iterator[_Row]:
     values = term.evaluate(dict(zip(term.columns, grid.T, strict=True)))[0]
     for point, value in zip(grid.tolist(), values.tolist(), strict=True):
         yield ":".join(term.columns), "at value", ":".join(map(repr, point)), value
+
+
+def _learned_curves(model: Model) -> dict[Derived, list[Term]]:
+    """Return the plain terms of each expression, such as ns(age, 4), that a reader could not compute from its name."""
+    curves: dict[Derived, list[Term]] = {}
+    for term in model.terms:
+        derived = model.derivation.by_column.get(term.columns[0])
+        if derived is None or not derived.learned or derived.levels:
+            continue
+        reads_one_number = len(derived.sources) == 1 and derived.sources[0] in model.derivation.ranges
+        if reads_one_number and isinstance(term, Product) and len(term.columns) == 1:
+            curves.setdefault(derived, []).append(term)
+    return curves
+
+
+def _learned_curve_rows(model: Model, derived: Derived, terms: list[Term]) -> Iterator[_Row]:
+    """Their sum, tabulated over the raw column's range in training: at each whole number, if those are few enough."""
+    (source,) = derived.sources
+    lowest, highest = model.derivation.ranges[source]
+    is_short = lowest.is_integer() and highest.is_integer() and _FEWEST_WHOLE <= highest - lowest <= _MOST_WHOLE
+    grid = np.arange(lowest, highest + 1) if is_short else np.linspace(lowest, highest, _CURVE_POINTS)
+    columns = tuple(Numeric(name) for name in derived.columns)
+    curve = replace(model, columns=columns, intercept=np.zeros(1), terms=tuple(terms), offset_column=None)
+    values = curve.linear_predictor(curve.encode({source: grid}))[0]
+    for point, value in zip(grid.tolist(), values.tolist(), strict=True):
+        if not math.isnan(value):
+            yield derived.name, "at raw value", repr(point), value

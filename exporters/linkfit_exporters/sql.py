@@ -9,7 +9,7 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from linkfit_exporters import spellings, sql_check, sql_text
-from linkfit_exporters.graphs import Part, prediction_graph
+from linkfit_exporters.graphs import Part, Predicted, prediction_graph
 from linkfit_exporters.sql_text import identifier, literal, text
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.graph import Graph, Node
@@ -35,16 +35,22 @@ _TEMPLATES = {
     # LEAST and GREATEST are not in every dialect.
     Operation.MINIMUM: "CASE WHEN {0} < {1} THEN {0} ELSE {1} END",
     Operation.MAXIMUM: "CASE WHEN {0} > {1} THEN {0} ELSE {1} END",
+    Operation.POWER: "POWER({0}, {1})",
     Operation.NEGATIVE: "(- {0})",
     Operation.ABS: "ABS({0})",
     Operation.SQRT: "SQRT({0})",
     Operation.EXP: "EXP({0})",
     Operation.LOG: "LN({0})",
+    Operation.FLOOR: "FLOOR({0})",
+    Operation.SIN: "SIN({0})",
+    Operation.COS: "COS({0})",
     Operation.LESS: "({0} < {1})",
     Operation.LESS_EQUAL: "({0} <= {1})",
     Operation.EQUAL: "({0} = {1})",
     Operation.AND: "({0} AND {1})",
     Operation.OR: "({0} OR {1})",
+    # SQLite holds NaN as NULL, and as with NaN, "not below the limit" must then be true.
+    Operation.NOT: "CASE WHEN {0} THEN FALSE ELSE TRUE END",
     Operation.WHERE: "CASE WHEN {0} THEN {1} ELSE {2} END",
 }
 _TARGET = Target("SQL", (*_TEMPLATES, Operation.INTERVAL, Operation.LOOK_UP))
@@ -236,9 +242,10 @@ def _outputs(writer: SqlWriter, model: Model, offset: bool) -> list[_Fragment]:
             parts[column.name, Part.IS_MISSING] = cell.is_missing
             reasons_to_skip.append(cell.is_unreadable)
     classes = model.response.classes
-    predicted = writer.translate(prediction_graph(model, offset), parts)
-    outputs = predicted[: 1 + len(classes)]
-    reasons_to_skip += predicted[1 + len(classes) :]
+    predicted = Predicted.of(model, writer.translate(prediction_graph(model, offset), parts))
+    outputs = [predicted.value, *predicted.probabilities]
+    if predicted.is_skipped is not None:
+        reasons_to_skip.append(predicted.is_skipped)
     if classes:
         cases = " ".join(f"WHEN {index} THEN {_verbatim(text(name))}" for index, name in enumerate(classes))
         outputs[0] = writer.add(_Fragment(f"CASE {{0}} {cases} END", (outputs[0],)))
@@ -251,7 +258,7 @@ def _outputs(writer: SqlWriter, model: Model, offset: bool) -> list[_Fragment]:
 def _write(model: Model, offset: bool) -> str:
     names = [column.name for column in model.inputs(offset)]
     classes = model.response.classes
-    levels = [level for column in model.columns if isinstance(column, Categorical) for level in column.levels]
+    levels = [level for column in model.inputs(offset) if isinstance(column, Categorical) for level in column.levels]
     markers = [marker for column in model.inputs(offset) for marker in column.markers]
     if unwritable := [one for one in (*names, *levels, *markers, *classes) if "\0" in one]:
         raise UnsupportedError(f"SQL cannot hold the NUL character in {listing(unwritable)}.")

@@ -15,10 +15,13 @@ from linkfit_scorer.errors import InternalError
 from linkfit_scorer.model.model import Model
 
 _OLDEST_SQLITE = (3, 35)  # the first with MATERIALIZED
-_FUNCTIONS: dict[str, Callable[[float], float]] = {
+_FUNCTIONS: dict[str, Callable[..., float]] = {
     "EXP": math.exp,
     "LN": math.log,
     "SQRT": math.sqrt,
+    "SIN": math.sin,
+    "COS": math.cos,
+    "POWER": math.pow,
     "FLOOR": lambda x: float(math.floor(x)),
 }
 
@@ -64,4 +67,4 @@ def _provide_functions(database: sqlite3.Connection) -> None:
         database.execute("SELECT EXP(0)")
     except sqlite3.OperationalError:
         for name, function in _FUNCTIONS.items():
-            database.create_function(name, 1, lambda x, function=function: None if x is None else function(x))
+            database.create_function(name, -1, lambda *x, function=function: None if None in x else function(*x))

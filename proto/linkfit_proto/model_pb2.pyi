@@ -97,13 +97,16 @@ class Model(_message.Message):
     TRAINING_FIELD_NUMBER: _builtins.int
     MEAN_RANGE_FIELD_NUMBER: _builtins.int
     OFFSET_MARKERS_FIELD_NUMBER: _builtins.int
+    DERIVATION_FIELD_NUMBER: _builtins.int
     model_id: _builtins.str
     algorithm: _builtins.str
     """"glm", "gam", "anova" or "hglm". Scoring does not depend on it."""
     offset_column: _builtins.str
     """Empty if the model has no offset."""
     @_builtins.property
-    def columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___Column]: ...
+    def columns(self) -> _containers.RepeatedCompositeFieldContainer[Global___Column]:
+        """The columns that terms read. Each is raw, unless `derivation` gives it."""
+
     @_builtins.property
     def intercept(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """One value per linear predictor: one per class for a multinomial model, else one."""
@@ -124,6 +127,10 @@ class Model(_message.Message):
     def offset_markers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Further spellings of a missing offset. An offset that is among `columns` has that column's markers."""
 
+    @_builtins.property
+    def derivation(self) -> Global___Derivation:
+        """The columns, and the offset, that are computed from raw ones. It needs format 2."""
+
     def __init__(
         self,
         *,
@@ -137,14 +144,115 @@ class Model(_message.Message):
         training: Global___TrainingRecord | None = ...,
         mean_range: Global___MeanRange | None = ...,
         offset_markers: _abc.Iterable[_builtins.str] | None = ...,
+        derivation: Global___Derivation | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["mean_range", b"mean_range", "response", b"response", "training", b"training"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["derivation", b"derivation", "mean_range", b"mean_range", "response", b"response", "training", b"training"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "offset_markers", b"offset_markers", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "columns", b"columns", "derivation", b"derivation", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "offset_markers", b"offset_markers", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Model: _TypeAlias = Model  # noqa: Y015
+
+@_typing.final
+class Derivation(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class Input(_message.Message):
+        """A raw column that expressions read. Nothing is imputed in it."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        COLUMN_FIELD_NUMBER: _builtins.int
+        LOWEST_FIELD_NUMBER: _builtins.int
+        HIGHEST_FIELD_NUMBER: _builtins.int
+        IS_LUMPED_FIELD_NUMBER: _builtins.int
+        lowest: _builtins.float
+        """The range of a numeric column in training. No prediction depends on it."""
+        highest: _builtins.float
+        is_lumped: _builtins.bool
+        """An unseen level is expected in it, and is not reported."""
+        @_builtins.property
+        def column(self) -> Global___Column: ...
+        def __init__(
+            self,
+            *,
+            column: Global___Column | None = ...,
+            lowest: _builtins.float = ...,
+            highest: _builtins.float = ...,
+            is_lumped: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["column", b"column"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "highest", b"highest", "is_lumped", b"is_lumped", "lowest", b"lowest"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Derived(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        NAME_FIELD_NUMBER: _builtins.int
+        DEFINITION_FIELD_NUMBER: _builtins.int
+        COLUMNS_FIELD_NUMBER: _builtins.int
+        EXPRESSION_FIELD_NUMBER: _builtins.int
+        LEVELS_FIELD_NUMBER: _builtins.int
+        LEARNED_FIELD_NUMBER: _builtins.int
+        name: _builtins.str
+        definition: _builtins.str
+        """As the user typed it. Scoring does not depend on it."""
+        @_builtins.property
+        def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+            """Only a basis, such as a polynomial's, has several."""
+
+        @_builtins.property
+        def expression(self) -> Global___Expression:
+            """Its outputs are whether the result is missing, whether it is invalid, and each column's value."""
+
+        @_builtins.property
+        def levels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+            """If there are any, the value is a position among them. The empty level stands for an unseen one."""
+
+        @_builtins.property
+        def learned(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+            """Sentences that say what it took from the training rows. Scoring does not depend on them."""
+
+        def __init__(
+            self,
+            *,
+            name: _builtins.str = ...,
+            definition: _builtins.str = ...,
+            columns: _abc.Iterable[_builtins.str] | None = ...,
+            expression: Global___Expression | None = ...,
+            levels: _abc.Iterable[_builtins.str] | None = ...,
+            learned: _abc.Iterable[_builtins.str] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["expression", b"expression"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "definition", b"definition", "expression", b"expression", "learned", b"learned", "levels", b"levels", "name", b"name"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    INPUTS_FIELD_NUMBER: _builtins.int
+    DERIVED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def inputs(self) -> _containers.RepeatedCompositeFieldContainer[Global___Derivation.Input]: ...
+    @_builtins.property
+    def derived(self) -> _containers.RepeatedCompositeFieldContainer[Global___Derivation.Derived]: ...
+    def __init__(
+        self,
+        *,
+        inputs: _abc.Iterable[Global___Derivation.Input] | None = ...,
+        derived: _abc.Iterable[Global___Derivation.Derived] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["derived", b"derived", "inputs", b"inputs"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Derivation: _TypeAlias = Derivation  # noqa: Y015
 
 @_typing.final
 class MeanRange(_message.Message):
@@ -460,15 +568,23 @@ class Expression(_message.Message):
         OPERANDS_FIELD_NUMBER: _builtins.int
         INPUT_FIELD_NUMBER: _builtins.int
         CONSTANT_FIELD_NUMBER: _builtins.int
+        PART_FIELD_NUMBER: _builtins.int
+        TABLE_FIELD_NUMBER: _builtins.int
         operation: _builtins.str
         """Such as "input", "constant", "add", "exp" or "where". A reader refuses one that it does not know."""
         input: _builtins.str
         """The name of an "input"."""
         constant: _builtins.float
         """The value of a "constant"."""
+        part: _builtins.str
+        """Of an input that is a raw column: "value", which is a number or a level's index, or "is_missing"."""
         @_builtins.property
         def operands(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
             """Positions in `nodes`."""
+
+        @_builtins.property
+        def table(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+            """The ascending breaks of an "interval", or the values of a "look_up"."""
 
         def __init__(
             self,
@@ -477,10 +593,12 @@ class Expression(_message.Message):
             operands: _abc.Iterable[_builtins.int] | None = ...,
             input: _builtins.str = ...,
             constant: _builtins.float = ...,
+            part: _builtins.str = ...,
+            table: _abc.Iterable[_builtins.float] | None = ...,
         ) -> None: ...
         _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
         def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-        _ClearFieldArgType: _TypeAlias = _typing.Literal["constant", b"constant", "input", b"input", "operands", b"operands", "operation", b"operation"]  # noqa: Y015
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["constant", b"constant", "input", b"input", "operands", b"operands", "operation", b"operation", "part", b"part", "table", b"table"]  # noqa: Y015
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 

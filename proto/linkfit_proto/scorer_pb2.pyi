@@ -301,6 +301,46 @@ class ScoreResponse(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class InvalidValuesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class UnmatchedNumbersEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     MODEL_FIELD_NUMBER: _builtins.int
     PREDICTIONS_FIELD_NUMBER: _builtins.int
     LABELS_FIELD_NUMBER: _builtins.int
@@ -310,6 +350,9 @@ class ScoreResponse(_message.Message):
     MISSING_VALUES_FIELD_NUMBER: _builtins.int
     UNSEEN_LEVELS_FIELD_NUMBER: _builtins.int
     OUT_OF_RANGE_FIELD_NUMBER: _builtins.int
+    INVALID_VALUES_FIELD_NUMBER: _builtins.int
+    UNMATCHED_NUMBERS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
     out_of_range: _builtins.int
     """The number of rows whose prediction is outside the family's range, such as a negative gamma mean."""
     @_builtins.property
@@ -338,6 +381,18 @@ class ScoreResponse(_message.Message):
 
     @_builtins.property
     def unseen_levels(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]: ...
+    @_builtins.property
+    def invalid_values(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """The rows without a prediction, by the expression that is invalid in them, such as log(0)."""
+
+    @_builtins.property
+    def unmatched_numbers(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """The rows, by each column whose levels are all text, but which got numbers and nothing that matched."""
+
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Sentences for people, about rows that were most likely not scored as the caller meant."""
+
     def __init__(
         self,
         *,
@@ -350,10 +405,13 @@ class ScoreResponse(_message.Message):
         missing_values: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         unseen_levels: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         out_of_range: _builtins.int = ...,
+        invalid_values: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        unmatched_numbers: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "out_of_range", b"out_of_range", "predictions", b"predictions", "probabilities", b"probabilities", "unseen_levels", b"unseen_levels"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "invalid_values", b"invalid_values", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "out_of_range", b"out_of_range", "predictions", b"predictions", "probabilities", b"probabilities", "unmatched_numbers", b"unmatched_numbers", "unseen_levels", b"unseen_levels", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -430,10 +488,13 @@ class GetModelMetadataResponse(_message.Message):
     RESPONSE_FIELD_NUMBER: _builtins.int
     algorithm: _builtins.str
     offset_column: _builtins.str
+    """The raw column of the offset. It is empty if an expression computes the offset from several."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     @_builtins.property
-    def columns(self) -> _containers.RepeatedCompositeFieldContainer[_model_pb2.Column]: ...
+    def columns(self) -> _containers.RepeatedCompositeFieldContainer[_model_pb2.Column]:
+        """The raw columns to send, besides `offset_column`."""
+
     @_builtins.property
     def response(self) -> _model_pb2.Response: ...
     def __init__(

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from linkfit_scorer.client import ScorerClient
-    from linkfit_scorer.errors import LinkfitError
+    from linkfit_scorer.errors import LinkfitError, ScoringWarning
     from linkfit_scorer.model.file import load
     from linkfit_scorer.model.model import Model
     from linkfit_scorer.registry import Registry
 
 __version__ = "0.1.0"
-__all__ = ["LinkfitError", "Model", "Registry", "ScorerClient", "load"]
+__all__ = ["LinkfitError", "Model", "Registry", "ScorerClient", "ScoringWarning", "load"]
 
 # The module of each public name. It is imported on first use, so that importing the package is quick.
 _MODULES = {
@@ -19,6 +19,7 @@ _MODULES = {
     "Model": "model.model",
     "Registry": "registry",
     "ScorerClient": "client",
+    "ScoringWarning": "errors",
     "load": "model.file",
 }
 

@@ -42,7 +42,9 @@ class ScorerClient:
     ) -> Scores:  # fmt: skip
         """`data` is a list of rows, one row, or columns by name, such as a data frame."""
         request = _request(model, data, version, offset, contributions, reject_unseen)
-        return _scores(self._call(lambda stub: stub.Score, request))
+        scores = _scores(self._call(lambda stub: stub.Score, request))
+        scores.warn()
+        return scores
 
     def score_stream(
         self, model: str, batches: Iterable[Data], *, version: str | int = "", offset: bool = True,
@@ -62,7 +64,9 @@ class ScorerClient:
 
         with self._connections[turn].calling():
             for reply in self._stubs[turn].ScoreStream(requests(), metadata=self._connections[turn].metadata):
-                yield _scores(reply.response)
+                scores = _scores(reply.response)
+                scores.warn()
+                yield scores
         if failures:
             raise failures[0]
 
@@ -175,7 +179,15 @@ def _scores(reply: pb.ScoreResponse) -> Scores:
         probabilities = None
     shape = (len(predict), -1) if len(predict) else (0, 1)  # NumPy cannot infer the width of no rows.
     contributions = {term.name: np.array(term.values[:]).reshape(shape) for term in reply.contributions}
-    missing = dict(reply.missing_values)
-    unseen = dict(reply.unseen_levels)
-    version = int(reply.model.version)
-    return Scores(predict, classes, probabilities, contributions, missing, unseen, version, reply.out_of_range)
+    return Scores(
+        predict=predict,
+        classes=classes,
+        probabilities=probabilities,
+        contributions=contributions,
+        missing=dict(reply.missing_values),
+        unseen=dict(reply.unseen_levels),
+        version=int(reply.model.version),
+        out_of_range=reply.out_of_range,
+        invalid=dict(reply.invalid_values),
+        unmatched=dict(reply.unmatched_numbers),
+    )

@@ -65,6 +65,10 @@ class InternalError(LinkfitError):
     status = "INTERNAL"
 
 
+class ScoringWarning(UserWarning):
+    """Rows were scored, but most likely not as the caller meant."""
+
+
 def error_for(status: str, message: str) -> LinkfitError:
     """Rebuild an error that crossed the network as a status name and a message."""
     if status == LinkfitError.status:

@@ -175,3 +175,15 @@ def test_on_a_terminal_it_shows_progress_and_stops_on_ctrl_c(linkfit):
             shown += os.read(ours, 4096)
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130 and b"Traceback" not in os.read(ours, 1 << 16)
+
+
+def test_a_formula_picks_its_algorithm_and_derived_columns_keep_their_commas(linkfit, capsys):
+    derived = "tier=cut(b, c(0, 50, 100), right = FALSE)"
+    formula = "count ~ tier + s(log(u), k = 5)"
+    flags = ["--family=poisson", "--exposure-column=w", "--r-defaults", "-o", "gam.linkfit"]
+    main(["train", "rows.csv", "--formula", formula, "--derived", derived, *flags])
+    capsys.readouterr()
+    expected = lf.fit(formula, ROWS, derived={"tier": derived[5:]}, family="poisson", exposure_column="w")
+    assert lf.load("gam.linkfit").coef() == pytest.approx(expected.coef())
+    printed = pd.read_csv(io.StringIO(linkfit("predict gam.linkfit rows.csv")), skip_blank_lines=False)
+    np.testing.assert_allclose(printed["predict"], expected.predict(ROWS)["predict"])

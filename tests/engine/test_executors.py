@@ -43,6 +43,26 @@ CASES = {
     "laplace": ("count", ["a"], {"group_column": "group", "family": "poisson"}),
     "shares": ("share", ["a"], {"family": "binomial", "weights_column": "trials", "compute_p_values": True}),
     "binomial gam": ("flag", ["colour"], {"gam_columns": ["u"], "family": "binomial"}),
+    "derived": (
+        "hits",
+        ["curve", "tier", "common", "trend", "tenth"],
+        {
+            "family": "poisson",
+            "exposure_column": "positive",
+            "weights_column": "w",
+            "missing_values_handling": "Skip",
+            "nfolds": 2,
+            "seed": 1,
+            "derived": {
+                "hits": "pmin(count, 5)",
+                "curve": "ns(a, 3)",
+                "tier": "band(b, 4)",
+                "common": "lump(group, 0.04)",
+                "trend": "poly(scale(u), 2)",
+                "tenth": "factor(share > 0.5)",
+            },
+        },
+    ),
     "precisions": ("real", ["a"], {"group_column": "group", "weights_column": "w", "weights_kind": "precision"}),
 }
 

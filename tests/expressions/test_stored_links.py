@@ -43,7 +43,7 @@ def test_a_stored_link_keeps_its_formula_its_range_and_its_traits():
         ([ETA, {"operation": "exp", "operands": [1]}], [1], "wrong operands"),
         ([ETA, {"operation": "add", "operands": [0]}], [1], "wrong operands"),
         ([ETA, ONE, IS_SMALL, {"operation": "exp", "operands": [2]}], [3], "wrong operands"),
-        ([ETA, {"operation": "interval", "operands": [0]}], [0], "wrong operands"),
+        ([ETA, {"operation": "interval", "operands": [0]}], [0], "a table that is empty"),
         ([ETA | {"input": "x"}], [0], "unknown input"),
         ([ETA, ONE | {"constant": math.inf}], [0], "not finite"),
         ([ETA], [1], "wrong outputs"),

@@ -19,6 +19,7 @@ from linkfit_scorer.expressions import guards
 from linkfit_scorer.expressions.evaluation import evaluate
 from linkfit_scorer.expressions.graph import Graph, Node
 from linkfit_scorer.expressions.operations import Operation
+from linkfit_scorer.expressions.program import Program
 from linkfit_scorer.expressions.recording import Recorder
 from linkfit_scorer.expressions.tables import interval, look_up
 from linkfit_scorer.expressions.targets import Target, rewritten_for
@@ -37,6 +38,13 @@ FORMULAS = {
     "open conditions": lambda x: np.where((x > -0.5) & (x < 1) | (x == 3), x, 7.0),
     "closed conditions": lambda x: np.where(((x >= 1) | (x <= -0.5)) & (x < 9), np.where(x < 0, x, 2.0), 7.0) * 2,
     "indicator": lambda x: (x == 0.5).astype(np.float64) + 1,
+}
+# Only derived columns need these, and the kernel never meets those.
+BEYOND_THE_KERNEL = {
+    "floor": lambda x: np.floor(x / 2) * 3,
+    "waves": lambda x: np.sin(x) + 3 * np.cos(x) + 5,
+    "power": lambda x: np.float_power(abs(x) + 1, x / 100),
+    "not": lambda x: np.where(~(x < 0.5) & ~((x == 1) | (x > 9)), x, 7.0),
 }
 
 
@@ -94,17 +102,30 @@ def test_a_recorded_formula_keeps_its_values(name, target):
     np.testing.assert_allclose(target(recorded(FORMULAS[name])), FORMULAS[name](X), rtol=1e-14, atol=0)
 
 
+def in_a_program(graph):
+    at_once = Program(graph).on_rows({KEY: X}, [float], len(X))[0]
+    assert at_once.tolist() == [Program(graph).on_one_row({KEY: X[[k]]})[0] for k in range(len(X))]
+    return at_once
+
+
+@pytest.mark.parametrize("target", [in_numpy, in_a_program, in_onnx, in_sql, in_python])
+@pytest.mark.parametrize("name", BEYOND_THE_KERNEL)
+def test_an_operation_of_derived_columns_keeps_its_values(name, target):
+    formula = BEYOND_THE_KERNEL[name]
+    np.testing.assert_allclose(target(recorded(formula)), formula(X), rtol=1e-14, atol=0)
+
+
 def step_function(x):
     return look_up(np.array([5.0, 0.0, 7.0]), interval(np.array([0.0, 1.0]), x))
 
 
-@pytest.mark.parametrize("target", [in_numpy, in_onnx, in_sql, in_python])
+@pytest.mark.parametrize("target", [in_numpy, in_a_program, in_onnx, in_sql, in_python])
 def test_a_break_belongs_to_the_interval_above_it(target):
     assert list(target(recorded(step_function))) == [5] * 5 + [0] * 4 + [7] * 3
 
 
 def test_the_formulas_above_reach_every_operation():
-    graphs = map(recorded, [*FORMULAS.values(), step_function])
+    graphs = map(recorded, [*FORMULAS.values(), *BEYOND_THE_KERNEL.values(), step_function])
     reached = {node.operation for graph in graphs for node in graph.nodes}
     assert reached == set(Operation) - {Operation.CELL}  # It needs levels, which the tests of whole models have.
 

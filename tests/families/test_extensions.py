@@ -17,7 +17,7 @@ from tests.support.tables import X
 PEERS = {
     "sqrt": ("count", sm.families.Poisson(sm.families.links.Sqrt())),
     "loglog": ("flag", sm.families.Binomial(sm.families.links.LogLog())),
-    "inversegaussian": ("positive", sm.families.InverseGaussian(sm.families.links.Log())),
+    "geometric": ("count", sm.families.NegativeBinomial(alpha=1.0)),
 }
 
 
@@ -49,7 +49,7 @@ def test_it_is_fitted_in_the_kernel_and_equals_statsmodels(name, folder):
     np.testing.assert_allclose(found["lower"], peer.get_prediction().conf_int()[:, 0], rtol=2e-3)  # t against normal
 
 
-@pytest.mark.parametrize(("name", "version"), [("sqrt", 2), ("loglog", 2), ("inversegaussian", 1)])
+@pytest.mark.parametrize(("name", "version"), [("sqrt", 2), ("loglog", 2), ("geometric", 1)])
 def test_only_a_new_link_needs_format_2(name, version, folder):
     assert model_pb2.ModelFile.FromString((folder / f"{name}.linkfit").read_bytes()).format_version == version
 

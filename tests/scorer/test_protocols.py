@@ -16,6 +16,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 import linkfit as lf
 from linkfit_proto import inference_pb2, inference_pb2_grpc, scorer_pb2, scorer_pb2_grpc
+from linkfit_scorer import ScoringWarning
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.service.texts import short_texts
 from tests.support import scorers
@@ -28,7 +29,11 @@ ROWS.loc[2, "colour"] = "top-secret-colour"
 
 @pytest.fixture(scope="module")
 def models():
-    return one_of_each(mixed()) | {"skip": fit(mixed(), "grade", missing_values_handling="Skip")}
+    derived = "count ~ cut(b, c(0, 45, 55, 60)) + log(positive) * relevel(colour, 'red') + offset(log(w))"
+    return one_of_each(mixed()) | {
+        "skip": fit(mixed(), "grade", missing_values_handling="Skip"),
+        "derived": lf.fit(derived, mixed().query("b < 60"), family="poisson"),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +80,7 @@ def of_tensors(predict, probabilities=None):
     return (None, predict) if probabilities is None else (labels, probabilities)
 
 
-@pytest.mark.parametrize("name", ["glm", "gam", "anova", "hglm", "skip"])
+@pytest.mark.parametrize("name", ["glm", "gam", "anova", "hglm", "skip", "derived"])
 def test_every_protocol_gives_the_models_own_predictions(name, models, service, client, tmp_path):
     def triton(library, port, **options):
         def score(model, rows, folder, offset):
@@ -253,3 +258,32 @@ def test_metrics_count_and_logs_hold_no_rows(service, client):
     assert grown['linkfit_request_seconds_count{method="Score"}'] == 2
     assert eventually(lambda: service.events("request refused")) and "top-secret" not in "".join(service.lines)
     assert all(json.loads(line)["time"] for line in service.lines)
+
+
+def test_a_model_with_derived_columns_asks_for_raw_ones(service, client):
+    metadata = client.metadata("derived")
+    assert [column.name for column in metadata.columns] == ["b", "positive", "colour"] and metadata.offset_column == "w"
+    assert [one["name"] for one in http(service, "/v2/models/derived")[1]["inputs"]] == ["b", "positive", "colour", "w"]
+
+
+def test_invalid_values_and_numbers_for_text_are_reported_in_every_protocol(service, client):
+    row = {"b": 50.0, "positive": 0.0, "colour": 3.0, "w": 1.0}
+    with pytest.warns(ScoringWarning, match='"colour" holds numbers'):
+        scores = client.score("derived", row)
+    assert scores.invalid == {"log(positive)": 1} and scores.unmatched == {"colour": 1} and np.isnan(scores.predict[0])
+
+    inputs = [{"name": name, "datatype": "FP64", "shape": [1], "data": [value]} for name, value in row.items()]
+    parameters = http(service, "/v2/models/derived/infer", {"inputs": inputs})[1]["parameters"]
+    assert (
+        parameters["invalid_values"] == parameters["unmatched_numbers"] == 1
+        and "nothing matched" in parameters["warning"]
+    )
+    request = inference_pb2.ModelInferRequest(model_name="derived")
+    for name, value in row.items():
+        request.inputs.add(name=name, datatype="FP64", shape=[1], contents={"fp64_contents": [value]})
+    reply = inference_pb2_grpc.GRPCInferenceServiceStub(grpc.insecure_channel(service.address)).ModelInfer(request)
+    assert reply.parameters["invalid_values"].int64_param == 1 and "colour" in reply.parameters["warning"].string_param
+
+    assert service.metrics()['linkfit_invalid_values_total{expression="log(positive)",model="derived"}'] == 3
+    assert service.metrics()['linkfit_unmatched_numbers_total{column="colour",model="derived"}'] == 3
+    assert len(eventually(lambda: service.events("unmatched numbers"))) == 1

@@ -253,3 +253,17 @@ def test_the_job_database_pages_and_refuses_a_later_schema(tmp_path):
     sqlite3.connect(tmp_path / "jobs.sqlite").execute("PRAGMA user_version = 99")
     with pytest.raises(StateError, match="later release"):
         JobStore(tmp_path / "jobs.sqlite")
+
+
+def test_a_formula_and_derived_columns_train_and_score_on_the_server(client, frame):
+    estimator = lf.GLM(family="poisson", derived={"tier": "band(b, 3)"}, exposure_column="w")
+    formula = "pmin(count, 4) ~ tier + ns(a, 2) + factor(flag) + lump(group, 0.04)"
+    remote = client.train(estimator, training_frame=frame, validation_frame=frame, formula=formula, name="banded")
+    local = estimator.train(formula=formula, training_frame=ROWS)
+    assert remote.coef() == local.coef()
+    pd.testing.assert_frame_equal(client.predict("banded", frame), local.predict(ROWS))
+    assert client.evaluate("banded", frame)["mse"] == pytest.approx(local.mse())
+    with pytest.warns(lf.FitWarning, match="nothing matched"):
+        client.predict("banded", ROWS.assign(group=7))
+    with pytest.raises(lf.LinkfitError, match='nearest known one is "log"'):
+        client.submit(lf.GLM(), training_frame=frame, formula="count ~ lgo(b)")

@@ -4,14 +4,14 @@ It needs a process of its own, since the choices of a parameter are fixed when i
 """
 
 import json
-import math
 import sys
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import xlogy
 
-from linkfit.families.base import ExponentialFamily, Support
+from linkfit.families.base import ExponentialFamily, Support, log_ratio
 from linkfit.families.links import Link, Log, Mean
 from linkfit_scorer.expressions.guards import bounded_exp, capped_exponent
 from linkfit_scorer.model.inverse_links import LinkTraits
@@ -19,7 +19,7 @@ from linkfit_scorer.model.inverse_links import LinkTraits
 CASES = {
     "sqrt": ("count", {"family": "poisson", "link": "sqrt"}),
     "loglog": ("answer", {"family": "binomial", "link": "loglog"}),
-    "inversegaussian": ("positive", {"family": "inversegaussian"}),
+    "geometric": ("count", {"family": "geometric"}),
 }
 
 
@@ -54,27 +54,22 @@ class LogLog(Link):
         return mean.slope / mean.mu - 1
 
 
-class InverseGaussian(ExponentialFamily):
-    name = "inversegaussian"
+class Geometric(ExponentialFamily):
+    name = "geometric"
     links: ClassVar = {"log": Log()}
-    support = Support(0.0, is_open=True)
-    has_dispersion = True
-    likelihood_parameters = 1
+    support = Support(0.0)
 
     def variance(self, mean):
-        return mean.mu**3
+        return mean.mu * (1 + mean.mu)
 
     def variance_slope(self, mean):
-        return 3 * mean.mu**2
+        return 1 + 2 * mean.mu
 
     def half_deviance(self, y, mean):
-        return (y - mean.mu) ** 2 / (2 * y * mean.mu**2)
+        return y * log_ratio(y, mean.mu) - (1 + y) * log_ratio(1 + y, 1 + mean.mu)
 
     def likelihood_constant(self, y, weights):
-        return -1.5 * (weights * np.log(y)).sum()
-
-    def loglikelihood(self, totals):
-        return totals.constant - totals.weight / 2 * (math.log(2 * math.pi * totals.deviance / totals.weight) + 1)
+        return (weights * (xlogy(y, y) - xlogy(1 + y, 1 + y))).sum()
 
 
 def table():
@@ -92,7 +87,7 @@ def list_extensions():
     Binomial.links["loglog"] = LogLog()
     from linkfit.families.catalog import FAMILIES
 
-    FAMILIES[InverseGaussian.name] = InverseGaussian
+    FAMILIES[Geometric.name] = Geometric
 
 
 def save_models(folder):

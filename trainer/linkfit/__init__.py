@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from linkfit.data.read import read
     from linkfit.estimators.anova import ANOVAGLM
     from linkfit.estimators.catalog import load
+    from linkfit.estimators.fit import fit
     from linkfit.estimators.gam import GAM
     from linkfit.estimators.glm import GLM
     from linkfit.estimators.grid import GridSearch
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ANOVAGLM", "GAM", "GLM", "HGLM", "Client", "DataError", "FitWarning", "GridSearch", "LinkfitError",
-    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "load", "read",
+    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "fit", "load",
+    "read",
 ]  # fmt: skip
 
 _HOMES = {
@@ -33,6 +35,7 @@ _HOMES = {
     "HGLM": "linkfit.estimators.hglm",
     "Registry": "linkfit_scorer.registry",
     "ScorerClient": "linkfit_scorer.client",
+    "fit": "linkfit.estimators.fit",
     "load": "linkfit.estimators.catalog",
     "read": "linkfit.data.read",
 }

@@ -56,6 +56,12 @@ class _Common(Options):
     model_id: str | None = Field(None, description="A name for the model.")
     weights_column: Column | None = Field(None, description="Each row's weight. Rows of weight 0 are left out.")
     offset_column: Column | None = Field(None, description="A column that is added to the linear predictor.")
+    exposure_column: Column | None = Field(
+        None, description="Each row's exposure, such as years at risk. Its logarithm is added to the offset."
+    )
+    derived: dict[str, str] = Field(
+        {}, description="`{name: expression}`: columns that the model computes, and that other parameters can name."
+    )
     ignored_columns: Columns = Field([], description="Columns that are not predictors.")
     ignore_const_cols: bool = Field(
         True, description="Leave out columns that have a single value, unless one stands in for the intercept."

@@ -58,7 +58,8 @@ class _Wrapper(BaseEstimator):  # type: ignore[misc]
         estimator_class, params = self._choose_estimator(params, table, has_weight)
         gam_columns = params.get("gam_columns", ())
         smoothed = [table.names[column] if isinstance(column, int) else column for column in gam_columns]
-        linear = [name for name in table.names if name not in smoothed]
+        names = [*table.names, *params.get("derived", ())]
+        linear = [name for name in names if name not in smoothed and name != params.get("exposure_column")]
         self.model_ = estimator_class(**params).train(linear, y_name, table.having(columns))
         self.n_iter_ = max(self.model_.num_iterations(), 1)
 

@@ -37,6 +37,18 @@ spec:
           for: 30m
           labels: {severity: warning}
           annotations: {summary: "Over 5% of the rows for {{ $labels.model }} have a new level of {{ $labels.column }}."}
+        - alert: LinkfitInvalidValues
+          expr: >-
+            sum by (model, expression) (rate(linkfit_invalid_values_total[30m]))
+            / on (model) group_left sum by (model) (rate(linkfit_rows_total[30m])) > 0.01
+          for: 30m
+          labels: {severity: warning}
+          annotations: {summary: "Over 1% of the rows for {{ $labels.model }} are invalid in {{ $labels.expression }}."}
+        - alert: LinkfitNumbersForLevels
+          expr: sum by (model, column) (rate(linkfit_unmatched_numbers_total[30m])) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations: {summary: "{{ $labels.model }} gets numbers for {{ $labels.column }}, whose levels are text."}
         - alert: LinkfitPredictionsOutOfRange
           expr: sum by (model) (rate(linkfit_out_of_range_total[30m])) > 0
           for: 5m

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from linkfit_scorer.expressions import tables
+from linkfit_scorer.expressions import logic, tables
 from linkfit_scorer.expressions.graph import Graph, Node, call, unknown_operation
 from linkfit_scorer.expressions.guards import GUARDS
 from linkfit_scorer.expressions.operations import Operation, Value
 
-_FUNCTIONS: dict[Operation, Callable[..., Value]] = {
+FUNCTIONS: dict[Operation, Callable[..., Value]] = {
     **{operation: operation.function for operation in Operation if operation.function},
     **{guard.operation: guard for guard in GUARDS},
     Operation.CONSTANT: float,
+    Operation.WHERE: logic.choose,
+    Operation.AND: logic.both,
+    Operation.OR: logic.either,
+    Operation.NOT: logic.negated,
     Operation.INDICATOR: lambda condition: condition.astype(np.float64),
     Operation.CELL: tables.cell,
     Operation.INTERVAL: tables.interval,
@@ -27,6 +31,6 @@ def evaluate(graph: Graph, inputs: Mapping[Any, Value]) -> list[Value]:
 
 
 def _apply(node: Node, operands: list[Value]) -> Value:
-    if node.operation not in _FUNCTIONS:
+    if node.operation not in FUNCTIONS:
         raise unknown_operation(node, "NumPy")
-    return call(_FUNCTIONS[node.operation], node, operands)
+    return call(FUNCTIONS[node.operation], node, operands)

@@ -1,6 +1,6 @@
 """A graph is a flat list of nodes, each after its operands. No walk recurses, however long a sum is."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,7 +33,7 @@ class Graph:
         return [values[output] for output in self.outputs]
 
     @property
-    def input_keys(self) -> list[Hashable]:
+    def input_keys(self) -> list[Any]:
         return [node.attribute for node in self.nodes if node.operation is Operation.INPUT]
 
 

@@ -41,6 +41,7 @@ class Operation(Enum):
     DIVIDE = "divide", _ARITHMETIC, np.divide
     MINIMUM = "minimum", _ARITHMETIC, np.minimum
     MAXIMUM = "maximum", _ARITHMETIC, np.maximum
+    POWER = "power", _ARITHMETIC, np.float_power
     NEGATIVE = "negative", _FUNCTION, np.negative
     ABS = "abs", _FUNCTION, np.absolute
     SQRT = "sqrt", _FUNCTION, np.sqrt
@@ -48,12 +49,16 @@ class Operation(Enum):
     EXPM1 = "expm1", _FUNCTION, np.expm1
     LOG = "log", _FUNCTION, np.log
     LOG1P = "log1p", _FUNCTION, np.log1p
+    FLOOR = "floor", _FUNCTION, np.floor
+    SIN = "sin", _FUNCTION, np.sin
+    COS = "cos", _FUNCTION, np.cos
 
     LESS = "less", _COMPARISON, np.less
     LESS_EQUAL = "less_equal", _COMPARISON, np.less_equal
     EQUAL = "equal", _COMPARISON, np.equal
     AND = "and", _LOGIC, np.bitwise_and
     OR = "or", _LOGIC, np.bitwise_or
+    NOT = "not", Signature((Kind.CONDITION,), Kind.CONDITION), np.invert
     WHERE = "where", Signature((Kind.CONDITION, Kind.NUMBER, Kind.NUMBER), Kind.NUMBER), np.where
     INDICATOR = "indicator", Signature((Kind.CONDITION,), Kind.NUMBER)  # 1 where the condition holds, and else 0
 

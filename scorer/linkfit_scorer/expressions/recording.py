@@ -30,9 +30,11 @@ class Recorder:
         return Symbol(self, [self.add(Node(Operation.INPUT, attribute=key)) for key in keys])
 
     def symbol(self, value: Value) -> "Symbol":
-        """Return a symbol for a number, or for a column of numbers that has one for each linear predictor."""
+        """Return a symbol for a number, a boolean, or a column of numbers that has one for each linear predictor."""
         if isinstance(value, Symbol):
             return value
+        if isinstance(value, bool | np.bool_):
+            return self.apply(Operation.LESS, 0.0, float(value))
         if isinstance(value, np.ndarray) and value.shape[1:] == (1,):
             numbers = value[:, 0].tolist()
         elif isinstance(value, float | int | np.number):

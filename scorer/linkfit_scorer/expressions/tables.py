@@ -37,4 +37,4 @@ def look_up(table: NDArray[Any], code: Value) -> Value:
     if isinstance(code, Symbol):
         nodes = (Node(Operation.LOOK_UP, code.positions, values) for values in np.atleast_2d(table))
         return Symbol(code.recorder, [code.recorder.add(node) for node in nodes])
-    return table.take(code, axis=-1)
+    return table.take(int(code) if isinstance(code, float) else code, axis=-1)

@@ -69,6 +69,7 @@ _DEFINITIONS: dict[Operation, Callable[..., Value]] = {
     Operation.NEGATIVE: lambda x: x * -1.0,
     Operation.EXPM1: _expm1,
     Operation.LOG1P: _log1p,
+    Operation.COS: lambda x: 1.0 - 2.0 * np.square(np.sin(x * 0.5)),
     Operation.INDICATOR: lambda condition: np.where(condition, 1.0, 0.0),
     Operation.CELL: row_major_position,
 }

@@ -14,6 +14,10 @@ MISSING_SPELLINGS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<N
 PRINTED_MISSING = frozenset(["nan", "-nan", "NaN", "NaT", "<NA>"])
 # A larger count of days is past the year 9999, so it is in another unit, such as seconds or 20240131.
 MOST_DAYS = 2_932_897.0
+NOTHING_MATCHED = (
+    "holds numbers, but its levels are bands or other text, so nothing matched and the predictions ignore it. "
+    "Send the levels, or train with the banding in the model, as in cut(age, breaks)."
+)
 POINT_IN_DOUBT = "was trained with a decimal comma, so the point could mark thousands. Give a number, not text"
 
 # 1.0, 2.50 or 1e+05, but not 007.0 or 1E5, which are more likely codes than numbers.
@@ -51,6 +55,14 @@ def level_name(value: object) -> str:
         digits = digits.rstrip("0").rstrip(".") if "." in digits else digits
         return "0" if digits == "-0" else digits
     return text
+
+
+def is_number(name: str) -> bool:
+    """Whether a level's name spells a number."""
+    try:
+        return math.isfinite(float(name))
+    except ValueError:
+        return False
 
 
 def level_key(name: str) -> str:

@@ -14,6 +14,7 @@ from linkfit_scorer.model.cells import (
     MOST_DAYS,
     POINT_IN_DOUBT,
     could_be_thousands,
+    is_number,
     level_code,
     level_codes,
     level_name,
@@ -56,6 +57,7 @@ class Encoded(NamedTuple):
     missing: int = 0
     unseen: int = 0
     skipped: Array | None = None  # the rows whose prediction is missing
+    unmatched: int = 0  # the numbers that came for levels of text, if nothing matched
 
 
 @dataclass(frozen=True)
@@ -170,15 +172,20 @@ class Categorical:
             return Encoded(codes)
         missing = codes == MISSING
         unseen = codes == UNSEEN
-        if reject_unseen and unseen.any():
+        unseen_count = int(unseen.sum())
+        unmatched = 0
+        if unseen_count:
             row = int(unseen.argmax())
-            value = given.levels[given.codes[row]] if isinstance(given, Coded) else _plain(given)[row]
-            raise DataError(
-                f"Column {quote(self.name)} has {quote(level_name(value))} in row {first_row + row + 1}, "
-                "a level that the model has not seen."
-            )
+            level = level_name(given.levels[given.codes[row]] if isinstance(given, Coded) else _plain(given)[row])
+            if reject_unseen:
+                raise DataError(
+                    f"Column {quote(self.name)} has {quote(level)} in row {first_row + row + 1}, "
+                    "a level that the model has not seen."
+                )
+            if codes.max() < 0 and is_number(level) and self._has_only_text:
+                unmatched = unseen_count
         filled = np.where(codes < 0, self.fallback, codes)
-        return Encoded(filled, int(missing.sum()), int(unseen.sum()), missing if self.skip_missing else None)
+        return Encoded(filled, int(missing.sum()), unseen_count, missing if self.skip_missing else None, unmatched)
 
     def codes(self, given: Values) -> Array:
         """Each value's index in `levels`, or MISSING or UNSEEN."""
@@ -199,6 +206,10 @@ class Categorical:
             if any(cell is np.ma.masked for cell in cells):  # it cannot be a dict's key
                 return self.codes([None if cell is np.ma.masked else cell for cell in cells])
             raise DataError(f"Column {quote(self.name)} must hold single values, such as text or numbers.") from None
+
+    @cached_property
+    def _has_only_text(self) -> bool:
+        return not any(map(is_number, self.levels))
 
     @cached_property
     def _codes(self) -> _LevelCodes:

@@ -5,7 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from linkfit_scorer.expressions.messages import check_graph
+from linkfit_scorer.expressions.operations import Kind
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.derivation import IS_MISSING, MOST_NODES, UNSEEN_LEVEL, VALUE, Derivation
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
 from linkfit_scorer.model.terms import Piecewise, Product, Term
@@ -16,14 +19,12 @@ _MOST_FACTORS = 12  # in one term; each at most doubles the padded table
 
 def check(model: Model) -> None:
     """Raises ValueError with the first inconsistency."""
-    columns = {column.name: column for column in model.inputs()}
-    _require(len(columns) == len(model.inputs()), "two columns share a name")
+    columns = {column.name: column for column in model.term_columns()}
+    _require(len(columns) == len(model.term_columns()), "two columns share a name")
     for column in model.columns:
-        if isinstance(column, Categorical):
-            _require(len(set(column.levels)) == len(column.levels) > 0, "a column has repeated levels, or none")
-            _require(column.fill is None or column.fill < len(column.levels), "a fill level is out of range")
-        else:
-            _require(not math.isinf(column.fill), "a fill value is infinite")
+        _check_column(column)
+    check_derivation(model.derivation)
+    _check_derived_columns(model.derivation, columns)
     if model.offset_column:
         offset = columns[model.offset_column]
         _require(isinstance(offset, Numeric) and math.isnan(offset.fill), "the offset is categorical, or is imputed")
@@ -33,6 +34,45 @@ def check(model: Model) -> None:
     readable = {column.name: column for column in model.columns}
     for term in model.terms:
         _check_term(term, readable, predictors)
+
+
+def _check_column(column: Column) -> None:
+    if isinstance(column, Categorical):
+        _require(len(set(column.levels)) == len(column.levels) > 0, "a column has repeated levels, or none")
+        _require(column.fill is None or column.fill < len(column.levels), "a fill level is out of range")
+    else:
+        _require(not math.isinf(column.fill), "a fill value is infinite")
+
+
+def check_derivation(derivation: Derivation) -> None:
+    _require(len(derivation.inputs_by_name) == len(derivation.inputs), "two inputs share a name")
+    parts = {}
+    for column in derivation.inputs:
+        _check_column(column)
+        if isinstance(column, Categorical):
+            _require(column.fill is None and column.skip_missing, "the input of an expression is imputed")
+        else:
+            _require(math.isnan(column.fill), "the input of an expression is imputed")
+            lowest, highest = derivation.ranges.get(column.name, (math.nan, math.nan))
+            _require(-math.inf < lowest <= highest < math.inf, "the range of an input is not valid")
+        parts[column.name, VALUE] = Kind.NUMBER
+        parts[column.name, IS_MISSING] = Kind.CONDITION
+    column_count = sum(len(derived.columns) for derived in derivation.derived)
+    _require(len(derivation.by_column) == column_count, "two derived columns share a name")
+    for derived in derivation.derived:
+        outputs = [Kind.CONDITION, Kind.CONDITION, *[Kind.NUMBER] * len(derived.columns)]
+        check_graph(derived.graph, parts, outputs, MOST_NODES)
+        _require(bool(derived.sources), "an expression reads no column")
+
+
+def _check_derived_columns(derivation: Derivation, columns: Mapping[str, Column]) -> None:
+    for name, column in columns.items():
+        if name in derivation.by_column:
+            is_alike = isinstance(column, Categorical) == bool(derivation.by_column[name].levels)
+            _require(is_alike, "a derived column is not of its expression's type")
+            _require(UNSEEN_LEVEL not in getattr(column, "levels", ()), "a derived column has a blank level")
+        else:
+            _require(name not in derivation.inputs_by_name, "two columns share a name")
 
 
 def _check_response(response: Response) -> int:

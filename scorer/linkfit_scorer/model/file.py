@@ -34,7 +34,8 @@ def oldest_format(model: Model) -> int:
     needs_markers = any(map(_is_misread_without_markers, model.inputs()))
     needs_commas = any(map(_has_comma_spellings, model.columns))
     needs_recorded_link = not isinstance(model.response, Multinomial) and model.response.link.recorded is not None
-    return 2 if needs_markers or needs_commas or needs_recorded_link or model.offset_is_predictor else 1
+    needs_columns = bool(model.derivation) or model.offset_is_predictor
+    return 2 if needs_markers or needs_commas or needs_recorded_link or needs_columns else 1
 
 
 def _has_comma_spellings(column: Column) -> bool:

@@ -16,11 +16,12 @@ from linkfit_scorer.expressions.evaluation import evaluate
 from linkfit_scorer.expressions.graph import Graph
 from linkfit_scorer.expressions.guards import above_zero, away_from_zero, bounded_exp, capped_exponent
 from linkfit_scorer.expressions.messages import check_graph
-from linkfit_scorer.expressions.operations import Value
+from linkfit_scorer.expressions.operations import Kind, Operation, Value
 
 EtaRange = tuple[float, float]  # the lowest and the highest, both included
 EVERY_ETA: EtaRange = (-math.inf, math.inf)
 ETA = "eta"  # the input of a recorded inverse link
+_MOST_NODES = 1000  # Scoring holds an array for each, so a file may not ask for any number of them.
 _LEAST_POSITIVE = math.ulp(0.0)
 
 
@@ -231,7 +232,9 @@ class RecordedInverse(InverseLink):
 
 
 def _check_formula(graph: Graph, outputs: int) -> None:
-    check_graph(graph, [ETA], outputs)
+    check_graph(graph, {ETA: Kind.NUMBER}, [Kind.NUMBER] * outputs, _MOST_NODES)
+    if any(node.operation is Operation.LOOK_UP for node in graph.nodes):
+        raise ValueError("the inverse link looks values up in a table")
     for value in evaluate(graph, {ETA: np.array([math.nan])}):
         if np.shape(value) != (1,) or not np.isnan(value[0]):
             raise ValueError("the inverse link must give a missing mean for a missing linear predictor")

@@ -7,6 +7,7 @@ import numpy as np
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.expressions.messages import graph_message, read_graph
 from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
+from linkfit_scorer.model.derivation import Derivation, Derived
 from linkfit_scorer.model.format1 import implied_mean_range
 from linkfit_scorer.model.inverse_links import LinkTraits, RecordedInverse
 from linkfit_scorer.model.links import Link
@@ -39,6 +40,7 @@ def model_message(model: Model) -> pb.Model:
         terms=map(_term_message, model.terms),
         response=response_message(model.response),
         mean_range=pb.MeanRange(lowest=model.mean_range.lowest, highest=model.mean_range.highest),
+        derivation=derivation_message(model.derivation) if model.derivation else None,
     )
 
 
@@ -59,6 +61,45 @@ def read_model(message: pb.Model) -> Model:
         model_id=message.model_id,
         mean_range=mean_range,
         offset_markers=tuple(message.offset_markers),
+        derivation=read_derivation(message.derivation),
+    )
+
+
+def derivation_message(derivation: Derivation) -> pb.Derivation:
+    message = pb.Derivation()
+    for column in derivation.inputs:
+        lowest, highest = derivation.ranges.get(column.name, (0.0, 0.0))
+        is_lumped = column.name in derivation.lumped
+        message.inputs.add(column=column_message(column), lowest=lowest, highest=highest, is_lumped=is_lumped)
+    for one in derivation.derived:
+        message.derived.add(
+            name=one.name,
+            definition=one.definition,
+            columns=one.columns,
+            expression=graph_message(one.graph),
+            levels=one.levels,
+            learned=one.learned,
+        )
+    return message
+
+
+def read_derivation(message: pb.Derivation) -> Derivation:
+    derived = (
+        Derived(
+            name=one.name,
+            definition=one.definition,
+            columns=tuple(one.columns),
+            graph=read_graph(one.expression),
+            levels=tuple(one.levels),
+            learned=tuple(one.learned),
+        )
+        for one in message.derived
+    )
+    return Derivation(
+        inputs=tuple(_read_column(one.column) for one in message.inputs),
+        derived=tuple(derived),
+        ranges={one.column.name: (one.lowest, one.highest) for one in message.inputs if one.column.HasField("numeric")},
+        lumped=frozenset(one.column.name for one in message.inputs if one.is_lumped),
     )
 
 

@@ -54,8 +54,8 @@ class InferenceService:
         }
         reply = pb.ModelInferResponse(model_name=served.name, model_version=str(served.version), id=request.id)
         inferred = tensors.infer(self.scoring, served, inputs, [one.name for one in request.outputs], parameters)
-        for name, count in inferred.counts.items():
-            reply.parameters[name].int64_param = count
+        for name, value in inferred.parameters.items():
+            setattr(reply.parameters[name], "string_param" if isinstance(value, str) else "int64_param", value)
         for output in inferred.outputs:
             tensor = reply.outputs.add(**output.header)
             if raw:

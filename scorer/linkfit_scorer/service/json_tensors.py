@@ -37,8 +37,8 @@ def infer(scoring: Scoring, served: Served, body: bytes, header_length: str | No
         else:
             outputs.append(output.header | {"data": _json_items(output)})
     reply: dict[str, Any] = {"model_name": served.name, "model_version": str(served.version), "id": request.id}
-    if inferred.counts:
-        reply["parameters"] = inferred.counts
+    if inferred.parameters:
+        reply["parameters"] = inferred.parameters
     reply["outputs"] = outputs
     return json.dumps(reply).encode(), binary
 

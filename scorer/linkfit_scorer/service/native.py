@@ -8,7 +8,7 @@ import numpy as np
 from linkfit_proto import model_pb2
 from linkfit_proto import scorer_pb2 as pb
 from linkfit_scorer.errors import DataError
-from linkfit_scorer.model.columns import Coded, Values
+from linkfit_scorer.model.columns import Categorical, Coded, Column, Values
 from linkfit_scorer.model.messages import column_message, response_message
 from linkfit_scorer.model.model import Model, Scores
 from linkfit_scorer.names import quote
@@ -34,11 +34,12 @@ class NativeService:
 
     def get_model_metadata(self, request: pb.GetModelMetadataRequest) -> pb.GetModelMetadataResponse:
         served = self._served(request.model)
+        columns, offset_column = _columns_and_offset(served.model)
         return pb.GetModelMetadataResponse(
             model=_reference(served),
             algorithm=served.model.algorithm,
-            columns=map(column_message, served.model.columns),
-            offset_column=served.model.offset_column or "",
+            columns=map(column_message, columns),
+            offset_column=offset_column,
             response=response_message(served.model.response),
         )
 
@@ -61,10 +62,22 @@ class NativeService:
         return _reply(served, scores)
 
 
+def _columns_and_offset(model: Model) -> tuple[Sequence[Column], str]:
+    """The columns of a derived offset are listed with the others, unless it reads just one column of numbers."""
+    sources = model.derivation.sources_of([model.offset_column]) if model.offset_column else []
+    if len(sources) == 1 and not isinstance(model.derivation.inputs_by_name.get(sources[0]), Categorical):
+        return model.inputs(offset=False), sources[0]
+    return model.inputs(), ""
+
+
 def _reply(served: Served, scores: Scores) -> pb.ScoreResponse:
     reply = pb.ScoreResponse(model=_reference(served), missing_values=scores.missing, unseen_levels=scores.unseen)
     if scores.out_of_range:
         reply.out_of_range = scores.out_of_range
+    if scores.invalid or scores.unmatched:
+        reply.invalid_values.update(scores.invalid)
+        reply.unmatched_numbers.update(scores.unmatched)
+        reply.warnings.extend(scores.warnings)
     if scores.probabilities is None:
         reply.predictions.extend(scores.predict.tolist())
     else:

@@ -9,13 +9,16 @@ from prometheus_client import Counter
 
 from linkfit_scorer.errors import LimitError
 from linkfit_scorer.model.columns import Values
-from linkfit_scorer.model.model import Scores
+from linkfit_scorer.model.model import Scores, unmatched_warning
 from linkfit_scorer.service.cache import ModelCache, Served
+from linkfit_scorer.serving import logs
 
 _ROWS = Counter("linkfit_rows", "Rows scored.", ["model"])
 _CALLS = Counter("linkfit_model_requests", "Requests scored.", ["model", "version"])
 _MISSING = Counter("linkfit_missing_values", "Missing values in scored rows.", ["model", "column"])
 _UNSEEN = Counter("linkfit_unseen_levels", "Levels that the model has not seen, in scored rows.", ["model", "column"])
+_INVALID = Counter("linkfit_invalid_values", "Rows in which an expression is invalid.", ["model", "expression"])
+_UNMATCHED = Counter("linkfit_unmatched_numbers", "Numbers that came for levels of text.", ["model", "column"])
 _OUT_OF_RANGE = Counter("linkfit_out_of_range", "Predictions outside the range of the model's family.", ["model"])
 _MOST_VALUES_PER_ROW = 100  # A reply may hold this many numbers for each row that the limit on rows allows.
 
@@ -49,11 +52,12 @@ class Scoring:
         self.check_rows(count)
         values_per_row = len(model.response.classes)
         if contributions:
-            values_per_row += len(model.intercept) * len(model.columns)
+            values_per_row += len(model.intercept) * len(model.inputs(offset=False))
         reply_size = count * values_per_row
         if reply_size > self.max_rows * _MOST_VALUES_PER_ROW:
             raise LimitError(f"The reply would hold {reply_size:,} numbers. Send fewer rows at a time.")
-        scores = model.score(data, offset=offset, contributions=contributions, reject_unseen=reject_unseen, count=count)
+        rows = model.encode(data, offset=offset, reject_unseen=reject_unseen, count=count)
+        scores = model.scores_of(rows, contributions)
         _update_metrics(served, scores, count)
         return scores
 
@@ -66,6 +70,11 @@ def _update_metrics(served: Served, scores: Scores, count: int) -> None:
         _MISSING.labels(served.name, column).inc(missing)
     for column, unseen in scores.unseen.items():
         _UNSEEN.labels(served.name, column).inc(unseen)
+    for expression, invalid in scores.invalid.items():
+        _INVALID.labels(served.name, expression).inc(invalid)
+    for column, unmatched in scores.unmatched.items():
+        _UNMATCHED.labels(served.name, column).inc(unmatched)
+        _log_unmatched(served.name, served.version, column)
     if scores.out_of_range:
         _OUT_OF_RANGE.labels(served.name).inc(scores.out_of_range)
 
@@ -75,3 +84,9 @@ def _series(name: str, version: int) -> tuple[Any, Any]:
     """Return a model's counters of rows and of calls. They are cached, since finding one by its labels is slow."""
     _OUT_OF_RANGE.labels(name)  # A series that starts at 0 lets an alert see its first increase.
     return _ROWS.labels(name), _CALLS.labels(name, str(version))
+
+
+@lru_cache(maxsize=1024)
+def _log_unmatched(name: str, version: int, column: str) -> None:
+    """The cache keeps a caller who repeats the mistake from flooding the log."""
+    logs.warning("unmatched numbers", model=name, version=version, detail=unmatched_warning(column))

@@ -62,7 +62,7 @@ class Output(NamedTuple):
 
 class Inferred(NamedTuple):
     outputs: list[Output]
-    counts: dict[str, int]  # They become the reply's parameters. A count of 0 is left out.
+    parameters: dict[str, int | str]  # of the reply; a count of 0 is left out
 
 
 def output_names(model: Model) -> list[str]:
@@ -105,9 +105,16 @@ def infer(
     outputs = dict(zip(output_names(served.model), arrays, strict=False))
     for name in set(wanted) - outputs.keys():
         raise DataError(f"The model has no output {quote(name)}. {suggestion(name, outputs)}")
-    counts = {"out_of_range": scores.out_of_range} if scores.out_of_range else {}
+    findings: dict[str, int | str] = {
+        "out_of_range": scores.out_of_range,
+        "invalid_values": sum(scores.invalid.values()),
+        "unmatched_numbers": sum(scores.unmatched.values()),
+        "warning": " ".join(scores.warnings),
+    }
     names = dict.fromkeys(wanted) or outputs
-    return Inferred([Output(name, outputs[name]) for name in names], counts)
+    return Inferred(
+        [Output(name, outputs[name]) for name in names], {name: found for name, found in findings.items() if found}
+    )
 
 
 def _column(tensor: Input, scoring: Scoring) -> Values:

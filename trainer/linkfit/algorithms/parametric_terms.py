@@ -1,9 +1,11 @@
 """The parametric terms that a formula, or x and the lists of interactions, ask for."""
 
+from dataclasses import replace
 from itertools import combinations
 
 from linkfit.algorithms.request import Request
 from linkfit.columns.roles import Roles
+from linkfit.derived.learning import columns_needed
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.terms.kinds import ParametricTerm
@@ -19,9 +21,10 @@ def parametric_terms(params: GLMParams, request: Request, roles: Roles) -> list[
     if barred := [name for name in paired if name in (roles.y, roles.fold)]:
         raise ParameterError(f"{listing(barred)} cannot be in an interaction, since it is not a predictor.")
     ignored = set(map(request.find, params.ignored_columns))
-    listed = (
-        _from_x(request, roles, ignored) if request.formula_terms is None else _from_formula(request, roles, ignored)
-    )
+    if request.formula_terms is None:
+        listed = _from_x(params, request, roles, ignored)
+    else:
+        listed = _from_formula(request, roles, ignored)
     first_spellings: dict[tuple[str, ...], ParametricTerm] = {}
     for columns in [*listed, *((name,) for name in paired), *pairs]:
         first_spellings.setdefault(tuple(sorted(columns)), ParametricTerm(columns))
@@ -38,12 +41,17 @@ def _from_formula(request: Request, roles: Roles, ignored: set[str]) -> list[tup
     return [term for term in terms if barred.isdisjoint(term)]
 
 
-def _from_x(request: Request, roles: Roles, ignored: set[str]) -> list[tuple[str, ...]]:
+def _from_x(params: GLMParams, request: Request, roles: Roles, ignored: set[str]) -> list[tuple[str, ...]]:
     """The weights and the offset are no terms here, since scripts give all of a frame's names as x."""
     source = request.sources.training
     in_other_roles = {roles.weights, roles.offset, roles.fold}
+    for column in (params.weights_column, params.offset_column, params.exposure_column):
+        in_other_roles.update([] if column is None else [request.find(column)])
     if request.x is None:
-        names = [name for name in source.names if name not in (source.row_names, roles.group)]
+        # A column from which the response or another role is derived is no predictor either.
+        behind_roles = columns_needed(request.definitions, replace(roles, group=None).names)
+        passed_over = {source.row_names, roles.group, *behind_roles}
+        names = [name for name in (*source.names, *request.given_columns) if name not in passed_over]
     else:
         names = list(dict.fromkeys(map(request.find, request.x)))
         if left_out := [name for name in names if name in in_other_roles - ignored]:

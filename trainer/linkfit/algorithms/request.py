@@ -1,9 +1,10 @@
 """What the user asked to fit, and the specification that follows from it once its terms are known."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from linkfit.columns.roles import Roles
+from linkfit.derived.learning import Definitions
 from linkfit.design.specification import Coding, MissingValues, Specification
 from linkfit.fitting.prepare import Sources
 from linkfit.parameters import Column, GLMParams
@@ -19,9 +20,19 @@ class Request:
     y: Column
     x: Sequence[Column] | None = None
     formula_terms: Sequence[Term] | None = None  # in place of x
+    weights: str | None = None
+    offset: str | None = None
+    definitions: Definitions = field(default_factory=dict)  # of all derived columns
+    given_columns: Sequence[str] = ()  # those of them that the parameter `derived` makes
+    labels: Mapping[str, str] = field(default_factory=dict)  # what coefficients call a column, if not by its name
 
     def find(self, column: Column) -> str:
-        """Return a column's name as the training data spells it."""
+        """Return a column's name as the training data or the formula spells it."""
+        if isinstance(column, str) and column in self.definitions:
+            return column
+        for name, label in self.labels.items():
+            if column == label and name not in self.definitions:
+                return name
         return self.sources.training.find(column)
 
     def _find_if_given(self, column: Column | None) -> str | None:
@@ -31,8 +42,8 @@ class Request:
         """`group` is the column of a random term's groups, or of the clusters for standard errors."""
         roles = Roles(
             y=self.find(self.y),
-            weights=self._find_if_given(params.weights_column),
-            offset=self._find_if_given(params.offset_column),
+            weights=self.weights,
+            offset=self.offset,
             fold=self._find_if_given(params.fold_column),
             group=self._find_if_given(group),
         )
@@ -54,6 +65,8 @@ class Request:
             contrasts="all" if params.is_penalized else "reference",
             references={self.find(name): level for name, level in references.items()},
             drops_constants=params.ignore_const_cols,
+            drops_aliased_cells=self.formula_terms is not None,
+            labels=self.labels,
         )
         # A frame of one row gives each value as a list.
         plugs = {
@@ -64,7 +77,7 @@ class Request:
             are_skipped=params.missing_values_handling == "Skip",
             plugs={name: value for name, value in plugs.items() if not _is_missing(value)},
         )
-        return Specification(roles, tuple(terms), coding, missing)
+        return Specification(roles, tuple(terms), coding, missing, self.definitions)
 
 
 def _is_missing(value: object) -> bool:

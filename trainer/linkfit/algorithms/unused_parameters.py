@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from linkfit.derived.learning import columns_needed
 from linkfit.families.catalog import FAMILIES, shape_of
 from linkfit.families.continuous import Gaussian
 from linkfit.fitting.training import Training
@@ -29,6 +30,7 @@ def warn_of_unused_parameters(params: Params, training: Training) -> None:
             for name in filter(changed.__contains__, need.parameters):
                 warn(f"{quote(name)} has no effect {need.unmet}.")
     _warn_of_absent_columns(training)
+    _warn_of_unused_derived(params, training)
     _warn_of_defaults(params.as_glm(), training)
 
 
@@ -110,6 +112,16 @@ def _warn_of_absent_columns(training: Training) -> None:
     ):
         if absent := [name for name in named if name not in specification.columns]:
             warn(f"{quote(parameter)} has no effect on {listing(absent)}, which is not a predictor.")
+
+
+def _warn_of_unused_derived(params: Params, training: Training) -> None:
+    if params.exposure_column is not None and training.family.is_least_squares:
+        warn("exposure_column adds a logarithm to the linear predictor, which does not suit the identity link.")
+    if params.derived:
+        computed = [derived.name for derivation in training.derivations for derived in derivation.derived]
+        needed = set(columns_needed(training.specification.definitions, computed))
+        if unused := [name for name in params.derived if name not in needed]:
+            warn(f'"derived" makes {listing(unused)}, which the model does not use.')
 
 
 def _warn_of_defaults(params: GLMParams, training: Training) -> None:

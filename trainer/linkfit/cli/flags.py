@@ -130,6 +130,8 @@ def _value(name: str, texts: tuple[str, ...], field: FieldInfo) -> Any:
         from linkfit.data.read import read
 
         return read(last, header=True)
+    if name == "derived":
+        return {key: value for text in texts for key, value in _definitions(text).items()}
     if dict in types and any("=" in text or _is_json(text) for text in texts):
         has_list_values = name == "levels"
         return {key: value for text in texts for key, value in _mapping(text, has_list_values).items()}
@@ -153,3 +155,13 @@ def _mapping(text: str, has_list_values: bool) -> dict[str, Any]:
             raise ParameterError(f"{quote(text)} must be KEY=VALUE pairs, or JSON.")
         mapping[key.strip()] = names([value]) if has_list_values else value
     return mapping
+
+
+def _definitions(text: str) -> dict[str, Any]:
+    """Parse a JSON object, or one NAME=EXPRESSION, whose commas are its own."""
+    if text.startswith("{"):
+        return from_json(text)
+    name, equals, expression = text.partition("=")
+    if not equals:
+        raise ParameterError(f"{quote(text)} must be NAME=EXPRESSION, or JSON.")
+    return {name.strip(): expression.strip()}

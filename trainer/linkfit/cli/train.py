@@ -17,8 +17,11 @@ from linkfit_scorer.serving.settings import flags
 @click.argument("data")
 @click.option("--y", "-y", help="The response column.")
 @click.option("--x", "-x", multiple=True, metavar="A,B", help="The predictors. By default all other columns.")
-@click.option("--formula", help='Instead of --x and --y, such as "claims ~ age + C(region)".')
-@click.option("--algo", type=click.Choice(list(PARAMS), case_sensitive=False), default="glm", show_default=True)
+@click.option("--formula", help='Instead of --x and --y, such as "claims ~ log(age) + C(region)".')
+@click.option(
+    "--algo", type=click.Choice(list(PARAMS), case_sensitive=False), help="By default glm, or what the formula needs."
+)
+@click.option("--r-defaults", is_flag=True, help="As in R: no penalty, standard errors, incomplete rows left out.")
 @click.option("--validation-frame", "--validation", metavar="DATA", help="Rows to validate on.")
 @click.option("-o", "--output", metavar="MODEL", help="The file to save the model in.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
@@ -29,15 +32,16 @@ from linkfit_scorer.serving.settings import flags
 @option_flags(*PARAMS.values(), ReadOptions, without=["custom_metric_func"])
 @flags(Remote)
 def train(
-    remote: Remote, data: str, y: str | None, x: tuple[str, ...], formula: str | None, algo: str,
-    validation_frame: str | None, output: str | None, as_json: bool, grid: str | None, search_criteria: str | None,
-    sort_by: str, name: str | None, **given: Any,
+    remote: Remote, data: str, y: str | None, x: tuple[str, ...], formula: str | None, algo: str | None,
+    r_defaults: bool, validation_frame: str | None, output: str | None, as_json: bool, grid: str | None,
+    search_criteria: str | None, sort_by: str, name: str | None, **given: Any,
 ) -> None:  # fmt: skip
     """Fit a model to DATA: a file, a folder, a glob, or - for standard input.
 
     Lists are separated by commas, and anything nested is JSON.
     """
     from linkfit.estimators.catalog import ESTIMATORS
+    from linkfit.estimators.fit import algorithm_for, with_r_defaults
     from linkfit.estimators.grid import GridSearch
 
     if (y is None) == (formula is None):
@@ -45,9 +49,10 @@ def train(
     if (name and not remote.server) or (search_criteria and not grid):
         raise ParameterError("--name needs --server, and --search-criteria needs --grid.")
     check_output(output, [data, validation_frame, *given["beta_constraints"], *given["plug_values"]])
+    algo = algo or (algorithm_for(formula) if formula else "glm")
     # Other algorithms' flags are passed on too, so that the estimator refuses them by name.
     parameters = values_of(given, PARAMS[algo], *PARAMS.values())
-    estimator: Any = ESTIMATORS[algo](**parameters)
+    estimator: Any = ESTIMATORS[algo](**(with_r_defaults(algo, parameters) if r_defaults else parameters))
     if grid:
         estimator = GridSearch(estimator, _json_object(grid), search_criteria=_json_object(search_criteria or "{}"))
     arguments = {"validation_frame": validation_frame, "formula": formula, **values_of(given, ReadOptions)}

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from linkfit.arrays import Array
@@ -59,8 +59,16 @@ class _Values(Mapping[str, Array]):
         return len(self._inputs.columns)
 
 
-def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, plug: Any = None) -> Column:
+def raw_input(name: str, reading: Reading, levels: tuple[str, ...] = ()) -> Column:
+    """Return a column that is read as the training data's was, and in which nothing is imputed."""
     decimal_comma = reading.decimal == ","
+    if reading.kind != "categorical":
+        return Numeric(name, math.nan, reading.kind == "date", scorer_markers(reading), decimal_comma)
+    markers = tuple(marker for marker in scorer_markers(reading) if level_name(marker) not in levels)
+    return Categorical(name, levels, skip_missing=True, markers=markers, decimal_comma=decimal_comma)
+
+
+def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, plug: Any = None) -> Column:
     if reading.kind != "categorical":
         is_date = reading.kind == "date"
         try:
@@ -69,7 +77,7 @@ def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, 
             fill = math.nan
         if not math.isfinite(fill):
             raise ParameterError(f"plug_values has {quote(plug)} for the numeric column {quote(name)}. Give a number.")
-        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading), decimal_comma)
+        return Numeric(name, math.nan if skip else fill, is_date, scorer_markers(reading), reading.decimal == ",")
     weights = summaries.categorical[name].by_level()
     levels = levels_of(name, summaries.categorical[name], reading)
     if len(levels) > max(_IDENTIFIER_LEVELS, _IDENTIFIER_SHARE * summaries.rows):
@@ -78,11 +86,12 @@ def input_column(name: str, summaries: Summaries, reading: Reading, skip: bool, 
             "so it looks like an identifier. "
             "Leave it out with `ignored_columns`."
         )
-    markers = tuple(marker for marker in scorer_markers(reading) if level_name(marker) not in levels)
+    column = raw_input(name, reading, levels)
+    assert isinstance(column, Categorical)
     if skip or not levels:
-        return Categorical(name, levels, skip_missing=skip, markers=markers, decimal_comma=decimal_comma)
+        return replace(column, skip_missing=skip)
     filler = max(levels, key=weights.__getitem__) if plug is None else known_level(plug, name, levels, "plug_values")
-    return Categorical(name, levels, levels.index(filler), markers=markers, decimal_comma=decimal_comma)
+    return replace(column, fill=levels.index(filler), skip_missing=False)
 
 
 def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from linkfit_scorer.model.columns import Categorical, Coded
 from linkfit_scorer.names import listing, quote
 
 FOLD = "\0fold"  # the key under which a chunk holds its rows' folds; no column is called this
+INVALID = "\0invalid"  # likewise, for a mask of the rows in which a derived column is invalid
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,10 @@ class Roles:
 
 
 def usable(chunk: Chunk, roles: Roles, complete: tuple[str, ...] = ()) -> Chunk:
-    """The rows with a response, a weight above zero, and no missing value in the `complete` columns."""
+    """The rows with a response, a weight above zero, no invalid value, and none missing in the `complete` columns."""
     keep = ~is_missing(chunk.columns[roles.y])
+    if INVALID in chunk.columns:
+        keep &= ~np.asarray(chunk.columns[INVALID])
     if (weights := roles.weights_of(chunk)) is not None:
         refuse(chunk, roles.weights, (weights < 0) | np.isinf(weights), "weights must be finite and not negative")
         keep &= weights > 0

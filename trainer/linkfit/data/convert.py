@@ -189,6 +189,7 @@ def in_level_order(levels: Iterable[str], order: Sequence[object] = ()) -> list[
     levels = sorted(levels)
     if order:
         position = {name: index for index, name in enumerate(map(level_name, order))}
+        position |= {name: index for index, name in enumerate(order) if isinstance(name, str)}
         return sorted(levels, key=lambda level: position.get(level, len(position)))
     try:
         values = {level: float(level) for level in levels}

@@ -6,6 +6,7 @@ from typing import Any
 from linkfit.columns.inputs import Inputs, input_column, known_level
 from linkfit.columns.rows import UsableRows
 from linkfit.columns.summaries import Summaries
+from linkfit.derived.chunks import Derivations
 from linkfit.design.constants import informative
 from linkfit.design.design import Design
 from linkfit.design.specification import MOST_FREQUENT, Specification
@@ -14,7 +15,7 @@ from linkfit.terms.effect import Effect
 from linkfit.terms.kinds import ParametricTerm, SmoothTerm
 from linkfit.terms.parametric.build import Contrast, factor_effect, numeric_effect, sparse_effect
 from linkfit.terms.smooths.build import smooth_effect
-from linkfit.terms.survey import Survey
+from linkfit.terms.survey import Names, Survey
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.model.columns import Column, Numeric
@@ -23,11 +24,13 @@ from linkfit_scorer.names import listing, quote
 _JOINT_TABLE_ROWS = 100_000  # from which fewer lookups per row repay a wider layout
 
 
-def build_design(specification: Specification, rows: UsableRows, classes: tuple[str, ...]) -> Design:
+def build_design(
+    specification: Specification, rows: UsableRows, classes: tuple[str, ...], derivations: Derivations
+) -> Design:
     coding = specification.coding
     terms, names = informative(specification, rows.summaries)
     columns = {name: _input(specification, rows, name) for name in names}
-    survey = Survey(rows, Inputs(columns, rows.summaries.complete))
+    survey = Survey(rows, Inputs(columns, rows.summaries.complete), coding.labels)
 
     effects = _parametric_effects(specification, survey, terms)
     if specification.sparse_columns:
@@ -44,6 +47,7 @@ def build_design(specification: Specification, rows: UsableRows, classes: tuple[
     if specification.random:
         used.update(specification.random.columns)
     has_one_predictor = len(classes) <= 2
+    scored = {*used, rows.roles.offset, rows.roles.group if specification.random else None}
     return Design(
         roles=rows.roles,
         classes=classes,
@@ -53,6 +57,8 @@ def build_design(specification: Specification, rows: UsableRows, classes: tuple[
         allows_leading_factor=has_one_predictor,
         # Each group, or each pair of classes, would keep a sum for every cell.
         allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and rows.roles.group is None and has_one_predictor,
+        derivation=derivations.of_predictors.only(scored),
+        role_derivation=derivations.of_roles,
     )
 
 
@@ -75,10 +81,7 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
     all_factors = [name for factors in tables for name in factors]
     survey = survey.including([*tables, *((name,) for name in all_factors)], products)
 
-    # As in R, a factor loses a level only if the model also holds the rest of its term.
-    present = {frozenset(term.columns) for term in terms}
-    if coding.has_intercept:
-        present.add(frozenset())
+    contrasted = _contrasted_factors(terms, factors_of, coding.has_intercept)
     effects: list[Effect] = []
     keeping_all_levels = set(all_factors)
     for term in terms:
@@ -88,17 +91,36 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
             effects.append(numeric_effect(survey, term.columns, origins, coding.is_centred))
             continue
         contrasts: dict[str, Contrast] = {
-            name: _contrast(specification, survey, name) if frozenset(term.columns) - {name} in present else "all"
+            name: _contrast(specification, survey, name) if (term.variables, name) in contrasted else "all"
             for name in factors_of[term]
         }
         keeping_all_levels -= {name for name, contrast in contrasts.items() if contrast != "all"}
         effects.append(factor_effect(survey, term.columns, contrasts, origins))
-        if not numerics:  # Its levels add up to an intercept.
-            present.add(frozenset())
     for name in sorted(keeping_all_levels & coding.references.keys()):
         if not specification.is_fold and coding.references[name] != MOST_FREQUENT:
             warn(f'"reference_levels" has no effect on {quote(name)}, since the model needs all of its levels.')
     return effects
+
+
+def _contrasted_factors(
+    terms: list[ParametricTerm], factors_of: Mapping[ParametricTerm, Names], has_intercept: bool
+) -> set[tuple[Names, str]]:
+    """Return the factors that lose a level, each with the variables of its term. The rule is R's.
+
+    A factor loses one if the rest of its term is empty, is a term too, or lies within an earlier term. Without an
+    intercept, the first term that has a factor keeps all its levels.
+    """
+    written = {term.variables: factors_of[term] for term in terms}
+    as_sets = list(map(frozenset, written))
+    present = {frozenset(), *as_sets}
+    spanning = None if has_intercept else next((variables for variables in written if written[variables]), None)
+    contrasted = set()
+    for position, (variables, factors) in enumerate(written.items()):
+        for name in () if variables == spanning else factors:
+            rest = as_sets[position] - {name}
+            if rest in present or any(rest <= earlier for earlier in as_sets[:position]):
+                contrasted.add((variables, name))
+    return contrasted
 
 
 def _contrast(specification: Specification, survey: Survey, name: str) -> Contrast:

@@ -5,7 +5,7 @@ and is what solvers find. Raw coefficients, one for each raw column of a shard, 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, get_args
@@ -25,6 +25,7 @@ from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.parametric.effects import FactorEffect
 from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.model.columns import Coded, Column
+from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.terms import Term as ScoringTerm
 from linkfit_scorer.names import distinct
 
@@ -42,6 +43,8 @@ class Design:
     has_intercept: bool
     allows_leading_factor: bool
     allows_joint_tables: bool = False
+    derivation: Derivation = field(default_factory=Derivation)  # of the columns that scoring needs
+    role_derivation: Derivation = field(default_factory=Derivation)  # of the response, weights, folds and clusters
 
     @cached_property
     def names(self) -> list[str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from linkfit.columns.roles import Roles
+from linkfit.derived.learning import Definitions
 from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
 from linkfit_scorer.errors import UnsupportedError
 
@@ -21,6 +22,8 @@ class Coding:
     references: Mapping[str, Any] = field(default_factory=dict)  # a level or MOST_FREQUENT, by factor
     centres_products: bool = False  # Numeric columns are then centred before they are multiplied.
     drops_constants: bool = True
+    drops_aliased_cells: bool = False  # R's coding of a:b alone has one cell too many, which is then no error.
+    labels: Mapping[str, str] = field(default_factory=dict)  # what coefficients call a column, if not by its name
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Specification:
     terms: tuple[Term, ...]
     coding: Coding
     missing: MissingValues
+    definitions: Definitions = field(default_factory=dict)  # of the derived columns
     is_fold: bool = False  # A fold's rows may lack a level or a coefficient that the user has named.
 
     def __post_init__(self) -> None:
@@ -67,3 +71,11 @@ class Specification:
         """The dense columns that its terms read."""
         dense_terms = [term for term in self.terms if not isinstance(term, SparseTerm)]
         return tuple(dict.fromkeys(name for term in dense_terms for name in term.columns))
+
+    @property
+    def complete(self) -> tuple[str, ...]:
+        """The columns in which a missing value leaves its row out."""
+        if not self.missing.are_skipped:
+            return ()
+        group = self.roles.group if self.random else None
+        return (*self.columns, *filter(None, [self.roles.offset, group]))

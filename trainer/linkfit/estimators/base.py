@@ -168,6 +168,10 @@ class Estimator(HasMetrics):
         """The sizes of the standardized coefficients, largest first."""
         return data_frame(tables.importance(self.record))
 
+    def derived_columns(self) -> Any:
+        """Each expression that the model computes, with its raw columns and what it learned from the training rows."""
+        return data_frame(tables.derived_columns(self.record))
+
     def dispersion(self) -> float:
         return self._fact("dispersion")
 

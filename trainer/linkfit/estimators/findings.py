@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from linkfit.families.base import Family
 from linkfit.progress import warn
-from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.model import Model, unmatched_warning
 from linkfit_scorer.model.responses import Binary, Regression
 from linkfit_scorer.names import quote
 
@@ -16,6 +16,8 @@ class Findings:
     empty: int = 0  # rows with no value in any of the model's columns
     out_of_range: int = 0
     first_out_of_range: int | None = None  # counted from 1
+    invalid: Counter[str] = field(default_factory=Counter)  # rows by expression
+    unmatched: Counter[str] = field(default_factory=Counter)  # numbers by column, where the levels are text
 
     def __add__(self, later: "Findings") -> "Findings":
         return Findings(
@@ -23,6 +25,8 @@ class Findings:
             self.empty + later.empty,
             self.out_of_range + later.out_of_range,
             self.first_out_of_range or later.first_out_of_range,
+            self.invalid + later.invalid,
+            self.unmatched + later.unmatched,
         )
 
     def report(self, model: Model, family: Family, mention_unseen: bool) -> None:
@@ -31,6 +35,11 @@ class Findings:
                 f"{self.empty:,} row(s) have no value in any of the model's columns. "
                 "Check for a row of units or totals."
             )
+        for name in self.unmatched:
+            warn(unmatched_warning(name))
+        if self.invalid:
+            shown = ", ".join(f"{count:,} in {quote(name)}" for name, count in self.invalid.items())
+            warn(f"Some rows get no prediction, since a value is invalid, as log(0) or one in no band: {shown}.")
         if self.unseen and mention_unseen:
             shown = ", ".join(f"{count:,} in {quote(name)}" for name, count in self.unseen.items())
             warn(f"Some rows have levels that the model has not seen: {shown}.")

@@ -7,11 +7,12 @@ import numpy as np
 from linkfit.algorithms import hglm
 from linkfit.arrays import Array
 from linkfit.data.chunk import ReadAs, as_floats
+from linkfit.derived.chunks import WithDerived
 from linkfit.estimators.base import Estimator
 from linkfit.families.base import ExponentialFamily
 from linkfit.metrics.metrics import data_frame
 from linkfit.results.record import RandomEffects
-from linkfit.results.sources import hold, source_for
+from linkfit.results.sources import hold, read_as, source_for
 from linkfit_scorer.errors import StateError
 
 
@@ -94,8 +95,10 @@ class HGLM(Estimator):
         if name is None:
             return np.ones(1)
         source = source_for(self.record, frame)
-        held = hold(source, {name: ReadAs("numeric")}, source.executor(1))
-        return np.nan_to_num(np.concatenate(list(held.chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
+        derivation = self.record.design.role_derivation.only([name])
+        wanted = {column.name: read_as(column) for column in derivation.inputs} or {name: ReadAs("numeric")}
+        chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(WithDerived(derivation).refusing_invalid)
+        return np.nan_to_num(np.concatenate(list(chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
     @property
     def _random(self) -> RandomEffects:

@@ -11,6 +11,7 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, ReadAs, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
+from linkfit.derived.chunks import WithDerived
 from linkfit.engine.executors.base import Executor
 from linkfit.estimators.findings import Findings
 from linkfit.families.base import ExponentialFamily
@@ -44,7 +45,7 @@ def stream(
     wanted = inputs_of(record, offset)
     sparse = () if interval else sparse_inputs(record)
     limits = partial(_limits, record, *_critical_value_and_root(record, interval)) if interval is not None else None
-    model = scoring.model_with_mean_range(record)
+    model = record.model
     frame = hold(source, wanted, executor, sparse, model)
     scorer = scoring.ChunkScorer(model, frame.sparse_names, offset, unseen == "error")
 
@@ -56,7 +57,14 @@ def stream(
         empty = int(np.all(list(map(is_missing, chunk.columns.values())), axis=0).sum()) if may_have_empty_rows else 0
         outside = model.rows_out_of_range(eta)
         first_outside = chunk.number_of(outside[0]) if len(outside) else None
-        findings = Findings(Counter(scores.unseen), empty, len(outside), first_outside)
+        findings = Findings(
+            unseen=Counter(scores.unseen),
+            empty=empty,
+            out_of_range=len(outside),
+            first_out_of_range=first_outside,
+            invalid=Counter(rows.invalid),
+            unmatched=Counter(rows.unmatched),
+        )
         return scores.columns() | (limits(model, chunk, eta[0]) if limits else {}), findings
 
     # Read apart, since a kept column may be a predictor too. Chunks do not depend on which columns are read.
@@ -88,6 +96,8 @@ def _limits(
     """Wald limits of the linear predictor, taken through the inverse link."""
     assert isinstance(model.response, Regression | Binary)
     link = model.response.link
+    if derivation := record.design.derivation.only(record.design.inputs):
+        chunk = WithDerived(derivation).marking_invalid(chunk)
     errors = np.sqrt(
         np.concatenate([np.zeros(0), *((block**2).sum(axis=0) for block in record.design.times(chunk, root))])
     )

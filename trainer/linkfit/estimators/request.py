@@ -1,6 +1,8 @@
 """The arguments of `train`, resolved into parameters and a request."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +13,21 @@ from linkfit.data.formats.memory import ColumnTable
 from linkfit.data.formats.row_names import UNNAMED
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
+from linkfit.derived.learning import raw_columns
+from linkfit.derived.syntax import Expression, names_in
 from linkfit.fitting.prepare import Sources
+from linkfit.formula.parameters import with_formula
+from linkfit.formula.roles import offset_of, weights_of, with_family_for
+from linkfit.formula.terms import Surroundings, interpret
+from linkfit.formula.variables import Variables, columns_named, parsed_definitions
 from linkfit.options import plain
 from linkfit.parameters import Column, Params
 from linkfit.progress import warn
-from linkfit.terms.kinds import ParametricTerm, Term
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import distinct, quote
 
-_NAMING = ("weights_column", "offset_column", "fold_column", "group_column", "cluster_column")
+_OF_NUMBERS = ("weights_column", "offset_column", "exposure_column")
+_NAMING = (*_OF_NUMBERS, "fold_column", "group_column", "cluster_column")
 
 
 class Call(NamedTuple):
@@ -46,66 +54,87 @@ def make_request(params: Params, call: Call) -> tuple[Params, Request]:
     if call.training_frame is None or not has_response:
         raise ParameterError("train needs a training_frame, and either y (with x) or a formula.")
 
-    terms = None
-    if call.formula is not None:
-        from linkfit.formula.parameters import with_formula
-        from linkfit.formula.parser import parse
-
-        formula = parse(call.formula)
-        params = with_formula(params, formula)
-        terms = formula.terms
-        reading = reading.changed(categorical=[*reading.categorical, *formula.categorical])
-        call = call._replace(
-            y=formula.response,
-            training_frame=_declaring(call.training_frame, formula.categorical),
-            validation_frame=_declaring(call.validation_frame, formula.categorical),
-        )
-    elif not isinstance(call.y, str | int | np.integer):
+    if call.formula is None and not isinstance(call.y, str | int | np.integer):
         call = _with_responses_as_columns(call)
 
     x = _as_list(call.x)
-    expected = expected_columns(params, x, call.y, terms)
+    sides = _sides(call.formula)
+    derived = parsed_definitions(params.derived)
+    expected = _expected_columns(params, [call.y, *(x or ())], sides, derived)
     source = Source.of(call.training_frame, reading, expected)
-    validation = (
-        None
-        if call.validation_frame is None
-        else Source.for_validation(call.validation_frame, source, reading, expected)
-    )
-    if x is None and terms is None and source.row_names not in (None, UNNAMED, *expected):
+    variables = Variables(source, derived)
+    if x is None and _takes_all_columns(sides) and source.row_names not in (None, UNNAMED, *expected):
         warn(f"Column {quote(source.row_names)} is a saved index, so it is no predictor. To use it, list it in x.")
-    return params, Request(Sources(source, validation, call.client), plain(call.y), x, terms)
 
+    validation_frame = call.validation_frame
+    request = Request(Sources(source), plain(call.y), x, given_columns=variables.given)
+    if sides:
+        formula = interpret(sides[0], sides[1], variables, _surroundings(params, source, variables))
+        params = with_formula(params, formula)
+        source = source.declaring(formula.categorical)
+        if isinstance(validation_frame, Source):  # Other frames take the training data's types as they are opened.
+            validation_frame = validation_frame.declaring(formula.categorical)
+        request = replace(request, y=formula.response, formula_terms=formula.terms, labels=formula.labels)
+    validation = (
+        None if validation_frame is None else Source.for_validation(validation_frame, source, reading, expected)
+    )
 
-def expected_columns(params: Params, x: Any, y: Any, terms: Sequence[Term] | None) -> list[str]:
-    """Return the columns that a fit names. They show which row is the header, and which sheet or file to read."""
-    named = [
-        y,
-        *(_as_list(x) or ()),
-        *(name for term in terms or () if isinstance(term, ParametricTerm) for name in term.columns),
-        *(getattr(params, name, None) for name in _NAMING),
-    ]
-    return [name for name in named if isinstance(name, str)]
+    y = variables.find(request.y)
+    params = with_family_for(params, variables, y)
+    return params, replace(
+        request,
+        sources=Sources(source, validation, call.client),
+        weights=weights_of(params, variables, y),
+        offset=offset_of(params, variables),
+        definitions=variables.definitions,
+    )
 
 
 def expected_by_call(params: Params, x: Any, y: Any, formula: str | None) -> list[str]:
-    """Return the same, for a caller that opens the data before `train` does."""
-    if formula is None:
-        return expected_columns(params, x, y, None)
-    from linkfit.formula.parser import parse
+    """Return the columns that a fit names, for a caller that opens the data before `train` does."""
+    return _expected_columns(params, [y, *(_as_list(x) or ())], _sides(formula), parsed_definitions(params.derived))
 
-    parsed = parse(formula)
-    return expected_columns(params, None, parsed.response, parsed.terms)
+
+def _expected_columns(
+    params: Params, listed: list[Any], sides: Sequence[Expression], derived: Mapping[str, Expression]
+) -> list[str]:
+    """They show which row is the header, and which sheet or file to read."""
+    in_roles = [getattr(params, name, None) for name in _NAMING]
+    named = [*listed, *columns_named([*sides, *derived.values()]), *in_roles]
+    return [name for name in named if isinstance(name, str) and name not in derived]
+
+
+def _sides(formula: str | None) -> Sequence[Expression]:
+    if formula is None:
+        return ()
+    from linkfit.formula.grammar import parse_formula
+
+    return parse_formula(formula)
+
+
+def _takes_all_columns(sides: Sequence[Expression]) -> bool:
+    return not sides or "." in names_in(sides[1])
+
+
+def _surroundings(params: Params, source: Source, variables: Variables) -> Surroundings:
+    def columns_of(parameters: Sequence[str]) -> list[str]:
+        """Those that the formula itself makes are not known yet."""
+        given = [getattr(params, name, None) for name in parameters]
+        names = []
+        for column in given:
+            with suppress(DataError):
+                names += [] if column is None else [variables.find(column)]
+        return [*names, *raw_columns(variables.definitions, names)]
+
+    barred = {source.row_names, *columns_of(_NAMING), *map(variables.find, params.ignored_columns)}
+    predictors = [name for name in (*source.names, *variables.given) if name not in barred]
+    return Surroundings(predictors, columns_of(_OF_NUMBERS))
 
 
 def _as_list(x: Any) -> list[Column] | None:
     if x is None:
         return None
     return [x] if isinstance(x, str | int) else plain(x)
-
-
-def _declaring(frame: Any, categorical: Sequence[str]) -> Any:
-    """A source that is already open does not see the options of reading."""
-    return frame.declaring(categorical) if isinstance(frame, Source) else frame
 
 
 def _with_responses_as_columns(call: Call) -> Call:

@@ -6,15 +6,15 @@ from typing import Any
 from linkfit.families.base import Family, Shape
 from linkfit.families.binomial import Binomial, FractionalBinomial, QuasiBinomial
 from linkfit.families.classes import Multinomial, Ordinal
-from linkfit.families.continuous import Gamma, Gaussian
-from linkfit.families.counts import NegativeBinomial, Poisson
+from linkfit.families.continuous import Gamma, Gaussian, InverseGaussian
+from linkfit.families.counts import NegativeBinomial, Poisson, QuasiPoisson
 from linkfit.families.tweedie import Tweedie
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote
 
 _KINDS: tuple[type[Family], ...] = (
-    Gaussian, Binomial, QuasiBinomial, FractionalBinomial, Poisson, NegativeBinomial, Gamma, Tweedie,
-    Multinomial, Ordinal,
+    Gaussian, Binomial, QuasiBinomial, FractionalBinomial, Poisson, QuasiPoisson, NegativeBinomial, Gamma,
+    InverseGaussian, Tweedie, Multinomial, Ordinal,
 )  # fmt: skip
 FAMILIES = {kind.name: kind for kind in _KINDS}
 MIXED_FAMILY_NAMES = tuple(kind.name for kind in _KINDS if kind.has_mixed_model)

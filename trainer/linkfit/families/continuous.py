@@ -1,4 +1,4 @@
-"""The Gaussian and gamma families. Their log-likelihoods are R's, with the dispersion taken from the deviance."""
+"""The Gaussian, gamma and inverse Gaussian families. As in R, a likelihood takes its dispersion from the deviance."""
 
 import math
 from typing import Any, ClassVar
@@ -8,6 +8,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Support, Totals
 from linkfit.families.links import Identity, Inverse, Link, Log, Mean
+from linkfit.families.links.powers import Power
 
 
 class Gaussian(ExponentialFamily):
@@ -90,3 +91,43 @@ class Gamma(ExponentialFamily):
             return math.inf
         shape = totals.weight / totals.deviance
         return totals.constant + totals.weight * (shape * math.log(shape) - math.lgamma(shape) - shape - 0.5)
+
+
+class InverseGaussian(ExponentialFamily):
+    """V(mu) = mu^3"""
+
+    name = "inversegaussian"
+    links: ClassVar[dict[str, Link]] = {
+        "inverse_squared": Power(-2.0),
+        "inverse": Inverse(),
+        "log": Log(),
+        "identity": Identity(),
+    }
+    support = Support(0.0, is_open=True)
+    has_dispersion = True
+    likelihood_parameters = 1
+
+    @property
+    def variance_power(self) -> float:
+        return 3.0
+
+    @property
+    def has_convex_loss(self) -> bool:
+        return isinstance(self.link, Power | Inverse)
+
+    def variance(self, mean: Mean) -> Any:
+        return mean.mu * mean.mu * mean.mu
+
+    def variance_slope(self, mean: Mean) -> Any:
+        return 3 * mean.mu * mean.mu
+
+    def half_deviance(self, y: Array, mean: Mean) -> Array:
+        return (y / mean.mu - 1) ** 2 / (2 * y)
+
+    def likelihood_constant(self, y: Array, weights: Array) -> Any:
+        return -1.5 * (weights * np.log(y)).sum()
+
+    def loglikelihood(self, totals: Totals) -> float:
+        if totals.deviance <= 0:
+            return math.inf
+        return totals.constant - totals.weight / 2 * (math.log(2 * math.pi * totals.deviance / totals.weight) + 1)

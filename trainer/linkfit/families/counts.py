@@ -1,5 +1,6 @@
-"""The Poisson and negative binomial families."""
+"""The Poisson, quasi-Poisson and negative binomial families."""
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.families.base import ExponentialFamily, Family, Shape, Support, log_ratio
+from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
 from linkfit.families.links import Identity, Link, Log, Mean
 from linkfit_scorer.expressions.guards import above_zero
 
@@ -57,6 +58,17 @@ class Poisson(ExponentialFamily):
     def likelihood_constant(self, y: Array, weights: Array) -> Any:
         y, weights = _positive(y, weights)
         return (weights * (y * np.log(y) - y - special.gammaln(y + 1))).sum()
+
+
+class QuasiPoisson(Poisson):
+    """The Poisson variance, with an estimated dispersion and so no likelihood."""
+
+    name = "quasipoisson"
+    has_dispersion = True
+    has_mixed_model = False
+
+    def loglikelihood(self, totals: Totals) -> float:
+        return math.nan
 
 
 @dataclass(frozen=True)

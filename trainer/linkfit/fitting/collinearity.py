@@ -9,6 +9,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.coefficient_index import CoefficientIndex
+from linkfit.design.design import Design
 from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.engine.loss import Accuracy, Hessian, ShardedLoss
 from linkfit.engine.row_losses import SquaredDistance
@@ -20,7 +21,7 @@ from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.solvers.residual_columns import ResidualColumns
-from linkfit.terms.parametric.effects import NumericEffect
+from linkfit.terms.parametric.effects import FactorEffect, NumericEffect
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import listing
 
@@ -164,7 +165,19 @@ def _report(params: GLMParams, objective: Objective, columns: list[int]) -> None
     if not columns:
         return
     names = listing(objective.design.names[column] for column in columns)
-    may_drop = params.remove_collinear_columns or objective.data.training.specification.is_fold
+    specification = objective.data.training.specification
+    are_cells = _cells_of_interactions(objective.design).issuperset(columns)
+    is_expected = specification.is_fold or (are_cells and specification.coding.drops_aliased_cells)
+    may_drop = params.remove_collinear_columns or is_expected
     if params.compute_p_values and not may_drop:
         raise DataError(f"Collinear with earlier columns: {names}. Leave them out, or set remove_collinear_columns.")
     warn(f"Dropped, because they are collinear with earlier columns: {names}.")
+
+
+def _cells_of_interactions(design: Design) -> set[int]:
+    return {
+        column
+        for effect, span in zip(design.effects, design.spans, strict=True)
+        if isinstance(effect, FactorEffect) and len(effect.columns) > 1
+        for column in range(span.start, span.stop)
+    }

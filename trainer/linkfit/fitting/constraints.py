@@ -1,6 +1,7 @@
 """The user's bounds, priors and penalty factors, as values per column of the design on the solver's scale."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
+from linkfit.design.spellings import plain_spellings
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet
@@ -98,11 +100,10 @@ def _located(
     named = list(named)
     if not named:
         return []
-    columns_by_name = {
-        "_".join(effect.columns): np.arange(span.start, span.stop)
-        for effect, span in zip(design.effects, design.spans, strict=True)
-    }
-    columns_by_name |= {name: np.array([j]) for j, name in enumerate(design.names)}
+    columns_by_name = _columns_by_name(design)
+    for spelling, name in plain_spellings(name for name, _ in named).items():
+        if spelling in columns_by_name:
+            columns_by_name.setdefault(name, columns_by_name[spelling])
     for name, _ in named:
         if name not in columns_by_name and is_strict:
             raise ParameterError(
@@ -110,3 +111,15 @@ def _located(
             )
     located = [(columns_by_name[name], value) for name, value in named if name in columns_by_name]
     return sorted(located, key=lambda pair: len(pair[0]), reverse=True)
+
+
+def _columns_by_name(design: Design) -> dict[str, Array]:
+    derived = design.derivation.by_column
+    by_term = defaultdict[str, list[int]](list)
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        variables = [derived[name].name if name in derived else name for name in effect.columns]
+        for name in {"_".join(effect.columns), "_".join(variables)}:
+            by_term[name] += range(span.start, span.stop)
+    of_coefficients = {name: [j] for j, name in enumerate(design.names)}
+    spelled = {spelling: of_coefficients[name] for spelling, name in plain_spellings(design.names).items()}
+    return {name: np.array(columns) for name, columns in (by_term | spelled | of_coefficients).items()}

@@ -36,9 +36,10 @@ class Data:
 
     @staticmethod
     def of(training: Training, asked_device: str) -> "Data":
-        design = build_design(training.specification, training.rows, training.classes)
+        design = build_design(training.specification, training.rows, training.classes, training.derivations)
         term = training.specification.random
-        random = random_columns(term, training.rows, Inputs(design.inputs)) if term else None
+        labels = training.specification.coding.labels
+        random = random_columns(term, training.rows, Inputs(design.inputs), labels) if term else None
         values = training.rows.count * (design.layout.dense_width + len(design.effects))
         shards, device = place(_encoded(training, design, random), asked_device, values)
         return Data(training, design, random, shards, device)

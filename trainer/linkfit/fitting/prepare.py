@@ -11,13 +11,16 @@ from linkfit.columns.rows import UsableRows
 from linkfit.columns.summaries import summarize
 from linkfit.data.chunk import ReadAs
 from linkfit.data.source import Frame, Source
+from linkfit.derived.chunks import Derivations, WithDerived, held_out_with_derived
+from linkfit.derived.learning import Definitions, columns_needed, raw_columns, read_as_values
 from linkfit.design.specification import MOST_FREQUENT, Specification
 from linkfit.engine.executors.base import Executor
+from linkfit.fitting.deriving import with_derived_columns
 from linkfit.fitting.family.response import choose_family, needs_classes
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.parameters import GLMParams
 from linkfit.progress import report
-from linkfit.results.sources import hold
+from linkfit.results.sources import hold, read_as
 from linkfit.terms.kinds import ParametricTerm, SparseTerm
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.names import quote
@@ -38,15 +41,18 @@ def prepare(params: GLMParams, sources: Sources, specification: Specification, a
     frame = sources.training.hold(wanted, executor, _may_stay_sparse(specification) if allows_sparse else set())
 
     specification = _with_sparse_term(specification, frame.sparse_names)
+    frame, specification, derivations, learner = with_derived_columns(frame, specification, params.family)
     if params.reference_levels == MOST_FREQUENT:
         factors = [name for name in specification.columns if frame.readings[name].kind == "categorical"]
         coding = replace(specification.coding, references=dict.fromkeys(factors, MOST_FREQUENT))
         specification = replace(specification, coding=coding)
     rows = _usable_rows(frame, specification)
     family_settings, classes = choose_family(params, rows)
-    validation = _validation_rows(sources.validation, specification, rows, executor) if sources.validation else None
+    validation = None
+    if sources.validation:
+        validation = _validation_rows(sources.validation, specification, rows, derivations, executor)
     seed = secrets.randbelow(2**31) if params.seed is None else params.seed
-    return Training(specification, rows, classes, family_settings, validation, seed, started)
+    return Training(specification, rows, classes, family_settings, validation, seed, started, derivations, learner)
 
 
 def _refuse_factor_as_weights(source: Source, specification: Specification) -> None:
@@ -66,7 +72,18 @@ def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
     wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
     wanted |= {name: ReadAs("categorical") for name in (roles.fold, roles.group) if name is not None}
     wanted[roles.y] = ReadAs("categorical" if needs_classes(family) else "auto")
-    return wanted
+    return _with_raw_columns(wanted, specification.definitions) if specification.definitions else wanted
+
+
+def _with_raw_columns(wanted: dict[str, ReadAs], definitions: Definitions) -> dict[str, ReadAs]:
+    """A column that only ever stands for a factor is read as one, so that a code such as 007 keeps its spelling."""
+    needed = columns_needed(definitions, wanted)
+    as_values = read_as_values(definitions[name] for name in needed if name in definitions)
+    return {
+        name: wanted.get(name, ReadAs("auto" if name in as_values else "categorical"))
+        for name in needed
+        if name not in definitions
+    }
 
 
 def _may_stay_sparse(specification: Specification) -> set[str]:
@@ -76,7 +93,8 @@ def _may_stay_sparse(specification: Specification) -> set[str]:
     for term in specification.terms:
         is_single = isinstance(term, ParametricTerm) and len(term.columns) == 1
         (alone if is_single else otherwise_used).update(term.columns)
-    return alone - otherwise_used
+    derived = [name for name in alone | otherwise_used if name in specification.definitions]
+    return alone - otherwise_used - {*derived, *raw_columns(specification.definitions, derived)}
 
 
 def _with_sparse_term(specification: Specification, names: tuple[str, ...]) -> Specification:
@@ -87,13 +105,9 @@ def _with_sparse_term(specification: Specification, names: tuple[str, ...]) -> S
     return replace(specification, terms=(*dense_terms, SparseTerm(names)))
 
 
-def _must_be_complete(specification: Specification) -> tuple[str, ...]:
-    return specification.columns if specification.missing.are_skipped else ()
-
-
 def _usable_rows(frame: Frame, specification: Specification) -> UsableRows:
     roles = specification.roles
-    complete = _must_be_complete(specification)
+    complete = specification.complete
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=complete))
     names = dict.fromkeys([*specification.columns, *roles.names])
     summarize_chunk = partial(summarize, names=names, roles=roles, sparse_width=len(specification.sparse_columns))
@@ -104,19 +118,35 @@ def _usable_rows(frame: Frame, specification: Specification) -> UsableRows:
     return rows
 
 
-def _validation_rows(source: Source, specification: Specification, training: UsableRows, executor: Executor) -> HeldOut:
+def _validation_rows(
+    source: Source, specification: Specification, training: UsableRows, derivations: Derivations, executor: Executor
+) -> HeldOut:
     """They are read with the training rows' types. Folds and clusters are not needed, and weights may be absent."""
-    weights = training.roles.weights if training.roles.weights in source.names else None
-    roles = Roles(training.roles.y, weights, training.roles.offset)
-    names = [*specification.columns, *roles.names]
-    if training.roles.group is not None and training.roles.group in source.names:
-        names.append(training.roles.group)
+    trained = training.roles
+
+    def if_present(name: str | None) -> str | None:
+        sources = raw_columns(specification.definitions, [name] if name else [])
+        return name if set(sources) <= set(source.names) else None
+
+    roles = Roles(trained.y, if_present(trained.weights), trained.offset)
+    of_roles = derivations.of_roles.only(roles.names)
+    of_predictors = derivations.of_predictors
+    group = if_present(trained.group) if specification.random else None
+    names = [*specification.columns, *replace(roles, group=group).names]
+    names = of_roles.sources_of(of_predictors.sources_of(names))
     readings = training.readings
     wanted = {name: ReadAs(readings[name].kind, readings[name].real) for name in names}  # type: ignore[arg-type]
+    wanted |= {column.name: read_as(column) for column in of_predictors.inputs}
     wanted |= dict.fromkeys(specification.sparse_columns, ReadAs("numeric"))
     try:
         frame = hold(source, wanted, executor, specification.sparse_columns)
-        chunks = frame.chunks.map(partial(usable, roles=roles, complete=_must_be_complete(specification)))
+        chunks = frame.chunks
+        if of_roles:
+            chunks = chunks.map(partial(WithDerived(of_roles).refusing_invalid, weights=roles.weights))
+        chunks = held_out_with_derived(chunks, of_predictors, "the validation rows")
+        # An unseen or missing group adds nothing to a prediction, so its row still counts.
+        complete = tuple(name for name in specification.complete if name != trained.group)
+        chunks = chunks.map(partial(usable, roles=roles, complete=complete))
         if frame.sparse_names != specification.sparse_columns:
             raise DataError("It must be sparse in the same columns as the training frame.")
         if not chunks.sum(lambda chunk: chunk.count):

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from linkfit.columns.roles import Roles
 from linkfit.columns.rows import UsableRows
 from linkfit.data.chunk import Chunk
+from linkfit.derived.chunks import Derivations
+from linkfit.derived.learning import Learner
 from linkfit.design.specification import Specification
 from linkfit.engine.executors.base import Shards
 from linkfit.families.base import Family
@@ -31,6 +33,8 @@ class Training:
     validation: HeldOut | None
     seed: int
     started: float  # on the monotonic clock
+    derivations: Derivations
+    learner: Learner | None  # of the derived predictors, if they take anything from the rows
 
     @property
     def roles(self) -> Roles:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from linkfit.formula.parser import Formula
+from linkfit.formula.terms import Formula
 from linkfit.parameters import SMOOTH_LISTS, Params
 from linkfit.terms.kinds import RandomTerm, SmoothTerm
 from linkfit_scorer.errors import ParameterError

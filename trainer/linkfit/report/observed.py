@@ -44,7 +44,7 @@ class Observed:
             raise DataError("No row has both a response and a prediction, so there is nothing to plot.")
         values = {}
         for name in columns:
-            reading = frame.readings[source.find(name)]
+            reading = frame.readings.get(name) or frame.readings[source.find(name)]
             values[name] = joined([cells[name] for _, cells in parts], reading)
         has_residuals = isinstance(record.family, ExponentialFamily)
         return Observed(actual, expected, weights, exposure, residuals if has_residuals else None, values)

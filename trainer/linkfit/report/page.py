@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from linkfit.data.source import Source
+from linkfit.design.design import Design
 from linkfit.parameters import PARAMS
 from linkfit.report import summary
 from linkfit.report.summary import Section
@@ -127,11 +128,18 @@ def _strongest_predictors(record: Record) -> list[str]:
     strengths = []
     for effect, span in zip(design.effects, design.spans, strict=True):
         strengths.append((abs(record.beta[span]).max(), effect.columns))
-    ranked = dict.fromkeys(name for _, columns in sorted(strengths, reverse=True) for name in columns)
+    ranked = dict.fromkeys(name for _, columns in sorted(strengths, reverse=True) for name in _plotted(design, columns))
     if len(ranked) >= _WIDE_MODEL:
         return []
     sparse_columns = set(sparse_inputs(record))
     return [name for name in ranked if name not in sparse_columns][:_MOST_PANELS]
+
+
+def _plotted(design: Design, columns: tuple[str, ...]) -> Iterator[str]:
+    """Bands and other derived factors are plotted by their levels, and derived numbers by their raw columns."""
+    for name in columns:
+        derived = design.derivation.by_column.get(name)
+        yield from derived.sources if derived and not derived.levels else [name]
 
 
 def _drawn(plots: Iterator[Plot]) -> Iterator[tuple[str, str]]:

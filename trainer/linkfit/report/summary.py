@@ -28,6 +28,7 @@ _METRICS = {
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _SMALLEST_P_VALUE = 2e-16  # As in R, a p-value below the precision of a double is shown only as a bound.
 _MOST_TEXT_COEFFICIENTS = 60
+_LONGEST_CELL = 60  # characters
 
 
 class Section(NamedTuple):
@@ -39,7 +40,7 @@ class Section(NamedTuple):
 def facts(record: Record) -> dict[str, str]:
     """List the lines at the head of a summary, by their labels."""
     roles = record.design.roles
-    lines = {"Response": roles.y, "Family": _family(record)}
+    lines = {"Response": _response(record), "Family": _family(record)}
     if roles.weights:
         lines["Weights"] = roles.weights
     if roles.offset:
@@ -61,6 +62,18 @@ def facts(record: Record) -> dict[str, str]:
     if len(record.design.classes) == 2:
         lines["Threshold"] = f"{record.threshold:.4g} for class {record.design.classes[1]}"
     return lines
+
+
+def _response(record: Record) -> str:
+    design = record.design
+    derived = design.role_derivation.by_column.get(design.roles.y)
+    if derived is None:
+        return design.roles.y
+    typed = derived.name if derived.name == derived.definition else f"{derived.name} = {derived.definition}"
+    if design.classes:
+        return typed
+    are_shares = record.family.support.highest == 1
+    return f"{typed}, so predictions are {'shares' if are_shares else 'on this scale, not in the raw units'}"
 
 
 def _family(record: Record) -> str:
@@ -91,7 +104,9 @@ def imputed_rows(record: Record) -> dict[str, int]:
     """For each predictor that had missing values, count the training rows in which they were filled in."""
     data = record.tables.get("data", {"column": [], "missing": []})
     counts = zip(data["column"], data["missing"], strict=True)
-    return {name: int(count) for name, count in counts if count and name in record.design.inputs}
+    derived = record.design.derivation.by_column  # The columns of a basis are missing together.
+    imputed = {name: int(count) for name, count in counts if count and name in record.design.inputs}
+    return {derived[name].name if name in derived else name: count for name, count in imputed.items()}
 
 
 def _imputed(record: Record) -> str:
@@ -112,10 +127,27 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
         parts.append(Section("Smooths", smooths))
     if record.random:
         parts.append(_variances(record))
+    if derived := _derived_columns(record):
+        parts.append(derived)
     metrics_by_set = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
     if metrics_by_set:
         parts.append(_metrics(record, metrics_by_set))
     return parts
+
+
+def _derived_columns(record: Record) -> Section | None:
+    """List those whose name does not say all: the ones that the user named, and the ones that learned."""
+    derived = [one for one in record.design.derivation.derived if one.learned or one.definition != one.name]
+    table: Table = {
+        "": [one.name for one in derived],
+        "computed as": [_shortened(one.definition) for one in derived],
+        "raw columns": [_shortened(", ".join(one.sources)) for one in derived],
+    }
+    return Section("Derived columns", table, "derived_columns() gives what they learned.") if derived else None
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
 
 
 def _metrics(record: Record, metrics_by_set: dict[str, Metrics]) -> Section:
@@ -229,6 +261,8 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         **{name: table for name, table in record.tables.items() if name in ("anova", "smooths")},
         "warnings": record.warnings,
     }
+    if record.design.derivation:
+        content["derived_columns"] = tables.derived_columns(record)
     if record.beta.size <= most:
         content["coefficients"] = tables.named(record, record.design.original(record.beta))
         if record.inference:

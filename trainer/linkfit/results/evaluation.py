@@ -25,7 +25,8 @@ def evaluate(
     record: Record, source: Source, executor: Executor, offset: bool = True, custom: CustomMetric | None = None
 ) -> Metrics:
     frame, roles = hold_with_response(record, source, executor, offset)
-    skips = tuple(record.design.inputs) if record.given.get("missing_values_handling") == "Skip" else ()
+    are_skipped = record.given.get("missing_values_handling") == "Skip"
+    skips = tuple(filter(None, [*record.design.inputs, roles.offset])) if are_skipped else ()
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skips))
     metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom)
     sums = held_out_sums(record, chunks, roles, frame.sparse_names, metric_sums)

@@ -11,7 +11,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.data.convert import offset_markers
 from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.design import Design
-from linkfit.families.base import Family
+from linkfit.families.base import ExponentialFamily, Family
 from linkfit.families.catalog import make_family
 from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
@@ -19,6 +19,7 @@ from linkfit.metrics.sums import Complexity
 from linkfit.terms.random import NO_LEVEL
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Binary, Response
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.model.terms import Term as ScoringTerm
@@ -115,8 +116,20 @@ class Record:
         if self.random:
             columns = (*columns, self.random.group)
             terms = (*terms, *self.random.scoring_terms(design))
-        model = Model(columns, intercepts, terms, response, offset, self.algorithm, self.model_id)
-        return replace(model, offset_markers=offset_markers(offset, self.conventions))
+        derivation = design.derivation
+        means = self.family.mean_bounds if isinstance(self.family, ExponentialFamily) else ()
+        return Model(
+            columns=columns,
+            intercept=intercepts,
+            terms=terms,
+            response=response,
+            offset_column=offset,
+            algorithm=self.algorithm,
+            model_id=self.model_id,
+            mean_range=MeanRange(*map(float, means)),
+            offset_markers=() if offset in derivation.by_column else offset_markers(offset, self.conventions),
+            derivation=derivation.passing_on({offset, *(column.name for column in columns)}),
+        )
 
     def _fixed_part(self) -> tuple[tuple[ScoringTerm, ...], Vector, Response]:
         """An ordinal model's linear predictors share their terms, and their intercepts become its thresholds."""

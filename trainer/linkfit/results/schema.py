@@ -32,7 +32,7 @@ def _kind(tag: str, holder: type, fields: str, **renamed: str) -> Kind:
     return Kind(tag, holder, {name: name for name in fields.split()} | renamed)
 
 
-_DESIGN = "roles classes columns effects has_intercept"
+_DESIGN = "roles classes columns effects has_intercept derivation role_derivation"
 _DESIGN_RENAMED = {"allows_pivot": "allows_leading_factor", "allows_crossing": "allows_joint_tables"}
 _SMOOTH = "columns names knots transform penalty sign"
 

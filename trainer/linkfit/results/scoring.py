@@ -7,19 +7,9 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.data.chunk import Chunk
-from linkfit.families.base import ExponentialFamily
-from linkfit.results.record import Record
 from linkfit_scorer.model.model import Model, Rows, Scores
-from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Ordinal
 from linkfit_scorer.model.terms import Product
-
-
-def model_with_mean_range(record: Record) -> Model:
-    """The record's model, with the range of its family's mean."""
-    family = record.family
-    bounds = family.mean_bounds if isinstance(family, ExponentialFamily) else ()
-    return replace(record.model, mean_range=MeanRange(*map(float, bounds)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,31 +3,43 @@
 Only the kinds that `schema.py` lists are ever built. Formats 1 and 2 lay a record out alike.
 """
 
+import base64
 import json
 from collections.abc import Sequence
 from dataclasses import is_dataclass, replace
 from typing import Any
 
 import numpy as np
+from google.protobuf.message import DecodeError
 
 from linkfit.parameters import PARAMS
 from linkfit.results.record import Record
 from linkfit.results.schema import KINDS
-from linkfit.results.scoring import model_with_mean_range
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import InternalError, ModelFileError, ParameterError
 from linkfit_scorer.model import file
-from linkfit_scorer.model.messages import read_tensor, tensor_message
+from linkfit_scorer.model.consistency import check_derivation
+from linkfit_scorer.model.derivation import Derivation
+from linkfit_scorer.model.messages import derivation_message, read_derivation, read_tensor, tensor_message
 
 _BY_HOLDER = {kind.holder: kind for kind in KINDS}
 _BY_TAG = {kind.tag: kind for kind in KINDS}
-_MALFORMED = (ValueError, KeyError, TypeError, IndexError, AttributeError, RecursionError, NotImplementedError)
+_MALFORMED = (
+    DecodeError,
+    ValueError,
+    KeyError,
+    TypeError,
+    IndexError,
+    AttributeError,
+    RecursionError,
+    NotImplementedError,
+)
 
 
 def to_bytes(record: Record) -> bytes:
     tensors: list[pb.Tensor] = []
     text = json.dumps(_encoded(record, tensors), separators=(",", ":"), default=str)
-    return file.to_bytes(model_with_mean_range(record), pb.TrainingRecord(json=text, tensors=tensors))
+    return file.to_bytes(record.model, pb.TrainingRecord(json=text, tensors=tensors))
 
 
 def from_bytes(data: bytes, what: str = "The file") -> Record:
@@ -49,6 +61,8 @@ def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
     if isinstance(value, np.ndarray) and value.dtype != object:
         tensors.append(tensor_message(value))
         return {"$tensor": len(tensors) - 1}
+    if isinstance(value, Derivation):  # It has a message of its own, which the scoring part holds too.
+        return {"$derivation": base64.b64encode(derivation_message(value).SerializeToString()).decode()}
     if kind := _BY_HOLDER.get(type(value)):
         fields = {stored: _encoded(getattr(value, attribute), tensors) for stored, attribute in kind.fields.items()}
         return {"$type": kind.tag, **fields}
@@ -69,6 +83,10 @@ def _decoded(value: Any, tensors: Sequence[pb.Tensor]) -> Any:
         return value
     if "$tensor" in value:
         return read_tensor(tensors[value["$tensor"]])
+    if "$derivation" in value:
+        derivation = read_derivation(pb.Derivation.FromString(base64.b64decode(value["$derivation"])))
+        check_derivation(derivation)
+        return derivation
     if "$dict" in value:
         return {key: _decoded(item, tensors) for key, item in value["$dict"].items()}
     if "$tuple" in value:

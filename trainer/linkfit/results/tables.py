@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
+from linkfit.design.spellings import by_name, plain_spellings
 from linkfit.results.record import Record, Table
 from linkfit.terms.effect import INTERCEPT
 from linkfit.terms.smooths.effects import Smooth
@@ -30,7 +31,7 @@ def flat(record: Record, table: Array) -> Array:
 
 def named(record: Record, table: Array) -> dict[str, Any]:
     """Return the values by name, and for a multinomial model by class first."""
-    by_class = [dict(zip(flat_names(record), values, strict=True)) for values in flat(record, table).T.tolist()]
+    by_class = [by_name(flat_names(record), values) for values in flat(record, table).T.tolist()]
     return dict(zip(record.design.classes, by_class, strict=True)) if record.family.has_slopes_by_class else by_class[0]
 
 
@@ -38,6 +39,7 @@ def changed_coefficients(record: Record, changes: dict[str, Any]) -> Array:
     """Return the user's coefficients with these changed, where `changes` is shaped like the result of `named`."""
     design = record.design
     row_of = {name: j for j, name in enumerate(flat_names(record))}
+    row_of = {spelling: row_of[name] for spelling, name in plain_spellings(row_of).items()} | row_of
     table = flat(record, design.original(record.beta)).copy()
     by_class = changes if record.family.has_slopes_by_class else {"": changes}
     for label, values in by_class.items():
@@ -155,3 +157,14 @@ def _curve_errors(record: Record, basis: Array, positions: Array) -> Array:
     estimated = positions[positions >= 0]
     x = basis[:, positions >= 0]
     return np.sqrt(abs(((x @ covariance(record)[np.ix_(estimated, estimated)]) * x).sum(axis=1)))
+
+
+def derived_columns(record: Record) -> Table:
+    """Tabulate the expressions that scoring computes."""
+    derived = record.design.derivation.derived
+    return {
+        "name": [one.name for one in derived],
+        "expression": [one.definition for one in derived],
+        "raw_columns": [list(one.sources) for one in derived],
+        "learned": ["; ".join(one.learned) for one in derived],
+    }

@@ -8,9 +8,18 @@ from linkfit.arrays import Array
 
 @dataclass(frozen=True)
 class ParametricTerm:
-    """A numeric column, a factor, or the interaction of several columns."""
+    """A numeric column, a factor, or the interaction of several columns.
+
+    Once a basis such as poly(x, 3) is learned, its term becomes one term for each of its columns.
+    """
 
     columns: tuple[str, ...]
+    expanded_from: tuple[str, ...] = ()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Its columns as the user named them."""
+        return self.expanded_from or self.columns
 
 
 @dataclass(frozen=True)

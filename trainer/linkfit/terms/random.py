@@ -1,6 +1,7 @@
 """The columns Z of a random term, whose coefficients vary by group."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ class RandomColumns:
         return replace(with_groups(self.group, shard, chunk), slopes=z)
 
 
-def random_columns(term: RandomTerm, rows: UsableRows, inputs: Inputs) -> RandomColumns:
+def random_columns(term: RandomTerm, rows: UsableRows, inputs: Inputs, labels: Mapping[str, str]) -> RandomColumns:
     group = rows.categorical(term.group)
     if len(group.levels) < 2:
         raise DataError(
@@ -90,7 +91,8 @@ def random_columns(term: RandomTerm, rows: UsableRows, inputs: Inputs) -> Random
         else:
             # As with fixed effects, a factor loses its first level once something else spans the constant.
             loses_first = term.has_intercept or any(column.level != NO_LEVEL for column in columns)
-            indicators = [RandomColumn(f"{name}.{level}", name, k) for k, level in enumerate(inputs.levels(name))]
+            label = labels.get(name, name)
+            indicators = [RandomColumn(f"{label}.{level}", name, k) for k, level in enumerate(inputs.levels(name))]
             columns += indicators[1:] if loses_first else indicators
     if not columns:
         raise DataError("None of the random_columns varies, so there is no random effect.")

@@ -28,6 +28,7 @@ Origins = tuple[float, ...]
 class Survey:
     rows: UsableRows
     inputs: Inputs
+    labels: Mapping[str, str] = field(default_factory=dict)  # what coefficients call a column, if not by its name
     cell_weights: Mapping[Names, Array] = field(default_factory=dict)  # of the table of some factors, flattened
     product_moments: Mapping[Names, Moments] = field(default_factory=dict)  # of the product of some numeric columns
 
@@ -51,6 +52,9 @@ class Survey:
             cell_weights |= {factors: sums[factors] for factors in shapes}
             product_moments |= {names: sums[names] for names in products}
         return replace(self, cell_weights=cell_weights, product_moments=product_moments)
+
+    def label(self, names: Names) -> str:
+        return "_".join(self.labels.get(name, name) for name in names)
 
     def shape(self, factors: Names) -> tuple[int, ...]:
         shape = tuple(len(self.inputs.levels(name)) for name in factors)

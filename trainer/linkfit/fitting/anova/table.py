@@ -8,7 +8,7 @@ from scipy import special
 
 from linkfit.arrays import Vector
 from linkfit.design.design import Design
-from linkfit.fitting.anova.submodels import Effects, submodel_fitter
+from linkfit.fitting.anova.submodels import Submodel, submodel_fitter
 from linkfit.fitting.fitted import Fitted
 from linkfit.parameters import ANOVAParams
 from linkfit.progress import report, warn
@@ -17,6 +17,7 @@ from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.names import listing
 
 Columns = tuple[str, ...]
+Terms = frozenset[int]  # positions in the table
 
 
 class _Residual(NamedTuple):
@@ -30,9 +31,15 @@ class _Residual(NamedTuple):
 
 def anova_table(params: ANOVAParams, whole: Fitted) -> Table:
     record = whole.record
-    terms = _terms_as_written(whole)
-    names = [":".join(term) for term in terms]
-    fit_with = submodel_fitter(params.as_glm(), whole)
+    effects_by_term = _effects_by_term(whole)
+    terms = list(effects_by_term)
+    labels = whole.objective.data.training.specification.coding.labels
+    names = [":".join(labels.get(name, name) for name in term) for term in terms]
+    fit_effects = submodel_fitter(params.as_glm(), whole)
+
+    def fit_with(positions: Terms) -> Submodel:
+        return fit_effects(frozenset(effect for k in positions for effect in effects_by_term[terms[k]]))
+
     df = np.zeros(len(terms))
     sums_of_squares = np.zeros(len(terms))
     for k, name in enumerate(names):
@@ -43,7 +50,8 @@ def anova_table(params: ANOVAParams, whole: Fitted) -> Table:
         df[k] = within.rank - without.rank
         sums_of_squares[k] = max(without.deviance - within.deviance, 0.0) if df[k] > 0 else 0.0
 
-    short = [name for name, term, has in zip(names, terms, df, strict=True) if has < _nominal_df(record.design, term)]
+    nominal_df = [sum(_nominal_df(record.design, effect) for effect in effects_by_term[term]) for term in terms]
+    short = [name for name, has, nominal in zip(names, df, nominal_df, strict=True) if has < nominal]
     if short:
         warn(
             f"Empty cells or aliasing cost degrees of freedom in {listing(short)}. Only their estimable part is tested."
@@ -69,14 +77,17 @@ def anova_table(params: ANOVAParams, whole: Fitted) -> Table:
     return table | {name: np.append(tests[name], np.nan) for name in shown}
 
 
-def _terms_as_written(whole: Fitted) -> list[Columns]:
-    """Return each effect's columns in the user's order, since an effect lists its factors first."""
+def _effects_by_term(whole: Fitted) -> dict[Columns, list[int]]:
+    """A term's variables are in the user's order. One with a basis, such as poly(x, 3), has several effects."""
     terms = whole.objective.data.training.specification.parametric
-    by_columns = {frozenset(term.columns): term.columns for term in reversed(terms)}
-    return [by_columns[frozenset(effect.columns)] for effect in whole.record.design.effects]
+    by_columns = {frozenset(term.columns): term.variables for term in reversed(terms)}
+    effects: dict[Columns, list[int]] = {}
+    for position, effect in enumerate(whole.record.design.effects):
+        effects.setdefault(by_columns[frozenset(effect.columns)], []).append(position)
+    return effects
 
 
-def _adjusted_for(tested: int, terms: list[Columns], sums_type: int) -> Effects:
+def _adjusted_for(tested: int, terms: list[Columns], sums_type: int) -> Terms:
     """Type I adjusts for the earlier terms, type II for those that do not contain the tested one, type III for all."""
     if sums_type == 1:
         return frozenset(range(tested))
@@ -85,8 +96,8 @@ def _adjusted_for(tested: int, terms: list[Columns], sums_type: int) -> Effects:
     return frozenset(range(len(terms))) - {tested}
 
 
-def _nominal_df(design: Design, term: Columns) -> int:
-    columns = [design.inputs[name] for name in term]
+def _nominal_df(design: Design, effect: int) -> int:
+    columns = [design.inputs[name] for name in design.effects[effect].columns]
     return math.prod(len(column.levels) - 1 for column in columns if isinstance(column, Categorical))
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from linkfit.arrays import Vector
+from linkfit.columns.roles import usable
+from linkfit.derived.chunks import held_out_with_derived
 from linkfit.engine.loss import Loss
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.path.points import PathPoint
@@ -13,6 +15,7 @@ from linkfit.fitting.training import HeldOut, Training
 from linkfit.fitting.validation import assignment
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.stopping import Fit, Stopping
+from linkfit_scorer.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,5 +46,13 @@ def _always(coefficients: Vector, step: Vector) -> bool:
     return True
 
 
-def held_out_rows(training: Training, fold: int) -> HeldOut:
-    return HeldOut(training.rows.chunks.map(partial(assignment.held_out, fold=fold)), training.roles)
+def held_out_rows(training: Training, fold: int, of_fold: Objective) -> HeldOut:
+    """Their derived columns are those that the fold has learned."""
+    chunks = training.rows.chunks.map(partial(assignment.held_out, fold=fold))
+    if training.learner is None:
+        return HeldOut(chunks, training.roles)
+    chunks = held_out_with_derived(chunks, of_fold.design.derivation, f"the rows held out in fold {fold + 1}")
+    chunks = chunks.map(partial(usable, roles=training.roles, complete=training.specification.complete))
+    if not chunks.sum(lambda chunk: chunk.count):
+        raise DataError(f"No row of fold {fold + 1} can be scored. Use band(), or give cut() its breaks.")
+    return HeldOut(chunks, training.roles)

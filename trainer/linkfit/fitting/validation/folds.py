@@ -8,6 +8,7 @@ from operator import add
 
 from linkfit.columns.summaries import Summaries
 from linkfit.data.chunk import Chunk
+from linkfit.fitting.deriving import relearned
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.optimum.multistart import best_of_starts
 from linkfit.fitting.optimum.warm_start import warm_start
@@ -61,7 +62,7 @@ def _folds_apart(
             if message not in recorded_warnings():
                 warn(f"In cross-validation fold {number + 1}: {message}")
         objective = ready.objective
-        deviance = held_out_deviance(objective, held_out_rows(training, number))
+        deviance = held_out_deviance(objective, held_out_rows(training, number, objective))
         yield Fold(
             objective=objective,
             plan=ready.plan,
@@ -74,8 +75,8 @@ def _folds_apart(
 
 
 def _held_in(training: Training, fold: int) -> Training:
-    rows = training.rows.resampled(training.rows.chunks.map(partial(assignment.held_in, fold=fold)))
-    return replace(training, specification=replace(training.specification, is_fold=True), rows=rows, validation=None)
+    of_fold = relearned(training, training.rows.chunks.map(partial(assignment.held_in, fold=fold)))
+    return replace(of_fold, specification=replace(training.specification, is_fold=True), validation=None)
 
 
 def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit]:

@@ -40,7 +40,7 @@ def with_cross_validation(
     predictions: list[NumberedRows] = []
     for number, (fold, fit) in enumerate(solved):
         of_fold = scoring_record(params, fold.objective, fit.coefficients)
-        rows = held_out_rows(training, number)
+        rows = held_out_rows(training, number, fold.objective)
         metric_sums = metric_sums_for(params, training, of_fold)
         sums = scored_sums(training, rows, of_fold, metric_sums)
         pooled_sums = combine(pooled_sums, sums)

@@ -25,6 +25,8 @@ def can_share_passes(params: GLMParams, whole: Prefit, held_in: list[Summaries])
     """Whether it pays, and every fold would encode the rows as the whole fit does, up to centring and scaling."""
     if not whole.plan.shares_folds or params.estimates_shape or params.prior or params.beta_constraints:
         return False
+    if whole.objective.data.training.learner:  # Each fold learns its own derived columns.
+        return False
     design = whole.objective.design
     if not all(
         isinstance(effect, NumericEffect | FactorEffect) and len(effect.columns) == 1 for effect in design.effects

@@ -21,7 +21,7 @@ _ROUNDING = 1e-13  # of a variance, beside the mean square from which it is foun
 def numeric_effect(survey: Survey, names: Names, origins: Origins, is_centred: bool) -> NumericEffect:
     spread = survey.product_moments[names] if len(names) > 1 else survey.rows.summaries.numeric[names[0]]
     scale = spread.sd or abs(spread.mean) or 1.0  # A constant column has no spread, so its size stands in.
-    return NumericEffect(names, ["_".join(names)], origins, spread.mean if is_centred else 0.0, scale)
+    return NumericEffect(names, [survey.label(names)], origins, spread.mean if is_centred else 0.0, scale)
 
 
 def factor_effect(survey: Survey, names: Names, contrasts: Mapping[str, Contrast], origins: Origins) -> FactorEffect:
@@ -33,7 +33,7 @@ def factor_effect(survey: Survey, names: Names, contrasts: Mapping[str, Contrast
     observed = np.flatnonzero(weights)
     coded = _sum_coding if "sum" in contrasts.values() else _treatment_coding
     coding, naming_cells = coded(observed, shape, list(contrasts.values()))
-    prefix = "_".join(names)
+    prefix = survey.label(names)
     labels = _labels(naming_cells, [survey.inputs.levels(name) for name in factors])
     return FactorEffect(
         factors=factors,

@@ -47,7 +47,7 @@ def _knots(survey: Survey, term: SmoothTerm) -> Array:
         knots = spread_knots(survey.rows.chunks, term.columns, survey.rows.count, count, term.thin_plate.seed)
     else:
         (name,) = term.columns
-        knots = quantile_knots(survey.rows.chunks, name, survey.rows.summaries.numeric[name].count, count)
+        knots = quantile_knots(survey.rows.chunks, name, count)
     if _fewest_knots(term) <= len(knots) < count:
         warn(f"{what} has {len(knots)} knots, not {count}, since there are no more distinct values.")
     return knots

@@ -1,0 +1,148 @@
+"""Functions that cut numbers into bands."""
+
+import math
+from collections.abc import Sequence
+from itertools import count, pairwise
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.columns.quantiles import SortedColumn
+from linkfit.derived.coercion import Floats, as_texts
+from linkfit.derived.training import TrainingRows, shortest
+from linkfit.derived.values import Constants, Levels, Misuse, Number, Result
+from linkfit.engine.executors.base import Shards
+from linkfit_scorer.expressions.logic import either
+from linkfit_scorer.expressions.operations import Value
+from linkfit_scorer.expressions.tables import interval, look_up
+
+_MOST_BANDS = 1000
+_MARGIN = 1000  # As in R, equal bands reach beyond the data by its range over this.
+_LEEWAY = 0.02  # of a band's weight, by which its edge may move to be a round number
+_FEWEST_DIGITS = 3  # in the labels of equal bands, as in R
+_MOST_DIGITS = 17
+
+
+def cut(
+    rows: TrainingRows,
+    x: Number,
+    breaks: Floats,
+    labels: Constants | None = None,
+    include_lowest: bool = False,
+    right: bool = True,
+) -> Result:
+    """R's cut. One number of breaks asks for so many bands of equal width. A value outside all bands is invalid."""
+    edges = _equal_widths(rows, x, breaks[0]) if len(breaks) == 1 else sorted(breaks)
+    if len(set(edges)) < len(edges) or not 1 <= len(edges) - 1 <= _MOST_BANDS:
+        raise Misuse(f"needs distinct breaks, for 1 to {_MOST_BANDS:,} bands")
+    lowest = edges[0]
+    highest = edges[-1]
+    has_lowest = include_lowest or not right
+    has_highest = include_lowest or right
+    is_below = math.isfinite(lowest) and (x.value < lowest if has_lowest else x.value <= lowest)
+    is_above = math.isfinite(highest) and (x.value > highest if has_highest else x.value >= highest)
+    gaps = x.gaps.invalid_where(either(is_below, is_above))
+    code = _band_of(x.value, edges[1:-1], right)
+    if labels is not None and labels.values == (False,):
+        return Number(code + 1.0, gaps)
+
+    texts = _rounded_texts(edges) if len(breaks) == 1 else _texts(edges, x.is_date)
+    names = _interval_names(texts, right, include_lowest) if labels is None else as_texts(labels)
+    if len(names) != len(edges) - 1:
+        raise Misuse(f"has {len(edges) - 1} band(s), but {len(names)} label(s)")
+    levels = tuple(dict.fromkeys(names))  # Bands with one label are one level.
+    return Levels(code, tuple(names), gaps).regrouped(levels)
+
+
+def band(rows: TrainingRows, x: Number, n: int = 10) -> Levels:
+    """Bands of about equal weight, closed on the right, with the outer ones open-ended. Ties may make them fewer."""
+    if not 2 <= n <= _MOST_BANDS:
+        raise Misuse(f"takes from 2 to {_MOST_BANDS:,} bands")
+    column = SortedColumn.of(rows.weighted_values_of(x))
+    band_weight = column.weight / n
+    steps = np.arange(1, n)
+    lows, highs = np.split(column.reaching(np.concatenate([steps - _LEEWAY, steps + _LEEWAY]) * band_weight), 2)
+    limits = column.next_above(highs)
+    # An edge must leave some rows above it. Where the largest value is a heavy one, the edge goes just below that.
+    inner = np.unique([_roundest(low, limit) for low, limit in zip(lows, limits, strict=True) if limit < math.inf])
+    if not limits[-1] < math.inf:
+        inner = np.unique([*inner, *_edge_below(column, highs[-1])])
+    inner = inner[np.diff(column.weight_up_to(inner), prepend=0.0) > 0]
+    edges = [-math.inf, *inner.tolist(), math.inf]
+    rows.note(breaks=edges)
+    names = _interval_names(_texts(edges, x.is_date), right=True, include_lowest=False)
+    return Levels(_band_of(x.value, edges[1:-1], right=True), tuple(names), x.gaps)
+
+
+def _edge_below(column: SortedColumn, largest: float) -> list[float]:
+    weight_below = column.weight_up_to(np.array([np.nextafter(largest, -np.inf)]))
+    return [_roundest(float(column.reaching(weight_below)[0]), largest)] if weight_below[0] else []
+
+
+def _roundest(low: float, limit: float) -> float:
+    """Return the least of the numbers with the fewest digits, from `low` up to but without `limit`."""
+    if low <= 0 < limit:
+        return 0.0
+    coarsest = math.floor(math.log10(max(abs(low), abs(limit))))
+    for place in range(coarsest, coarsest - _MOST_DIGITS, -1):
+        units = math.floor(low / 10.0**place)
+        for candidate in (float(f"{units}e{place}"), float(f"{units + 1}e{place}")):
+            if low <= candidate < limit:
+                return candidate
+    return float(low)
+
+
+def _equal_widths(rows: TrainingRows, x: Number, bands: float) -> list[float]:
+    if not (bands.is_integer() and 2 <= bands <= _MOST_BANDS):
+        raise Misuse(f"takes a list of breaks, or a number of bands from 2 to {_MOST_BANDS:,}")
+    lowest, highest = value_range(rows.values_of(x))
+    if lowest == highest:
+        raise Misuse("has the same value in every training row")
+    edges = np.linspace(lowest, highest, int(bands) + 1)
+    edges[[0, -1]] += np.array([-1, 1]) * (highest - lowest) / _MARGIN
+    rows.note(breaks=edges)
+    return edges.tolist()
+
+
+def value_range(values: Shards[Array]) -> tuple[float, float]:
+    lows, highs = zip(*values.each(_ends), strict=True)
+    return min(lows), max(highs)
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+
+
+def _band_of(x: Value, inner_edges: Sequence[float], right: bool) -> Value:
+    """An interval counts the edges up to x. For bands closed on the right, it is taken from the other side."""
+    if not inner_edges:
+        return x * 0.0
+    edges = np.array(inner_edges)
+    if not right:
+        return interval(edges, x)
+    return look_up(np.arange(len(edges), -1.0, -1), interval(-edges[::-1], -x))
+
+
+def _texts(edges: Sequence[float], are_dates: bool) -> list[str]:
+    return [
+        str(np.datetime64(int(edge), "D")) if are_dates and float(edge).is_integer() else shortest(edge)
+        for edge in edges
+    ]
+
+
+def _rounded_texts(edges: Sequence[float]) -> list[str]:
+    """Return them with as few digits as tell them apart."""
+    for digits in count(_FEWEST_DIGITS):
+        texts = [shortest(float(f"{edge:.{digits}g}")) for edge in edges]
+        if len(set(texts)) == len(texts):
+            break
+    return texts
+
+
+def _interval_names(texts: Sequence[str], right: bool, include_lowest: bool) -> list[str]:
+    names = [f"({low},{high}]" if right else f"[{low},{high})" for low, high in pairwise(texts)]
+    if include_lowest and right:
+        names[0] = "[" + names[0][1:]
+    elif include_lowest:
+        names[-1] = names[-1][:-1] + "]"
+    return names

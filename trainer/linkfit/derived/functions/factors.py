@@ -1,0 +1,130 @@
+"""Functions that make factors, and that order, merge and cross their levels."""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from linkfit.arrays import Array
+from linkfit.derived.coercion import Texts, as_levels, as_texts
+from linkfit.derived.training import TrainingRows
+from linkfit.derived.values import Constants, Gaps, Levels, Misuse, Number, Result, joined, unseen_last
+from linkfit.limits import MAX_LEVELS
+from linkfit_scorer.expressions.logic import choose, either
+from linkfit_scorer.expressions.tables import interval, look_up
+from linkfit_scorer.model.cells import level_name
+from linkfit_scorer.model.derivation import UNSEEN_LEVEL
+from linkfit_scorer.names import distinct, listing
+
+_OTHER = "Other"
+_VALUE_ROUNDING = 1e-15
+_SHARE_ROUNDING = 1e-12  # A sum of weights depends on the order of its terms.
+
+
+def as_factor(rows: TrainingRows, x: Result) -> Levels:
+    """Each number that a training row has becomes a level."""
+    if not isinstance(x, Number) or x.is_constant:
+        return as_levels(x)
+    x = x.finite()
+    values = np.unique(np.concatenate(list(rows.values_of(x).each(partial(_first_distinct, most=MAX_LEVELS + 1)))))
+    if len(values) > MAX_LEVELS:
+        raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
+    # A library's last digit must not decide, so a number has a level if it is within rounding of its value.
+    position = interval((values[:-1] + values[1:]) / 2, x.value) if len(values) > 1 else 0.0
+    nearest = look_up(values, position)
+    is_seen = abs(x.value - nearest) <= _VALUE_ROUNDING * abs(nearest)
+    names = np.datetime_as_string(_as_dates(values), unit="auto") if x.is_date else values
+    levels = (*distinct(map(level_name, names.tolist())), UNSEEN_LEVEL)
+    return Levels(choose(is_seen, position, float(len(values))), levels, x.gaps)
+
+
+def _first_distinct(values: Array, most: int) -> Array:
+    return np.unique(values)[:most]
+
+
+def _as_dates(days: Array) -> Array:
+    return np.round(days * 86_400).astype("datetime64[s]")
+
+
+def factor(rows: TrainingRows, x: Levels, levels: Texts | None = None, labels: Texts | None = None) -> Levels:
+    """With `levels`, they come in that order, and any other value is invalid. `labels` renames them."""
+    if levels is None and labels is None:
+        return x
+    listed = x.known if levels is None else list(levels)
+    if len(set(listed)) < len(listed) or (labels is not None and len(labels) != len(listed)):
+        raise Misuse(f"needs distinct levels, and no labels or one for each of {listing(listed)}")
+    names = listed if labels is None else labels
+    renamed = {own: name for level, name in zip(listed, names, strict=True) for own in rows.levels_named(x, [level])}
+    is_unlisted = x.looked_up([level not in renamed for level in x.levels]) > 0
+    in_order = x.regrouped(unseen_last(names), dict.fromkeys(x.levels, names[0]) | renamed)
+    return replace(in_order, gaps=x.gaps.invalid_where(is_unlisted))
+
+
+def relevel(rows: TrainingRows, x: Levels, ref: str) -> Levels:
+    first = rows.levels_named(x, [ref])
+    return replace(x.regrouped(unseen_last([*first, *x.levels])), reference=first[0] if first else None)
+
+
+def patsy_factor(
+    rows: TrainingRows, data: Levels, contrast: Constants | None = None, levels: Texts | None = None
+) -> Levels:
+    """patsy's C(). The contrast is Treatment("a"), which stands for its reference level."""
+    x = factor(rows, data, levels)
+    return relevel(rows, x, as_texts(contrast)[0]) if contrast and contrast.values else x
+
+
+def treatment(reference: str | None = None) -> Constants:
+    return Constants(() if reference is None else (reference,))
+
+
+def interaction(first: Levels, *others: Levels) -> Levels:
+    """As in R, the first factor varies fastest. A combination with an unseen level is unseen."""
+    factors = [first, *others]
+    if math.prod(len(one.known) for one in factors) > MAX_LEVELS:
+        raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
+    combinations = itertools.product(*(one.known for one in reversed(factors)))
+    levels = distinct(".".join(reversed(combination)) for combination in combinations)
+    code = first.code
+    stride = len(first.known)
+    for other in others:
+        code = code + other.code * float(stride)
+        stride *= len(other.known)
+    is_unseen = either(*(one.code >= len(one.known) for one in factors if UNSEEN_LEVEL in one.levels))
+    gaps = joined(*(one.gaps for one in factors))
+    return Levels(choose(is_unseen, float(len(levels)), code), (*levels, UNSEEN_LEVEL), gaps)
+
+
+def add_na(x: Levels) -> Levels:
+    """Missing values become the last level, "NA"."""
+    (name,) = distinct(["NA"], taken=x.levels)
+    levels = unseen_last([*x.levels, name])
+    code = choose(x.gaps.is_missing, float(levels.index(name)), x.code_among(levels))
+    return Levels(code, levels, Gaps(is_invalid=x.gaps.is_invalid), reference=x.reference)
+
+
+def lump(rows: TrainingRows, f: Levels, min_share: float = 0.01) -> Levels:
+    """Levels with less than this share of the weight, and unseen ones, become the last level, "Other"."""
+    if not 0 < min_share < 1:
+        raise Misuse("needs a min_share between 0 and 1")
+    weights = rows.level_weights(f)
+    is_common = weights >= min_share * weights.sum() * (1 - _SHARE_ROUNDING)
+    kept = [level for level in itertools.compress(f.levels, is_common) if level not in (UNSEEN_LEVEL, _OTHER)]
+    rows.note(kept=kept)
+    lumped = dict.fromkeys(set(f.levels).difference(kept), _OTHER)
+    if weights[~np.isin(f.levels, kept)].any():
+        rows.lumped.update([f.source] if f.source else [])
+    return f.regrouped([*kept, _OTHER], lumped)
+
+
+def collapse(rows: TrainingRows, f: Levels, /, **groups: Texts) -> Levels:
+    """Each group becomes one level, at the place of its first member. The other levels stay."""
+    renamed: dict[str, str] = {}
+    for name, members in groups.items():
+        for level in rows.levels_named(f, members):
+            if renamed.setdefault(level, level_name(name)) != level_name(name):
+                raise Misuse(f"puts {listing([level])} in two groups")
+    if not groups or UNSEEN_LEVEL in renamed.values():
+        raise Misuse('needs named groups, as in collapse(body, Van = c("PANVN", "MIBUS"))')
+    return f.regrouped(unseen_last([renamed.get(level, level) for level in f.levels]), renamed)

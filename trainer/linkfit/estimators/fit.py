@@ -1,0 +1,58 @@
+"""`linkfit.fit`: one call for any formula, with R's defaults in place of H2O's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from linkfit.data.options import ReadOptions
+from linkfit.derived.syntax import Call, Chain, Expression, Parenthesized
+from linkfit.estimators.catalog import ESTIMATORS
+from linkfit.families.counts import NegativeBinomial
+from linkfit.formula.grammar import parse_formula
+from linkfit.parameters import PARAMS, GLMParams
+
+_ARGUMENTS_OF_TRAIN = ("validation_frame", "client", *ReadOptions.model_fields)
+
+
+def fit(formula: str, frame: Any, **params: Any) -> Any:
+    """Fit a GLM; or a GAM if the formula has a smooth, or an HGLM if it has a group term.
+
+    The defaults are R's: no penalty, standard errors, and rows with a missing value left out and counted.
+    `params` are the estimator's, or arguments of its `train`.
+    """
+    algorithm = algorithm_for(formula)
+    arguments = {name: params.pop(name) for name in _ARGUMENTS_OF_TRAIN if name in params}
+    estimator = ESTIMATORS[algorithm](**with_r_defaults(algorithm, params))
+    return estimator.train(formula=formula, training_frame=frame, **arguments)
+
+
+def algorithm_for(formula: str) -> str:
+    added = _added_parts(parse_formula(formula).right)
+    if any(isinstance(part, Chain) and part.operators[0] in ("|", "||") for part in added):
+        return "hglm"
+    return "gam" if any(isinstance(part, Call) and part.function == "s" for part in added) else "glm"
+
+
+def _added_parts(node: Expression) -> list[Expression]:
+    if isinstance(node, Parenthesized):
+        return _added_parts(node.inner)
+    if isinstance(node, Chain) and node.operators[0] in ("+", "-"):
+        return [part for operand in node.operands for part in _added_parts(operand)]
+    return [node]
+
+
+def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]:
+    """What is given stays. Standard errors are left out where a penalty or a bound rules them out."""
+    kind = PARAMS[algorithm]
+    given = {kind.field_name(name): value for name, value in params.items() if value is not None}
+    defaults: dict[str, Any] = {"missing_values_handling": "PlugValues" if "plug_values" in given else "Skip"}
+    if not issubclass(kind, GLMParams):
+        return defaults | given
+    if not given.keys() & {"lambda_", "alpha"} and not kind.of(defaults | given).lambda_search:
+        defaults["lambda_"] = 0
+    checked = kind.of(defaults | given)
+    if not checked.is_penalized:
+        defaults["remove_collinear_columns"] = True
+        defaults["compute_p_values"] = not (checked.beta_constraints or checked.non_negative)
+    if checked.family == NegativeBinomial.name and "theta" not in given:
+        defaults["estimate_theta"] = True
+    return defaults | given

@@ -1,0 +1,143 @@
+"""What the right side of a formula lists, by Wilkinson and Rogers' rules. Its variables are still expressions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from linkfit.derived.syntax import Call, Chain, Constant, Expression, Name, Parenthesized, Unary
+from linkfit.progress import warn
+from linkfit_scorer.errors import LimitError, ParameterError, UnsupportedError
+from linkfit_scorer.names import quote
+
+Product = tuple[Expression, ...]  # the variables of a parametric term
+
+_MOST_CROSSED = 5000  # terms that one operator may make
+_POWERS = range(1, 20)
+_TERM_OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%"}
+
+
+class RandomPart(NamedTuple):
+    group: Expression
+    slopes: list[Expression]
+    has_intercept: bool
+
+
+@dataclass
+class Expansion:
+    variable: Callable[[Expression], Expression]  # resolves the names in one
+    all_others: Callable[[], list[Expression]]  # what a dot stands for
+    products: list[Product] = field(default_factory=list)
+    smooths: list[Call] = field(default_factory=list)
+    offsets: list[Expression] = field(default_factory=list)
+    random: RandomPart | None = None
+    has_intercept: bool = True
+
+    def of(self, node: Expression) -> "Expansion":
+        self.products = sorted(self._expanded(node, sign=1), key=len)  # As in R, main effects come first.
+        return self
+
+    def _expanded(self, node: Expression, sign: int = 0) -> list[Product]:
+        """`sign` is 1 or -1 for a part that the outermost sum adds or removes, and 0 within any other operator."""
+        match node:
+            case Parenthesized():
+                return self._expanded(node.inner, sign)
+            case Constant(value=0 | 1) if sign:
+                self.has_intercept = (node.value == 1) == (sign == 1)
+                return []
+            case Constant():
+                raise _misplaced(node, "is no term. Write arithmetic within I(), as in I(2 * x)")
+            case Name(text="."):
+                return [(variable,) for variable in self.all_others()]
+            case Unary(operator="+" | "-"):
+                terms = self._expanded(node.operand, sign if node.operator == "+" else -sign)
+                return terms if node.operator == "+" else []
+            case Call(function="offset" | "s") | Chain(operators=("|" | "||", *_)):
+                if sign != 1:
+                    raise _misplaced(node, "can only be added to the other terms")
+                self._collect(node)
+                return []
+            case Chain(operators=("+" | "-", *_)):
+                return self._sum(node, sign)
+            case Chain(operators=("^",)):
+                return self._power(node)
+            case Chain() if _TERM_OPERATORS.issuperset(node.operators):
+                terms = self._expanded(node.operands[0])
+                for operator, operand in zip(node.operators, node.operands[1:], strict=True):
+                    terms = _combined(operator, terms, self._expanded(operand))
+                return terms
+        return [(self.variable(node),)]
+
+    def _sum(self, node: Chain, sign: int) -> list[Product]:
+        terms: dict[frozenset[Expression], Product] = {}
+        for operator, operand in zip(("+", *node.operators), node.operands, strict=True):
+            for term in self._expanded(operand, sign if operator == "+" else -sign):
+                if operator == "+":
+                    terms.setdefault(frozenset(term), term)
+                else:
+                    terms.pop(frozenset(term), None)
+        return list(terms.values())
+
+    def _power(self, node: Chain) -> list[Product]:
+        base, power = node.operands
+        if not isinstance(power, Constant) or power.value not in _POWERS:
+            raise _misplaced(node, f"needs a whole power from 1 to {_POWERS[-1]}. Write arithmetic within I()")
+        factors = terms = self._expanded(base)
+        if len(factors) == 1 and power.value != 1:
+            warn(f"As in R, the term {quote(node.text)} is just {quote(base.text)}. For a power, write I({node.text}).")
+        for _ in range(int(power.value) - 1):  # type: ignore[arg-type]
+            terms = _distinct(terms + _crossed(terms, factors))
+        return terms
+
+    def _collect(self, node: Call | Chain) -> None:
+        if isinstance(node, Chain):
+            self._collect_random(node)
+        elif node.function == "s":
+            self.smooths.append(node)
+        elif len(node.arguments) == 1:
+            self.offsets.append(self.variable(node.arguments[0].value))
+        else:
+            raise _misplaced(node, "takes one argument")
+
+    def _collect_random(self, node: Chain) -> None:
+        if self.random is not None or node.operators != ("|",):
+            raise UnsupportedError("A formula can have only one group term, as (x | group). Write a condition in I().")
+        slopes, group = node.operands
+        inner = Expansion(self.variable, self.all_others).of(slopes)
+        if inner.smooths or inner.random or inner.offsets or any(len(product) > 1 for product in inner.products):
+            raise UnsupportedError("Random effects must be single columns.")
+        if isinstance(group, Chain) and _TERM_OPERATORS.issuperset(group.operators):
+            raise UnsupportedError(f"The group {quote(group.text)} must be one factor, such as interaction(a, b).")
+        self.random = RandomPart(self.variable(group), [slope for (slope,) in inner.products], inner.has_intercept)
+
+
+def _misplaced(node: Expression, reason: str) -> ParameterError:
+    return ParameterError(f"In the formula, {quote(node.text)} at position {node.position} {reason}.")
+
+
+def _combined(operator: str, left: list[Product], right: list[Product]) -> list[Product]:
+    match operator:
+        case ":":
+            return _distinct(_crossed(left, right))
+        case "*":
+            return _distinct(left + right + _crossed(left, right))
+        case "%in%":
+            return _distinct(_crossed(left, [_all_of(right)]))
+    return _distinct(left + _crossed([_all_of(left)], right))  # a / b nests b within all of a.
+
+
+def _all_of(terms: list[Product]) -> Product:
+    return tuple(dict.fromkeys(variable for term in terms for variable in term))
+
+
+def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
+    if len(left) * len(right) > _MOST_CROSSED:
+        raise LimitError(f"The formula has more than {_MOST_CROSSED:,} terms.")
+    return [tuple(dict.fromkeys(a + b)) for a in left for b in right]
+
+
+def _distinct(terms: Iterable[Product]) -> list[Product]:
+    """a:b and b:a are one term, which keeps its first spelling."""
+    first: dict[frozenset[Expression], Product] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    return list(first.values())

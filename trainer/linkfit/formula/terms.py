@@ -1,0 +1,139 @@
+"""From the two sides of a formula to a response and typed terms, whose columns are raw or derived."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from linkfit.derived.learning import raw_columns, read_as_values
+from linkfit.derived.syntax import Call, Constant, Expression, Name, chain_of, column, names_in
+from linkfit.formula.expansion import Expansion
+from linkfit.formula.variables import CONSTANTS, Variables
+from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm, Term
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import listing
+
+_BASES = {spelling: basis for basis in SmoothBasis for spelling in (basis.abbreviation, basis.value)}
+# The field of a smooth term that each argument of s() sets.
+_SMOOTH_FIELDS = {"k": "knot_count", "bs": "basis", "order": "order", "scale": "scale", "rising": "is_rising"}
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    terms: tuple[Term, ...]
+    has_intercept: bool
+    offset: str | None
+    categorical: tuple[str, ...]  # the raw columns that are to be read as factors
+    labels: Mapping[str, str]  # what coefficients call a column, where that is not its name
+    smooth_fields: tuple[str, ...]  # those that some s() sets
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the other parameters say of the columns."""
+
+    predictors: list[str]  # that a dot may stand for
+    numbers: Collection[str]  # the columns of the weights, the offset and the exposure
+
+
+def interpret(left: Expression, right: Expression, variables: Variables, surroundings: Surroundings) -> Formula:
+    declared: dict[str, Call] = {}
+
+    def variable(node: Expression, may_be_cbind: bool = False) -> Expression:
+        """C(x) declares x a factor wherever it stands alone, so both are one variable."""
+        resolved = variables.resolved(node, may_be_cbind)
+        name = _raw_column_within(resolved, ("C",), variables)
+        if isinstance(resolved, Call) and name is not None:
+            declared[name] = resolved
+            return column(name)
+        return resolved
+
+    response = variable(left, may_be_cbind=True)
+
+    def all_others() -> list[Expression]:
+        barred = {*names_in(response), *raw_columns(variables.definitions, names_in(response))}
+        return [column(name) for name in surroundings.predictors if name not in barred]
+
+    expansion = Expansion(variable, all_others).of(right)
+    smoothed = [[variable(value) for name, value in smooth.arguments if name is None] for smooth in expansion.smooths]
+    random = expansion.random
+    used = [
+        response,
+        *(one for several in (*expansion.products, *smoothed, expansion.offsets) for one in several),
+        *([random.group, *random.slopes] if random else []),
+    ]
+    naming = _Naming(variables, list(dict.fromkeys(used)), declared, surroundings.numbers)
+
+    terms: list[Term] = [ParametricTerm(naming.of_each(product)) for product in expansion.products]
+    fields_by_smooth = list(map(_smooth_fields, expansion.smooths))
+    for expressions, fields in zip(smoothed, fields_by_smooth, strict=True):
+        columns = naming.of_each(expressions)
+        terms.append(replace(SmoothTerm(columns, SmoothBasis.default_for(columns)), **fields))
+    if random:
+        terms.append(RandomTerm(naming.of(random.group), naming.of_each(random.slopes), random.has_intercept))
+    offsets = list(dict.fromkeys(expansion.offsets))
+    return Formula(
+        response=naming.of(response),
+        terms=tuple(terms),
+        has_intercept=expansion.has_intercept,
+        offset=naming.of(chain_of("+", offsets)) if offsets else None,
+        categorical=tuple(naming.categorical),
+        labels=naming.labels,
+        smooth_fields=tuple(dict.fromkeys(field for fields in fields_by_smooth for field in fields)),
+    )
+
+
+class _Naming:
+    """Where it can, factor(x) just reads x as a factor. The model then needs no derived column, and no newer scorer."""
+
+    def __init__(
+        self, variables: Variables, used: list[Expression], declared: Mapping[str, Call], numbers: Collection[str]
+    ) -> None:
+        self._variables = variables
+        self._names: dict[Expression, str] = {}
+        self.categorical: list[str] = []
+        self.labels: dict[str, str] = {}
+        expressions = [one for one in used if not isinstance(one, Name)]
+        as_values = read_as_values([*expressions, *variables.definitions.values()])
+        for name, call in declared.items():
+            if name in as_values:
+                self._names[column(name)] = derived_name = variables.name_of(call)
+                self.labels[derived_name] = name
+            else:
+                self.categorical.append(name)
+        taken = {*as_values, *numbers, *declared, *(one.name for one in used if isinstance(one, Name))}
+        for expression in expressions:
+            raw = _raw_column_within(expression, ("factor", "as.factor"), variables)
+            if raw is not None and raw not in taken:
+                taken.add(raw)
+                self._names[expression] = raw
+                self.categorical.append(raw)
+                self.labels[raw] = expression.text
+
+    def of(self, expression: Expression) -> str:
+        return self._names.get(expression) or self._variables.name_of(expression)
+
+    def of_each(self, expressions: Iterable[Expression]) -> tuple[str, ...]:
+        return tuple(map(self.of, expressions))
+
+
+def _raw_column_within(node: Expression, functions: tuple[str, ...], variables: Variables) -> str | None:
+    """Return x, if the node is one of these functions of a raw column x and nothing else."""
+    if isinstance(node, Call) and node.function in functions and len(node.arguments) == 1:
+        argument = node.arguments[0].value
+        if isinstance(argument, Name) and argument.name not in variables.definitions:
+            return argument.name
+    return None
+
+
+def _smooth_fields(smooth: Call) -> dict[str, Any]:
+    fields = {}
+    for name, node in smooth.arguments:
+        if name is None:
+            continue
+        value: Any = node.value if isinstance(node, Constant) else CONSTANTS.get(node.text)
+        if name not in _SMOOTH_FIELDS or value is None or (name == "bs" and value not in _BASES):
+            raise ParameterError(f's() takes the constants {listing(_SMOOTH_FIELDS)}; bs is "cr", "tp", "is" or "ms".')
+        is_whole = name != "scale" and isinstance(value, float) and value.is_integer()
+        fields[_SMOOTH_FIELDS[name]] = _BASES[value] if name == "bs" else int(value) if is_whole else value
+    return fields
