@@ -99,6 +99,7 @@ LEVELS = {
     "is.na(x) | x > 1": flags("FFFFTTT"),
     "x > 0 & log(x) > 0": flags("FFFFTTN"),
     "log(x) > 0": flags("IIIFTTN"),
+    "2 == k | 3 <= k": flags("TFTTTTF"),
     "k %in% c(1, 3)": flags("TTFFTTT"),
     "f %in% ['b', 'c']": flags("FTTFNTF"),
     "f %in% c('b', NA)": flags("FTFFTTF"),

@@ -1,6 +1,8 @@
 """What is fuzzed. Whatever the bytes, each target may raise only a LinkfitError.
 
-With atheris installed, from the repository's root: python -m tests.fuzz.targets model|file|request -max_total_time=60
+With atheris installed, from the repository's root:
+
+    python -m tests.fuzz.targets model|formula|file|request -max_total_time=60
 """
 
 import gzip
@@ -35,6 +37,7 @@ import linkfit as lf
 from linkfit.estimators.catalog import from_bytes
 from linkfit_proto import inference_pb2, model_pb2, scorer_pb2
 from linkfit_scorer.model import file
+from linkfit_scorer.model.messages import model_message
 from linkfit_scorer.service import json_tensors
 from linkfit_scorer.service.cache import Served
 from linkfit_scorer.service.inference import InferenceService
@@ -71,6 +74,30 @@ def request(data):
         InferenceService(scoring, bool).model_infer(inference_pb2.ModelInferRequest.FromString(data))
     with suppress(lf.LinkfitError):
         json_tensors.infer(scoring, served, data, str(data.rfind(b"}") + 1))
+
+
+def _models():
+    rows = {"y": [1, 3, 2, 5, 4, 7], "x": [1, 2, 3, 4, 5, 6], "f": list("abcabc")}
+    derived = lf.fit("y ~ band(log(x), 2) + I(x^x * (f == 'a')) + offset(sin(x))", rows).record.model
+    stored = [model_pb2.ModelFile.FromString(path.read_bytes()).model for path in GOLDEN]
+    return [*stored, model_message(derived).SerializeToString()]
+
+
+def formula(data):
+    with suppress(lf.LinkfitError):
+        rows = {"y": [1, 3, 2, 5, 4, 7], "x": [1, 2, 3, None, 5, 6], "f": list("abcabc")}
+        lf.fit(data.decode(errors="replace"), rows).predict(
+            {"x": [0, None, 1e300], "f": ["a", "z", None], "y": [1] * 3}
+        )
+
+
+def _formulas():
+    return [
+        b"log(y) ~ poly(x, 2) + I(f %in% c('a', NA) | !x > 2) - 1",
+        b"cbind(y, 9 - y) ~ cut(x, seq(0, 8, by = 4), right = F) * relevel(f, 'b')",
+        b"y ~ ifelse(is.na(x), 0, x %% 2 / -x^1.5) + ns(x, 2):lump(f, 0.1) + offset(round(x, 1))",
+        b"y ~ . + band(x, 2) + interaction(addNA(f), factor(x > 3)) + collapse(f, k = ['a', 'b'])",
+    ]
 
 
 def _tables():
@@ -117,7 +144,8 @@ def _requests():
 
 
 TARGETS = {
-    "model": (model, lambda: [model_pb2.ModelFile.FromString(path.read_bytes()).model for path in GOLDEN]),
+    "model": (model, _models),
+    "formula": (formula, _formulas),
     "file": (table, _tables),
     "request": (request, _requests),
 }

@@ -173,4 +173,6 @@ def test_the_manifests_own_commands_train_score_and_roll(tmp_path):
     assert {name for name in re.findall(r"linkfit_\w+", alerts) if name not in exposed} <= {
         "linkfit_registry_failures_total",
         "linkfit_unseen_levels_total",
+        "linkfit_unmatched_numbers_total",
+        "linkfit_invalid_values_total",
     }

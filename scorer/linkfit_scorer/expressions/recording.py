@@ -33,6 +33,8 @@ class Recorder:
         """Return a symbol for a number, a boolean, or a column of numbers that has one for each linear predictor."""
         if isinstance(value, Symbol):
             return value
+        if isinstance(value, np.ndarray) and not value.ndim:  # NumPy hands its scalar over so, left of a comparison.
+            value = value.item()
         if isinstance(value, bool | np.bool_):
             return self.apply(Operation.LESS, 0.0, float(value))
         if isinstance(value, np.ndarray) and value.shape[1:] == (1,):

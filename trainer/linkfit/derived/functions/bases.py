@@ -38,11 +38,11 @@ def scale(rows: TrainingRows, x: Number, center: Result | None = None, scale: Re
         spread = rows.values_of(x).sum(_moments)
         shift = spread.mean if shift is None else shift
         if divisor is None:
-            squares = spread.squares + spread.count * (spread.mean - shift) ** 2
+            squares = spread.squares + spread.count * np.square(spread.mean - shift)
             divisor = math.sqrt(squares / max(spread.count - 1, 1))
         rows.note(center=shift, scale=divisor)
-    if not divisor:
-        raise Misuse("would divide by 0, as when every training row has the same value")
+    if not 0 < abs(divisor) < math.inf:
+        raise Misuse("would divide by 0 or infinity, as when every training row has the same value")
     return Number((x.value - shift) / divisor, x.gaps, may_overflow=True)
 
 

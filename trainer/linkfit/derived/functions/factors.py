@@ -53,7 +53,7 @@ def factor(rows: TrainingRows, x: Levels, levels: Texts | None = None, labels: T
     if levels is None and labels is None:
         return x
     listed = x.known if levels is None else list(levels)
-    if len(set(listed)) < len(listed) or (labels is not None and len(labels) != len(listed)):
+    if not 0 < len(set(listed)) == len(listed) or (labels is not None and len(labels) != len(listed)):
         raise Misuse(f"needs distinct levels, and no labels or one for each of {listing(listed)}")
     names = listed if labels is None else labels
     renamed = {own: name for level, name in zip(listed, names, strict=True) for own in rows.levels_named(x, [level])}
