@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit_exporters.probes import Table, eta_has_response_units
-from linkfit_scorer.errors import InternalError
+from linkfit_scorer.errors import InternalError, UnsupportedError
+from linkfit_scorer.expressions.operations import Operation
 from linkfit_scorer.model.columns import Array, Numeric
 from linkfit_scorer.model.model import Model, Rows
 from linkfit_scorer.model.responses import Multinomial, Ordinal
 from linkfit_scorer.model.terms import Radial
+from linkfit_scorer.names import listing
 
 # Libraries round exp and log differently, and SQLite may read a literal's last bit differently.
 _FLOAT64_RESULT_ERROR = 1e-11
@@ -22,6 +24,7 @@ _FLOAT32_ETA_ERROR = 1e-4
 _FLOAT32_SMALLEST = 1e-30
 _FLOAT32_LARGEST = 1e30
 _DIFFERENCE_ULPS = 4  # the error of a difference of two rounded probabilities, in units of the last place of 1
+_TRANSCENDENTAL = [Operation[name] for name in ("EXP", "EXPM1", "LOG", "LOG1P", "POWER", "SIN", "COS")]
 _SMALLEST_JUMP = 1e-7
 _MOST_MOVED_COLUMNS = 50  # Each costs a scoring of all probes.
 _EPOCH = datetime.date(1970, 1, 1)
@@ -35,10 +38,22 @@ class Outputs(NamedTuple):
 
 def require_agreement(got: Outputs, model: Model, probes: Table, offset: bool, what: str) -> None:
     if wrong := int(disagreeing(got, model, probes, offset).sum()):
+        if rounded := _rounded_by_libraries(model):
+            raise UnsupportedError(
+                f"The {what} disagrees with linkfit's own scorer on {wrong:,} test row(s), so it was not written. "
+                f"Libraries round a function in {listing(rounded)} differently, and a value that lies on the edge of "
+                "a band or a condition can then fall on either side. Put round(..., 10) around it."
+            )
         raise InternalError(
             f"The {what} disagrees with linkfit's own scorer on {wrong:,} of {len(got.values):,} test rows, "
             "so it was not written. Export to another format, and report this."
         )
+
+
+def _rounded_by_libraries(model: Model) -> list[str]:
+    """Return the expressions that hold a function whose last digit no standard fixes."""
+    derived = model.derivation.derived
+    return [one.name for one in derived if any(node.operation in _TRANSCENDENTAL for node in one.graph.nodes)]
 
 
 def disagreeing(got: Outputs, model: Model, probes: Table, offset: bool, float32: bool = False) -> Array:

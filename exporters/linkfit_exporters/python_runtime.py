@@ -15,6 +15,7 @@ from linkfit_scorer.model.cells import (
     MOST_DAYS,
     NOTHING_MATCHED,
     POINT_IN_DOUBT,
+    are_mostly_text,
     could_be_thousands,
     is_number,
     level_code,
@@ -114,7 +115,7 @@ def _read(name: str, column: dict[str, Any], cell: Any) -> tuple[Any, bool]:
     if "levels" in column:
         levels, codes = _levels_and_codes(name)
         code = level_code(cell, codes)
-        if code is None and is_number(level_name(cell)) and not any(map(is_number, levels)):
+        if code is None and is_number(level_name(cell)) and are_mostly_text(column["levels"]):
             warnings.warn(f"Column {name!r} {NOTHING_MATCHED}", stacklevel=4)
         level = None if code is None else levels[code]
         return level or column["fill"], column["skip_missing"] and level == ""

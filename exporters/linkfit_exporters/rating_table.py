@@ -4,8 +4,8 @@ import csv
 import io
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.guards import FLOAT64
 from linkfit_scorer.model.columns import Categorical, Numeric
 from linkfit_scorer.model.derivation import Derived
+from linkfit_scorer.model.evaluator import tabulated
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Multinomial
 from linkfit_scorer.model.terms import Piecewise, Product, Term
 
 _CURVE_POINTS = 101
 _SURFACE_POINTS = 2500
-_FEWEST_WHOLE = 10  # steps of a curve that is tabulated at whole numbers
-_MOST_WHOLE = 200
+_MOST_CURVES = 200  # for the cells of one interaction; with more, its coefficients are listed instead
 
 _Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
 
@@ -31,12 +31,12 @@ def render(model: Model, offset: bool = True) -> bytes:
         raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
     rows: list[_Row] = [("Base rate", "base", "", float(model.intercept[0]))]
     curves = _learned_curves(model)
-    tabulated = [term for terms in curves.values() for term in terms]
+    in_curves = [term for terms in curves.values() for term in terms]
     for term in model.terms:
-        if term not in tabulated:
+        if term not in in_curves:
             rows += _product_rows(term, model) if isinstance(term, Product) else _curve_rows(term)
-    for derived, terms in curves.items():
-        rows += _learned_curve_rows(model, derived, terms)
+    for curve, terms in curves.items():
+        rows += _learned_curve_rows(model, curve, terms)
     if offset and model.offset_column:
         rows.append((model.offset_column, "per unit", "", 1.0))
     for column in model.columns:
@@ -81,28 +81,32 @@ def _curve_rows(term: Term) -> Iterator[_Row]:
         yield ":".join(term.columns), "at value", ":".join(map(repr, point)), value
 
 
-def _learned_curves(model: Model) -> dict[Derived, list[Term]]:
-    """Return the plain terms of each expression, such as ns(age, 4), that a reader could not compute from its name."""
-    curves: dict[Derived, list[Term]] = {}
+class _Curve(NamedTuple):
+    """An expression of one raw number, such as ns(age, 4), which a reader could not compute from its name."""
+
+    derived: Derived
+    factors: tuple[str, ...]  # with which it interacts
+
+
+def _learned_curves(model: Model) -> dict[_Curve, list[Product]]:
+    curves: dict[_Curve, list[Product]] = {}
     for term in model.terms:
-        derived = model.derivation.by_column.get(term.columns[0])
-        if derived is None or not derived.learned or derived.levels:
+        if not isinstance(term, Product) or len(term.numerics) != 1 or term.table.size > _MOST_CURVES:
             continue
-        reads_one_number = len(derived.sources) == 1 and derived.sources[0] in model.derivation.ranges
-        if reads_one_number and isinstance(term, Product) and len(term.columns) == 1:
-            curves.setdefault(derived, []).append(term)
+        derived = model.derivation.by_column.get(term.numerics[0])
+        if derived and derived.learned and len(derived.sources) == 1 and derived.sources[0] in model.derivation.ranges:
+            curves.setdefault(_Curve(derived, term.factors), []).append(term)
     return curves
 
 
-def _learned_curve_rows(model: Model, derived: Derived, terms: list[Term]) -> Iterator[_Row]:
-    """Their sum, tabulated over the raw column's range in training: at each whole number, if those are few enough."""
-    (source,) = derived.sources
-    lowest, highest = model.derivation.ranges[source]
-    is_short = lowest.is_integer() and highest.is_integer() and _FEWEST_WHOLE <= highest - lowest <= _MOST_WHOLE
-    grid = np.arange(lowest, highest + 1) if is_short else np.linspace(lowest, highest, _CURVE_POINTS)
-    columns = tuple(Numeric(name) for name in derived.columns)
-    curve = replace(model, columns=columns, intercept=np.zeros(1), terms=tuple(terms), offset_column=None)
-    values = curve.linear_predictor(curve.encode({source: grid}))[0]
-    for point, value in zip(grid.tolist(), values.tolist(), strict=True):
-        if not math.isnan(value):
-            yield derived.name, "at raw value", repr(point), value
+def _learned_curve_rows(model: Model, curve: _Curve, terms: list[Product]) -> Iterator[_Row]:
+    """The sum of its terms, for each cell of its factors, over the raw column's range in training."""
+    derived, factors = curve
+    grid, columns = tabulated(model.derivation, derived, _CURVE_POINTS)
+    levels = {column.name: column.levels for column in model.columns if isinstance(column, Categorical)}
+    for codes in np.ndindex(terms[0].table.shape[:-1]):
+        cell = [levels[factor][code] for factor, code in zip(factors, codes, strict=True)]
+        data = columns | {factor: np.full(len(grid), code) for factor, code in zip(factors, codes, strict=True)}
+        values = np.sum([term.evaluate(data)[0] for term in terms], axis=0)
+        for point, value in zip(grid.tolist(), values.tolist(), strict=True):
+            yield ":".join([*factors, derived.name]), "at raw value", ":".join([*cell, repr(point)]), value

@@ -387,7 +387,7 @@ class ScoreResponse(_message.Message):
 
     @_builtins.property
     def unmatched_numbers(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """The rows, by each column whose levels are all text, but which got numbers and nothing that matched."""
+        """The rows, by each column whose levels are mostly text, but which got numbers and nothing that matched."""
 
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:

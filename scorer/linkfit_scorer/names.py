@@ -52,6 +52,11 @@ def find_column(name: str, available: Collection[str]) -> str:
     return matches[0]
 
 
+def spaced_alike(text: str, names: Iterable[str]) -> str | None:
+    """Return the name that differs from the text at most in its spaces, if there is one."""
+    return next((name for name in names if "".join(name.split()) == "".join(text.split())), None)
+
+
 def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """Add `_2`, `_3` and so on to any name that is taken or repeats an earlier one."""
     names = list(names)

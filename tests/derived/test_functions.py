@@ -87,6 +87,8 @@ NUMBERS = {
     "ifelse(x > 0, log10(x * 100), -1)": [-1, -1, -1, math.log10(50), math.log10(250), 5, NA],
     "ifelse(is.na(x), 7, x)": [-2.5, -1, 0, 0.5, 2.5, 1000, 7],
     "np.where(x == -1, NA, k)": [3, NA, 2, 2, 3, 3, NA],
+    "ifelse(x > 0, 1, 1 / (k - 1))": [0.5, INVALID, 1, 1, 1, 1, NA],
+    "scale(k, 1, 1) - scale(k, TRUE, 1)": [8 / 7] * 7,
     "ifelse(k == 3, x, 0)": [-2.5, 0, 0, 0, 2.5, 1000, 0],
     "cut(k, 0:3, labels = FALSE)": [3, 1, 2, 2, 3, 3, 1],
     "scale(k, center = 1, scale = 2)": [1, 0, 0.5, 0.5, 1, 1, 0],
@@ -118,7 +120,24 @@ LEVELS = {
     "cut(x, c(0, 0.5, 2.5), include.lowest = T)": [INVALID, INVALID, "[0,0.5]", "[0,0.5]", "(0.5,2.5]", INVALID, NA],
     "cut(x, c(0, 0.5, Inf), right = FALSE)": [INVALID, INVALID, "[0,0.5)", *["[0.5,Inf)"] * 3, NA],
     "cut(k, seq(0, 4, by = 2), c('low', 'high'))": ["high", "low", "low", "low", "high", "high", "low"],
-    "cut(k, 2)": ["(2,3]", "(0.998,2]", "(0.998,2]", "(0.998,2]", "(2,3]", "(2,3]", "(0.998,2]"],
+    "cut(day, c('2017-01-01', '2020-01-01', '2022-01-01'), c('old', 'new'))": [
+        "old",
+        "old",
+        "new",
+        "new",
+        NA,
+        "old",
+        "old",
+    ],
+    "cut(day, 2)": [
+        *["(2019-09-16T12:00,2021-06-02T05:55:41]"] * 4,
+        NA,
+        "(2017-12-30T18:04:19,2019-09-16T12:00]",
+        "(2019-09-16T12:00,2021-06-02T05:55:41]",
+    ],
+    "ifelse(k > 0, day, NA) > '2020-01-01'": flags("FFTTNFF"),
+    "factor(k * 0.1 * 3 - (k == 1) * 0.3 + (k == 2) * 0.3)": ["0.9", "0", "0.9", "0.9", "0.9", "0.9", "0"],
+    "cut(k, 2)": ["(2,3.002]", "(0.998,2]", "(0.998,2]", "(0.998,2]", "(2,3.002]", "(2,3.002]", "(0.998,2]"],
 }
 
 
@@ -142,6 +161,13 @@ def test_a_condition_or_a_factor_has_rs_value(expression):
     [
         ("relevel(f, ref = 'c')", "cab"),
         ("C(f, Treatment('b'))", "bac"),
+        ("relevel(f, 3)", "cab"),
+        ("relevel(k, 2)", "213"),
+        ("relevel(k + 5, 8)", "867"),
+        ("C(k, Treatment(2))", "213"),
+        ("C(f, Treatment(-1))", "cab"),
+        ("C(f, Treatment)", "abc"),
+        ("ifelse(flag, cut(k, 0:3, c('z', 'y', 'x')), 'a')", "zyxa"),
         ("C(f, levels = ['c', 'b', 'a'])", "cba"),
         ("cut(k, c(0, 1, 2, 3), c('z', 'y', 'x'))", "zyx"),
         ("interaction(k - 1 > 0, flag)", ["False.False", "True.False", "False.True", "True.True"]),
@@ -255,6 +281,13 @@ def test_ties_make_fewer_bands_and_none_is_empty(x, levels):
         ("c(1, 2)", "one value for each row"),
         ("log(2)", "does not depend on any column"),
         ("cbind(k, k)", "as the response"),
+        ("relevel(f, 'A')", 'not a level. Did you mean "a"'),
+        ("C(f, Sum)", 'contrast "Sum" is not supported'),
+        ("f == NA", "is.na"),
+        ("I(f = 'a')", "write =="),
+        ("day > 2020-01-01", "in quotes"),
+        ("mean(k)", 'nearest known one is "scale"'),
+        ("k // 2", "%/%"),
         ("it + 1", "on itself"),
     ],
 )
@@ -266,3 +299,45 @@ def test_a_misuse_is_refused_with_its_place(expression, message):
 def test_the_docs_list_every_function():
     listed = set(re.findall(r"[A-Za-z][\w.]*(?=[(`])", (ROOT / "docs/formulas.md").read_text()))
     assert FUNCTIONS.keys() <= listed
+
+
+def test_a_remainder_is_never_negative_for_a_positive_divisor():
+    just_below = np.nextafter(np.arange(1, 60) * 0.1, 0)
+    remainders = np.array(computed("x %% 0.1", {"x": just_below}))
+    assert (remainders >= 0).all() and (remainders <= 0.1).all()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_every_band_has_a_training_row(seed):
+    generator = np.random.default_rng(seed)
+    rows = {"x": generator.lognormal(2, 2, 12).round(), "w": generator.lognormal(0, 2, 12)}
+    design = trained("band(x, 40)", rows, weights_column="w").record.design
+    assert design.derivation.derived[0].levels == design.columns[0].levels
+
+
+@pytest.mark.parametrize(
+    ("expression", "new", "expected"),
+    [
+        ("factor(k + 0)", {"k": [2, 2.5, 9]}, ["2", "unseen", "unseen"]),
+        ("interaction(f, flag)", {"f": ["new", "a"], "flag": [False, True]}, ["unseen", "a.True"]),
+        ("factor(f, c('a', 'b', 'c'))", {"f": ["new", "c"]}, [INVALID, "c"]),
+        ("ifelse(k == 1, FALSE, f == relevel(f, 'b'))", {"f": ["new", "a"], "k": [2, 2]}, ["False", "True"]),
+    ],
+)
+def test_an_unseen_value_passes_for_no_known_one(expression, new, expected):
+    training = TABLE.assign(k=[3, 2, 2, 2, 1, 1, 2])
+    assert computed(expression, new, training) == expected
+
+
+def test_a_flag_that_never_varied_in_training_is_still_a_flag():
+    assert computed("k + flag", {"k": [1], "flag": [True]}, TABLE.assign(flag=False)) == [2]
+
+
+def test_lumping_counts_weights():
+    model = trained("lump(f, 0.3)", {"f": list("aaaabc"), "w": [1, 1, 1, 1, 9, 1]}, weights_column="w")
+    assert model.record.model.columns[0].levels == ("b", "Other")
+
+
+def test_knots_within_given_boundaries_are_quantiles_of_the_rows_within():
+    model = trained("ns(x, 2, Boundary.knots = c(0, 10))", {"x": [1, 2, 3, 50, 60, 70, 80]})
+    assert "knots = c(2)" in model.derived_columns()["learned"][0]

@@ -62,7 +62,9 @@ def test_contributions_are_those_of_the_raw_columns(model):
     assert list(shares) == ["Intercept", "b", "positive", "a", "group", "years"]
     np.testing.assert_allclose(shares["positive"], model.coef()["log(positive)"] * np.log(ROWS["positive"]))
     np.testing.assert_allclose(np.exp(shares.sum(axis=1)), model.predict(ROWS)["predict"])
-    of_ratio = lf.fit("real ~ I(a / b)", ROWS).contributions(ROWS)
+    ratio = lf.fit("real ~ I(a / b)", ROWS)
+    of_ratio = ratio.contributions(ROWS)
+    np.testing.assert_allclose(2 * of_ratio["a"], ratio.coef()["I(a / b)"] * ROWS["a"] / ROWS["b"])
     np.testing.assert_array_equal(of_ratio["a"], of_ratio["b"])
 
 
@@ -113,8 +115,30 @@ def test_numbers_for_bands_warn_that_nothing_matched(tmp_path):
         assert model.record.model.score(raw).unmatched == {"age": 2}
     with pytest.warns(UserWarning, match="nothing matched"):
         runpy.run_path(model.export(tmp_path / "scorer.py"))["predict"]({"age": 31, "size": "small"})
-    assert not model.record.model.score({"age": ["50+", 31], "size": ["tiny", "huge"]}).unmatched
-    assert not lf.fit("real ~ C(w)", ROWS).record.model.score({"w": [9]}).unmatched
+    with_response = ROWS.assign(age=ROWS["b"].round())
+    for ask in (model.contributions, model.residuals, model.model_performance):
+        with pytest.warns(lf.FitWarning, match="nothing matched"):
+            ask(with_response)
+    assert "nothing matched" in lf.fit("real ~ size", ROWS, validation_frame=ROWS.assign(size=3)).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("levels", "sent", "unmatched"),
+    [
+        (["18", "19-49", "50+"], [31], 1),
+        (["19-49", "50+"], ["50+", 31], 0),
+        (["19-49", "50+"], ["teen"], 0),
+        (["1", "2", "3+"], [7], 0),
+    ],
+)
+def test_only_numbers_for_levels_that_are_mostly_text_count_as_unmatched(levels, sent, unmatched):
+    scoring = lf.fit("real ~ age", ROWS.assign(age=np.resize(levels, 500))).record.model
+    assert scoring.encode({"age": sent}).unmatched.get("age", 0) == unmatched
+
+
+def test_an_unseen_level_is_reported_if_another_expression_reads_it_too():
+    model = lf.fit("real ~ lump(group, 0.04) + I(group == 'g3'):a", ROWS)
+    assert model.record.model.score({"group": ["new"], "a": [1]}).unseen == {"group": 1}
 
 
 def test_the_summary_and_the_plots_speak_of_raw_columns_and_of_bands_in_order():
@@ -182,3 +206,28 @@ def test_blocks_of_many_rows_score_as_few_rows_do(model):
     np.testing.assert_array_equal(
         model.record.model.score(many).predict[-500:], model.predict(with_gaps(ROWS))["predict"]
     )
+
+
+def test_plots_show_bands_by_name_and_in_order_and_a_smooth_by_its_raw_column():
+    model = lf.fit("real ~ cut(u, c(0, 0.2, 0.4, 0.6, 0.8, 1)) + s(log(positive))", ROWS)
+    ticks = model.plot.coefficients().axes[0].get_yticklabels()
+    assert [tick.get_text().rsplit(".(")[-1] for tick in ticks] == ["0.2,0.4]", "0.4,0.6]", "0.6,0.8]", "0.8,1]"]
+    (axes,) = model.plot.smooth("positive").axes
+    raw, effect = axes.lines[0].get_data()
+    assert axes.get_xlabel() == "positive" and raw[-1] == pytest.approx(ROWS["positive"].max())
+    np.testing.assert_allclose(effect, model.smooth_curve("log(positive)", np.log(raw))["effect"])
+    with pytest.raises(lf.DataError) as error:
+        model.plot.actual_vs_expected(ROWS, "nobody")
+    assert "offset" not in str(error.value)
+
+
+def test_a_rating_table_has_a_curve_for_each_level_and_defines_columns_down_to_raw_ones(tmp_path):
+    rows = ROWS.assign(age=ROWS["b"].round())
+    derived = {"tenth": "positive / 10", "logged": "log(tenth)"}
+    model = lf.fit("count ~ size:poly(age, 2) + logged", rows, family="poisson", derived=derived)
+    table = pd.read_csv(model.export(tmp_path / "rates.csv")).set_index("level")
+    eta = table["coefficient"].iloc[0] + table.loc["small:41.0", "coefficient"]
+    assert math.exp(eta) == pytest.approx(
+        model.predict({"size": ["small"], "age": [41], "positive": [10]})["predict"][0]
+    )
+    assert "log(tenth), where tenth = positive / 10" in table.index

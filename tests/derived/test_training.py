@@ -218,3 +218,69 @@ def test_a_column_of_a_sparse_matrix_can_be_transformed():
 def test_the_scikit_learn_estimator_takes_derived_columns(rows):
     ours = GLMRegressor(alpha=0, params={"derived": {"square": "a^2"}}).fit(rows[["a"]], rows["real"])
     np.testing.assert_allclose(ours.predict(rows[["a"]]), np.polyval(np.polyfit(rows["a"], rows["real"], 2), rows["a"]))
+
+
+def test_under_skip_an_invalid_row_is_an_error_unless_another_column_leaves_it_out(rows):
+    rows.loc[4, ["positive", "a"]] = [0, None]
+    assert "499 of 500" in lf.fit("real ~ log(positive) + a", rows).summary()
+    with pytest.raises(lf.DataError, match="invalid in row 5"):
+        lf.fit("real ~ I(log(positive) + a)", rows)
+
+
+def test_a_code_that_only_stands_for_a_factor_keeps_its_spelling(tmp_path):
+    (tmp_path / "rows.csv").write_text("y,code\n1,1.1\n2,1E2\n4,1.1\n3,100\n5,1E2\n7,100\n")
+    assert lf.fit("y ~ lump(code)", tmp_path / "rows.csv").coef_names()[1:] == ["lump(code).100", "lump(code).1E2"]
+
+
+@pytest.mark.parametrize("roles", [{"x": ["p", "p1"], "y": "real"}, {"x": ["p"], "y": "p1"}])
+def test_a_column_of_a_basis_cannot_take_anothers_name(roles, rows):
+    with pytest.raises(lf.ParameterError, match='makes the column "p1"'):
+        fit(rows, **roles, derived={"p": "poly(a, 2)", "p1": "u + 1"})
+
+
+def test_a_function_of_the_response_is_no_default_predictor(rows):
+    table = rows[["positive", "a"]]
+    derived = {"logged": "log(positive)", "square": "a^2"}
+    assert lf.fit("positive ~ .", table, derived=derived).coef_names() == ["Intercept", "a", "square"]
+    assert fit(table, "positive", None, derived=derived).coef_names() == ["Intercept", "a", "square"]
+
+
+def test_an_exposure_that_the_offset_holds_already_is_warned_of(rows):
+    assert warned(lf.fit("count ~ offset(log(years))", rows, family="poisson", exposure_column="years"), "once more")
+
+
+def test_other_rows_cannot_lose_the_trials_of_cbind_with_their_weights(rows):
+    model = lf.fit("cbind(count, flag + 1) ~ a", rows, weights_column="w")
+    with pytest.raises(lf.DataError, match='no column "w"'):
+        model.model_performance(rows.drop(columns="w"))
+
+
+def test_a_parameter_that_names_a_band_holds_for_that_band_of_each_fold(rows):
+    _, second, third, _ = lf.fit("real ~ band(b, 4)", rows).record.model.columns[0].levels
+    bounds = {"names": [f"band(b, 4).{third}"], "lower_bounds": [3]}
+    model = lf.fit(
+        "real ~ band(b, 4)", rows, nfolds=3, seed=1, beta_constraints=bounds, reference_levels={"band(b,4)": second}
+    )
+    folds = [list(fold.coef().items()) for fold in model.cross_validation_models()]
+    assert [coefficients[2][1] for coefficients in folds] == [3, 3, 3]
+    assert all("(-Inf" in coefficients[1][0] for coefficients in folds) and len({one[2][0] for one in folds}) > 1
+
+
+def test_a_constraint_on_a_level_that_a_fold_lumps_away_is_warned_of(rows):
+    rows["kind"] = np.where(np.arange(500) < 60, "early", rows["size"])
+    rows["half"] = np.arange(500) < 250
+    model = lf.fit(
+        "real ~ lump(kind, 0.1)", rows, fold_column="half", lambda_=0.1, penalty_factors={"lump(kind, 0.1).early": 0}
+    )
+    assert warned(model, "fold 2", "penalty_factors", "learned other levels")
+
+
+def test_a_column_of_folds_or_groups_can_be_a_number_in_an_expression(rows):
+    by_hand = rows.assign(logged=np.log(rows["w"]), copy=rows["w"])
+    folded = lf.fit("real ~ log(w) + a", rows, fold_column="w")
+    assert folded.mse(xval=True) == pytest.approx(
+        lf.fit("real ~ logged + a", by_hand, fold_column="copy").mse(xval=True)
+    )
+    grouped = lf.fit("real ~ sqrt(count) + (1 | count)", rows)
+    expected = lf.fit("real ~ root + (1 | count)", rows.assign(root=np.sqrt(rows["count"])))
+    np.testing.assert_allclose(grouped.predict(rows), expected.predict(rows.assign(root=np.sqrt(rows["count"]))))

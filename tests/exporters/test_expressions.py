@@ -72,3 +72,10 @@ def test_the_check_before_writing_catches_an_edge_on_the_wrong_side(suffix, tabl
     monkeypatch.setitem(table, Operation.LESS_EQUAL, wrong or table[Operation.LESS])
     with pytest.raises(lf.LinkfitError, match="disagrees"):
         model.export(tmp_path / f"model.{suffix}")
+
+
+def test_an_edge_that_depends_on_a_librarys_rounding_is_refused_with_the_way_out(monkeypatch, tmp_path):
+    monkeypatch.setitem(python_code._FUNCTIONS, Operation.SIN, "(1 + 4e-16) * math.sin")
+    with pytest.raises(lf.UnsupportedError, match=r"I\(sin.*round\(\.\.\., 10\)"):
+        fitted("y ~ I(sin(pi * n / 6) >= 0.5)").export(tmp_path / "model.py")
+    scorers.assert_agree(fitted("y ~ I(round(sin(pi * n / 6), 10) >= 0.5)"), NEW, tmp_path)

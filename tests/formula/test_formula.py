@@ -92,6 +92,7 @@ def test_nothing_is_evaluated(rows, tmp_path):
         ("0 + a + a:size", "Intercept a a_size.large a_size.small"),
         ("0 + a + size + colour", "Intercept a size.large size.small colour.green colour.red"),
         ("a:u + a:size", "Intercept a_u a_size.small"),
+        ("a * (1 + u)", "Intercept a u a_u"),
         ("a %in% size", "Intercept a_size.large a_size.small"),
         ("factor(w) + log( b ) + log(b)", "Intercept factor(w).2 factor(w).3 log(~b~)"),
         ("C(w) + sqrt(w):a", "Intercept w.2 w.3 sqrt(w)_a"),
@@ -114,6 +115,7 @@ def test_cell_means_beside_an_intercept_lose_their_last_cell_and_keep_their_erro
 def test_a_factors_coefficients_still_answer_to_their_names_of_release_0_1(rows):
     model = lf.fit("real ~ factor(w)", rows, reference_levels={"factor(w)": 3})
     assert model.coef()["w.1"] == model.coef()["factor(w).1"] != 0
+    assert "w.1" in model.coef() and model.coef().get("w.1") == model.coef()["w.1"] and "w.3" not in model.coef()
     assert model.with_coefficients({"w.2": 7}).coef()["factor(w).2"] == 7
     bounded = lf.fit("real ~ factor(w)", rows, beta_constraints={"names": ["w.2"], "lower_bounds": [5]})
     assert bounded.coef()["factor(w).2"] == 5
@@ -143,6 +145,8 @@ def test_a_power_outside_i_is_warned_of(rows):
         ("real ~ a + * b", r'"\* b" is unexpected at position 12'),
         ("real ~ log(a", "ends too early"),
         ("real ~ I(colour == 'red)", "quote at position 20 is never closed"),
+        ("real ~ s(u, 4)", "needs its name"),
+        ("real ~ splines::ns(u, 4)", "package's name"),
         ("real ~ s(poly(a, 2))", "cannot be smoothed"),
     ],
 )
@@ -175,3 +179,14 @@ def test_nesting_counts_through_derived_columns(rows):
     assert slope * 2**20 == pytest.approx(lf.fit("real ~ a", rows).coef()["a"])
     with pytest.raises(lf.LinkfitError, match="50 levels"):
         lf.fit("real ~ d2000", rows, derived=doubled(2000))
+
+
+def test_a_factor_of_a_column_that_is_also_a_number_takes_its_reference_level(rows):
+    assert lf.fit("real ~ C(w) + log(w):a", rows, reference_levels={"w": 2}).coef_names()[1:3] == ["w.1", "w.3"]
+    model = lf.fit("real ~ factor(w) + w:a", rows, reference_levels={"w": 2})
+    assert model.coef_names()[1:] == ["factor(w).1", "factor(w).3", "w_a"] and "write C(w)" in model.warnings[0]
+
+
+def test_an_expression_in_place_of_a_column_points_to_derived(rows):
+    with pytest.raises(lf.DataError, match="`derived`"):
+        lf.fit("real ~ a", rows, weights_column="1/b")

@@ -18,6 +18,7 @@ def table(count, seed, has_surprises=False):
         "n": generator.integers(0, 6, count).astype(float),
         "colour": generator.choice(COLOURS, count, p=[0.5, 0.3, 0.17, 0.03]),
         "is_new": generator.choice(["True", "False"], count),
+        "day": (np.datetime64("2024-02-20") + generator.integers(0, 20, count)).astype(str),
     })  # fmt: skip
     if has_surprises:
         rows.loc[::9, "colour"] = "mauve"
@@ -68,6 +69,7 @@ class Expressions:
     def condition(self, depth):
         simple = [f"({self.exact(depth)} {sign} {{k}})" for sign in ("<", "<=", ">", ">=", "==", "!=")]
         simple += ["is_new", "(n %in% c(0, 2, NA))", "(colour == 'red')", "(colour %in% c('blue', \"it's odd\"))"]
+        simple += ["(day >= '2024-02-29')", "(log10(size) < 0)"]
         joined = ["({c} & {c})", "({c} | {c})", "(!{c})", "is.na({x})", "is.na({f})"]
         return self.fill(simple if depth <= 0 else simple + joined * 2, depth)
 
@@ -77,6 +79,7 @@ class Expressions:
             "colour", "factor(n)", "lump(colour, 0.1)", "collapse(colour, cool = c('blue', 'green'))",
             "relevel(colour, 'red')", f"cut({exact}, c(-Inf, 0, 0.3, 2.5, Inf))", f"band({exact}, 4)",
             f"cut({exact}, c(-Inf, 0.1, 1, Inf), right = FALSE)", "cut(size, 3)", "factor(pmin(round(size), 4))",
+            "cut(log2(size), c(-Inf, 0, 1, 2, Inf))", "band(sin(x + 0.05), 3)", "band(day, 3)",
             "cut(n, c(0, 2, 5), c('few', 'many'), include.lowest = TRUE)",
         ]  # fmt: skip
         joined = ["addNA({f})", "interaction({f}, {c})", "ifelse({c}, {f}, 'other')", "lump({f}, 0.2)"]

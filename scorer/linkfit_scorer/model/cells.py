@@ -6,7 +6,7 @@ import math
 import re
 import struct
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 MISSING_SPELLINGS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL", "\\N"])
@@ -63,6 +63,11 @@ def is_number(name: str) -> bool:
         return math.isfinite(float(name))
     except ValueError:
         return False
+
+
+def are_mostly_text(levels: Collection[str]) -> bool:
+    """Whether they are such as bands, of which one may well be a single number."""
+    return 2 * sum(map(is_number, levels)) < len(levels)
 
 
 def level_key(name: str) -> str:

@@ -13,6 +13,7 @@ from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.cells import (
     MOST_DAYS,
     POINT_IN_DOUBT,
+    are_mostly_text,
     could_be_thousands,
     is_number,
     level_code,
@@ -182,7 +183,7 @@ class Categorical:
                     f"Column {quote(self.name)} has {quote(level)} in row {first_row + row + 1}, "
                     "a level that the model has not seen."
                 )
-            if codes.max() < 0 and is_number(level) and self._has_only_text:
+            if codes.max() < 0 and is_number(level) and self._has_mostly_text:
                 unmatched = unseen_count
         filled = np.where(codes < 0, self.fallback, codes)
         return Encoded(filled, int(missing.sum()), unseen_count, missing if self.skip_missing else None, unmatched)
@@ -208,8 +209,8 @@ class Categorical:
             raise DataError(f"Column {quote(self.name)} must hold single values, such as text or numbers.") from None
 
     @cached_property
-    def _has_only_text(self) -> bool:
-        return not any(map(is_number, self.levels))
+    def _has_mostly_text(self) -> bool:
+        return are_mostly_text(self.levels)
 
     @cached_property
     def _codes(self) -> _LevelCodes:

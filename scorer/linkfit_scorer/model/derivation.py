@@ -34,6 +34,12 @@ class Derived:
     levels: tuple[str, ...] = ()  # If there are any, the value is a position among them.
     learned: tuple[str, ...] = ()  # sentences that say what it took from the training rows
 
+    @property
+    def title(self) -> str:
+        """Its name, with its definition where that says more."""
+        is_named_as_typed = f"{self.definition},".startswith(f"{self.name},")
+        return self.definition if is_named_as_typed else f"{self.name} = {self.definition}"
+
     @cached_property
     def sources(self) -> tuple[str, ...]:
         """The raw columns that it reads."""
@@ -71,7 +77,7 @@ class Derivation:
         ranges = {name: ends for name, ends in self.ranges.items() if name in sources}
         return Derivation(inputs, derived, ranges, self.lumped & sources)
 
-    def passing_on(self, names: Collection[str | None]) -> "Derivation":
+    def with_unchanged_inputs(self, names: Collection[str | None]) -> "Derivation":
         """Add, unchanged, those of its inputs that terms read too. Each raw column is then read in one way only."""
         unchanged = [_unchanged(column) for column in self.inputs if column.name in names]
         lumped = self.lumped.difference(one.name for one in unchanged)

@@ -1,7 +1,7 @@
 """From derived values to what terms read: numbers and codes, with the missing ones filled in."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,10 @@ import numpy as np
 from linkfit_scorer.expressions.evaluation import evaluate
 from linkfit_scorer.expressions.logic import both, choose, either, negated
 from linkfit_scorer.expressions.operations import Operation, Value
-from linkfit_scorer.expressions.program import Program
 from linkfit_scorer.expressions.recording import Recorder
 from linkfit_scorer.expressions.tables import look_up
-from linkfit_scorer.model.columns import Array, Categorical, Column, Encoded
-from linkfit_scorer.model.derivation import IS_MISSING, VALUE, Derivation, Derived, Parts, parts_of
+from linkfit_scorer.model.columns import Categorical, Column
+from linkfit_scorer.model.derivation import IS_MISSING, VALUE, Derivation, Derived, Parts
 
 
 class Imputed(NamedTuple):
@@ -73,43 +72,3 @@ def _possible(conditions: dict[str, Value]) -> dict[str, Value]:
 def recorded_parts(recorder: Recorder, derivation: Derivation) -> Parts:
     keys = [(column.name, part) for column in derivation.inputs for part in (VALUE, IS_MISSING)]
     return {key: recorder.input(key) for key in keys}
-
-
-class DerivedRows(NamedTuple):
-    values: dict[str, Array]
-    skipped: Array | None
-    invalid: dict[str, int]  # rows by expression
-    unseen: dict[str, Array]  # a mask of the rows, by each column that has any
-
-
-class Deriver:
-    """Computes some derived columns of a model with NumPy."""
-
-    def __init__(self, derivation: Derivation, columns: Sequence[Column]) -> None:
-        recorder = Recorder()
-        result = imputed(derivation, columns, recorded_parts(recorder, derivation))
-        conditions = [result.is_skipped, *result.is_invalid.values(), *result.is_unseen.values()]
-        self._program = Program(recorder.graph([*result.values.values(), *conditions]))
-        self._dtypes: list[type] = [np.intp if isinstance(column, Categorical) else np.float64 for column in columns]
-        self._dtypes += [np.bool_] * len(conditions)
-        self._columns = list(result.values)
-        self._may_be_invalid = list(result.is_invalid)
-        self._may_be_unseen = list(result.is_unseen)
-
-    def __call__(self, raw: Mapping[str, Encoded], count: int) -> DerivedRows:
-        parts = parts_of(raw)
-        if count == 1:
-            results = self._program.on_one_row(parts)
-            if not any(results[len(self._columns) :]):  # The usual row has nothing to report, and needs no masks.
-                by_column = zip(self._columns, results, self._dtypes, strict=False)
-                return DerivedRows({name: np.array([value], dtype) for name, value, dtype in by_column}, None, {}, {})
-        outputs = self._program.on_rows(parts, self._dtypes, count)
-        values = dict(zip(self._columns, outputs, strict=False))
-        is_skipped, *conditions = outputs[len(values) :]
-        unseen_masks = zip(self._may_be_unseen, conditions[len(self._may_be_invalid) :], strict=True)
-        unseen = {name: mask for name, mask in unseen_masks if np.count_nonzero(mask)}
-        if not np.count_nonzero(is_skipped):
-            return DerivedRows(values, None, {}, unseen)
-        counts = (int(np.count_nonzero(mask)) for mask in conditions)
-        invalid = {name: count for name, count in zip(self._may_be_invalid, counts, strict=False) if count}
-        return DerivedRows(values, is_skipped, invalid, unseen)

@@ -14,7 +14,7 @@ from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.model.cells import NOTHING_MATCHED
 from linkfit_scorer.model.columns import Array, Categorical, Column, Encoded, Numeric, Values
 from linkfit_scorer.model.derivation import Derivation
-from linkfit_scorer.model.imputation import Deriver
+from linkfit_scorer.model.evaluator import Evaluator
 from linkfit_scorer.model.ranges import MeanRange, eta_range, outside
 from linkfit_scorer.model.responses import Response
 from linkfit_scorer.model.terms import Term
@@ -182,7 +182,7 @@ class Model:
 
         invalid: Mapping[str, int] = {}
         if for_derivation:
-            derived = self._derivers[bool(offset)](for_derivation, count)
+            derived = self._evaluators[bool(offset)](for_derivation, count)
             values |= derived.values
             skipped = _either(skipped, derived.skipped)
             invalid = derived.invalid
@@ -270,7 +270,7 @@ class Model:
         if not candidates:
             given = f"only {listing(available)}" if available else "no columns"
             message = f"There is no column {quote(name)}, which the model needs. The rows have {given}."
-        if all(column.name != name for column in self.inputs(offset=False)):
+        if name in self._input_names and all(column.name != name for column in self.inputs(offset=False)):
             message += " It is the model's offset; you can also predict without it."
         raise DataError(message)
 
@@ -286,8 +286,8 @@ class Model:
         return tuple(by_name[name] for name in self.derivation.sources_of(column.name for column in columns))
 
     @cached_property
-    def _derivers(self) -> dict[bool, Deriver]:
-        return {offset: Deriver(self.derivation, self.derived_columns(offset)) for offset in (False, True)}
+    def _evaluators(self) -> dict[bool, Evaluator]:
+        return {offset: Evaluator(self.derivation, self.derived_columns(offset)) for offset in (False, True)}
 
     @cached_property
     def _offset_input(self) -> Numeric:

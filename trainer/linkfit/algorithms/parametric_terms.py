@@ -5,7 +5,7 @@ from itertools import combinations
 
 from linkfit.algorithms.request import Request
 from linkfit.columns.roles import Roles
-from linkfit.derived.learning import columns_needed
+from linkfit.derived.learning import columns_needed, tied_to
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.terms.kinds import ParametricTerm
@@ -50,7 +50,8 @@ def _from_x(params: GLMParams, request: Request, roles: Roles, ignored: set[str]
     if request.x is None:
         # A column from which the response or another role is derived is no predictor either.
         behind_roles = columns_needed(request.definitions, replace(roles, group=None).names)
-        passed_over = {source.row_names, roles.group, *behind_roles}
+        of_response = tied_to(request.definitions, [roles.y], request.given_columns)
+        passed_over = {source.row_names, roles.group, *behind_roles, *of_response}
         names = [name for name in (*source.names, *request.given_columns) if name not in passed_over]
     else:
         names = list(dict.fromkeys(map(request.find, request.x)))

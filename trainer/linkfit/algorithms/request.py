@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 
 from linkfit.columns.roles import Roles
 from linkfit.derived.learning import Definitions
+from linkfit.derived.syntax import factored_column
 from linkfit.design.specification import Coding, MissingValues, Specification
 from linkfit.fitting.prepare import Sources
+from linkfit.formula.variables import find_variable
 from linkfit.parameters import Column, GLMParams
 from linkfit.terms.kinds import Term
 from linkfit_scorer.errors import ParameterError
@@ -28,12 +30,16 @@ class Request:
 
     def find(self, column: Column) -> str:
         """Return a column's name as the training data or the formula spells it."""
-        if isinstance(column, str) and column in self.definitions:
-            return column
         for name, label in self.labels.items():
             if column == label and name not in self.definitions:
                 return name
-        return self.sources.training.find(column)
+        return find_variable(column, self.definitions, self.sources.training)
+
+    def _factor_among(self, column: Column, terms: Sequence[Term]) -> str:
+        """Where x is also read as numbers, its name stands for the derived factor(x) or C(x)."""
+        name = self.find(column)
+        derived = (one for term in terms for one in term.columns if one in self.definitions)
+        return next((one for one in derived if factored_column(self.definitions[one]) == name), name)
 
     def _find_if_given(self, column: Column | None) -> str | None:
         return None if column is None else self.find(column)
@@ -63,7 +69,7 @@ class Request:
             # Centring shifts the intercept, so a bound on it would no longer be a bound on one coefficient.
             is_centred=params.intercept and "Intercept" not in constrained,
             contrasts="all" if params.is_penalized else "reference",
-            references={self.find(name): level for name, level in references.items()},
+            references={self._factor_among(name, terms): level for name, level in references.items()},
             drops_constants=params.ignore_const_cols,
             drops_aliased_cells=self.formula_terms is not None,
             labels=self.labels,

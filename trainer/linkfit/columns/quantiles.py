@@ -119,3 +119,12 @@ def _between(shard: _Sorted, lows: Array, highs: Array) -> list[tuple[Array, Arr
         (shard.values[start:stop].copy(), np.diff(shard.weight_of_first(np.arange(start, stop + 1))))
         for start, stop in zip(starts, stops, strict=True)
     ]
+
+
+def value_range(values: Shards[Array]) -> tuple[float, float]:
+    lows, highs = zip(*values.each(_ends), strict=True)
+    return min(lows), max(highs)
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))

@@ -1,14 +1,14 @@
 """Adds derived columns to chunks of rows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.columns.roles import INVALID
+from linkfit.columns.roles import INVALID, Roles
 from linkfit.data.chunk import Cells, Chunk, Factor, is_missing, small_codes
 from linkfit.data.evidence import Reading
 from linkfit.engine.executors.base import Shards
@@ -25,11 +25,23 @@ class Derivations(NamedTuple):
     of_roles: Derivation = Derivation()  # of the response, the weights, the folds and the clusters
 
 
+def with_derived_roles(chunks: Shards[Chunk], derivation: Derivation, weights: str | None) -> Shards[Chunk]:
+    """Add a derived response, weights, folds or clusters. They must be valid in every row that has a weight."""
+    return chunks.map(partial(ColumnAdder(derivation).refusing_invalid, weights=weights)) if derivation else chunks
+
+
+def can_weigh(derivation: Derivation, roles: Roles, is_present: Callable[[str], bool]) -> bool:
+    """Whether other rows are to be weighted. They may lack the weights, unless those hold the trials of cbind()."""
+    sources = derivation.sources_of([roles.weights] if roles.weights else [])
+    hold_trials = not set(sources).isdisjoint(derivation.sources_of([roles.y]))
+    return hold_trials or all(map(is_present, sources))
+
+
 def held_out_with_derived(chunks: Shards[Chunk], derivation: Derivation, what: str) -> Shards[Chunk]:
     """Add derived predictors to rows that a model is measured on. A row in which one is invalid will be left out."""
     if not derivation:
         return chunks
-    chunks = chunks.map(WithDerived(derivation).marking_invalid)
+    chunks = chunks.map(ColumnAdder(derivation).marking_invalid)
     if count := chunks.sum(_invalid_count):
         warn(f"{count:,} of {what} are left out, since a derived column is invalid in them, as log(0) is.")
     return chunks
@@ -51,7 +63,7 @@ def readings_of(derivation: Derivation) -> dict[str, Reading]:
 
 
 @dataclass(frozen=True, eq=False)
-class WithDerived:
+class ColumnAdder:
     """A function of a chunk. A missing result is held as a raw column's would be."""
 
     derivation: Derivation
@@ -98,12 +110,14 @@ class WithDerived:
 
 
 def _invalid_error(derived: Derived, chunk: Chunk, row: int) -> DataError:
-    what = derived.name if derived.name == derived.definition else f"{derived.name} = {derived.definition}"
     values = " and ".join(f"{quote(name)} is {_shown(chunk.columns[name], row)}" for name in derived.sources[:4])
-    return DataError(
-        f"{quote(what)} is invalid in row {chunk.number_of(row)}, where {values}. It has no finite value there, or "
-        "one outside its breaks or limits. Leave such rows out, widen the breaks, or guard it with ifelse() or pmax()."
-    )
+    if derived.definition.startswith("cbind("):
+        reason = "A count cannot be negative. Correct the row, or leave it out."
+    elif derived.levels:
+        reason = "That may be outside its breaks or its listed levels. Widen those, or leave such rows out."
+    else:
+        reason = "It has no finite value there. Leave such rows out, or guard it with ifelse() or pmax()."
+    return DataError(f"{quote(derived.title)} is invalid in row {chunk.number_of(row)}, where {values}. {reason}")
 
 
 def _shown(cells: Cells, row: int) -> str:

@@ -69,7 +69,7 @@ def as_constants(result: Result) -> Constants:
         return result
     if result is NA:
         return Constants((None,))
-    if not isinstance(result, Basis) and result.gaps.is_absent is False:
+    if not isinstance(result, Basis) and result.gaps.has_no_value is False:
         if isinstance(result, Number) and result.is_constant:
             return Constants((float(result.value),))
         if isinstance(result, Levels) and result.is_constant:
@@ -79,7 +79,7 @@ def as_constants(result: Result) -> Constants:
     raise Misuse("must be a valid constant, the same in every row")
 
 
-def as_floats(result: Result) -> Floats:
+def as_float_list(result: Result) -> Floats:
     values: Any = as_constants(result).values
     if not all(type(value) is float and not np.isnan(value) for value in values):
         raise Misuse("must be numbers")
@@ -101,7 +101,7 @@ def _single(values: tuple[Any, ...]) -> Any:
 
 
 def as_float(result: Result) -> float:
-    value = _single(as_floats(result))
+    value = _single(as_float_list(result))
     if not np.isfinite(value):
         raise Misuse("must be finite")
     return value
@@ -130,7 +130,7 @@ BY_ANNOTATION: dict[Any, Callable[[Result], Any]] = {
     Number: as_finite_number,
     Condition: as_condition,
     Constants: as_constants,
-    Floats: as_floats,
+    Floats: as_float_list,
     Texts: as_texts,
     float: as_float,
     int: as_whole,

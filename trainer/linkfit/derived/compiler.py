@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkfit.derived import operators
 from linkfit.derived.coercion import BY_ANNOTATION, as_finite_number, as_levels, described
-from linkfit.derived.functions.catalog import FUNCTIONS, Bound, bound_arguments, learns
+from linkfit.derived.functions.catalog import FUNCTIONS, Bound, bound_arguments, takes_rows
 from linkfit.derived.functions.factors import as_factor
 from linkfit.derived.syntax import Call, Chain, Constant, Expression, Name, Parenthesized, Unary
 from linkfit.derived.training import TrainingRows
@@ -35,17 +35,21 @@ class Use(Enum):
     RESPONSE = auto()  # one column of either kind
 
 
+class Compiled(NamedTuple):
+    derived: Derived
+    reference: str | None  # the level that the expression chose to get no coefficient
+
+
 class Compiler:
     def __init__(self, rows: TrainingRows, definitions: Mapping[str, Expression]) -> None:
         self.rows = rows
         self.definitions = definitions
-        self.reference: str | None = None  # the reference level that the expression chose
         self._results: dict[Expression, Result] = {}
 
     @np.errstate(all="ignore")  # Constants are computed as they are met.
-    def derived(self, name: str, use: Use) -> Derived:
+    def compiled(self, name: str, use: Use) -> Compiled:
         expression = self.definitions[name]
-        with placing(expression):
+        with locating_misuse(expression):
             result = self._used_as(self._result(expression), use)
         columns: tuple[str, ...] = (name,)
         levels: tuple[str, ...] = ()
@@ -55,7 +59,6 @@ class Compiler:
         elif isinstance(result, Levels):
             values = [result.code]
             levels = result.levels
-            self.reference = result.reference
         else:
             values = [result.value]
         graph = _with_finite_constants(self.rows.recorder.graph([*result.gaps, *values]))
@@ -63,7 +66,15 @@ class Compiler:
             raise ParameterError(f"{quote(expression.text)} does not depend on any column. Leave it out.")
         if len(graph.nodes) > MOST_NODES:
             raise LimitError(f"{quote(expression.text)} takes over the limit of {MOST_NODES:,} operations.")
-        return Derived(name, expression.text, columns, graph, levels, tuple(self.rows.learned))
+        derived = Derived(name, self._definition(name), columns, graph, levels, tuple(self.rows.notes.learned))
+        return Compiled(derived, result.reference if isinstance(result, Levels) else None)
+
+    def _definition(self, name: str) -> str:
+        """It goes down to the raw columns, through any other derived ones that the expression reads."""
+        others = [node for node in self._results if isinstance(node, Name) and node.name in self.definitions]
+        defined = " and ".join(f"{node.name} = {self.definitions[node.name].text}" for node in reversed(others))
+        text = self.definitions[name].text
+        return f"{text}, where {defined}" if defined else text
 
     def _used_as(self, result: Result, use: Use) -> Number | Levels | Basis:
         if isinstance(result, Constants) or (isinstance(result, Basis) and use is not Use.TERM):
@@ -75,16 +86,15 @@ class Compiler:
         return as_levels(result) if isinstance(result, Condition) else result
 
     def _result(self, node: Expression) -> Result:
-        if isinstance(node, Constant):  # It is not remembered, since TRUE and 1 are equal keys.
-            with placing(node):
-                return _constant(node.value)
         if node not in self._results:
-            with placing(node):
+            with locating_misuse(node):
                 self._results[node] = self._computed(node)
         return self._results[node]
 
     def _computed(self, node: Expression) -> Result:
         match node:
+            case Constant():
+                return _constant(node.value)
             case Name() if node.name in self.definitions:
                 return self._result(self.definitions[node.name])
             case Name():
@@ -114,8 +124,8 @@ class Compiler:
         arguments = [(bound.keyword, self._argument(bound)) for bound in bound_arguments(call)]
         by_position = [value for keyword, value in arguments if keyword is None]
         by_name = {keyword: value for keyword, value in arguments if keyword is not None}
-        self.rows.call = call.text
-        return function(*([self.rows] if learns(function) else []), *by_position, **by_name)
+        self.rows.notes.call = call.text
+        return function(*([self.rows] if takes_rows(function) else []), *by_position, **by_name)
 
     def _argument(self, bound: Bound) -> Any:
         result = self._result(bound.value)
@@ -128,7 +138,7 @@ class Compiler:
 
 
 @contextmanager
-def placing(node: Expression) -> Iterator[None]:
+def locating_misuse(node: Expression) -> Iterator[None]:
     """Turn a misuse into an error that quotes the part of the expression at fault."""
     try:
         yield

@@ -16,12 +16,13 @@ from linkfit.data.evidence import Reading
 from linkfit.derived.compiler import Compiler, Use
 from linkfit.derived.functions.catalog import bound_arguments
 from linkfit.derived.syntax import Call, Expression, Name, children, names_in
-from linkfit.derived.training import TrainingRows
+from linkfit.derived.training import Notes, TrainingRows
 from linkfit.derived.values import FLAG_LEVELS, Levels
 from linkfit.engine.executors.base import Shards
 from linkfit.progress import warn
+from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.model.columns import Categorical, Coded, Column
-from linkfit_scorer.model.derivation import Derivation
+from linkfit_scorer.model.derivation import Derivation, Derived
 from linkfit_scorer.names import listing, quote, suggestion
 
 Definitions = Mapping[str, Expression]  # of derived columns, by name; one may read another
@@ -43,6 +44,13 @@ def raw_columns(definitions: Definitions, names: Iterable[str]) -> list[str]:
     return [name for name in columns_needed(definitions, names) if name not in definitions]
 
 
+def tied_to(definitions: Definitions, response: Iterable[str], candidates: Iterable[str]) -> set[str]:
+    """Return the candidates that share a raw column with the response. As predictors they would give it away."""
+    behind = set(raw_columns(definitions, response))
+    derived = (name for name in candidates if name in definitions)
+    return behind | {name for name in derived if not behind.isdisjoint(raw_columns(definitions, [name]))}
+
+
 def read_as_values(expressions: Iterable[Expression]) -> set[str]:
     """Return the columns that are read anywhere but as the factor that a function, such as lump(), asks for."""
     names = set()
@@ -61,6 +69,7 @@ def read_as_values(expressions: Iterable[Expression]) -> set[str]:
 class Learned(NamedTuple):
     derivation: Derivation
     references: dict[str, str]  # the reference levels that expressions chose, by column
+    has_read_rows: bool  # Other rows may then give another derivation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +81,7 @@ class Learner:
 
     def learn(self, chunks: Shards[Chunk]) -> Learned:
         if not self.uses:
-            return Learned(Derivation(), {})
+            return Learned(Derivation(), {}, False)
         raw = self._survey(chunks)
         learned, absent_levels = self._compiled(chunks, raw, is_fold=False)
         if not absent_levels:
@@ -90,21 +99,33 @@ class Learner:
         return self._compiled(chunks, of_all_rows, is_fold=True)[0].derivation
 
     def _compiled(self, chunks: Shards[Chunk], raw: Derivation, is_fold: bool) -> tuple[Learned, dict[str, set[str]]]:
-        derived = []
+        derived: list[Derived] = []
         references = {}
         absent_levels: dict[str, set[str]] = {}
         lumped = set[str]()
         otherwise_read = set[str]()
+        has_read_rows = False
         for name, use in self.uses.items():
-            rows = TrainingRows(chunks, raw.inputs_by_name, self.weights, is_fold, absent_levels=absent_levels)
-            compiler = Compiler(rows, self.definitions)
-            derived.append(compiler.derived(name, use))
-            if compiler.reference is not None:
-                references[name] = compiler.reference
-            lumped |= rows.lumped
-            otherwise_read |= set(derived[-1].sources) - rows.lumped
+            notes = Notes(absent_levels=absent_levels)
+            rows = TrainingRows(chunks, raw.inputs_by_name, self.weights, is_fold, notes=notes)
+            one, reference = Compiler(rows, self.definitions).compiled(name, use)
+            self._check_names(one, derived)
+            derived.append(one)
+            if reference is not None:
+                references[name] = reference
+            lumped |= notes.lumped
+            otherwise_read |= set(one.sources) - notes.lumped
+            has_read_rows |= notes.has_read_rows
         derivation = replace(raw, derived=tuple(derived), lumped=frozenset(lumped - otherwise_read))
-        return Learned(derivation, references), absent_levels
+        return Learned(derivation, references, has_read_rows), absent_levels
+
+    def _check_names(self, new: Derived, earlier: list[Derived]) -> None:
+        """The columns of a basis are named by number, so those of p are p1, p2 and so on."""
+        if len(new.columns) == 1:
+            return
+        taken = {*self.definitions, *self.readings, *(name for one in earlier for name in one.columns)}
+        if clashing := [name for name in new.columns if name in taken]:
+            raise ParameterError(f"{quote(new.name)} makes the column {listing(clashing)}, which exists. Rename one.")
 
     def _survey(self, chunks: Shards[Chunk]) -> Derivation:
         """Return a derivation of just the raw inputs, with the levels and the ranges that the rows have."""

@@ -9,6 +9,7 @@ from linkfit.derived.coercion import as_condition, as_constants, as_finite_numbe
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import (
     LARGEST,
+    NA,
     Condition,
     Constants,
     Gaps,
@@ -25,7 +26,7 @@ from linkfit_scorer.model.derivation import UNSEEN_LEVEL
 from linkfit_scorer.names import quote
 
 LARGEST_EXPONENT = math.log(LARGEST)
-_NEGLIGIBLE = 1e200  # beside the largest double
+_SAFE_TO_ADD = 1e200  # A constant below this is lost in the rounding of the largest double.
 LONGEST_LIST = 10_000
 _MOST_MULTIPLICATIONS = 8  # A whole power up to this is a product, which is exact where it can be.
 
@@ -71,7 +72,7 @@ def binary(rows: TrainingRows, sign: str, left: Result, right: Result) -> Result
 
 def _arithmetic(sign: str, a: Number, b: Number) -> Number:
     """Adding an ordinary constant cannot take a finite number to infinity, so it needs no check."""
-    has_small_constant = any(one.is_constant and abs(one.value) < _NEGLIGIBLE for one in (a, b))
+    has_small_constant = any(one.is_constant and abs(one.value) < _SAFE_TO_ADD for one in (a, b))
     may_overflow = a.may_overflow or b.may_overflow or sign == "*" or not has_small_constant
     return Number(_ARITHMETIC[sign](a.value, b.value), joined(a.gaps, b.gaps), may_overflow)
 
@@ -111,7 +112,7 @@ def power(base: Number, exponent: Number) -> Number:
 
 def _conjunction(a: Condition, b: Condition) -> Condition:
     """As in R, one side that is known to be false decides, even if the other has no value."""
-    is_known_false = either(*(both(negated(side.holds), negated(side.gaps.is_absent)) for side in (a, b)))
+    is_known_false = either(*(both(negated(side.holds), negated(side.gaps.has_no_value)) for side in (a, b)))
     gaps = joined(a.gaps, b.gaps).only_where(negated(is_known_false))
     return Condition(negated(is_known_false), gaps)
 
@@ -123,13 +124,15 @@ def _as_numbers(left: Result, right: Result) -> tuple[Number, Number]:
 def _number_beside(other: Result, operand: Result) -> Number:
     """Beside numbers or dates, text stands for the number or the date that it spells."""
     if isinstance(operand, Levels) and operand.is_constant and isinstance(other, Number):
-        return Number(_spelled(operand.levels[0], other), operand.gaps)
+        return Number(spelled_number(operand.levels[0], other), operand.gaps)
     if isinstance(operand, Number) and operand.is_constant:  # It may be Inf.
+        if isinstance(other, Number) and other.is_date and math.isfinite(operand.value):
+            raise Misuse('compares dates with a number. Put a date in quotes, as "2024-01-31"')
         return operand
     return as_finite_number(operand)
 
 
-def _spelled(value: float | str | bool, beside: Number) -> float:
+def spelled_number(value: float | str | bool, beside: Number) -> float:
     try:
         return number(value, beside.is_date)
     except ValueError:
@@ -138,8 +141,10 @@ def _spelled(value: float | str | bool, beside: Number) -> float:
 
 
 def _equal(rows: TrainingRows, left: Result, right: Result) -> Condition:
+    if left is NA or right is NA:
+        raise Misuse("compares with NA, which is missing in every row. Use is.na()")
     for factor, other in ((left, right), (right, left)):
-        is_value = isinstance(other, Number | Levels) and other.is_constant and other.gaps.is_absent is False
+        is_value = isinstance(other, Number | Levels) and other.is_constant and other.gaps.has_no_value is False
         if isinstance(factor, Levels) and not factor.is_constant and is_value:
             return _among(rows, factor, as_constants(other))
     if isinstance(left, Levels) and isinstance(right, Levels):
@@ -156,7 +161,7 @@ def _among(rows: TrainingRows, subject: Result, listed: Constants) -> Condition:
     values = [value for value in listed.values if value is not None]
     if isinstance(subject, Number):
         x = subject.finite()
-        holds = either(*(x.value == _spelled(value, subject) for value in values))
+        holds = either(*(x.value == spelled_number(value, subject) for value in values))
         gaps = x.gaps
     else:
         factor = as_levels(subject)

@@ -20,9 +20,16 @@ class Name(_Typed):
     name: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Constant(_Typed):
     value: float | str | bool | None  # None is R's NA.
+
+    def __eq__(self, other: object) -> bool:
+        """In Python True equals 1, but scale(x, TRUE) is not scale(x, 1)."""
+        return isinstance(other, Constant) and (type(self.value), self.value) == (type(other.value), other.value)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
 
 
 @dataclass(frozen=True)
@@ -112,3 +119,11 @@ def chain_of(operator: str, operands: list[Expression]) -> Expression:
         return operands[0]
     text = f" {operator} ".join(operand.text for operand in operands)
     return Chain((operator,) * (len(operands) - 1), tuple(operands), text=text)
+
+
+def factored_column(node: Expression, functions: tuple[str, ...] = ("factor", "as.factor", "C")) -> str | None:
+    """Return x, if the node is one of these functions of a column x and of nothing else."""
+    match node:
+        case Call(arguments=[Argument(value=Name(name))]) if node.function in functions:
+            return name
+    return None

@@ -11,6 +11,7 @@ from linkfit.arrays import Array
 from linkfit.columns.quantiles import Weighted
 from linkfit.data.chunk import Chunk, as_floats
 from linkfit.derived.chunks import raw_parts
+from linkfit.derived.notation import in_r
 from linkfit.derived.values import Gaps, Levels, Misuse, Number
 from linkfit.engine.executors.base import Shards
 from linkfit_scorer.expressions.operations import Value
@@ -21,24 +22,32 @@ from linkfit_scorer.model.columns import Categorical, Column
 from linkfit_scorer.names import quote, suggestion
 
 
-@dataclass(eq=False)
+@dataclass
+class Notes:
+    """What the functions of one expression find out, besides its value."""
+
+    call: str = ""  # the text of the call that is being recorded
+    learned: list[str] = field(default_factory=list)  # sentences for people
+    has_read_rows: bool = False  # Each fold must then record the expression anew.
+    absent_levels: dict[str, set[str]] = field(default_factory=dict)  # that it names, by raw column
+    lumped: set[str] = field(default_factory=set)  # the raw columns whose unseen levels it gives a level
+
+    def keep(self, **learned: float | str | Iterable[float | str]) -> None:
+        """Note what the current call has learned."""
+        values = (f"{name} = {in_r(value)}" for name, value in learned.items())
+        self.learned.append(f"{self.call} has {', '.join(values)}")
+
+
+@dataclass(frozen=True, eq=False)
 class TrainingRows:
-    """One serves one expression, and collects what its transforms have to say."""
+    """One serves one expression."""
 
     chunks: Shards[Chunk]
     inputs: dict[str, Column]
     weights: str | None
     is_fold: bool  # A fold's rows may lack a level that the expression names.
     recorder: Recorder = field(default_factory=Recorder)
-    learned: list[str] = field(default_factory=list)
-    absent_levels: dict[str, set[str]] = field(default_factory=dict)  # that it names, by raw column
-    lumped: set[str] = field(default_factory=set)  # raw columns
-    call: str = ""  # the text of the call that is being recorded
-
-    def note(self, **learned: float | str | Iterable[float | str]) -> None:
-        """Keep what the current call has learned, in R's notation."""
-        values = (f"{name} = {_in_r(value)}" for name, value in learned.items())
-        self.learned.append(f"{self.call} has {', '.join(values)}")
+    notes: Notes = field(default_factory=Notes)
 
     def values_of(self, x: Number) -> Shards[Array]:
         """Return the values in the rows that have one."""
@@ -65,13 +74,14 @@ class TrainingRows:
             if code >= 0:
                 found.append(known[code])
             elif factor.source is not None:
-                self.absent_levels.setdefault(factor.source, set()).add(name)
+                self.notes.absent_levels.setdefault(factor.source, set()).add(name)
             elif not self.is_fold:
                 raise Misuse(f"names {quote(name)}, which is not a level. {suggestion(name, known).rstrip('.')}")
         return found
 
     def _reader(self, value: Value, gaps: Gaps, dtype: type, is_weighted: bool) -> "partial[Weighted]":
-        graph = self.recorder.graph([value, gaps.is_absent])
+        self.notes.has_read_rows = True
+        graph = self.recorder.graph([value, gaps.has_no_value])
         columns = [self.inputs[name] for name in dict.fromkeys(name for name, _ in graph.input_keys)]
         return partial(_present, Program(graph), columns, dtype, self.weights if is_weighted else None)
 
@@ -96,16 +106,3 @@ def _count(shard: Weighted) -> int:
 
 def _level_weights(read: "partial[Weighted]", size: int, chunk: Chunk) -> Array:
     return np.bincount(*read(chunk), minlength=size).astype(float)
-
-
-def _in_r(value: Any) -> str:
-    if isinstance(value, str):
-        return quote(value)
-    if isinstance(value, Iterable):
-        return f"c({', '.join(map(_in_r, value))})"
-    return shortest(value)
-
-
-def shortest(number: float) -> str:
-    """Return the shortest text that reads back as the number, as R would spell it."""
-    return repr(float(number) + 0.0).removesuffix(".0").replace("inf", "Inf")

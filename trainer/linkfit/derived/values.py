@@ -31,7 +31,8 @@ class Gaps(NamedTuple):
     is_invalid: Value = False  # as is log(0)
 
     @property
-    def is_absent(self) -> Value:
+    def has_no_value(self) -> Value:
+        """Missing or invalid."""
         return either(self.is_missing, self.is_invalid)
 
     def invalid_where(self, condition: Value) -> "Gaps":

@@ -42,6 +42,7 @@ class Specification:
     missing: MissingValues
     definitions: Definitions = field(default_factory=dict)  # of the derived columns
     is_fold: bool = False  # A fold's rows may lack a level or a coefficient that the user has named.
+    bands_of_fold: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, and by band of all rows
 
     def __post_init__(self) -> None:
         random_terms = sum(isinstance(term, RandomTerm) for term in self.terms)

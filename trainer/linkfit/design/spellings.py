@@ -22,6 +22,12 @@ class ByName(dict[str, Any]):
             raise KeyError(key)
         return self[spellings[key]]
 
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key) or key in plain_spellings(self)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
 
 def by_name(names: list[str], values: Iterable[Any]) -> dict[str, Any]:
     return (ByName if plain_spellings(names) else dict)(zip(names, values, strict=True))

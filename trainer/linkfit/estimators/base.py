@@ -14,7 +14,7 @@ from linkfit.algorithms.request import Request
 from linkfit.data.options import ReadOptions
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators import predictions
-from linkfit.estimators.request import Call, make_request
+from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.metrics.metrics import HasMetrics, Metrics, data_frame
 from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.progress import recording_warnings
@@ -62,7 +62,7 @@ class Estimator(HasMetrics):
         **options: Any,
     ) -> Self:
         """Fit afresh. `client` is a Dask client. `options` are those of `linkfit.read`, or parameters for this fit."""
-        call = Call(x, y, formula, training_frame, validation_frame, client, options)
+        call = TrainArguments(x, y, formula, training_frame, validation_frame, client, options)
         with recording_warnings() as fit_warnings, showing_progress(), single_threaded_blas():
             params, request = make_request(self.params, call)
             record = self._fit(params, request)
@@ -85,7 +85,7 @@ class Estimator(HasMetrics):
     @property
     def record(self) -> Record:
         if self._record is None:
-            raise StateError("The model has not been trained. Call train first.")
+            raise StateError("The model has not been trained. TrainArguments train first.")
         return self._record
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from linkfit.algorithms import hglm
 from linkfit.arrays import Array
 from linkfit.data.chunk import ReadAs, as_floats
-from linkfit.derived.chunks import WithDerived
+from linkfit.derived.chunks import ColumnAdder
 from linkfit.estimators.base import Estimator
 from linkfit.families.base import ExponentialFamily
 from linkfit.metrics.metrics import data_frame
@@ -97,7 +97,7 @@ class HGLM(Estimator):
         source = source_for(self.record, frame)
         derivation = self.record.design.role_derivation.only([name])
         wanted = {column.name: read_as(column) for column in derivation.inputs} or {name: ReadAs("numeric")}
-        chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(WithDerived(derivation).refusing_invalid)
+        chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(ColumnAdder(derivation).refusing_invalid)
         return np.nan_to_num(np.concatenate(list(chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
     @property

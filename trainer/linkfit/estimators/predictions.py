@@ -11,7 +11,7 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import Cells, Chunk, ReadAs, is_missing
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
-from linkfit.derived.chunks import WithDerived
+from linkfit.derived.chunks import ColumnAdder
 from linkfit.engine.executors.base import Executor
 from linkfit.estimators.findings import Findings
 from linkfit.families.base import ExponentialFamily
@@ -97,7 +97,7 @@ def _limits(
     assert isinstance(model.response, Regression | Binary)
     link = model.response.link
     if derivation := record.design.derivation.only(record.design.inputs):
-        chunk = WithDerived(derivation).marking_invalid(chunk)
+        chunk = ColumnAdder(derivation).marking_invalid(chunk)
     errors = np.sqrt(
         np.concatenate([np.zeros(0), *((block**2).sum(axis=0) for block in record.design.times(chunk, root))])
     )
@@ -135,17 +135,18 @@ def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions
     held = hold(source, inputs_of(record, offset), source.executor(len(model.columns)), model=model)
     scorer = scoring.ChunkScorer(model, offset=offset)
 
-    def shares(chunk: Chunk) -> dict[Any, Array]:
-        by_column = model.contributions(scorer.rows(chunk))
+    def shares(chunk: Chunk) -> tuple[dict[Any, Array], Findings]:
+        rows = scorer.rows(chunk)
+        found = Findings(invalid=Counter(rows.invalid), unmatched=Counter(rows.unmatched))
+        by_column = model.contributions(rows)
         if len(model.intercept) == 1:
-            return {name: share[:, 0] for name, share in by_column.items()}
-        return {
-            (label, name): share[:, k]
-            for k, label in enumerate(model.response.classes)
-            for name, share in by_column.items()
-        }
+            return {name: share[:, 0] for name, share in by_column.items()}, found
+        classes = enumerate(model.response.classes)
+        return {(label, name): share[:, k] for k, label in classes for name, share in by_column.items()}, found
 
-    return _frame(held.chunks.each(shares), frame)
+    parts, findings = zip(*held.chunks.each(shares), strict=True)
+    sum(findings, start=Findings()).report(model, record.family, mention_unseen=False)
+    return _frame(parts, frame)
 
 
 def residuals(record: Record, frame: Any, kind: str, options: ReadOptions) -> Any:

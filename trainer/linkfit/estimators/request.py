@@ -18,7 +18,7 @@ from linkfit.derived.syntax import Expression, names_in
 from linkfit.fitting.prepare import Sources
 from linkfit.formula.parameters import with_formula
 from linkfit.formula.roles import offset_of, weights_of, with_family_for
-from linkfit.formula.terms import Surroundings, interpret
+from linkfit.formula.terms import OtherParameters, interpret
 from linkfit.formula.variables import Variables, columns_named, parsed_definitions
 from linkfit.options import plain
 from linkfit.parameters import Column, Params
@@ -30,7 +30,7 @@ _OF_NUMBERS = ("weights_column", "offset_column", "exposure_column")
 _NAMING = (*_OF_NUMBERS, "fold_column", "group_column", "cluster_column")
 
 
-class Call(NamedTuple):
+class TrainArguments(NamedTuple):
     """The arguments of `train`."""
 
     x: Sequence[Column] | None
@@ -42,7 +42,7 @@ class Call(NamedTuple):
     options: dict[str, Any]  # of reading, and parameters for this fit
 
 
-def make_request(params: Params, call: Call) -> tuple[Params, Request]:
+def make_request(params: Params, call: TrainArguments) -> tuple[Params, Request]:
     reading = ReadOptions.of({name: value for name, value in call.options.items() if name in ReadOptions.model_fields})
     changes = {
         name: value
@@ -69,7 +69,7 @@ def make_request(params: Params, call: Call) -> tuple[Params, Request]:
     validation_frame = call.validation_frame
     request = Request(Sources(source), plain(call.y), x, given_columns=variables.given)
     if sides:
-        formula = interpret(sides[0], sides[1], variables, _surroundings(params, source, variables))
+        formula = interpret(sides[0], sides[1], variables, _other_parameters(params, source, variables))
         params = with_formula(params, formula)
         source = source.declaring(formula.categorical)
         if isinstance(validation_frame, Source):  # Other frames take the training data's types as they are opened.
@@ -116,7 +116,7 @@ def _takes_all_columns(sides: Sequence[Expression]) -> bool:
     return not sides or "." in names_in(sides[1])
 
 
-def _surroundings(params: Params, source: Source, variables: Variables) -> Surroundings:
+def _other_parameters(params: Params, source: Source, variables: Variables) -> OtherParameters:
     def columns_of(parameters: Sequence[str]) -> list[str]:
         """Those that the formula itself makes are not known yet."""
         given = [getattr(params, name, None) for name in parameters]
@@ -128,7 +128,7 @@ def _surroundings(params: Params, source: Source, variables: Variables) -> Surro
 
     barred = {source.row_names, *columns_of(_NAMING), *map(variables.find, params.ignored_columns)}
     predictors = [name for name in (*source.names, *variables.given) if name not in barred]
-    return Surroundings(predictors, columns_of(_OF_NUMBERS))
+    return OtherParameters(predictors, columns_of(_OF_NUMBERS))
 
 
 def _as_list(x: Any) -> list[Column] | None:
@@ -137,7 +137,7 @@ def _as_list(x: Any) -> list[Column] | None:
     return [x] if isinstance(x, str | int) else plain(x)
 
 
-def _with_responses_as_columns(call: Call) -> Call:
+def _with_responses_as_columns(call: TrainArguments) -> TrainArguments:
     """A matrix comes with its response apart, and so may its validation rows, as a pair."""
     frame, name = _with_response(call.training_frame, call.y)
     validation = call.validation_frame

@@ -9,12 +9,14 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
+from linkfit.design.specification import Specification
 from linkfit.design.spellings import plain_spellings
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet
 from linkfit.penalties.lasso import BoundedLasso, no_penalty
 from linkfit.penalties.quadratic import QuadraticPenalty
+from linkfit.progress import warn
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote, suggestion
 
@@ -27,19 +29,18 @@ class ColumnPenalties(NamedTuple):
     elastic_net: ElasticNet
 
 
-def column_penalties(design: Design, params: GLMParams, is_strict: bool) -> ColumnPenalties:
-    """If not `is_strict`, as in a fold, a name that has no coefficient is passed over."""
+def column_penalties(design: Design, params: GLMParams, specification: Specification) -> ColumnPenalties:
     size = len(design.names)
     penalized_scales = np.ones(size) if params.standardize else 1 / design.scales  # from beta to what is penalized
-    constraints = _constraints(design, params, penalized_scales, is_strict)
+    constraints = _constraints(design, params, penalized_scales, specification)
     weights = np.ones(size)
     weights[0] = 0.0  # The intercept is not penalized.
-    for columns, weight in _located(design, params.penalty_factors.items(), "penalty_factors", is_strict):
+    for columns, weight in _located(design, params.penalty_factors.items(), "penalty_factors", specification):
         weights[columns] = weight
     return ColumnPenalties(constraints, ElasticNet(weights, penalized_scales))
 
 
-def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, is_strict: bool) -> Penalty:
+def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, specification: Specification) -> Penalty:
     size = len(design.names)
     if not (params.beta_constraints or params.non_negative or any(smooth.sign for smooth, _ in design.smooths())):
         return no_penalty(size)
@@ -48,7 +49,7 @@ def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, is
     prior_means = np.zeros(size)
     prior_weights = np.zeros(size)
     rows = _rows(params.beta_constraints or {"names": []})
-    for columns, row in _located(design, rows, "beta_constraints", is_strict):
+    for columns, row in _located(design, rows, "beta_constraints", specification):
         lower[columns] = row["lower_bounds"]
         upper[columns] = row["upper_bounds"]
         if not math.isnan(row["beta_given"]):
@@ -94,18 +95,24 @@ def _rows(table: dict[str, list[Any]]) -> list[tuple[str, dict[str, float]]]:
 
 
 def _located(
-    design: Design, named: Iterable[tuple[str, Any]], parameter: str, is_strict: bool
+    design: Design, named: Iterable[tuple[str, Any]], parameter: str, specification: Specification
 ) -> list[tuple[Array, Any]]:
     """A name is that of a coefficient, or of a column or term with several. The more specific name wins."""
     named = list(named)
     if not named:
         return []
+    named = [(_in_fold(name, specification), value) for name, value in named]
     columns_by_name = _columns_by_name(design)
     for spelling, name in plain_spellings(name for name, _ in named).items():
         if spelling in columns_by_name:
             columns_by_name.setdefault(name, columns_by_name[spelling])
     for name, _ in named:
-        if name not in columns_by_name and is_strict:
+        if name in columns_by_name:
+            continue
+        is_learned = any(derived.learned and derived.name in name for derived in design.derivation.derived)
+        if specification.is_fold and is_learned:
+            warn(f"{parameter} names {quote(name)}, which this fold lacks, since it has learned other levels.")
+        elif not specification.is_fold:  # A fold passes over a level that its rows lack.
             raise ParameterError(
                 f"{parameter} names {quote(name)}, which has no coefficient. {suggestion(name, columns_by_name)}"
             )
@@ -123,3 +130,12 @@ def _columns_by_name(design: Design) -> dict[str, Array]:
     of_coefficients = {name: [j] for j, name in enumerate(design.names)}
     spelled = {spelling: of_coefficients[name] for spelling, name in plain_spellings(design.names).items()}
     return {name: np.array(columns) for name, columns in (by_term | spelled | of_coefficients).items()}
+
+
+def _in_fold(name: str, specification: Specification) -> str:
+    """Return a coefficient's name with each band replaced by the fold's own."""
+    for column, bands in specification.bands_of_fold.items():
+        named_band = next((band for band in bands if band in name), None)
+        if column in name and named_band:
+            name = name.replace(named_band, bands[named_band], 1)
+    return name

@@ -3,17 +3,19 @@
 The response and the weights come first, since they decide which rows count. Predictors learn from just those rows.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from linkfit.columns.roles import Roles, usable
 from linkfit.data.chunk import Chunk
 from linkfit.data.source import Frame
-from linkfit.derived.chunks import Derivations, WithDerived, readings_of
+from linkfit.derived.chunks import ColumnAdder, Derivations, readings_of, with_derived_roles
 from linkfit.derived.compiler import Use
 from linkfit.derived.learning import Learned, Learner
+from linkfit.derived.syntax import call_of, column, factored_column
 from linkfit.design.specification import Specification
 from linkfit.engine.executors.base import Shards
 from linkfit.families.catalog import FAMILIES
@@ -22,39 +24,62 @@ from linkfit.progress import recording_warnings, warn
 from linkfit.terms.kinds import ParametricTerm, RandomTerm, Term
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.model.derivation import Derivation
-from linkfit_scorer.names import listing, quote
+from linkfit_scorer.names import quote
 
 
-class WithColumns(NamedTuple):
+class DerivedFrame(NamedTuple):
     frame: Frame
     specification: Specification  # with a term for each column of a basis
     derivations: Derivations = Derivations()
     learner: Learner | None = None  # of the predictors, if folds must learn them anew
 
 
-def with_derived_columns(frame: Frame, specification: Specification, family: str) -> WithColumns:
+def with_derived_columns(frame: Frame, specification: Specification, family: str) -> DerivedFrame:
     if not specification.definitions:
-        return WithColumns(frame, specification)
+        return DerivedFrame(frame, specification)
+    specification = _with_factors_as_roles(specification, frame)
+    _warn_of_factor_and_number(specification, frame)
     roles = specification.roles
     role_uses, predictor_uses = _uses(specification, family)
-    of_roles, _ = Learner(specification.definitions, role_uses, frame.readings).learn(frame.chunks)
-    chunks = frame.chunks
-    if of_roles:
-        chunks = chunks.map(partial(WithDerived(of_roles).refusing_invalid, weights=roles.weights))
+    of_roles = Learner(specification.definitions, role_uses, frame.readings).learn(frame.chunks).derivation
+    chunks = with_derived_roles(frame.chunks, of_roles, roles.weights)
     chunks = chunks.map(partial(usable, roles=Roles(roles.y, roles.weights), complete=specification.complete))
 
     learner = Learner(specification.definitions, predictor_uses, frame.readings, roles.weights)
     chunks, learned, expanded = _with_predictors(chunks, learner, specification)
-    of_predictors = learned.derivation
-    if clashing := of_predictors.by_column.keys() & frame.readings.keys():
-        raise ParameterError(f"The derived column {listing(clashing)} has the name of a raw one. Rename one of them.")
-    readings = frame.readings | readings_of(of_roles) | readings_of(of_predictors)
-    return WithColumns(
+    readings = frame.readings | readings_of(of_roles) | readings_of(learned.derivation)
+    return DerivedFrame(
         frame=replace(frame, chunks=chunks, readings=readings),
         specification=expanded,
-        derivations=Derivations(of_predictors, of_roles),
-        learner=learner if _has_learned(of_predictors) else None,
+        derivations=Derivations(learned.derivation, of_roles),
+        learner=learner if learned.has_read_rows else None,
     )
+
+
+def _with_factors_as_roles(specification: Specification, frame: Frame) -> Specification:
+    """Folds or groups whose column an expression needs as numbers become factor(column)."""
+    roles = specification.roles
+    numbers = [name for name in (roles.fold, roles.group) if name and name in frame.readings]
+    calls = {name: call_of("factor", column(name)) for name in numbers if frame.readings[name].kind != "categorical"}
+    if not calls:
+        return specification
+    renamed: dict[str | None, str] = {name: call.text for name, call in calls.items()}
+    roles = replace(roles, fold=renamed.get(roles.fold, roles.fold), group=renamed.get(roles.group, roles.group))
+    terms = [
+        replace(term, group=roles.group or "") if isinstance(term, RandomTerm) else term for term in specification.terms
+    ]
+    definitions = {**specification.definitions, **{call.text: call for call in calls.values()}}
+    return replace(specification, roles=roles, terms=tuple(terms), definitions=definitions)
+
+
+def _warn_of_factor_and_number(specification: Specification, frame: Frame) -> None:
+    columns = set(specification.columns)
+    for name in columns.intersection(specification.definitions):
+        raw = factored_column(specification.definitions[name])
+        if raw in columns and raw in frame.readings and frame.readings[raw].kind != "categorical":
+            warn(
+                f"As in R, {quote(raw)} stays a number outside {quote(name)}. For a factor throughout, write C({raw})."
+            )
 
 
 def _with_predictors(
@@ -64,35 +89,52 @@ def _with_predictors(
     with recording_warnings(aloud=False) as messages:
         learned = learner.learn(chunks)
     expanded = _expanded(specification, learned)
-    derived = _computed(chunks, learned.derivation, expanded)
-    if _has_learned(learned.derivation) and 0 < derived.sum(_count) < chunks.sum(_count):
-        learned = learner.learn(derived)
-        return _computed(derived, learned.derivation, expanded), learned, expanded
+    kept = _computed(chunks, learned.derivation, expanded)
+    if learned.has_read_rows and 0 < kept.sum(_count) < chunks.sum(_count):
+        learned = learner.learn(kept)
+        return _computed(kept, learned.derivation, expanded), learned, expanded
     for message in messages:
         warn(message)
-    return derived, learned, expanded
+    return kept, learned, expanded
 
 
 def _computed(chunks: Shards[Chunk], derivation: Derivation, specification: Specification) -> Shards[Chunk]:
-    return chunks.map(partial(_usable_with, WithDerived(derivation), specification.roles, specification.complete))
+    return chunks.map(partial(_usable_with, ColumnAdder(derivation), specification.roles, specification.complete))
 
 
-def _usable_with(with_derived: WithDerived, roles: Roles, complete: tuple[str, ...], chunk: Chunk) -> Chunk:
-    return usable(with_derived.refusing_invalid(chunk, complete), roles, complete)
+def _usable_with(adder: ColumnAdder, roles: Roles, complete: tuple[str, ...], chunk: Chunk) -> Chunk:
+    return usable(adder.refusing_invalid(chunk, complete), roles, complete)
 
 
 def relearned(training: Training, chunks: Shards[Chunk]) -> Training:
     """Return the training of a fold that holds in these rows."""
     if training.learner is None:
         return replace(training, rows=training.rows.resampled(chunks))
-    derivation = training.learner.learn_for_fold(chunks, training.derivations.of_predictors)
+    of_all_rows = training.derivations.of_predictors
+    derivation = training.learner.learn_for_fold(chunks, of_all_rows)
     rows = training.rows.resampled(_computed(chunks, derivation, training.specification))
-    rows = replace(rows, readings=rows.readings | readings_of(derivation))
-    return replace(training, rows=rows, derivations=training.derivations._replace(of_predictors=derivation))
+    return replace(
+        training,
+        specification=_with_bands_of_fold(training.specification, of_all_rows, derivation),
+        rows=replace(rows, readings=rows.readings | readings_of(derivation)),
+        derivations=training.derivations._replace(of_predictors=derivation),
+    )
 
 
-def _has_learned(derivation: Derivation) -> bool:
-    return any(derived.learned for derived in derivation.derived)
+def _with_bands_of_fold(specification: Specification, of_all_rows: Derivation, of_fold: Derivation) -> Specification:
+    """A parameter that names the third band of all rows means the third band of a fold, whatever its edges."""
+    bands = {
+        whole.name: dict(zip(whole.levels, own.levels, strict=True))
+        for whole, own in zip(of_all_rows.derived, of_fold.derived, strict=True)
+        if len(whole.levels) == len(own.levels) and whole.levels and whole.levels[0].startswith(("(", "["))
+    }
+
+    def for_fold(by_column: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: bands.get(name, {}).get(str(level), level) for name, level in by_column.items()}
+
+    coding = replace(specification.coding, references=for_fold(specification.coding.references))
+    missing = replace(specification.missing, plugs=for_fold(specification.missing.plugs))
+    return replace(specification, coding=coding, missing=missing, bands_of_fold=bands)
 
 
 def _count(chunk: Chunk) -> int:

@@ -55,7 +55,7 @@ class Objective:
         multiplier = params.obj_reg or 1 / data.weight
         loss = ShardedLoss(data.shards, index.coefficient_map(data.design), family, multiplier, family.is_least_squares)
         null = fit_null(data, family)
-        penalties = column_penalties(data.design, params, is_strict=not data.training.specification.is_fold)
+        penalties = column_penalties(data.design, params, data.training.specification)
         return Objective(data, family, index, loss, null, penalties)
 
     def with_family(self, family: Family) -> "Objective":

@@ -11,8 +11,8 @@ from linkfit.columns.rows import UsableRows
 from linkfit.columns.summaries import summarize
 from linkfit.data.chunk import ReadAs
 from linkfit.data.source import Frame, Source
-from linkfit.derived.chunks import Derivations, WithDerived, held_out_with_derived
-from linkfit.derived.learning import Definitions, columns_needed, raw_columns, read_as_values
+from linkfit.derived.chunks import Derivations, can_weigh, held_out_with_derived, with_derived_roles
+from linkfit.derived.learning import columns_needed, raw_columns, read_as_values
 from linkfit.design.specification import MOST_FREQUENT, Specification
 from linkfit.engine.executors.base import Executor
 from linkfit.fitting.deriving import with_derived_columns
@@ -20,9 +20,10 @@ from linkfit.fitting.family.response import choose_family, needs_classes
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.parameters import GLMParams
 from linkfit.progress import report
-from linkfit.results.sources import hold, read_as
+from linkfit.results.sources import hold, read_as, warn_of_unmatched
 from linkfit.terms.kinds import ParametricTerm, SparseTerm
 from linkfit_scorer.errors import DataError, ParameterError
+from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.names import quote
 
 
@@ -72,18 +73,18 @@ def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
     wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
     wanted |= {name: ReadAs("categorical") for name in (roles.fold, roles.group) if name is not None}
     wanted[roles.y] = ReadAs("categorical" if needs_classes(family) else "auto")
-    return _with_raw_columns(wanted, specification.definitions) if specification.definitions else wanted
+    return _with_raw_columns(wanted, specification) if specification.definitions else wanted
 
 
-def _with_raw_columns(wanted: dict[str, ReadAs], definitions: Definitions) -> dict[str, ReadAs]:
+def _with_raw_columns(wanted: dict[str, ReadAs], specification: Specification) -> dict[str, ReadAs]:
     """A column that only ever stands for a factor is read as one, so that a code such as 007 keeps its spelling."""
+    definitions = specification.definitions
     needed = columns_needed(definitions, wanted)
     as_values = read_as_values(definitions[name] for name in needed if name in definitions)
-    return {
-        name: wanted.get(name, ReadAs("auto" if name in as_values else "categorical"))
-        for name in needed
-        if name not in definitions
-    }
+    raw = {name: ReadAs("auto" if name in as_values else "categorical") for name in needed if name not in definitions}
+    # Folds and groups that an expression reads too may be numbers there.
+    left_open = as_values & {specification.roles.fold, specification.roles.group}
+    return raw | {name: wanted[name] for name in raw if name in wanted and name not in left_open}
 
 
 def _may_stay_sparse(specification: Specification) -> set[str]:
@@ -123,15 +124,12 @@ def _validation_rows(
 ) -> HeldOut:
     """They are read with the training rows' types. Folds and clusters are not needed, and weights may be absent."""
     trained = training.roles
-
-    def if_present(name: str | None) -> str | None:
-        sources = raw_columns(specification.definitions, [name] if name else [])
-        return name if set(sources) <= set(source.names) else None
-
-    roles = Roles(trained.y, if_present(trained.weights), trained.offset)
+    has_weights = can_weigh(derivations.of_roles, trained, source.names.__contains__)
+    roles = Roles(trained.y, trained.weights if has_weights else None, trained.offset)
     of_roles = derivations.of_roles.only(roles.names)
     of_predictors = derivations.of_predictors
-    group = if_present(trained.group) if specification.random else None
+    has_groups = specification.random and set(of_predictors.sources_of([trained.group or ""])) <= set(source.names)
+    group = trained.group if has_groups else None
     names = [*specification.columns, *replace(roles, group=group).names]
     names = of_roles.sources_of(of_predictors.sources_of(names))
     readings = training.readings
@@ -140,9 +138,8 @@ def _validation_rows(
     wanted |= dict.fromkeys(specification.sparse_columns, ReadAs("numeric"))
     try:
         frame = hold(source, wanted, executor, specification.sparse_columns)
-        chunks = frame.chunks
-        if of_roles:
-            chunks = chunks.map(partial(WithDerived(of_roles).refusing_invalid, weights=roles.weights))
+        warn_of_unmatched(frame.chunks, [*of_predictors.inputs, *_factors_of(training, specification.columns)])
+        chunks = with_derived_roles(frame.chunks, of_roles, roles.weights)
         chunks = held_out_with_derived(chunks, of_predictors, "the validation rows")
         # An unseen or missing group adds nothing to a prediction, so its row still counts.
         complete = tuple(name for name in specification.complete if name != trained.group)
@@ -154,3 +151,8 @@ def _validation_rows(
     except DataError as error:
         raise DataError(f"In the validation frame: {error}") from None
     return HeldOut(chunks, roles)
+
+
+def _factors_of(training: UsableRows, names: tuple[str, ...]) -> list[Categorical]:
+    categorical = training.summaries.categorical
+    return [Categorical(name, tuple(categorical[name].by_level())) for name in names if name in categorical]

@@ -9,9 +9,10 @@ from linkfit.progress import warn
 from linkfit_scorer.errors import LimitError, ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
-Product = tuple[Expression, ...]  # the variables of a parametric term
+TermVariables = tuple[Expression, ...]  # the variables of a parametric term
 
 _MOST_CROSSED = 5000  # terms that one operator may make
+_ONE = Constant(1.0, text="1")
 _POWERS = range(1, 20)
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%"}
 
@@ -26,7 +27,7 @@ class RandomPart(NamedTuple):
 class Expansion:
     variable: Callable[[Expression], Expression]  # resolves the names in one
     all_others: Callable[[], list[Expression]]  # what a dot stands for
-    products: list[Product] = field(default_factory=list)
+    products: list[TermVariables] = field(default_factory=list)
     smooths: list[Call] = field(default_factory=list)
     offsets: list[Expression] = field(default_factory=list)
     random: RandomPart | None = None
@@ -36,7 +37,7 @@ class Expansion:
         self.products = sorted(self._expanded(node, sign=1), key=len)  # As in R, main effects come first.
         return self
 
-    def _expanded(self, node: Expression, sign: int = 0) -> list[Product]:
+    def _expanded(self, node: Expression, sign: int = 0) -> list[TermVariables]:
         """`sign` is 1 or -1 for a part that the outermost sum adds or removes, and 0 within any other operator."""
         match node:
             case Parenthesized():
@@ -67,9 +68,11 @@ class Expansion:
                 return terms
         return [(self.variable(node),)]
 
-    def _sum(self, node: Chain, sign: int) -> list[Product]:
-        terms: dict[frozenset[Expression], Product] = {}
+    def _sum(self, node: Chain, sign: int) -> list[TermVariables]:
+        terms: dict[frozenset[Expression], TermVariables] = {}
         for operator, operand in zip(("+", *node.operators), node.operands, strict=True):
+            if not sign and operator == "+" and operand == _ONE:  # As in R, x * (1 + z) is x * z.
+                continue
             for term in self._expanded(operand, sign if operator == "+" else -sign):
                 if operator == "+":
                     terms.setdefault(frozenset(term), term)
@@ -77,7 +80,7 @@ class Expansion:
                     terms.pop(frozenset(term), None)
         return list(terms.values())
 
-    def _power(self, node: Chain) -> list[Product]:
+    def _power(self, node: Chain) -> list[TermVariables]:
         base, power = node.operands
         if not isinstance(power, Constant) or power.value not in _POWERS:
             raise _misplaced(node, f"needs a whole power from 1 to {_POWERS[-1]}. Write arithmetic within I()")
@@ -114,7 +117,7 @@ def _misplaced(node: Expression, reason: str) -> ParameterError:
     return ParameterError(f"In the formula, {quote(node.text)} at position {node.position} {reason}.")
 
 
-def _combined(operator: str, left: list[Product], right: list[Product]) -> list[Product]:
+def _combined(operator: str, left: list[TermVariables], right: list[TermVariables]) -> list[TermVariables]:
     match operator:
         case ":":
             return _distinct(_crossed(left, right))
@@ -125,19 +128,19 @@ def _combined(operator: str, left: list[Product], right: list[Product]) -> list[
     return _distinct(left + _crossed([_all_of(left)], right))  # a / b nests b within all of a.
 
 
-def _all_of(terms: list[Product]) -> Product:
+def _all_of(terms: list[TermVariables]) -> TermVariables:
     return tuple(dict.fromkeys(variable for term in terms for variable in term))
 
 
-def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
+def _crossed(left: list[TermVariables], right: list[TermVariables]) -> list[TermVariables]:
     if len(left) * len(right) > _MOST_CROSSED:
         raise LimitError(f"The formula has more than {_MOST_CROSSED:,} terms.")
     return [tuple(dict.fromkeys(a + b)) for a in left for b in right]
 
 
-def _distinct(terms: Iterable[Product]) -> list[Product]:
+def _distinct(terms: Iterable[TermVariables]) -> list[TermVariables]:
     """a:b and b:a are one term, which keeps its first spelling."""
-    first: dict[frozenset[Expression], Product] = {}
+    first: dict[frozenset[Expression], TermVariables] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
     return list(first.values())

@@ -62,6 +62,17 @@ _MOST_CHARACTERS = 2_000_000
 _ESCAPED = re.compile(r"""\\([\\"'])""")
 _LINE_BREAK = re.compile(r"\s*\n\s*")
 _SHOWN_CHARACTERS = 20  # of the text from a fault on
+_ADVICE = {
+    "formula": 'It must look like "y ~ a + log(b)", with odd names in backquotes.',
+    "expression": "Put odd names in backquotes.",
+}
+_ADVICE_BY_CHARACTER = {
+    ":": "Leave out a package's name, such as splines::.",
+    "~": 'A formula has one ~, after its response. For "not", write !.',
+    "/": "For a whole division, write %/%.",
+    "%": "For a remainder, write %%.",
+    "!": "Put a negation in brackets, as in x * (!flag).",
+}
 
 
 class Sides(NamedTuple):
@@ -92,33 +103,35 @@ def _parser() -> Lark:
 
 
 def parse_formula(text: str) -> Sides:
-    return Sides(*_parsed(text, "formula", 'It must look like "y ~ a + log(b)", with odd names in backquotes.'))
+    return Sides(*_parsed(text, "formula"))
 
 
 def parse_expression(text: str) -> Expression:
-    (expression,) = _parsed(text, "expression", "Put odd names in backquotes.")
+    (expression,) = _parsed(text, "expression")
     return expression
 
 
-def _parsed(text: str, start: str, advice: str) -> list[Expression]:
+def _parsed(text: str, start: str) -> list[Expression]:
     if not isinstance(text, str):
-        raise ParameterError(f"The {start} must be text. {advice}")
+        raise ParameterError(f"The {start} must be text. {_ADVICE[start]}")
     if len(text) > _MOST_CHARACTERS:
         raise LimitError(f"The {start} is over the limit of {_MOST_CHARACTERS:,} characters.")
     try:
         tree = _parser().parse(text, start=start)
     except UnexpectedInput as error:
-        raise ParameterError(f"Cannot read the {start} {quote(text)}: {_fault(error, text)}. {advice}") from None
+        raise ParameterError(f"Cannot read the {start} {quote(text)}: {_fault(error, text, start)}") from None
     return [_node(side, text, depth=0) for side in tree.children]
 
 
-def _fault(error: Any, text: str) -> str:
+def _fault(error: Any, text: str, start: str) -> str:
     if getattr(getattr(error, "token", None), "type", None) == "$END":
-        return "it ends too early"
+        return f"it ends too early. {_ADVICE[start]}"
     position = error.pos_in_stream
-    if text[position] in "`\"'" and text[position] not in text[position + 1 :]:
-        return f"the {'backquote' if text[position] == '`' else 'quote'} at position {position + 1} is never closed"
-    return f"{quote(text[position : position + _SHOWN_CHARACTERS])} is unexpected at position {position + 1}"
+    character = text[position]
+    if character in "`\"'" and character not in text[position + 1 :]:
+        return f"the {'backquote' if character == '`' else 'quote'} at position {position + 1} is never closed."
+    advice = _ADVICE_BY_CHARACTER.get(character, _ADVICE[start])
+    return f"{quote(text[position : position + _SHOWN_CHARACTERS])} is unexpected at position {position + 1}. {advice}"
 
 
 def _node(tree: Any, source: str, depth: int) -> Expression:

@@ -1,7 +1,8 @@
 """The weights and the offset, where they are computed: from cbind(), and from an exposure."""
 
 from linkfit.derived.functions.catalog import bound_arguments
-from linkfit.derived.syntax import Call, Chain, Expression, Parenthesized, call_of, chain_of, column
+from linkfit.derived.learning import columns_needed
+from linkfit.derived.syntax import Call, Chain, Expression, Parenthesized, call_of, chain_of, column, names_in
 from linkfit.families.binomial import Binomial
 from linkfit.families.catalog import FAMILIES
 from linkfit.formula.variables import Variables
@@ -17,7 +18,10 @@ def offset_of(params: Params, variables: Variables) -> str | None:
     if params.offset_column is not None:
         parts.append(column(variables.find(params.offset_column)))
     if params.exposure_column is not None:
-        parts.append(call_of("log", column(variables.find(params.exposure_column))))
+        exposure = variables.find(params.exposure_column)
+        if parts and exposure in columns_needed(variables.definitions, names_in(parts[0])):
+            warn(f"The offset reads {quote(exposure)}, and exposure_column adds its logarithm once more. Keep one.")
+        parts.append(call_of("log", column(exposure)))
     return variables.name_of(chain_of("+", parts)) if parts else None
 
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from linkfit.derived.learning import raw_columns, read_as_values
-from linkfit.derived.syntax import Call, Constant, Expression, Name, chain_of, column, names_in
+from linkfit.derived.learning import read_as_values, tied_to
+from linkfit.derived.syntax import Call, Constant, Expression, Name, chain_of, column, factored_column, names_in
 from linkfit.formula.expansion import Expansion
 from linkfit.formula.variables import CONSTANTS, Variables
 from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm, Term
 from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.names import listing
+from linkfit_scorer.names import listing, quote
 
 _BASES = {spelling: basis for basis in SmoothBasis for spelling in (basis.abbreviation, basis.value)}
 # The field of a smooth term that each argument of s() sets.
@@ -29,14 +29,14 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class OtherParameters:
     """What the other parameters say of the columns."""
 
     predictors: list[str]  # that a dot may stand for
     numbers: Collection[str]  # the columns of the weights, the offset and the exposure
 
 
-def interpret(left: Expression, right: Expression, variables: Variables, surroundings: Surroundings) -> Formula:
+def interpret(left: Expression, right: Expression, variables: Variables, others: OtherParameters) -> Formula:
     declared: dict[str, Call] = {}
 
     def variable(node: Expression, may_be_cbind: bool = False) -> Expression:
@@ -51,10 +51,13 @@ def interpret(left: Expression, right: Expression, variables: Variables, surroun
     response = variable(left, may_be_cbind=True)
 
     def all_others() -> list[Expression]:
-        barred = {*names_in(response), *raw_columns(variables.definitions, names_in(response))}
-        return [column(name) for name in surroundings.predictors if name not in barred]
+        barred = tied_to(variables.definitions, names_in(response), others.predictors)
+        return [column(name) for name in others.predictors if name not in barred]
 
     expansion = Expansion(variable, all_others).of(right)
+    for smooth in expansion.smooths:
+        if any(name is None and isinstance(value, Constant) for name, value in smooth.arguments):
+            raise ParameterError(f"In {quote(smooth.text)}, an option needs its name, as in k = 4.")
     smoothed = [[variable(value) for name, value in smooth.arguments if name is None] for smooth in expansion.smooths]
     random = expansion.random
     used = [
@@ -62,7 +65,7 @@ def interpret(left: Expression, right: Expression, variables: Variables, surroun
         *(one for several in (*expansion.products, *smoothed, expansion.offsets) for one in several),
         *([random.group, *random.slopes] if random else []),
     ]
-    naming = _Naming(variables, list(dict.fromkeys(used)), declared, surroundings.numbers)
+    naming = _Naming(variables, list(dict.fromkeys(used)), declared, others.numbers)
 
     terms: list[Term] = [ParametricTerm(naming.of_each(product)) for product in expansion.products]
     fields_by_smooth = list(map(_smooth_fields, expansion.smooths))
@@ -84,7 +87,16 @@ def interpret(left: Expression, right: Expression, variables: Variables, surroun
 
 
 class _Naming:
-    """Where it can, factor(x) just reads x as a factor. The model then needs no derived column, and no newer scorer."""
+    """Decides which column stands for each variable.
+
+    Where it can, a factor of a raw column x just reads x as a factor. The model then needs no newer scorer.
+
+        written     if x is also read as numbers      the column     coefficients are called
+        C(x)        nowhere                           x              x.level
+        C(x)        within an expression              derived        x.level
+        factor(x)   nowhere                           x              factor(x).level
+        factor(x)   alone, or within an expression    derived        factor(x).level
+    """
 
     def __init__(
         self, variables: Variables, used: list[Expression], declared: Mapping[str, Call], numbers: Collection[str]
@@ -118,12 +130,8 @@ class _Naming:
 
 
 def _raw_column_within(node: Expression, functions: tuple[str, ...], variables: Variables) -> str | None:
-    """Return x, if the node is one of these functions of a raw column x and nothing else."""
-    if isinstance(node, Call) and node.function in functions and len(node.arguments) == 1:
-        argument = node.arguments[0].value
-        if isinstance(argument, Name) and argument.name not in variables.definitions:
-            return argument.name
-    return None
+    name = factored_column(node, functions)
+    return None if name in variables.definitions else name
 
 
 def _smooth_fields(smooth: Call) -> dict[str, Any]:
@@ -134,6 +142,9 @@ def _smooth_fields(smooth: Call) -> dict[str, Any]:
         value: Any = node.value if isinstance(node, Constant) else CONSTANTS.get(node.text)
         if name not in _SMOOTH_FIELDS or value is None or (name == "bs" and value not in _BASES):
             raise ParameterError(f's() takes the constants {listing(_SMOOTH_FIELDS)}; bs is "cr", "tp", "is" or "ms".')
-        is_whole = name != "scale" and isinstance(value, float) and value.is_integer()
-        fields[_SMOOTH_FIELDS[name]] = _BASES[value] if name == "bs" else int(value) if is_whole else value
+        if name == "bs":
+            value = _BASES[value]
+        elif name != "scale" and isinstance(value, float) and value.is_integer():
+            value = int(value)
+        fields[_SMOOTH_FIELDS[name]] = value
     return fields

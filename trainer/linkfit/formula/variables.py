@@ -3,15 +3,16 @@
 import difflib
 import graphlib
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from linkfit.data.source import Source
-from linkfit.derived.compiler import placing
+from linkfit.derived.compiler import locating_misuse
 from linkfit.derived.functions.catalog import FUNCTIONS, bound_arguments
 from linkfit.derived.syntax import MOST_NESTING, Call, Constant, Expression, Name, children, names_in, walk, with_names
 from linkfit_scorer.errors import DataError, LimitError, ParameterError, UnsupportedError
-from linkfit_scorer.names import distinct, listing, quote
+from linkfit_scorer.names import distinct, listing, quote, spaced_alike
 
 # A column of the same name comes first, as in R.
 CONSTANTS: dict[str, float | bool | None] = {
@@ -19,6 +20,13 @@ CONSTANTS: dict[str, float | bool | None] = {
     "pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.inf, "NA": None, "np.nan": None,
 }  # fmt: skip
 _PLACES = {"cbind": "as the response", "offset": "as a term of its own", "s": "as a term of its own"}
+# Functions that users know from elsewhere, with the nearest here in meaning.
+_INSTEAD = {
+    "as.numeric": "I", "as.integer": "floor", "as.Date": "I", "np.square": "I", "mean": "scale", "sd": "scale",
+    "center": "scale", "standardize": "scale", "quantile": "band", "pd.qcut": "band", "pd.cut": "cut", "cr": "ns",
+    "ordered": "factor", "min": "pmin", "max": "pmax", "ln": "log", "te": "s", "ti": "s",
+}  # fmt: skip
+_OTHER_CONTRASTS = ("Sum", "Poly", "Helmert", "Diff")  # of patsy
 
 
 def parsed_definitions(derived: Mapping[str, str]) -> dict[str, Expression]:
@@ -50,7 +58,7 @@ class Variables:
         return self._given
 
     def find(self, column: str | int) -> str:
-        return column if isinstance(column, str) and column in self.definitions else self._source.find(column)
+        return find_variable(column, self.definitions, self._source)
 
     def resolved(self, expression: Expression, may_be_cbind: bool = False) -> Expression:
         """Check the calls, and replace each name with that of its column, or with a constant."""
@@ -78,10 +86,32 @@ class Variables:
         is_column = node.name in self._raw_names or node.name in self.definitions
         if node.text in CONSTANTS and not is_column:
             return Constant(CONSTANTS[node.text], text=node.text, position=node.position)
+        if node.text == "Treatment" and not is_column:
+            return Call(node.text, (), text=node.text, position=node.position)
+        if node.text in _OTHER_CONTRASTS and not is_column:
+            raise UnsupportedError(
+                f"The contrast {quote(node.text)} is not supported. ANOVAGLM has sum-to-zero coding."
+            )
         try:
             return replace(node, name=self.find(node.name))
         except DataError as error:
             raise DataError(f"At position {node.position} of an expression: {error}") from None
+
+
+def find_variable(column: str | int, derived: Collection[str], source: Source) -> str:
+    """Return a raw or a derived column's own name. The spaces in an expression do not matter."""
+    if isinstance(column, str) and column in derived:
+        return column
+    try:
+        return source.find(column)
+    except DataError as error:
+        if alike := spaced_alike(str(column), derived):
+            return alike
+        if derived:
+            raise DataError(f"{error} The derived columns are {listing(derived)}.") from None
+        if re.search(r"\w\(.*\)|[*/^]", str(column)):
+            raise DataError(f"{error} To compute a column, give it a name in `derived`.") from None
+        raise
 
 
 def columns_named(expressions: Iterable[Expression]) -> list[str]:
@@ -96,9 +126,10 @@ def _check_call(call: Call, may_be_cbind: bool) -> None:
         raise UnsupportedError(f"The function {where} can stand only in a formula, {_PLACES[call.function]}.")
     if call.function not in FUNCTIONS:
         known = {name.casefold(): name for name in [*FUNCTIONS, *_PLACES]}
-        (nearest,) = difflib.get_close_matches(call.function.casefold()[:50], known, n=1, cutoff=0)
-        raise UnsupportedError(f"The function {where} is unknown. The nearest known one is {quote(known[nearest])}.")
-    with placing(call):
+        (by_spelling,) = difflib.get_close_matches(call.function.casefold()[:50], known, n=1, cutoff=0)
+        nearest = _INSTEAD.get(call.function, known[by_spelling])
+        raise UnsupportedError(f"The function {where} is unknown. The nearest known one is {quote(nearest)}.")
+    with locating_misuse(call):
         bound_arguments(call)
 
 

@@ -61,9 +61,12 @@ def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[F
 
 
 def label(text: object) -> str:
-    """Make a user's text printable, and short enough for an axis."""
+    """Make a user's text printable, and short enough for an axis. Its end stays, since that names a level."""
     shown = "".join(character if character.isprintable() else " " for character in str(text))
-    return shown if len(shown) <= _LONGEST_LABEL else shown[: _LONGEST_LABEL - 1] + "\u2026"
+    if len(shown) <= _LONGEST_LABEL:
+        return shown
+    start = _LONGEST_LABEL // 3
+    return shown[:start] + "\u2026" + shown[start + 1 - _LONGEST_LABEL :]
 
 
 def rows_canvas(title: str, x: str, names: list[str]) -> tuple[Figure, Any]:

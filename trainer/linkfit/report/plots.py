@@ -16,7 +16,9 @@ from linkfit.results import evaluation, tables
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, StateError
-from linkfit_scorer.names import quote, suggestion
+from linkfit_scorer.model.derivation import Derived
+from linkfit_scorer.model.evaluator import tabulated
+from linkfit_scorer.names import quote, spaced_alike, suggestion
 
 _MOST_LINES = 60  # A path shows so many of its largest coefficients.
 _MOST_GROUPS = 300  # A caterpillar plot is thinned to about so many groups.
@@ -121,7 +123,10 @@ class Plots:
     @styled
     def smooth(self, name: str, level: float = 0.95) -> Figure:
         """Draw a smooth of one column with its confidence band, or the contours of a smooth of two."""
+        name = _smooth_named(self.record, name)
         smooth = tables.find_smooth(self.record, name)[0]
+        if derived := _of_one_raw_number(self.record, smooth.columns):
+            return self._smooth_by_raw_column(derived, level)
         curve = tables.curve(self.record, name, None, _CURVE_POINTS, level)
         if len(smooth.columns) > 2:
             raise StateError("A smooth of more than two columns cannot be drawn. smooth_curve gives its values.")
@@ -132,6 +137,15 @@ class Plots:
             _draw_contours(axes, curve, smooth.knots)
         else:
             _draw_curves(axes, curve, smooth.knots)
+        return figure
+
+    def _smooth_by_raw_column(self, derived: Derived, level: float) -> Figure:
+        (source,) = derived.sources
+        raw, columns = tabulated(self.record.design.derivation, derived, _CURVE_POINTS)
+        curve = tables.curve(self.record, derived.name, columns[derived.name], _CURVE_POINTS, level)
+        curve[next(iter(curve))] = np.resize(raw, len(curve["effect"]))  # It is repeated for each class.
+        figure, axes = canvas(f"Smooth of {label(derived.name)}", label(source), "Effect")
+        _draw_curves(axes, curve, knots=np.zeros(0))
         return figure
 
     @styled
@@ -176,6 +190,7 @@ class Plots:
 
     def actual_vs_expected(self, frame: Any, column: str) -> Figure:
         """Compare the two by the levels or ranges of any column, over bars of exposure."""
+        column = spaced_alike(column, self.record.design.derivation.by_column) or column
         return row_plots.actual_vs_expected(self._rows(frame, column), column)
 
     def _rows(self, frame: Any, *columns: str) -> Observed:
@@ -195,11 +210,38 @@ class Plots:
         by_size = np.argsort(-abs(table["standardized_coefficients"]), kind="stable")
         rows = [j for j in by_size if table["names"][j] in parametric and table[column][j]]
         note = f" (the {most} largest of {len(rows):,}, standardized)" if len(rows) > most else ""
-        rows = rows[:most]
+        rows = _with_bands_in_order(self.record, table["names"], rows[:most])
         if not rows:
             raise StateError("The model has no coefficients besides its intercept and smooths.")
         names = [table["names"][j] + (f" ({table['class'][j]})" if "class" in table else "") for j in rows]
         return _Slopes(names, table[column][rows], rows, note)
+
+
+def _of_one_raw_number(record: Record, columns: tuple[str, ...]) -> Derived | None:
+    """Return the expression, if the columns are just one that is derived from one raw column of numbers."""
+    derivation = record.design.derivation
+    derived = derivation.by_column.get(columns[0]) if len(columns) == 1 else None
+    return derived if derived and len(derived.sources) == 1 and derived.sources[0] in derivation.ranges else None
+
+
+def _smooth_named(record: Record, name: str) -> str:
+    """A raw column's name also finds the smooth of an expression of it."""
+    smooths = [smooth for smooth, _ in record.design.smooths()]
+    of_raw = [smooth.name for smooth in smooths if record.design.derivation.sources_of(smooth.columns) == [name]]
+    return name if name in of_raw or len(of_raw) != 1 else of_raw[0]
+
+
+def _with_bands_in_order(record: Record, names: list[str], rows: list[int]) -> list[int]:
+    """Keep the levels of a derived factor together and in their order, at the place of the first that is listed."""
+    design = record.design
+    of_effects = [
+        effect for effect in design.effects if not design.derivation.by_column.keys().isdisjoint(effect.columns)
+    ]
+    effect_of = {name: effect for effect in of_effects for name in effect.names}
+    groups: dict[object, list[int]] = {}
+    for row in rows:
+        groups.setdefault(effect_of.get(names[row], row), []).append(row)
+    return [row for group in groups.values() for row in sorted(group)]
 
 
 def _draw_deviances(axes: Any, log_lambdas: Array, deviances: dict[str, Array], points: Array) -> None:

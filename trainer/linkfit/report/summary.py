@@ -69,11 +69,10 @@ def _response(record: Record) -> str:
     derived = design.role_derivation.by_column.get(design.roles.y)
     if derived is None:
         return design.roles.y
-    typed = derived.name if derived.name == derived.definition else f"{derived.name} = {derived.definition}"
     if design.classes:
-        return typed
+        return derived.title
     are_shares = record.family.support.highest == 1
-    return f"{typed}, so predictions are {'shares' if are_shares else 'on this scale, not in the raw units'}"
+    return f"{derived.title}, so predictions are {'shares' if are_shares else 'on this scale, not in the raw units'}"
 
 
 def _family(record: Record) -> str:

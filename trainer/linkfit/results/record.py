@@ -128,7 +128,7 @@ class Record:
             model_id=self.model_id,
             mean_range=MeanRange(*map(float, means)),
             offset_markers=() if offset in derivation.by_column else offset_markers(offset, self.conventions),
-            derivation=derivation.passing_on({offset, *(column.name for column in columns)}),
+            derivation=derivation.with_unchanged_inputs({offset, *(column.name for column in columns)}),
         )
 
     def _fixed_part(self) -> tuple[tuple[ScoringTerm, ...], Vector, Response]:

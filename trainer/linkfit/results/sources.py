@@ -1,8 +1,9 @@
 """Opens and holds the rows that a fitted model is given, to be read as its training data was."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 from linkfit.columns.roles import Roles
@@ -10,13 +11,14 @@ from linkfit.data.chunk import Chunk, ReadAs
 from linkfit.data.conventions import Conventions
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Frame, Source
-from linkfit.derived.chunks import WithDerived, held_out_with_derived, readings_of
-from linkfit.engine.executors.base import Executor
+from linkfit.derived.chunks import can_weigh, held_out_with_derived, readings_of, with_derived_roles
+from linkfit.engine.executors.base import Executor, Shards
+from linkfit.progress import warn
 from linkfit.results.booleans import hold_with_booleans
 from linkfit.results.record import Record
 from linkfit.terms.parametric.effects import SparseEffect
-from linkfit_scorer.model.columns import Categorical, Column, Numeric
-from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.columns import Categorical, Coded, Column, Numeric
+from linkfit_scorer.model.model import Model, unmatched_warning
 
 
 def source_for(record: Record, frame: Any, options: ReadOptions | None = None) -> Source:
@@ -77,8 +79,7 @@ def hold_with_response(
     design = record.design
     trained = design.roles
     folded_names = {name.casefold() for name in source.names}
-    weight_sources = design.role_derivation.sources_of([trained.weights] if trained.weights else [])
-    has_weights = all(name.casefold() in folded_names for name in weight_sources)
+    has_weights = can_weigh(design.role_derivation, trained, lambda name: name.casefold() in folded_names)
     roles = Roles(trained.y, trained.weights if has_weights else None, trained.offset if offset else None)
     of_roles = design.role_derivation.only(roles.names)
     of_predictors = design.derivation.only({column.name for column in record.model.term_columns(offset)})
@@ -91,8 +92,21 @@ def hold_with_response(
     raw = {name: how for name, how in wanted.items() if name not in readings}
     frame = hold(source, raw, executor, sparse_inputs(record), record.model)
 
-    chunks = frame.chunks
-    if of_roles:
-        chunks = chunks.map(partial(WithDerived(of_roles).refusing_invalid, weights=roles.weights))
+    warn_of_unmatched(frame.chunks, record.model.inputs(offset))
+    chunks = with_derived_roles(frame.chunks, of_roles, roles.weights)
     chunks = held_out_with_derived(chunks, of_predictors, "the rows")
     return replace(frame, chunks=chunks, readings=frame.readings | readings), roles
+
+
+def warn_of_unmatched(chunks: Shards[Chunk], columns: Iterable[Column]) -> None:
+    """Warn of each column of bands or other text in which the rows have numbers, and nothing that matches."""
+    factors = [column for column in columns if isinstance(column, Categorical)]
+    if factors:
+        for name in dict.fromkeys(chain.from_iterable(chunks.each(partial(_unmatched, factors)))):
+            warn(unmatched_warning(name))
+
+
+def _unmatched(factors: list[Categorical], chunk: Chunk) -> list[str]:
+    """A chunk's levels show that, so its rows are not read."""
+    levels = {name: list(cells.levels) for name, cells in chunk.columns.items() if isinstance(cells, Coded)}
+    return [column.name for column in factors if column.encode(levels.get(column.name, [])).unmatched]

@@ -7,7 +7,7 @@ from linkfit.algorithms.parametric_terms import parametric_terms
 from linkfit.estimators.base import Estimator
 from linkfit.estimators.catalog import ESTIMATORS
 from linkfit.estimators.grid import GridSearch
-from linkfit.estimators.request import Call, make_request
+from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.parameters import LOCAL_ONLY
 from linkfit.service.frames import FrameStore
 from linkfit.service.structs import from_struct
@@ -58,7 +58,7 @@ def check(spec: pb.JobSpec, frames: FrameStore) -> None:
     check_name(spec.model_name)
     estimator = estimator_of(spec, {})
     given = estimator.estimator.params if isinstance(estimator, GridSearch) else estimator.params
-    params, request = make_request(given, Call(**arguments_of(spec, frames), client=None, options={}))
+    params, request = make_request(given, TrainArguments(**arguments_of(spec, frames), client=None, options={}))
     glm_params = params.as_glm()
     group_column = getattr(params, "group_column", glm_params.cluster_column)
     roles = request.roles(glm_params, group_column)

@@ -6,33 +6,39 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from linkfit.arrays import Array
-from linkfit.columns.quantiles import SortedColumn
-from linkfit.derived.coercion import Floats, as_texts
-from linkfit.derived.training import TrainingRows, shortest
+from linkfit.columns.quantiles import SortedColumn, value_range
+from linkfit.derived.coercion import as_texts
+from linkfit.derived.notation import shortest
+from linkfit.derived.operators import spelled_number
+from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Constants, Levels, Misuse, Number, Result
-from linkfit.engine.executors.base import Shards
 from linkfit_scorer.expressions.logic import either
 from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.expressions.tables import interval, look_up
+from linkfit_scorer.model.cells import MOST_DAYS
 
 _MOST_BANDS = 1000
 _MARGIN = 1000  # As in R, equal bands reach beyond the data by its range over this.
 _LEEWAY = 0.02  # of a band's weight, by which its edge may move to be a round number
-_FEWEST_DIGITS = 3  # in the labels of equal bands, as in R
-_MOST_DIGITS = 17
+_SECONDS_A_DAY = 86_400
+_FEWEST_DIGITS = 7  # in the labels of equal bands; R's 3 would mislead whoever applies a table by its labels
+_ALL_DIGITS = 17
 
 
 def cut(
     rows: TrainingRows,
     x: Number,
-    breaks: Floats,
+    breaks: Constants,
     labels: Constants | None = None,
     include_lowest: bool = False,
     right: bool = True,
 ) -> Result:
     """R's cut. One number of breaks asks for so many bands of equal width. A value outside all bands is invalid."""
-    edges = _equal_widths(rows, x, breaks[0]) if len(breaks) == 1 else sorted(breaks)
+    if None in breaks.values:
+        raise Misuse("cannot have NA among its breaks")
+    given = [spelled_number(value, beside=x) for value in breaks.values if value is not None]
+    is_count = len(given) == 1
+    edges = _equal_widths(rows, x, given[0]) if is_count else sorted(given)
     if len(set(edges)) < len(edges) or not 1 <= len(edges) - 1 <= _MOST_BANDS:
         raise Misuse(f"needs distinct breaks, for 1 to {_MOST_BANDS:,} bands")
     lowest = edges[0]
@@ -46,7 +52,7 @@ def cut(
     if labels is not None and labels.values == (False,):
         return Number(code + 1.0, gaps)
 
-    texts = _rounded_texts(edges) if len(breaks) == 1 else _texts(edges, x.is_date)
+    texts = _rounded_texts(edges) if is_count and not x.is_date else _texts(edges, x.is_date)
     names = _interval_names(texts, right, include_lowest) if labels is None else as_texts(labels)
     if len(names) != len(edges) - 1:
         raise Misuse(f"has {len(edges) - 1} band(s), but {len(names)} label(s)")
@@ -63,13 +69,15 @@ def band(rows: TrainingRows, x: Number, n: int = 10) -> Levels:
     steps = np.arange(1, n)
     lows, highs = np.split(column.reaching(np.concatenate([steps - _LEEWAY, steps + _LEEWAY]) * band_weight), 2)
     limits = column.next_above(highs)
-    # An edge must leave some rows above it. Where the largest value is a heavy one, the edge goes just below that.
-    inner = np.unique([_roundest(low, limit) for low, limit in zip(lows, limits, strict=True) if limit < math.inf])
-    if not limits[-1] < math.inf:
-        inner = np.unique([*inner, *_edge_below(column, highs[-1])])
-    inner = inner[np.diff(column.weight_up_to(inner), prepend=0.0) > 0]
+    has_rows_above = limits < math.inf
+    found = list(map(_roundest, lows[has_rows_above].tolist(), limits[has_rows_above].tolist()))
+    if not has_rows_above[-1]:  # The largest value is a heavy one, so the last edge goes just below it.
+        found += _edge_below(column, highs[-1])
+    inner = np.unique(found)
+    is_after_rows = np.diff(column.weight_up_to(inner), prepend=0.0) > 0  # Two edges may fall in one gap.
+    inner = inner[is_after_rows]
     edges = [-math.inf, *inner.tolist(), math.inf]
-    rows.note(breaks=edges)
+    rows.notes.keep(breaks=edges)
     names = _interval_names(_texts(edges, x.is_date), right=True, include_lowest=False)
     return Levels(_band_of(x.value, edges[1:-1], right=True), tuple(names), x.gaps)
 
@@ -84,7 +92,7 @@ def _roundest(low: float, limit: float) -> float:
     if low <= 0 < limit:
         return 0.0
     coarsest = math.floor(math.log10(max(abs(low), abs(limit))))
-    for place in range(coarsest, coarsest - _MOST_DIGITS, -1):
+    for place in range(coarsest, coarsest - _ALL_DIGITS, -1):
         units = math.floor(low / 10.0**place)
         for candidate in (float(f"{units}e{place}"), float(f"{units + 1}e{place}")):
             if low <= candidate < limit:
@@ -100,17 +108,8 @@ def _equal_widths(rows: TrainingRows, x: Number, bands: float) -> list[float]:
         raise Misuse("has the same value in every training row")
     edges = np.linspace(lowest, highest, int(bands) + 1)
     edges[[0, -1]] += np.array([-1, 1]) * (highest - lowest) / _MARGIN
-    rows.note(breaks=edges)
+    rows.notes.keep(breaks=edges)
     return edges.tolist()
-
-
-def value_range(values: Shards[Array]) -> tuple[float, float]:
-    lows, highs = zip(*values.each(_ends), strict=True)
-    return min(lows), max(highs)
-
-
-def _ends(values: Array) -> tuple[float, float]:
-    return float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
 
 
 def _band_of(x: Value, inner_edges: Sequence[float], right: bool) -> Value:
@@ -124,14 +123,15 @@ def _band_of(x: Value, inner_edges: Sequence[float], right: bool) -> Value:
 
 
 def _texts(edges: Sequence[float], are_dates: bool) -> list[str]:
-    return [
-        str(np.datetime64(int(edge), "D")) if are_dates and float(edge).is_integer() else shortest(edge)
-        for edge in edges
-    ]
+    return [_date_text(edge) if are_dates and abs(edge) <= MOST_DAYS else shortest(edge) for edge in edges]
+
+
+def _date_text(days: float) -> str:
+    return str(np.datetime_as_string(np.datetime64(round(days * _SECONDS_A_DAY), "s"), unit="auto"))
 
 
 def _rounded_texts(edges: Sequence[float]) -> list[str]:
-    """Return them with as few digits as tell them apart."""
+    """Return them rounded, but still told apart."""
     for digits in count(_FEWEST_DIGITS):
         texts = [shortest(float(f"{edge:.{digits}g}")) for edge in edges]
         if len(set(texts)) == len(texts):

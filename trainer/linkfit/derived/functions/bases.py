@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.columns.quantiles import SortedColumn
+from linkfit.columns.quantiles import SortedColumn, value_range
 from linkfit.columns.summaries import Moments, moments
 from linkfit.derived.coercion import Floats, as_bool, as_float
-from linkfit.derived.functions.bands import value_range
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import LARGEST, Basis, Condition, Gaps, Misuse, Number, Result
 from linkfit.progress import warn
@@ -40,7 +39,7 @@ def scale(rows: TrainingRows, x: Number, center: Result | None = None, scale: Re
         if divisor is None:
             squares = spread.squares + spread.count * np.square(spread.mean - shift)
             divisor = math.sqrt(squares / max(spread.count - 1, 1))
-        rows.note(center=shift, scale=divisor)
+        rows.notes.keep(center=shift, scale=divisor)
     if not 0 < abs(divisor) < math.inf:
         raise Misuse("would divide by 0 or infinity, as when every training row has the same value")
     return Number((x.value - shift) / divisor, x.gaps, may_overflow=True)
@@ -81,7 +80,7 @@ def poly(rows: TrainingRows, x: Number, degree: int = 1, *, raw: bool = False) -
             raise Misuse("overflows. Lower its degree, or scale the column")
         alphas.append(alphas[0] + moment / norm)
         norms.append(norm)
-    rows.note(alpha=alphas[:degree], norm2=[1.0, *norms])
+    rows.notes.keep(alpha=alphas[:degree], norm2=[1.0, *norms])
     polynomials = _recurrence(x.value, alphas[:degree], norms)
     return _finite_basis([p / math.sqrt(norm) for p, norm in zip(polynomials, norms[1:], strict=True)], x.gaps)
 
@@ -150,7 +149,8 @@ def ns(
 
 
 def _inner_count(df: int | None, knots: Floats | None, columns_without_knots: int) -> int:
-    count = len(knots) if knots else 0 if df is None else df - columns_without_knots
+    by_df = 0 if df is None else df - columns_without_knots
+    count = len(knots) if knots else by_df
     if df not in (None, count + columns_without_knots):
         raise Misuse(f"has df = {df}, but its knots make {count + columns_without_knots} columns. Give only one")
     if not 0 <= count <= _MOST_COLUMNS - columns_without_knots:
@@ -173,7 +173,7 @@ def _knots(rows: TrainingRows, x: Number, inner: Floats | int, boundary: Floats 
     if not _are_valid(knots, (lowest, highest), degree):
         raise Misuse(f"needs knots strictly between {lowest:g} and {highest:g}, each at most {degree} time(s)")
     if boundary is None or (isinstance(inner, int) and inner):
-        rows.note(**{"knots": knots, "Boundary.knots": [lowest, highest]})
+        rows.notes.keep(**{"knots": knots, "Boundary.knots": [lowest, highest]})
     return np.concatenate([[lowest] * (degree + 1), knots, [highest] * (degree + 1)])
 
 
@@ -183,7 +183,7 @@ def _quantile_knots(rows: TrainingRows, x: Number, count: int, ends: tuple[float
     knots = column.quantiles(shares)
     if _are_valid(knots, ends, degree):
         return knots
-    warn(f"The quantiles for the knots of {quote(rows.call)} tie, so those of the distinct values are used.")
+    warn(f"The quantiles for the knots of {quote(rows.notes.call)} tie, so those of the distinct values are used.")
     return np.quantile(np.union1d(column.distinct(), ends), shares)
 
 

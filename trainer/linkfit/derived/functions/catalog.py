@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from linkfit.derived import operators
-from linkfit.derived.functions import bands, bases, factors, numbers
+from linkfit.derived.functions import bands, bases, conditions, factors, lists, numbers
 from linkfit.derived.syntax import Call, Expression
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Misuse, Result
@@ -35,20 +35,20 @@ _NUMPY: dict[str, Function] = _SAME_IN_NUMPY | {
     "minimum": numbers.pmin,
     "maximum": numbers.pmax,
     "clip": numbers.clip,
-    "where": numbers.ifelse,
-    "isnan": numbers.is_na,
+    "where": conditions.ifelse,
+    "isnan": conditions.is_na,
     "power": operators.power,
 }
 FUNCTIONS: dict[str, Function] = {
     "I": numbers.as_is,
-    "c": numbers.listed,
-    "seq": numbers.seq,
+    "c": lists.listed,
+    "seq": lists.seq,
     **_SAME_IN_NUMPY,
     "ceiling": numbers.ceiling,
     "pmin": numbers.pmin,
     "pmax": numbers.pmax,
-    "ifelse": numbers.ifelse,
-    "is.na": numbers.is_na,
+    "ifelse": conditions.ifelse,
+    "is.na": conditions.is_na,
     "cbind": numbers.cbind,
     "factor": factors.factor,
     "as.factor": factors.factor,
@@ -74,12 +74,11 @@ class Bound(NamedTuple):
     """An argument, with the parameter that takes it."""
 
     keyword: str | None  # by which it is passed; None if by position
-    label: str  # for errors
     annotation: Any
     value: Expression
 
 
-def learns(function: Function) -> bool:
+def takes_rows(function: Function) -> bool:
     """Whether it takes the training rows first."""
     return any(parameter.annotation is TrainingRows for parameter in _signature(function))
 
@@ -110,8 +109,9 @@ def bound_arguments(call: Call) -> list[Bound]:
             keyword = name
         else:
             known = "no named ones" if takes_any_count else listing(by_name)
-            raise Misuse(f"has no argument {quote(name)}. It takes {known}")
-        bound.append(Bound(keyword, name or _spelled(parameter), _without_none(parameter.annotation), value))
+            hint = " To compare, write ==" if call.function in ("I", "ifelse") else ""
+            raise Misuse(f"has no argument {quote(name)}. It takes {known}.{hint}".rstrip("."))
+        bound.append(Bound(keyword, _without_none(parameter.annotation), value))
     if lacking := [_spelled(one) for one in by_position if one.default is one.empty]:
         raise Misuse(f"lacks the argument {listing(lacking)}")
     return bound

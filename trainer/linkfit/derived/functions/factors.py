@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.derived.coercion import Texts, as_levels, as_texts
+from linkfit.derived.coercion import Texts, as_levels, as_text
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Constants, Gaps, Levels, Misuse, Number, Result, joined, unseen_last
 from linkfit.limits import MAX_LEVELS
@@ -19,7 +19,7 @@ from linkfit_scorer.model.derivation import UNSEEN_LEVEL
 from linkfit_scorer.names import distinct, listing
 
 _OTHER = "Other"
-_VALUE_ROUNDING = 1e-15
+_VALUE_ROUNDING = 1e-13  # beside the largest of the numbers
 _SHARE_ROUNDING = 1e-12  # A sum of weights depends on the order of its terms.
 
 
@@ -31,12 +31,19 @@ def as_factor(rows: TrainingRows, x: Result) -> Levels:
     values = np.unique(np.concatenate(list(rows.values_of(x).each(partial(_first_distinct, most=MAX_LEVELS + 1)))))
     if len(values) > MAX_LEVELS:
         raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
-    # A library's last digit must not decide, so a number has a level if it is within rounding of its value.
+    # Values that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one level.
+    largest = float(abs(values).max())
+    are_whole = bool((values == np.floor(values)).all())
+    tolerance = 0.0 if are_whole else _VALUE_ROUNDING * largest
+    values = values[np.diff(values, prepend=-np.inf) > tolerance]
     position = interval((values[:-1] + values[1:]) / 2, x.value) if len(values) > 1 else 0.0
-    nearest = look_up(values, position)
-    is_seen = abs(x.value - nearest) <= _VALUE_ROUNDING * abs(nearest)
-    names = np.datetime_as_string(_as_dates(values), unit="auto") if x.is_date else values
-    levels = (*distinct(map(level_name, names.tolist())), UNSEEN_LEVEL)
+    is_seen = abs(x.value - look_up(values, position)) <= 2 * tolerance
+    if x.is_date:
+        names = np.datetime_as_string(_as_dates(values), unit="auto").tolist()
+    else:
+        decimals = 0 if are_whole else -math.ceil(math.log10(tolerance))
+        names = [round(value, decimals) for value in values.tolist()]
+    levels = (*distinct(map(level_name, names)), UNSEEN_LEVEL)
     return Levels(choose(is_seen, position, float(len(values))), levels, x.gaps)
 
 
@@ -62,21 +69,39 @@ def factor(rows: TrainingRows, x: Levels, levels: Texts | None = None, labels: T
     return replace(in_order, gaps=x.gaps.invalid_where(is_unlisted))
 
 
-def relevel(rows: TrainingRows, x: Levels, ref: str) -> Levels:
-    first = rows.levels_named(x, [ref])
-    return replace(x.regrouped(unseen_last([*first, *x.levels])), reference=first[0] if first else None)
+def relevel(rows: TrainingRows, x: Levels, ref: Constants) -> Levels:
+    """As in R, a number is a position from 1. One beyond the levels is taken as a level's name."""
+    return _with_reference(rows, x, _at_position(x, ref, first=1) or as_text(ref))
 
 
 def patsy_factor(
     rows: TrainingRows, data: Levels, contrast: Constants | None = None, levels: Texts | None = None
 ) -> Levels:
-    """patsy's C(). The contrast is Treatment("a"), which stands for its reference level."""
+    """patsy's C(). As there, the number in Treatment() is a level if there is one, and else a position from 0."""
     x = factor(rows, data, levels)
-    return relevel(rows, x, as_texts(contrast)[0]) if contrast and contrast.values else x
+    if not (contrast and contrast.values):
+        return x
+    name = as_text(contrast)
+    return _with_reference(rows, x, name if name in x.levels else _at_position(x, contrast, first=0) or name)
 
 
-def treatment(reference: str | None = None) -> Constants:
-    return Constants(() if reference is None else (reference,))
+def treatment(reference: Constants | None = None) -> Constants:
+    return reference or Constants(())
+
+
+def _at_position(x: Levels, reference: Constants, first: int) -> str | None:
+    """From 0, a negative position counts from the end."""
+    match reference.values:
+        case [float(position)] if position.is_integer():
+            lowest = 0 if first else -len(x.known)
+            return x.known[int(position) - first] if lowest <= position - first < len(x.known) else None
+    return None
+
+
+def _with_reference(rows: TrainingRows, x: Levels, name: str) -> Levels:
+    """Unlike a level in a condition, a reference must be one that training has."""
+    found = rows.levels_named(replace(x, source=None), [name])
+    return replace(x.regrouped(unseen_last([*found, *x.levels])), reference=found[0] if found else None)
 
 
 def interaction(first: Levels, *others: Levels) -> Levels:
@@ -111,10 +136,10 @@ def lump(rows: TrainingRows, f: Levels, min_share: float = 0.01) -> Levels:
     weights = rows.level_weights(f)
     is_common = weights >= min_share * weights.sum() * (1 - _SHARE_ROUNDING)
     kept = [level for level in itertools.compress(f.levels, is_common) if level not in (UNSEEN_LEVEL, _OTHER)]
-    rows.note(kept=kept)
+    rows.notes.keep(kept=kept)
     lumped = dict.fromkeys(set(f.levels).difference(kept), _OTHER)
     if weights[~np.isin(f.levels, kept)].any():
-        rows.lumped.update([f.source] if f.source else [])
+        rows.notes.lumped.update([f.source] if f.source else [])
     return f.regrouped([*kept, _OTHER], lumped)
 
 

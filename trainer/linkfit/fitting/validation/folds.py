@@ -76,7 +76,7 @@ def _folds_apart(
 
 def _held_in(training: Training, fold: int) -> Training:
     of_fold = relearned(training, training.rows.chunks.map(partial(assignment.held_in, fold=fold)))
-    return replace(of_fold, specification=replace(training.specification, is_fold=True), validation=None)
+    return replace(of_fold, specification=replace(of_fold.specification, is_fold=True), validation=None)
 
 
 def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit]:
