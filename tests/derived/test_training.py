@@ -222,7 +222,7 @@ def test_the_scikit_learn_estimator_takes_derived_columns(rows):
 
 def test_under_skip_an_invalid_row_is_an_error_unless_another_column_leaves_it_out(rows):
     rows.loc[4, ["positive", "a"]] = [0, None]
-    assert "499 of 500" in lf.fit("real ~ log(positive) + a", rows).summary()
+    assert "499 of 500" in lf.fit("real ~ log(positive) + abs(a)", rows).summary()
     with pytest.raises(lf.DataError, match="invalid in row 5"):
         lf.fit("real ~ I(log(positive) + a)", rows)
 

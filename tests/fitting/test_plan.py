@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from linkfit.algorithms import glm
-from linkfit.estimators.request import Call, make_request
+from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.fitting.plan import Method, set_up
 from linkfit.fitting.prepare import prepare
 from linkfit.parameters import GLMParams
@@ -14,7 +14,7 @@ from linkfit.parameters import GLMParams
 def planned(rows, columns, **parameters):
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.normal(size=(rows, columns))).add_prefix("x").assign(y=random.integers(2, size=rows))
-    params, request = make_request(GLMParams.of(parameters), Call(None, "y", None, frame, None, None, {}))
+    params, request = make_request(GLMParams.of(parameters), TrainArguments(None, "y", None, frame, None, None, {}))
     return set_up(params, prepare(params, request.sources, glm.specify(params, request)))
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from linkfit.algorithms import anova, gam, glm, hglm
-from linkfit.estimators.request import Call, make_request
+from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.parameters import PARAMS
 from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm
 
@@ -45,8 +45,8 @@ def comparable(terms):
 )
 def test_a_formula_and_the_lists_give_the_same_terms(algorithm, formula, x, lists, expected, rows):
     defaults = PARAMS[algorithm].of({})
-    by_formula = Call(None, None, f"real ~ {formula}", rows, None, None, {})
-    by_lists = Call(x, "real", None, rows, None, None, lists)
+    by_formula = TrainArguments(None, None, f"real ~ {formula}", rows, None, None, {})
+    by_lists = TrainArguments(x, "real", None, rows, None, None, lists)
     for call in (by_formula, by_lists):
         specification = DOORS[algorithm].specify(*make_request(defaults, call))
         assert comparable(specification.terms) == comparable(expected)

@@ -73,9 +73,7 @@ def band(rows: TrainingRows, x: Number, n: int = 10) -> Levels:
     found = list(map(_roundest, lows[has_rows_above].tolist(), limits[has_rows_above].tolist()))
     if not has_rows_above[-1]:  # The largest value is a heavy one, so the last edge goes just below it.
         found += _edge_below(column, highs[-1])
-    inner = np.unique(found)
-    is_after_rows = np.diff(column.weight_up_to(inner), prepend=0.0) > 0  # Two edges may fall in one gap.
-    inner = inner[is_after_rows]
+    inner = np.unique(found)  # Two edges that fall between the same values round alike, so no band is empty.
     edges = [-math.inf, *inner.tolist(), math.inf]
     rows.notes.keep(breaks=edges)
     names = _interval_names(_texts(edges, x.is_date), right=True, include_lowest=False)
