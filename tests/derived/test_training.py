@@ -284,3 +284,8 @@ def test_a_column_of_folds_or_groups_can_be_a_number_in_an_expression(rows):
     grouped = lf.fit("real ~ sqrt(count) + (1 | count)", rows)
     expected = lf.fit("real ~ root + (1 | count)", rows.assign(root=np.sqrt(rows["count"])))
     np.testing.assert_allclose(grouped.predict(rows), expected.predict(rows.assign(root=np.sqrt(rows["count"]))))
+
+
+def test_an_expression_of_an_empty_column_names_it(rows):
+    with pytest.raises(lf.DataError, match='reads "colour", but no usable training row'):
+        lf.fit("real ~ I(colour == 'red')", rows.assign(colour=None))

@@ -20,7 +20,7 @@ from linkfit.derived.training import Notes, TrainingRows
 from linkfit.derived.values import FLAG_LEVELS, Levels
 from linkfit.engine.executors.base import Shards
 from linkfit.progress import warn
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.columns import Categorical, Coded, Column
 from linkfit_scorer.model.derivation import Derivation, Derived
 from linkfit_scorer.names import listing, quote, suggestion
@@ -136,12 +136,14 @@ class Learner:
         for name in names:
             reading = self.readings[name]
             met = set().union(*(of_chunk[name] for of_chunk in by_chunk))
+            if not met:
+                raise DataError(f"An expression reads {quote(name)}, but no usable training row has a value in it.")
             if reading.kind == "categorical":
                 levels = FLAG_LEVELS if met <= set(FLAG_LEVELS) else in_level_order(met, reading.order)
                 inputs.append(raw_input(name, reading, tuple(levels)))
             else:
                 inputs.append(raw_input(name, reading))
-                ranges[name] = (min(met, default=0.0), max(met, default=0.0))
+                ranges[name] = (min(met), max(met))
         return Derivation(tuple(inputs), ranges=ranges)
 
 
