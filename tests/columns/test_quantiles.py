@@ -10,7 +10,7 @@ from linkfit.engine.executors.local import LocalShards
 @pytest.mark.parametrize("seed", range(12))
 def test_quantiles_equal_numpys_however_the_rows_are_split(seed):
     generator = np.random.default_rng(seed)
-    count = int(generator.choice([2, 7, 300, 5000]))
+    count = int(generator.choice([2, 7, 300, 20_000]))
     values = generator.lognormal(size=count).round(generator.choice([0, 8]))
     weights = generator.integers(1, 9, count).astype(float)
     parts = np.split(np.arange(count), np.sort(generator.integers(0, count, seed % 5)))

@@ -9,7 +9,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.executors.base import Shards
 
-_STRIDE = 128
+_STRIDE = 1024
 _ROUNDING = 1e-12  # of a sum of weights, which depends on the order of its terms
 
 
@@ -24,6 +24,11 @@ class _Sorted(NamedTuple):
 
     def weight_of_first(self, counts: Array) -> Array:
         return counts.astype(float) if self.running_weights is None else self.running_weights[counts]
+
+    def weights_between(self, start: int, stop: int) -> Array:
+        if self.running_weights is None:
+            return np.ones(max(stop - start, 0))
+        return np.diff(self.running_weights[start : stop + 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +121,7 @@ def _between(shard: _Sorted, lows: Array, highs: Array) -> list[tuple[Array, Arr
     starts = np.searchsorted(shard.values, lows, side="right")
     stops = np.searchsorted(shard.values, highs)
     return [
-        (shard.values[start:stop].copy(), np.diff(shard.weight_of_first(np.arange(start, stop + 1))))
+        (shard.values[start:stop].copy(), shard.weights_between(start, stop))
         for start, stop in zip(starts, stops, strict=True)
     ]
 
