@@ -9,7 +9,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.executors.base import Shards
 
-_STRIDE = 1024
+_STRIDE = 256
 _ROUNDING = 1e-12  # of a sum of weights, which depends on the order of its terms
 
 
@@ -24,11 +24,6 @@ class _Sorted(NamedTuple):
 
     def weight_of_first(self, counts: Array) -> Array:
         return counts.astype(float) if self.running_weights is None else self.running_weights[counts]
-
-    def weights_between(self, start: int, stop: int) -> Array:
-        if self.running_weights is None:
-            return np.ones(max(stop - start, 0))
-        return np.diff(self.running_weights[start : stop + 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +53,15 @@ class SortedColumn:
     def reaching(self, weights: Array) -> Array:
         """Return, for each weight, the least value up to which the column has that much.
 
-        Every `_STRIDE`-th value of each shard brackets the answer. One more pass fetches only the values in between.
+        Every `_STRIDE`-th value of each shard brackets the answer. Only the values within the brackets are fetched.
         """
-        wanted = np.minimum(weights, self.weight) * (1 - _ROUNDING)
         marks = np.unique(np.concatenate([[-np.inf], *self.shards.each(_thinned)]))
         weight_at_marks = self.weight_up_to(marks)
-        above = np.searchsorted(weight_at_marks, wanted).clip(1, len(marks) - 1)
-        by_shard = list(self.shards.each(partial(_between, lows=marks[above - 1], highs=marks[above])))
-        found = []
-        for k, mark in enumerate(above):
-            values, value_weights = map(np.concatenate, zip(*(inside[k] for inside in by_shard), strict=True))
-            order = np.argsort(values)
-            running = weight_at_marks[mark - 1] + value_weights[order].cumsum()
-            found.append(np.append(values[order], marks[mark])[np.searchsorted(running, wanted[k])])
-        return np.array(found)
+        wanted = np.minimum(weights, weight_at_marks[-1]) * (1 - _ROUNDING)
+        above = np.unique(np.searchsorted(weight_at_marks, wanted).clip(1, len(marks) - 1))
+        inside = self.shards.each(partial(_between, lows=marks[above - 1], highs=marks[above]))
+        candidates = np.unique(np.concatenate([marks[above], *inside]))
+        return candidates[np.searchsorted(self.weight_up_to(candidates), wanted)]
 
     def neighbours(self, shares: Array) -> tuple[Array, Array, Array]:
         """Return the two values around each of R's type 7 quantiles, and how far between them it lies."""
@@ -116,14 +106,11 @@ def _thinned(shard: _Sorted) -> Array:
     return shard.values[::-_STRIDE].copy()
 
 
-def _between(shard: _Sorted, lows: Array, highs: Array) -> list[tuple[Array, Array]]:
-    """Return the values strictly between each low and its high, with their weights."""
-    starts = np.searchsorted(shard.values, lows, side="right")
-    stops = np.searchsorted(shard.values, highs)
-    return [
-        (shard.values[start:stop].copy(), shard.weights_between(start, stop))
-        for start, stop in zip(starts, stops, strict=True)
-    ]
+def _between(shard: _Sorted, lows: Array, highs: Array) -> Array:
+    """Return the values that lie strictly between a low and its high."""
+    starts = np.searchsorted(shard.values, lows, side="right").tolist()
+    stops = np.searchsorted(shard.values, highs).tolist()
+    return np.concatenate([shard.values[start:stop] for start, stop in zip(starts, stops, strict=True)])
 
 
 def value_range(values: Shards[Array]) -> tuple[float, float]:
