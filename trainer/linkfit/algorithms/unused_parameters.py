@@ -25,13 +25,19 @@ def warn_of_unused_parameters(params: Params, training: Training) -> None:
     """`params` are the algorithm's own, as the user gave them."""
     fields = type(params).model_fields
     changed = {name for name, value in params.given().items() if value != fields[name].default}
-    for need in _needs(params, training):
+    for need in _needs(params, training) if changed - _always_used(params) else ():
         if not need.is_met:
             for name in filter(changed.__contains__, need.parameters):
                 warn(f"{quote(name)} has no effect {need.unmet}.")
     _warn_of_absent_columns(training)
     _warn_of_unused_derived(params, training)
     _warn_of_defaults(params.as_glm(), training)
+
+
+def _always_used(params: Params) -> set[str]:
+    """A fit that sets only these need not look further, which matters for one of a few milliseconds."""
+    lambdas = set() if params.as_glm().lambda_search else {"lambda_"}
+    return {"family", "link", "threads", "weights_column", "offset_column", "compute_p_values", *lambdas}
 
 
 def _needs(params: Params, training: Training) -> Iterator[Need]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from linkfit.columns.roles import Roles
@@ -67,7 +68,7 @@ class Specification:
     def sparse_columns(self) -> tuple[str, ...]:
         return next((term.columns for term in self.terms if isinstance(term, SparseTerm)), ())
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The dense columns that its terms read."""
         dense_terms = [term for term in self.terms if not isinstance(term, SparseTerm)]

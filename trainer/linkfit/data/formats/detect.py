@@ -35,7 +35,7 @@ def tables_of(
     """Open one table for an object in memory, or one for each file that holds a part of the rows."""
     path_types = (str, os.PathLike, PlainFile)
     is_path_list = isinstance(data, list | tuple) and data and all(isinstance(item, path_types) for item in data)
-    if not (isinstance(data, path_types) or is_path_list or is_stream(data)):
+    if is_pandas(data) or not (isinstance(data, path_types) or is_path_list or is_stream(data)):
         return [_of_object(data)]
     files = list(plain_files(data))
     files = [file for file in files if not _is_blank(file)] or files[:1]
