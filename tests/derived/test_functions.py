@@ -301,6 +301,15 @@ def test_the_docs_list_every_function():
     assert FUNCTIONS.keys() <= listed
 
 
+def test_the_examples_of_the_docs_fit_their_models():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/formulas.md").read_text(), re.DOTALL):
+        exec(example, names)
+    with_formula = names["model"].predict(names["ships"])["predict"]
+    without_formula = names["tariff"].predict(names["ships"])["predict"]
+    np.testing.assert_allclose(with_formula, without_formula, rtol=1e-5)
+
+
 def test_a_remainder_is_never_negative_for_a_positive_divisor():
     just_below = np.nextafter(np.arange(1, 60) * 0.1, 0)
     remainders = np.array(computed("x %% 0.1", {"x": just_below}))
