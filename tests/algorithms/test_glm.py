@@ -238,5 +238,5 @@ def test_bad_rows_are_named(rows):
     for empty in (rows.assign(real=np.nan), rows.head(0)):
         with pytest.raises(lf.DataError, match="rows can be used"):
             fit(empty)
-    with pytest.raises(lf.LinkfitError, match="not been trained"):
+    with pytest.raises(lf.LinkfitError, match=r"not been trained\. Call train first"):
         lf.GLM().coef()

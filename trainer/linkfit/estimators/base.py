@@ -85,7 +85,7 @@ class Estimator(HasMetrics):
     @property
     def record(self) -> Record:
         if self._record is None:
-            raise StateError("The model has not been trained. TrainArguments train first.")
+            raise StateError("The model has not been trained. Call train first.")
         return self._record
 
     @property
