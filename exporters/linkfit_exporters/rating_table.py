@@ -93,8 +93,8 @@ def _learned_curves(model: Model) -> dict[_Curve, list[Product]]:
     for term in model.terms:
         if not isinstance(term, Product) or len(term.numerics) != 1 or term.table.size > _MOST_CURVES:
             continue
-        derived = model.derivation.by_column.get(term.numerics[0])
-        if derived and derived.learned and len(derived.sources) == 1 and derived.sources[0] in model.derivation.ranges:
+        derived = model.derivation.of_one_raw_number(term.numerics[0])
+        if derived and derived.learned:
             curves.setdefault(_Curve(derived, term.factors), []).append(term)
     return curves
 

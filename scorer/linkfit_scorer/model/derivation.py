@@ -69,6 +69,11 @@ class Derivation:
         sources = (self.by_column[name].sources if name in self.by_column else (name,) for name in names)
         return list(dict.fromkeys(source for of_column in sources for source in of_column))
 
+    def of_one_raw_number(self, column: str) -> Derived | None:
+        """Return the column's expression, if it is derived from just one raw column, which holds numbers."""
+        derived = self.by_column.get(column)
+        return derived if derived and len(derived.sources) == 1 and derived.sources[0] in self.ranges else None
+
     def only(self, names: Collection[str | None]) -> "Derivation":
         """Return the part that these columns need."""
         derived = tuple(one for one in self.derived if any(name in names for name in one.columns))

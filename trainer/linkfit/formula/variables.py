@@ -43,19 +43,14 @@ class Variables:
     def __init__(self, source: Source, derived: Mapping[str, Expression]) -> None:
         self._source = source
         self._raw_names = set(source.names)
-        self._given = list(derived)
+        self.given = list(derived)  # the columns of the parameter `derived`
         self._names: dict[Expression, str] = {}
-        for name in self._given:
+        for name in self.given:
             if name in self._raw_names or not name.strip() or "\0" in name:
                 raise ParameterError(f"derived cannot make a column {quote(name)}. Give it a name that the data lacks.")
         self.definitions: dict[str, Expression] = dict(derived)
         self.definitions |= {name: self.resolved(expression) for name, expression in derived.items()}
         self._depths = _depths(self.definitions)
-
-    @property
-    def given(self) -> list[str]:
-        """The columns of the parameter `derived`."""
-        return self._given
 
     def find(self, column: str | int) -> str:
         return find_variable(column, self.definitions, self._source)

@@ -125,7 +125,8 @@ class Plots:
         """Draw a smooth of one column with its confidence band, or the contours of a smooth of two."""
         name = _smooth_named(self.record, name)
         smooth = tables.find_smooth(self.record, name)[0]
-        if derived := _of_one_raw_number(self.record, smooth.columns):
+        derived = self.record.design.derivation.of_one_raw_number(smooth.columns[0])
+        if derived and len(smooth.columns) == 1:
             return self._smooth_by_raw_column(derived, level)
         curve = tables.curve(self.record, name, None, _CURVE_POINTS, level)
         if len(smooth.columns) > 2:
@@ -215,13 +216,6 @@ class Plots:
             raise StateError("The model has no coefficients besides its intercept and smooths.")
         names = [table["names"][j] + (f" ({table['class'][j]})" if "class" in table else "") for j in rows]
         return _Slopes(names, table[column][rows], rows, note)
-
-
-def _of_one_raw_number(record: Record, columns: tuple[str, ...]) -> Derived | None:
-    """Return the expression, if the columns are just one that is derived from one raw column of numbers."""
-    derivation = record.design.derivation
-    derived = derivation.by_column.get(columns[0]) if len(columns) == 1 else None
-    return derived if derived and len(derived.sources) == 1 and derived.sources[0] in derivation.ranges else None
 
 
 def _smooth_named(record: Record, name: str) -> str:

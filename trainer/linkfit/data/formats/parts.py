@@ -118,10 +118,10 @@ def _completed(
     table: Table, stored: dict[str, str], constants: Mapping[str, str | float | None], asked: Mapping[str, ReadAs]
 ) -> list[Reader]:
     """Return readers that rename the table's columns as `stored` maps them, and add the constant columns."""
-    stored_roles = {stored_name: asked[name] for stored_name, name in stored.items()}
-    if not stored_roles:  # Some column must be read, to learn the number of rows.
-        stored_roles = {table.names[0]: ReadAs("verbatim")}
-    readers = table.readers(stored_roles)
+    asked_of_table = {stored_name: asked[name] for stored_name, name in stored.items()}
+    if not asked_of_table:  # Some column must be read, to learn the number of rows.
+        asked_of_table = {table.names[0]: ReadAs("verbatim")}
+    readers = table.readers(asked_of_table)
     if not constants and all(stored_name == name for stored_name, name in stored.items()):
         return readers
     return [partial(_completed_pieces, reader, stored, constants) for reader in readers]

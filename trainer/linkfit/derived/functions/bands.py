@@ -8,7 +8,7 @@ import numpy as np
 
 from linkfit.columns.quantiles import SortedColumn, value_range
 from linkfit.derived.coercion import as_texts
-from linkfit.derived.notation import shortest
+from linkfit.derived.notation import as_dates, shortest
 from linkfit.derived.operators import spelled_number
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Constants, Levels, Misuse, Number, Result
@@ -20,7 +20,6 @@ from linkfit_scorer.model.cells import MOST_DAYS
 _MOST_BANDS = 1000
 _MARGIN = 1000  # As in R, equal bands reach beyond the data by its range over this.
 _LEEWAY = 0.02  # of a band's weight, by which its edge may move to be a round number
-_SECONDS_A_DAY = 86_400
 _FEWEST_DIGITS = 7  # in the labels of equal bands; R's 3 would mislead whoever applies a table by its labels
 _ALL_DIGITS = 17
 
@@ -121,11 +120,7 @@ def _band_of(x: Value, inner_edges: Sequence[float], right: bool) -> Value:
 
 
 def _texts(edges: Sequence[float], are_dates: bool) -> list[str]:
-    return [_date_text(edge) if are_dates and abs(edge) <= MOST_DAYS else shortest(edge) for edge in edges]
-
-
-def _date_text(days: float) -> str:
-    return str(np.datetime_as_string(np.datetime64(round(days * _SECONDS_A_DAY), "s"), unit="auto"))
+    return [as_dates([edge])[0] if are_dates and abs(edge) <= MOST_DAYS else shortest(edge) for edge in edges]
 
 
 def _rounded_texts(edges: Sequence[float]) -> list[str]:

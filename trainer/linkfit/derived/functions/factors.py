@@ -9,6 +9,7 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.derived.coercion import Texts, as_levels, as_text
+from linkfit.derived.notation import as_dates
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Constants, Gaps, Levels, Misuse, Number, Result, joined, unseen_last
 from linkfit.limits import MAX_LEVELS
@@ -38,8 +39,9 @@ def as_factor(rows: TrainingRows, x: Result) -> Levels:
     values = values[np.diff(values, prepend=-np.inf) > tolerance]
     position = interval((values[:-1] + values[1:]) / 2, x.value) if len(values) > 1 else 0.0
     is_seen = abs(x.value - look_up(values, position)) <= 2 * tolerance
+    names: list[str] | list[float]
     if x.is_date:
-        names = np.datetime_as_string(_as_dates(values), unit="auto").tolist()
+        names = as_dates(values)
     else:
         decimals = 0 if are_whole else -math.ceil(math.log10(tolerance))
         names = [round(value, decimals) for value in values.tolist()]
@@ -49,10 +51,6 @@ def as_factor(rows: TrainingRows, x: Result) -> Levels:
 
 def _first_distinct(values: Array, most: int) -> Array:
     return np.unique(values)[:most]
-
-
-def _as_dates(days: Array) -> Array:
-    return np.round(days * 86_400).astype("datetime64[s]")
 
 
 def factor(rows: TrainingRows, x: Levels, levels: Texts | None = None, labels: Texts | None = None) -> Levels:
