@@ -60,6 +60,7 @@ _OPERATIONS = (*_OPERATORS, Operation.INTERVAL, Operation.LOOK_UP)
 _FLOAT32_LABEL_MARGIN = 2e-3  # nearer to a threshold, float32 may rightly give either label
 _END = 2**63 - 1  # of a slice that runs to the end
 _FLOAT32_WHOLE_NUMBERS = 1 << 24
+_MOST_COMPARED = 64  # breaks that every row is compared with at once; that takes memory for rows times breaks
 
 Tensor = str  # its name in the ONNX graph
 
@@ -88,12 +89,29 @@ class OnnxWriter:
             case Operation.CONSTANT:
                 return self._scalar(node.attribute)
             case Operation.LOOK_UP:
+                if self.float32 and _are_large_codes(node.attribute):
+                    raise UnsupportedError(
+                        "A factor of this model has too many codes for float32. Export it in float64."
+                    )
                 code = self.node("Cast", *operands, to=TensorProto.INT64)
                 return self.node("Gather", self.tensor(node.attribute), code)
+            case Operation.INTERVAL if len(node.attribute) > _MOST_COMPARED:
+                return self._bisected(node.attribute, *operands)
             case Operation.INTERVAL:
                 is_passed = self.node("LessOrEqual", self.tensor(node.attribute), *operands)
                 return self.node("ReduceSum", self.node("Cast", is_passed, to=self.type), self._whole(1))
         return self.node(_OPERATORS[node.operation], *operands)
+
+    def _bisected(self, breaks: Array, x: Tensor) -> Tensor:
+        """Count the breaks that are <= x, one binary digit at a time. The table is padded so that no step leaves it."""
+        digits = len(breaks).bit_length()
+        table = self.tensor(np.pad(breaks, (1, 2**digits - 1 - len(breaks)), constant_values=np.inf))
+        count = self._scalar(0.0)
+        for digit in reversed(range(digits)):
+            candidate = self.node("Add", count, self._scalar(2.0**digit))
+            edge = self.node("Gather", table, self.node("Cast", candidate, to=TensorProto.INT64))
+            count = self.node("Where", self.node("LessOrEqual", edge, x), candidate, count)
+        return self.node("Min", count, self._scalar(float(len(breaks))))
 
     def read(self, column: Column) -> dict[tuple[str, Part], Tensor]:
         """Declare a column as an input, and return its parts."""
@@ -185,6 +203,11 @@ class OnnxWriter:
         if key not in self._scalars:
             self._scalars[key] = self.tensor(np.array([[value]], float))
         return self._scalars[key]
+
+
+def _are_large_codes(table: Array) -> bool:
+    """Whether it holds whole numbers in order, of which float32 would confuse some with their neighbours."""
+    return bool(table.max() > _FLOAT32_WHOLE_NUMBERS and not (table % 1).any() and (np.diff(table) > 0).all())
 
 
 def render(model: Model, offset: bool = True, float32: bool = False) -> bytes:

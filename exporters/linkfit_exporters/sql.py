@@ -187,8 +187,8 @@ class SqlWriter:
         return self.add(_Fragment("COALESCE({0}, 0e0)", (self.by_number(code, values),)))
 
     def interval(self, breaks: Array, x: _Fragment) -> _Fragment:
-        cases = " ".join(f"WHEN {{0}} < {literal(edge)} THEN {i}" for i, edge in enumerate(breaks.tolist()))
-        return self.add(_Fragment(f"CASE {cases} ELSE {len(breaks)} END", (x,)))
+        cases = sql_text.interval("{0}", list(map(literal, breaks.tolist())))
+        return self.add(_Fragment(cases, (x,)))
 
     def add(self, fragment: _Fragment) -> _Fragment:
         self.fragments.append(fragment)

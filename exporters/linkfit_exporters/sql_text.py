@@ -5,7 +5,7 @@ One query must take a column whatever its type is, and a cast to text is the onl
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from linkfit_scorer.model.cells import MOST_DAYS
 
@@ -43,6 +43,17 @@ def lookup_by_number(subject: str, results: Mapping[str, str]) -> str:
         f"WHEN {subject} <= {group[-1]} THEN {_case(subject, {key: results[key] for key in group})}" for group in groups
     )
     return f"CASE {' '.join(branches)} END"
+
+
+def interval(subject: str, breaks: Sequence[str], passed: int = 0) -> str:
+    """The number of the ascending breaks that are <= the subject, plus `passed`. Long lists take two steps."""
+    if len(breaks) <= _LONGEST_CASE or passed:
+        cases = " ".join(f"WHEN {subject} < {edge} THEN {count}" for count, edge in enumerate(breaks, passed))
+        return f"CASE {cases} ELSE {passed + len(breaks)} END"
+    size = math.isqrt(len(breaks))
+    runs = [interval(subject, breaks[start : start + size], start) for start in range(0, len(breaks), size)]
+    cases = " ".join(f"WHEN {subject} < {edge} THEN {run}" for edge, run in zip(breaks[size::size], runs, strict=False))
+    return f"CASE {cases} ELSE {runs[-1]} END"
 
 
 def lookup_by_text(subject: str, results: Mapping[str, int]) -> str:

@@ -1185,9 +1185,12 @@ class PredictFrameRequest(_message.Message):
     OMIT_OFFSET_FIELD_NUMBER: _builtins.int
     KEEP_COLUMNS_FIELD_NUMBER: _builtins.int
     REJECT_UNSEEN_FIELD_NUMBER: _builtins.int
+    OMIT_RANDOM_EFFECTS_FIELD_NUMBER: _builtins.int
     frame: _builtins.str
     omit_offset: _builtins.bool
     reject_unseen: _builtins.bool
+    omit_random_effects: _builtins.bool
+    """Score a mixed model with its fixed effects alone. The frame then needs no group column."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     @_builtins.property
@@ -1202,10 +1205,11 @@ class PredictFrameRequest(_message.Message):
         omit_offset: _builtins.bool = ...,
         keep_columns: _abc.Iterable[_builtins.str] | None = ...,
         reject_unseen: _builtins.bool = ...,
+        omit_random_effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "keep_columns", b"keep_columns", "model", b"model", "omit_offset", b"omit_offset", "reject_unseen", b"reject_unseen"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "keep_columns", b"keep_columns", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects", "reject_unseen", b"reject_unseen"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1250,11 +1254,14 @@ class ExportModelRequest(_message.Message):
     FORMAT_FIELD_NUMBER: _builtins.int
     OMIT_OFFSET_FIELD_NUMBER: _builtins.int
     FLOAT32_FIELD_NUMBER: _builtins.int
+    OMIT_RANDOM_EFFECTS_FIELD_NUMBER: _builtins.int
     format: _builtins.str
     """"linkfit" (the model file, and the default), "onnx", "py", "sql" or "csv"."""
     omit_offset: _builtins.bool
     float32: _builtins.bool
     """ONNX only: float32 numbers and integer-coded categoricals."""
+    omit_random_effects: _builtins.bool
+    """Export a mixed model's fixed effects alone."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     def __init__(
@@ -1264,10 +1271,11 @@ class ExportModelRequest(_message.Message):
         format: _builtins.str = ...,
         omit_offset: _builtins.bool = ...,
         float32: _builtins.bool = ...,
+        omit_random_effects: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["float32", b"float32", "format", b"format", "model", b"model", "omit_offset", b"omit_offset"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["float32", b"float32", "format", b"format", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -34,6 +34,22 @@ def linkfit(tmp_path, monkeypatch, capsys):
     return call
 
 
+def test_a_mixed_model_trains_and_scores_with_or_without_its_groups(linkfit):
+    formula = "real~a+(1|group)+(1|colour:size)"
+    printed = linkfit(f"train rows.csv --algo hglm --formula {formula} --df-method satterthwaite -o mixed.linkfit")
+    assert "25 in group, 6 in colour:size" in printed and "Satterthwaite" in printed
+    model = lf.HGLM().train(formula=formula, training_frame=ROWS)
+    ROWS[["a", "b"]].to_csv("few.csv", index=False)
+    linkfit("export mixed.linkfit --no-random -o fixed.linkfit")
+    for arguments, random in [
+        ("mixed.linkfit rows.csv", True),
+        ("mixed.linkfit few.csv --no-random", False),
+        ("fixed.linkfit few.csv", False),
+    ]:
+        scored = pd.read_csv(io.StringIO(linkfit(f"predict {arguments}")))
+        np.testing.assert_allclose(scored["predict"], model.predict(ROWS, random=random)["predict"], atol=1e-7)
+
+
 def test_every_parameter_has_a_flag():
     flags = {flag for parameter in train.params for flag in parameter.opts}
     needed = {flag_name(name) for params in PARAMS.values() for name in params.model_fields}

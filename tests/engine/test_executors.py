@@ -64,6 +64,23 @@ CASES = {
         },
     ),
     "precisions": ("real", ["a"], {"group_column": "group", "weights_column": "w", "weights_kind": "precision"}),
+    # These have a formula in place of y and x.
+    "crossed": ("real ~ a + (u | group) + (1 | colour/size)", None, {"reml": True, "df_method": "satterthwaite"}),
+    "crossed counts": (
+        "count ~ a + (1 | group) + (1 | colour)",
+        None,
+        {"family": "negativebinomial", "estimate_theta": True},
+    ),
+    "quadrature": (
+        "count ~ a + (1 | group)",
+        None,
+        {"family": "negativebinomial", "estimate_theta": True, "quadrature_points": 3},
+    ),
+    "mixed tweedie": (
+        "amount ~ a + (1 | group)",
+        None,
+        {"family": "tweedie", "tweedie_variance_power": 1.5, "weights_column": "w"},
+    ),
 }
 
 
@@ -89,6 +106,8 @@ def client():
 
 def train(case, data, client=None, **more):
     y, x, params = CASES[case]
+    if x is None:
+        return lf.HGLM(**params, **more).train(formula=y, training_frame=data, client=client)
     untrained = type(fit(tables.mixed(200).assign(trials=10), y, x, **params))(
         **{k: v for k, v in params.items() if k != "kind"}, **more
     )

@@ -8,7 +8,20 @@ import pandas as pd
 
 import linkfit as lf
 
-NO_ANSWERS = {"train", "save", "save_in", "to_bytes", "export", "report", "plot", "record", "params", "of", "summary"}
+NO_ANSWERS = {
+    "train",
+    "fixed_part",
+    "save",
+    "save_in",
+    "to_bytes",
+    "export",
+    "report",
+    "plot",
+    "record",
+    "params",
+    "of",
+    "summary",
+}
 
 
 def plain(value):

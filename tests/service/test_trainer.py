@@ -80,6 +80,23 @@ def test_remote_work_equals_local_work(algorithm, client, service, frame, tmp_pa
     assert scores.predict.tolist() == local.predict(ROWS)["predict"].tolist()
 
 
+def test_crossed_and_nested_groups_work_remotely(client, service, frame, tmp_path):
+    arguments = {"formula": "count ~ a + (1 | group) + (1 | colour/size)"}
+    params = {"family": "negativebinomial", "estimate_theta": True}
+    local = lf.HGLM(**params).train(training_frame=ROWS, **arguments)
+    remote = client.train(lf.HGLM(**params), training_frame=frame, name="crossed", **arguments)
+    pd.testing.assert_frame_equal(remote.variance_components(), local.variance_components())
+    new = ROWS.assign(group=ROWS["group"].replace("g1", "new"))
+    scorer = lf.ScorerClient(service.address, token="sesame")
+    assert scorer.score("crossed", new).predict.tolist() == local.predict(new, unseen="ignore")["predict"].tolist()
+
+    fixed = local.predict(ROWS, random=False)
+    pd.testing.assert_frame_equal(client.predict("crossed", ROWS[["a", "b"]], random=False), fixed)
+    client.export("crossed", tmp_path / "fixed.linkfit", random=False)
+    client.publish("fixed", tmp_path / "fixed.linkfit")
+    assert scorer.score("fixed", ROWS[["a"]]).predict.tolist() == fixed["predict"].tolist()
+
+
 def test_frames_are_summarized_split_and_deleted(client, tmp_path):
     (tmp_path / "odd.csv").write_bytes(("Title\n" + ROWS.to_csv(sep=";", decimal=",", index=False)).encode("utf-16"))
     frame = client.upload(tmp_path / "odd.csv", levels={"grade": ["g4", "g3", "g2", "g1"]})

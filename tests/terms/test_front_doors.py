@@ -7,7 +7,7 @@ import pytest
 from linkfit.algorithms import anova, gam, glm, hglm
 from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.parameters import PARAMS
-from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm
+from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm
 
 DOORS = {"glm": glm, "gam": gam, "anova": anova, "hglm": hglm}
 CROSSED = [ParametricTerm(("a",)), ParametricTerm(("colour",)), ParametricTerm(("a", "colour"))]
@@ -39,7 +39,10 @@ def comparable(terms):
             "a + (0 + b | group)",
             ["a"],
             {"group_column": "group", "random_columns": ["b"], "random_intercept": False},
-            [ParametricTerm(("a",)), RandomTerm("group", ("b",), has_intercept=False)],
+            [
+                ParametricTerm(("a",)),
+                RandomTerm(Group("group", ("group",), "group"), (ParametricTerm(("b",)),), has_intercept=False),
+            ],
         ),
     ],
 )

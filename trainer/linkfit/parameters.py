@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from linkfit.families.catalog import FAMILIES, LINK_NAMES, MIXED_FAMILY_NAMES
 from linkfit.families.continuous import Gaussian
@@ -23,6 +23,15 @@ NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+
+
+def _existing_power(power: float) -> float:
+    if 0 < power < 1:
+        raise ValueError("tweedie_variance_power cannot be between 0 and 1, where no distribution exists.")
+    return power
+
+
+VariancePower = Annotated[Finite, AfterValidator(_existing_power)]
 
 # The choices come from the catalog, which a type checker cannot read.
 if TYPE_CHECKING:
@@ -108,7 +117,9 @@ class _Common(Options):
 class _Generalized(_Common):
     family: FamilyName = Field("AUTO", description="AUTO is gaussian, binomial or multinomial, by the response.")
     link: LinkName = Field("family_default", description="The link function. It must be one of the family's.")
-    tweedie_variance_power: Finite = Field(0, description="p in the variance mu^p. No distribution has 0 < p < 1.")
+    tweedie_variance_power: VariancePower = Field(
+        0, description="p in the variance mu^p. No distribution has 0 < p < 1."
+    )
     tweedie_link_power: Finite = Field(1, description="q in the link mu^q. 0 is the log link.")
     theta: Positive = Field(1e-10, description="The negative binomial's variance is mu + theta mu^2.")
     solver: Literal[
@@ -144,12 +155,6 @@ class _Generalized(_Common):
     prior: Annotated[Annotated[float, Field(gt=0, lt=1)] | None, AutomaticOrZero] = Field(
         None, description="The true share of the second class, if the rows were sampled. It shifts the intercept."
     )
-
-    @model_validator(mode="after")
-    def _valid_power(self) -> Self:
-        if 0 < self.tweedie_variance_power < 1:
-            raise ValueError("tweedie_variance_power cannot be between 0 and 1, where no distribution exists.")
-        return self
 
 
 class GLMParams(_Generalized):
@@ -255,12 +260,17 @@ class GLMParams(_Generalized):
         return self
 
 
+def _described(name: str) -> str | None:
+    """Another algorithm's parameter of this name means what the GLM's does."""
+    return GLMParams.model_fields[name].description
+
+
 class GAMParams(GLMParams):
     lambda_: Annotated[list[NotNegative], OneOrMore, Field(min_length=1)] | None = Field(
         [0.0], description="The strength of an elastic net penalty, on top of the smoothness penalty."
     )
-    standardize: bool = Field(False, description=GLMParams.model_fields["standardize"].description)
-    tweedie_link_power: Finite = Field(0, description=GLMParams.model_fields["tweedie_link_power"].description)
+    standardize: bool = Field(False, description=_described("standardize"))
+    tweedie_link_power: Finite = Field(0, description=_described("tweedie_link_power"))
     gam_columns: Annotated[list[Columns], OneOrMore] = Field(
         [], description="The columns to smooth. A list of several is one thin plate spline."
     )
@@ -298,7 +308,7 @@ class ANOVAParams(_Generalized):
     lambda_: Annotated[list[NotNegative], OneOrMore, Field(min_length=1)] | None = Field(
         [0.0], description="The strength of a penalty. With one, the tests are only approximate."
     )
-    early_stopping: bool = Field(False, description=GLMParams.model_fields["early_stopping"].description)
+    early_stopping: bool = Field(False, description=_described("early_stopping"))
     standardize: bool = Field(
         True, description="Centre numeric columns before products are formed, and penalize on their scale."
     )
@@ -333,11 +343,17 @@ class HGLMParams(_Common):
         "nfolds": "Give a validation_frame.",
     }
 
-    family: MixedFamilyName = Field("AUTO", description="The response's family, with its canonical link.")
+    family: MixedFamilyName = Field("AUTO", description="AUTO is gaussian or binomial, by the response.")
+    link: LinkName = Field("family_default", description=_described("link"))
+    tweedie_variance_power: VariancePower = Field(0, description=_described("tweedie_variance_power"))
+    tweedie_link_power: Finite = Field(0, description=_described("tweedie_link_power"))
+    theta: Positive = Field(1e-10, description=_described("theta"))
+    estimate_theta: bool = Field(False, description=_described("estimate_theta"))
+    reference_levels: dict[str, Any] | Literal["most_frequent"] = Field({}, description=_described("reference_levels"))
     rand_family: Annotated[list[RandomFamilyName], OneOrMore] = Field(
         [Gaussian.name], description="The random effects' family. Only gaussian exists."
     )
-    group_column: Column | None = Field(None, description="The column that names each row's group. Required.")
+    group_column: Column | None = Field(None, description="Names each row's group. A formula can have several.")
     random_columns: Columns = Field([], description="Columns whose slope varies by group.")
     random_intercept: bool = Field(True, description="Let the intercept vary by group.")
     intercept: bool = Field(True, description="Fit a fixed intercept.")
@@ -347,7 +363,13 @@ class HGLMParams(_Common):
     reml: bool = Field(False, description="Maximize the restricted likelihood (gaussian, direct).")
     weights_kind: Literal["frequency", "precision"] = Field(
         "frequency",
-        description="A Gaussian row of weight w stands for w rows, or has 1 / w of the residual variance, as in lme4.",
+        description="A row of weight w stands for w rows, or has 1 / w of the dispersion, as in lme4.",
+    )
+    quadrature_points: int = Field(
+        1, ge=1, le=100, description="For one scalar effect: the points of adaptive quadrature. 1 is Laplace's method."
+    )
+    df_method: Literal["normal", "satterthwaite"] = Field(
+        "normal", description='"satterthwaite" gives the fixed effects of a Gaussian model t tests, as lmerTest does.'
     )
     em_epsilon: Positive = Field(
         0.001, description="EM stops when no estimate changes by this much, in units of the residual's spread."
@@ -365,7 +387,9 @@ class HGLMParams(_Common):
         None, description="The starting covariance of the random effects."
     )
     tau_u_var_init: NotNegative = Field(0, description="The starting variance of each random effect. 0 has it chosen.")
-    tau_e_var_init: NotNegative = Field(0, description="The starting residual variance. 0 has it chosen.")
+    tau_e_var_init: NotNegative = Field(
+        0, description="The starting residual variance, or dispersion. 0 has it chosen."
+    )
     gen_syn_data: bool = Field(
         False, description="Fit nothing: take the starting values as the model, which `simulate` draws from."
     )
@@ -374,6 +398,10 @@ class HGLMParams(_Common):
     def is_fitted(self) -> bool:
         """Otherwise the starting values are the model."""
         return not (self.gen_syn_data or self.max_iterations == 0)
+
+    @property
+    def has_starting_covariance(self) -> bool:
+        return self.initial_t_matrix is not None or self.initial_random_effects is not None or bool(self.tau_u_var_init)
 
     def as_glm(self) -> GLMParams:
         return super().as_glm().changed(lambda_=0)

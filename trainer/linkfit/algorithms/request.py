@@ -45,7 +45,7 @@ class Request:
         return None if column is None else self.find(column)
 
     def roles(self, params: GLMParams, group: Column | None = None) -> Roles:
-        """`group` is the column of a random term's groups, or of the clusters for standard errors."""
+        """`group` is the column of the clusters for standard errors."""
         roles = Roles(
             y=self.find(self.y),
             weights=self.weights,

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from linkfit.derived.learning import columns_needed
+from linkfit.families.base import Family
 from linkfit.families.catalog import FAMILIES, shape_of
-from linkfit.families.continuous import Gaussian
 from linkfit.fitting.training import Training
 from linkfit.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
 from linkfit.progress import warn
@@ -52,7 +52,7 @@ def _needs(params: Params, training: Training) -> Iterator[Need]:
     if isinstance(params, ANOVAParams):
         yield Need("without balance_classes", params.balance_classes, ("max_after_balance_size",))
     if isinstance(params, HGLMParams):
-        yield from _mixed_needs(params, is_linear=training.family.is_least_squares)
+        yield from _mixed_needs(params, training.family)
 
 
 def _family_needs(training: Training) -> Iterator[Need]:
@@ -98,22 +98,26 @@ def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
     yield Need("without a smooth with bs=2 or bs=3", any(basis.has_order for basis in bases), ("spline_orders",))
 
 
-def _mixed_needs(params: HGLMParams, is_linear: bool) -> Iterator[Need]:
+def _mixed_needs(params: HGLMParams, family: Family) -> Iterator[Need]:
+    is_linear = family.is_least_squares
     is_em = params.method == "em"
     is_fitted = params.is_fitted
     has_covariance = params.initial_t_matrix is not None or bool(params.tau_u_var_init)
     yield Need('without method="em"', is_em, ("em_epsilon",))
     yield Need('without method="em"', is_em or not (is_linear and is_fitted), ("initial_fixed_effects",))
     yield Need('without method="em"', is_em or not (has_covariance and is_fitted), ("initial_random_effects",))
-    yield Need(f"without family {quote(Gaussian.name)}", is_linear, ("tau_e_var_init", "weights_kind"))
+    yield Need("without a family with a dispersion", family.has_dispersion, ("tau_e_var_init", "weights_kind"))
+    yield Need("on a linear model, whose likelihood is exact", not is_linear, ("quadrature_points",))
+    yield Need("when nothing is fitted", is_fitted, ("quadrature_points", "df_method", "estimate_theta"))
     yield Need("without a weights_column", params.weights_column is not None, ("weights_kind",))
     yield Need("when initial_t_matrix is given", params.initial_t_matrix is None, ("tau_u_var_init",))
 
 
 def _warn_of_absent_columns(training: Training) -> None:
     specification = training.specification
+    group_factors = {name for group in specification.groups for name in group.factors}
     for parameter, named in (
-        ("plug_values", specification.missing.plugs),
+        ("plug_values", [name for name in specification.missing.plugs if name not in group_factors]),
         ("reference_levels", specification.coding.references),
     ):
         if absent := [name for name in named if name not in specification.columns]:

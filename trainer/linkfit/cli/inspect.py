@@ -55,13 +55,14 @@ def report(store: Store, model: str, data: str | None, output: str, **given: Any
     help="Its suffix picks the format: .onnx, .py, .sql, .csv or .linkfit.",
 )
 @click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
+@click.option("--random/--no-random", default=True, help="Leave out a mixed model's random effects.")
 @click.option(
     "--float32",
     is_flag=True,
     help="ONNX with float32 numbers and integer codes, for runtimes without strings or doubles.",
 )
 @flags(Store)
-def export(store: Store, model: str, output: str, offset: bool, float32: bool) -> None:
+def export(store: Store, model: str, output: str, offset: bool, random: bool, float32: bool) -> None:
     """Write MODEL as a file that scores without linkfit, or download it."""
     import linkfit_exporters
     from linkfit_scorer.atomic import replacing
@@ -69,6 +70,10 @@ def export(store: Store, model: str, output: str, offset: bool, float32: bool) -
 
     check_output(output, [model])
     data = store.read(model)
+    if not random:
+        from linkfit.results.storage import fixed_part_of_file
+
+        data = fixed_part_of_file(data, quote(model))
     scoring_model = from_bytes(data, quote(model))[0]
     is_download = linkfit_exporters.format_of(output) == "linkfit" and offset and not float32
     if is_download:

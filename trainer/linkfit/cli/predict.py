@@ -29,6 +29,7 @@ _MEMORY = 256 << 20  # A file that needs more bytes than this is streamed throug
     "--keep", "--id", multiple=True, metavar="A,B", help="Columns to copy before the predictions, such as ids."
 )
 @click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
+@click.option("--random/--no-random", default=True, help="Leave out a mixed model's random effects.")
 @click.option("--interval", type=float, help="Add confidence limits for the mean, such as 0.95.")
 @click.option(
     "--unseen", type=click.Choice(["warn", "ignore", "error"]), default="warn", help="What an unseen level causes."
@@ -37,17 +38,18 @@ _MEMORY = 256 << 20  # A file that needs more bytes than this is streamed throug
 @flags(Store)
 def predict(
     store: Store, model: str, data: str, output: str | None, keep: tuple[str, ...], offset: bool,
-    interval: float | None, unseen: str, **given: Any,
+    random: bool, interval: float | None, unseen: str, **given: Any,
 ) -> None:  # fmt: skip
     """Score the rows of DATA with MODEL, in bounded memory.
 
     MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
     """
     from linkfit.estimators import predictions
+    from linkfit.results.fixed_part import fixed_part
     from linkfit.results.sources import source_for
 
     check_output(output, [data, model])
-    record = store.record(model)
+    record = store.record(model) if random else fixed_part(store.record(model))
     read_options = ReadOptions.of(values_of(given, ReadOptions))
     source = source_for(record, data, read_options)
     executor = source.executor(len(source.names), memory_limit=_MEMORY)

@@ -23,7 +23,7 @@ class Roles:
     weights: str | None = None
     offset: str | None = None
     fold: str | None = None
-    group: str | None = None
+    group: str | None = None  # the clusters, for standard errors
 
     @property
     def names(self) -> list[str]:

@@ -110,8 +110,9 @@ def column(name: str) -> Name:
     return Name(name, text=name)
 
 
-def call_of(function: str, operand: Expression) -> Call:
-    return Call(function, (Argument(None, operand),), text=f"{function}({operand.text})")
+def call_of(function: str, *operands: Expression) -> Call:
+    text = f"{function}({', '.join(operand.text for operand in operands)})"
+    return Call(function, tuple(Argument(None, operand) for operand in operands), text=text)
 
 
 def chain_of(operator: str, operands: list[Expression]) -> Expression:

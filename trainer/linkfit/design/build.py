@@ -1,13 +1,10 @@
 """From a specification and the training rows to a design: each term becomes an effect."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from linkfit.columns.inputs import Inputs, input_column, known_level
+from linkfit.columns.inputs import Inputs, input_column
 from linkfit.columns.rows import UsableRows
-from linkfit.columns.summaries import Summaries
 from linkfit.derived.chunks import Derivations
 from linkfit.design.constants import informative
+from linkfit.design.contrasts import contrast_of, contrasted_factors, given_for
 from linkfit.design.design import Design
 from linkfit.design.specification import MOST_FREQUENT, Specification
 from linkfit.progress import warn
@@ -15,9 +12,8 @@ from linkfit.terms.effect import Effect
 from linkfit.terms.kinds import ParametricTerm, SmoothTerm
 from linkfit.terms.parametric.build import Contrast, factor_effect, numeric_effect, sparse_effect
 from linkfit.terms.smooths.build import smooth_effect
-from linkfit.terms.survey import Names, Survey
+from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError, ParameterError
-from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.names import listing, quote
 
@@ -44,10 +40,10 @@ def build_design(
     effects = [effect for effect in effects if effect.names]
 
     used = {name for effect in effects for name in effect.columns}
-    if specification.random:
-        used.update(specification.random.columns)
+    used.update(name for term in specification.random for name in term.columns)
     has_one_predictor = len(classes) <= 2
-    scored = {*used, rows.roles.offset, rows.roles.group if specification.random else None}
+    has_groups = bool(specification.random) or rows.roles.group is not None
+    scored = {*used, rows.roles.offset, *specification.group_columns}
     return Design(
         roles=rows.roles,
         classes=classes,
@@ -56,7 +52,7 @@ def build_design(
         has_intercept=coding.has_intercept,
         allows_leading_factor=has_one_predictor,
         # Each group, or each pair of classes, would keep a sum for every cell.
-        allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and rows.roles.group is None and has_one_predictor,
+        allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and not has_groups and has_one_predictor,
         derivation=derivations.of_predictors.only(scored),
         role_derivation=derivations.of_roles,
     )
@@ -64,7 +60,7 @@ def build_design(
 
 def _input(specification: Specification, rows: UsableRows, name: str) -> Column:
     missing = specification.missing
-    plug = _given_for(name, missing.plugs, rows.summaries, specification.is_fold)
+    plug = given_for(name, missing.plugs, rows.summaries, specification.is_fold)
     return input_column(name, rows.summaries, rows.readings[name], missing.are_skipped, plug)
 
 
@@ -81,7 +77,7 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
     all_factors = [name for factors in tables for name in factors]
     survey = survey.including([*tables, *((name,) for name in all_factors)], products)
 
-    contrasted = _contrasted_factors(terms, factors_of, coding.has_intercept)
+    contrasted = contrasted_factors(terms, factors_of, coding.has_intercept)
     effects: list[Effect] = []
     keeping_all_levels = set(all_factors)
     for term in terms:
@@ -91,7 +87,7 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
             effects.append(numeric_effect(survey, term.columns, origins, coding.is_centred))
             continue
         contrasts: dict[str, Contrast] = {
-            name: _contrast(specification, survey, name) if (term.variables, name) in contrasted else "all"
+            name: contrast_of(specification, survey, name) if (term.variables, name) in contrasted else "all"
             for name in factors_of[term]
         }
         keeping_all_levels -= {name for name, contrast in contrasts.items() if contrast != "all"}
@@ -100,46 +96,6 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
         if not specification.is_fold and coding.references[name] != MOST_FREQUENT:
             warn(f'"reference_levels" has no effect on {quote(name)}, since the model needs all of its levels.')
     return effects
-
-
-def _contrasted_factors(
-    terms: list[ParametricTerm], factors_of: Mapping[ParametricTerm, Names], has_intercept: bool
-) -> set[tuple[Names, str]]:
-    """Return the factors that lose a level, each with the variables of its term. The rule is R's.
-
-    A factor loses one if the rest of its term is empty, is a term too, or lies within an earlier term. Without an
-    intercept, the first term that has a factor keeps all its levels.
-    """
-    written = {term.variables: factors_of[term] for term in terms}
-    as_sets = list(map(frozenset, written))
-    present = {frozenset(), *as_sets}
-    spanning = None if has_intercept else next((variables for variables in written if written[variables]), None)
-    contrasted = set()
-    for position, (variables, factors) in enumerate(written.items()):
-        for name in () if variables == spanning else factors:
-            rest = as_sets[position] - {name}
-            if rest in present or any(rest <= earlier for earlier in as_sets[:position]):
-                contrasted.add((variables, name))
-    return contrasted
-
-
-def _contrast(specification: Specification, survey: Survey, name: str) -> Contrast:
-    coding = specification.coding
-    levels = survey.inputs.levels(name)
-    reference = _given_for(name, coding.references, survey.rows.summaries, specification.is_fold)
-    if reference is None:
-        return 0 if coding.contrasts == "reference" else coding.contrasts
-    if reference == MOST_FREQUENT and reference not in levels:
-        return int(survey.cell_weights[name,].argmax())
-    return levels.index(known_level(reference, name, levels, "reference_levels"))
-
-
-def _given_for(name: str, by_column: Mapping[str, Any], summaries: Summaries, is_fold: bool) -> Any:
-    """Return the user's value for a column. A fold passes over a level that its rows lack."""
-    value = by_column.get(name)
-    if is_fold and name in summaries.categorical and value not in (None, MOST_FREQUENT):
-        return value if level_name(value) in summaries.categorical[name].by_level() else None
-    return value
 
 
 def _smooth_or_line(survey: Survey, term: SmoothTerm, is_centred: bool) -> Effect:

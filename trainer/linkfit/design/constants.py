@@ -22,9 +22,9 @@ def informative(specification: Specification, summaries: Summaries) -> tuple[lis
     terms = [term for term in specification.parametric if set(term.columns).isdisjoint(empty)]
     terms = _without_repeats(terms, constant, summaries, specification.coding.has_intercept)
     needed = {name for term in terms for name in term.columns}
-    random = specification.random
-    if random and not random.has_intercept:  # A constant can stand in for that intercept too.
-        needed.update(random.columns)
+    for random in specification.random:
+        if not random.has_intercept:  # A constant can stand in for that intercept too.
+            needed.update(random.columns)
     constant = [name for name in constant if name not in needed]
     if empty:
         warn(f"Left out, because no training row has a value: {listing(empty)}.")

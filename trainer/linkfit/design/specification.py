@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from linkfit.columns.roles import Roles
 from linkfit.derived.learning import Definitions
-from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
+from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
 from linkfit_scorer.errors import UnsupportedError
 
 MOST_FREQUENT = "most_frequent"
@@ -46,10 +46,7 @@ class Specification:
     bands_of_fold: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, and by band of all rows
 
     def __post_init__(self) -> None:
-        random_terms = sum(isinstance(term, RandomTerm) for term in self.terms)
-        if random_terms > 1:
-            raise UnsupportedError("A model can have only one group term.")
-        if random_terms and self.smooths:
+        if self.random and self.smooths:
             raise UnsupportedError("A model cannot have both a smooth and a group term.")
 
     @property
@@ -61,8 +58,16 @@ class Specification:
         return [term for term in self.terms if isinstance(term, SmoothTerm)]
 
     @property
-    def random(self) -> RandomTerm | None:
-        return next((term for term in self.terms if isinstance(term, RandomTerm)), None)
+    def random(self) -> list[RandomTerm]:
+        return [term for term in self.terms if isinstance(term, RandomTerm)]
+
+    @property
+    def groups(self) -> list[Group]:
+        return list(dict.fromkeys(term.group for term in self.random))
+
+    @property
+    def group_columns(self) -> list[str]:
+        return [group.column for group in self.groups]
 
     @property
     def sparse_columns(self) -> tuple[str, ...]:
@@ -79,5 +84,4 @@ class Specification:
         """The columns in which a missing value leaves its row out."""
         if not self.missing.are_skipped:
             return ()
-        group = self.roles.group if self.random else None
-        return (*self.columns, *filter(None, [self.roles.offset, group]))
+        return (*self.columns, *self.group_columns, *filter(None, [self.roles.offset]))

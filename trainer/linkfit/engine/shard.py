@@ -20,6 +20,9 @@ from linkfit.arrays import Array
 
 Pair = tuple[int, int]
 
+# The fields of a shard that are plain arrays, whose last axis is the row.
+PER_ROW = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes", "cells")
+
 
 class Layout:
     """What all the shards of a design have in common."""
@@ -130,9 +133,11 @@ class Shard:
     codes: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint32))  # (factors + bands, rows): raw columns
     positions: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (bands, rows)
     sparse: SparseRows = SparseRows()  # noqa: RUF009
-    groups: Array | None = None  # clusters, or the groups of a hierarchical model
+    groups: Array | None = None  # the clusters, for standard errors
     folds: Array | None = None
-    slopes: Array | None = None  # (random effects, rows)
+    # The columns of random effects. `engine/random_block.py` reads them.
+    slopes: Array | None = None  # (effects, rows): 1 for an intercept, and 0 in a row whose level is missing
+    cells: Array | None = None  # (groups + pairs of groups, rows): the row's level, or its pair of levels
 
     def __len__(self) -> int:
         return len(self.y)
@@ -141,13 +146,12 @@ class Shard:
         def pick(array: Any) -> Any:
             return array if array is None or not array.size else array.take(rows, axis=-1)
 
-        per_row = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes")
         return replace(
             self,
             stored=tuple(map(pick, self.stored)),
             inputs=tuple(map(pick, self.inputs)),
             sparse=self.sparse.take(rows),
-            **{name: pick(getattr(self, name)) for name in per_row},
+            **{name: pick(getattr(self, name)) for name in PER_ROW},
         )
 
     def without_columns(self) -> "Shard":

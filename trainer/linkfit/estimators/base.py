@@ -21,6 +21,7 @@ from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
 from linkfit.results import evaluation, storage, tables
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit.solvers.stopping import Outcome
@@ -113,13 +114,22 @@ class Estimator(HasMetrics):
         return list(self.record.design.classes)
 
     def predict(
-        self, frame: Any, *, offset: bool = True, interval: float | None = None, unseen: str = "warn", **options: Any
+        self,
+        frame: Any,
+        *,
+        offset: bool = True,
+        random: bool = True,
+        interval: float | None = None,
+        unseen: str = "warn",
+        **options: Any,
     ) -> Any:
         """A DataFrame with the frame's index. `interval` adds confidence limits for the mean.
 
         `unseen` is "warn", "ignore" or "error", for levels that training did not see.
+        With `random=False` a mixed model leaves out its random effects, and needs no group column.
         """
-        return predictions.predict(self.record, frame, offset, interval, unseen, ReadOptions.of(options))
+        record = self.record if random else fixed_part(self.record)
+        return predictions.predict(record, frame, offset, interval, unseen, ReadOptions.of(options))
 
     def contributions(self, frame: Any, *, offset: bool = True, **options: Any) -> Any:
         """Each column's additive share of the linear predictor."""
@@ -224,9 +234,10 @@ class Estimator(HasMetrics):
             raise write_error(error, quote(folder)) from None
         return self.save(Path(folder, re.sub(r"^\.|[^\w.-]", "_", self.record.model_id)[:200] + ".linkfit"))
 
-    def export(self, path: PathLike, *, offset: bool = True, float32: bool = False) -> str:
+    def export(self, path: PathLike, *, offset: bool = True, random: bool = True, float32: bool = False) -> str:
         """To ONNX, Python, SQL or a rating table, by the suffix: .onnx, .py, .sql or .csv."""
-        linkfit_exporters.export(self.record.model, path, offset=offset, float32=float32)
+        record = self.record if random else fixed_part(self.record)
+        linkfit_exporters.export(record.model, path, offset=offset, float32=float32)
         return os.fspath(path)
 
     def __str__(self) -> str:

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from linkfit.data.options import ReadOptions
-from linkfit.derived.syntax import Call, Chain, Expression, Parenthesized
+from linkfit.derived.syntax import Call
 from linkfit.estimators.catalog import ESTIMATORS
 from linkfit.families.counts import NegativeBinomial
+from linkfit.formula.expansion import added_parts, is_random_term
 from linkfit.formula.grammar import parse_formula
 from linkfit.parameters import PARAMS, GLMParams
 
@@ -26,18 +27,10 @@ def fit(formula: str, frame: Any, **params: Any) -> Any:
 
 
 def algorithm_for(formula: str) -> str:
-    added = _added_parts(parse_formula(formula).right)
-    if any(isinstance(part, Chain) and part.operators[0] in ("|", "||") for part in added):
+    added = added_parts(parse_formula(formula).right)
+    if any(map(is_random_term, added)):
         return "hglm"
     return "gam" if any(isinstance(part, Call) and part.function == "s" for part in added) else "glm"
-
-
-def _added_parts(node: Expression) -> list[Expression]:
-    if isinstance(node, Parenthesized):
-        return _added_parts(node.inner)
-    if isinstance(node, Chain) and node.operators[0] in ("+", "-"):
-        return [part for operand in node.operands for part in _added_parts(operand)]
-    return [node]
 
 
 def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,6 +38,9 @@ def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]
     kind = PARAMS[algorithm]
     given = {kind.field_name(name): value for name, value in params.items() if value is not None}
     defaults: dict[str, Any] = {"missing_values_handling": "PlugValues" if "plug_values" in given else "Skip"}
+    if "estimate_theta" in kind.model_fields and "theta" not in given:
+        family = kind.of({"family": given.get("family", "AUTO")}).family
+        defaults |= {"estimate_theta": True} if family == NegativeBinomial.name else {}
     if not issubclass(kind, GLMParams):
         return defaults | given
     if not given.keys() & {"lambda_", "alpha"} and not kind.of(defaults | given).lambda_search:
@@ -53,6 +49,4 @@ def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]
     if not checked.is_penalized:
         defaults["remove_collinear_columns"] = True
         defaults["compute_p_values"] = not (checked.beta_constraints or checked.non_negative)
-    if checked.family == NegativeBinomial.name and "theta" not in given:
-        defaults["estimate_theta"] = True
     return defaults | given

@@ -9,57 +9,84 @@ from linkfit.arrays import Array
 from linkfit.data.chunk import ReadAs, as_floats
 from linkfit.derived.chunks import ColumnAdder
 from linkfit.estimators.base import Estimator
+from linkfit.estimators.glm import GLM
 from linkfit.families.base import ExponentialFamily
 from linkfit.metrics.metrics import data_frame
-from linkfit.results.record import RandomEffects
+from linkfit.results.fixed_part import fixed_part
+from linkfit.results.random_effects import RandomEffects, conditional_modes, find_group
 from linkfit.results.sources import hold, read_as, source_for
+from linkfit.results.tables import variance_components
 from linkfit_scorer.errors import StateError
+
+ByLevel = dict[str, dict[str, float]]  # by level, and then by effect
 
 
 class HGLM(Estimator):
-    """A GLM whose intercept and slopes vary by group. An unseen group gets the population's prediction."""
+    """A GLM whose intercept and slopes vary by one or more groups. An unseen level of a group adds nothing.
+
+    Where a method takes `group`, that is its name in the formula. It may be left out if the model has just one.
+    """
 
     algorithm = "hglm"
     _fit = staticmethod(hglm.train)
 
-    def matrix_T(self) -> Any:
-        """The covariance of the random effects."""
-        random = self._random
+    def groups(self) -> list[str]:
+        """The names of the groups. A nested term (1 | a/b) makes two, "a" and "a:b"."""
+        return [group.name for group in self.record.random]
+
+    def variance_components(self) -> Any:
+        """The variance of every random effect, with its correlations, and the residual variance if there is one."""
+        return data_frame(variance_components(self.record))
+
+    def matrix_T(self, group: str | None = None) -> Any:
+        """The covariance of a group's random effects."""
+        random = self._group(group)
         return data_frame(dict(zip(random.names, random.covariance, strict=True)), random.names)
 
     def residual_variance(self) -> float:
-        """1 for the binomial and Poisson families."""
-        return self._random.residual_variance
+        """The dispersion. It is 1 for the binomial, Poisson and negative binomial families."""
+        return self.dispersion()
 
-    def icc(self) -> dict[str, float]:
-        """Each random effect's share of the variance. A logit's residual variance counts as pi^2 / 3."""
-        random = self._random
-        residual = self._family.latent_variance or random.residual_variance
-        shares = random.covariance.diagonal() / (random.covariance.trace() + residual)
-        return dict(zip(random.names, shares.tolist(), strict=True))
+    def icc(self, group: str | None = None) -> dict[str, float]:
+        """Each random effect's share of the variance: that of all groups, plus the residual's on the link scale."""
+        random = self._group(group)
+        total = sum(one.covariance.trace() for one in self.record.random) + self._residual_on_link_scale()
+        return dict(zip(random.names, (random.covariance.diagonal() / total).tolist(), strict=True))
 
     def is_singular(self) -> bool:
+        """Whether some random effect, or a combination of them, has no variance. The warnings name the term."""
         return self._fact("is_singular")
 
-    def coefs_random(self) -> dict[str, dict[str, float]]:
-        return self._by_group(self._random.effects)
+    def random_effects(self, group: str | None = None) -> Any:
+        """The conditional modes with their variances, as a table. By default it holds every group."""
+        tables = list(map(conditional_modes, self.record.random if group is None else [self._group(group)]))
+        return data_frame({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
 
-    def coefs_random_norm(self) -> dict[str, dict[str, float]]:
+    def coefs_random(self, group: str | None = None) -> ByLevel:
+        random = self._group(group)
+        return _by_level(random, random.effects)
+
+    def coefs_random_norm(self, group: str | None = None) -> ByLevel:
         """For standardized columns."""
-        random = self._random
+        random = self._group(group)
         effects = random.effects * random.scales
         effects[:, 0] += random.effects @ random.centers
-        return self._by_group(effects)
+        return _by_level(random, effects)
 
-    def coefs_random_variance(self) -> dict[str, dict[str, float]]:
-        """The variance of each group's effects, given its rows."""
-        return self._by_group(self._random.variances.diagonal(axis1=1, axis2=2))
+    def coefs_random_variance(self, group: str | None = None) -> ByLevel:
+        """The variance of each level's effects, given the data."""
+        random = self._group(group)
+        return _by_level(random, random.variances.diagonal(axis1=1, axis2=2))
 
-    def coefs_random_names(self) -> list[str]:
-        return list(self._random.names)
+    def coefs_random_names(self, group: str | None = None) -> list[str]:
+        return list(self._group(group).names)
 
-    def coefs_random_names_norm(self) -> list[str]:
-        return self.coefs_random_names()
+    def coefs_random_names_norm(self, group: str | None = None) -> list[str]:
+        return self.coefs_random_names(group)
+
+    def fixed_part(self) -> GLM:
+        """The model that `predict(random=False)` uses, to save or publish. It is no mean over the population."""
+        return GLM.of(fixed_part(self.record))
 
     def mean_residual_fixed(self, train: bool = True) -> float:
         """The mean squared error without the groups' effects, on the training or else the validation rows."""
@@ -69,7 +96,7 @@ class HGLM(Estimator):
         return float(errors["train" if train else "valid"])
 
     def simulate(self, frame: Any, seed: int | None = None) -> Any:
-        """A random response for each row, given its group's effects."""
+        """A random response for each row, given its groups' effects."""
         generator = np.random.default_rng(self.params.seed if seed is None else seed)
         mean = self.predict(frame).iloc[:, -1].rename(self.record.design.roles.y)
         if self.classes:
@@ -81,13 +108,27 @@ class HGLM(Estimator):
         are_frequencies = self._family.has_dispersion and self.actual_params["weights_kind"] == "frequency"
         uses_weights = not are_frequencies and (self._family.has_dispersion or self._family.support.highest == 1)
         weights = self._weights(frame) if uses_weights else np.ones(1)
-        drawn = self._family.draw(generator, mean.fillna(0).to_numpy(), weights, self.residual_variance())
+        with np.errstate(all="ignore"):  # A row of weight 0 has an infinite variance.
+            drawn = self._family.draw(generator, mean.fillna(0).to_numpy(), weights, self.dispersion())
         return mean * 0 + drawn  # A row without a prediction gets no response.
 
     @property
     def _family(self) -> ExponentialFamily:
         assert isinstance(self.record.family, ExponentialFamily)
         return self.record.family
+
+    def _residual_on_link_scale(self) -> float:
+        """Under a logit, probit or cloglog link it is that of the latent variable, and for counts under a log it is 1.
+
+        Otherwise it is dispersion * V(mu) / mu'^2 at the mean response, by the delta method.
+        """
+        family = self._family
+        if family.link.latent_variance:
+            return family.link.latent_variance
+        if family.is_least_squares or (family.is_scale_free and not family.has_dispersion):
+            return self.dispersion()
+        mean = family.link.mean(family.link(np.array(self._fact("mean_response"))))
+        return float(self.dispersion() * family.variance(mean) / mean.slope**2)
 
     def _weights(self, frame: Any) -> Array:
         """Those of the frame's rows, or a single 1 for a model without weights."""
@@ -100,14 +141,10 @@ class HGLM(Estimator):
         chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(ColumnAdder(derivation).refusing_invalid)
         return np.nan_to_num(np.concatenate(list(chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
 
-    @property
-    def _random(self) -> RandomEffects:
-        assert self.record.random is not None
-        return self.record.random
+    def _group(self, name: str | None) -> RandomEffects:
+        return find_group(self.record.random, name)
 
-    def _by_group(self, values: Array) -> dict[str, dict[str, float]]:
-        random = self._random
-        return {
-            group: dict(zip(random.names, row, strict=True))
-            for group, row in zip(random.group.levels, values.tolist(), strict=True)
-        }
+
+def _by_level(random: RandomEffects, values: Array) -> ByLevel:
+    rows = zip(random.factor.levels, values.tolist(), strict=True)
+    return {level: dict(zip(random.names, row, strict=True)) for level, row in rows}

@@ -82,7 +82,8 @@ def _critical_value_and_root(record: Record, level: float) -> tuple[float, Array
     """The critical value, and a matrix whose product with its transpose is beta's covariance."""
     if not isinstance(record.family, ExponentialFamily) or record.random or sparse_inputs(record):
         raise UnsupportedError(
-            "interval is not offered for multinomial, ordinal or hierarchical models, or for sparse input."
+            "interval is not offered for multinomial or ordinal models, or for sparse input. "
+            "A hierarchical model offers it with random=False."
         )
     critical_value = tables.critical_value(record, level)
     root = matrix_root(np.nan_to_num(tables.covariance(record)))

@@ -51,6 +51,14 @@ class Shape(NamedTuple):
     tweedie_link_power: float
 
 
+class Expansion(NamedTuple):
+    """The first two derivatives of each row's loss by eta."""
+
+    mean: Mean
+    score: Array
+    curvature: Array
+
+
 class Family(ABC):
     """The loss of a row is half its unit deviance."""
 
@@ -145,8 +153,6 @@ class ExponentialFamily(Family):
 
     link: Link
     mean_bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
-    # On the link scale, for a family without a dispersion. It is what a group's variance is compared with.
-    latent_variance: ClassVar[float | None] = None
 
     @classmethod
     def of(cls, link: Any, shape: Shape, classes: int) -> "Family":
@@ -163,7 +169,10 @@ class ExponentialFamily(Family):
         return self.is_least_squares
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
-        """A random response for each mean. Only the families of mixed models need it."""
+        """Return a random response for each mean, with the variance dispersion * V(mu) / weight.
+
+        Counts take no weights. Only the families of mixed models need it.
+        """
         raise UnsupportedError(f"Family {quote(self.name)} cannot be simulated.")
 
     @abstractmethod
@@ -173,6 +182,10 @@ class ExponentialFamily(Family):
     @abstractmethod
     def variance_slope(self, mean: Mean) -> Any:
         """Return dV / d mu."""
+
+    def variance_curvature(self, mean: Mean) -> Any:
+        """Return the second derivative of V by mu. Only the families of mixed models need it."""
+        raise UnsupportedError(f"Family {quote(self.name)} has no mixed model.")
 
     @abstractmethod
     def half_deviance(self, y: Array, mean: Mean) -> Array:
@@ -199,34 +212,80 @@ class ExponentialFamily(Family):
         return self.link.traits.has_means_beyond_pole and self.mean_bounds[0] < 0
 
     @property
+    def can_leave_range(self) -> bool:
+        """Whether some linear predictor gives a mean that the family cannot have."""
+        lowest, highest = self.mean_bounds
+        return self.link.bounds[0] < lowest or self.link.bounds[1] > highest
+
+    @property
     def has_convex_loss(self) -> bool:
         """Whether the loss is known to be convex in eta for every response. If not, it may have several minima."""
         return self.is_canonical
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The score is l' = (mu - y) mu' / V. The loss is infinite where the mean leaves the family's range."""
         mean = self.link.mean(eta)
-        loss = self.half_deviance(y, mean)
-        residual = self.residual(y, mean)
-        lowest, highest = self.mean_bounds
-        if self.link.bounds[0] < lowest or self.link.bounds[1] > highest:
-            loss = np.where((mean.mu > lowest) & (mean.mu < highest), loss, np.inf)
-        score = residual if self.is_canonical else residual * (mean.slope / self.variance(mean))
-        return loss[:, 0], score
+        return self.loss_at(y, mean)[:, 0], self._score_at(y, mean)
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
-        """E[l''] = mu'^2 / V, and l'' = E[l''] + l' (mu'' / mu' - V' mu' / V)."""
         mean = self.link.mean(eta[0])
-        ratio = 1.0 if self.is_canonical else mean.slope / self.variance(mean)
-        weights = mean.slope * ratio
-        if not (expected or self.is_canonical):
-            correction = self.link.log_slope_derivative(eta[0], mean) - self.variance_slope(mean) * ratio
-            observed = weights + self.residual(y, mean) * ratio * correction
-            weights = np.maximum(observed, _CURVATURE_FLOOR * weights)
-        yield (0, 0), np.full_like(y, weights) if isinstance(weights, float) else weights
+        yield (0, 0), _for_each(y, self._expected_curvature(mean)) if expected else self._curvature_at(y, eta[0], mean)
+
+    def expansion(self, y: Array, eta: Array, floored: bool) -> Expansion:
+        """Unless it is floored, the curvature is the observed one even where that is negative."""
+        mean = self.link.mean(eta)
+        return Expansion(mean, self._score_at(y, mean), self._curvature_at(y, eta, mean, floored))
+
+    def curvature_slope(self, y: Array, eta: Array, mean: Mean) -> Any:
+        """Return the loss's third derivative by eta. With g = mu' / V and c = g' / g, it is
+
+        mu'' g + 2 mu' g c + l' (c^2 + c'),    where  c' = (mu'' / mu')' - V'' mu' g - V' g c
+        """
+        if self.is_canonical:
+            return mean.slope * self.variance_slope(mean)
+        g = mean.slope / self.variance(mean)
+        c = self._log_ratio_slope(eta, mean, g)
+        of_variance = g * (self.variance_curvature(mean) * mean.slope + self.variance_slope(mean) * c)
+        c_slope = self.link.log_slope_curvature(eta, mean) - of_variance
+        of_expected = mean.slope * (self.link.log_slope_derivative(eta, mean) + 2 * c)
+        return g * (of_expected + self.residual(y, mean) * (c * c + c_slope))
+
+    def loss_at(self, y: Array, mean: Mean) -> Array:
+        """It is infinite where the mean leaves the family's range."""
+        loss = self.half_deviance(y, mean)
+        if self.can_leave_range:
+            lowest, highest = self.mean_bounds
+            return np.where((mean.mu > lowest) & (mean.mu < highest), loss, np.inf)
+        return loss
+
+    def _score_at(self, y: Array, mean: Mean) -> Array:
+        """l' = (mu - y) mu' / V"""
+        residual = self.residual(y, mean)
+        return residual if self.is_canonical else residual * (mean.slope / self.variance(mean))
+
+    def _expected_curvature(self, mean: Mean) -> Any:
+        """E[l''] = mu'^2 / V"""
+        return mean.slope if self.is_canonical else mean.slope * (mean.slope / self.variance(mean))
+
+    def _curvature_at(self, y: Array, eta: Array, mean: Mean, floored: bool = True) -> Array:
+        """l'' = E[l''] + l' c"""
+        if self.is_canonical:
+            return _for_each(y, mean.slope)
+        g = mean.slope / self.variance(mean)
+        expected = mean.slope * g
+        observed = expected + self.residual(y, mean) * g * self._log_ratio_slope(eta, mean, g)
+        return np.maximum(observed, _CURVATURE_FLOOR * expected) if floored else observed
+
+    def _log_ratio_slope(self, eta: Array, mean: Mean, g: Any) -> Any:
+        """c = d log g / d eta = mu'' / mu' - V' g, where g = mu' / V."""
+        return self.link.log_slope_derivative(eta, mean) - self.variance_slope(mean) * g
 
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
         return Regression(self.link.for_scoring(self.mean_bounds))
+
+
+def _for_each(y: Array, values: Any) -> Array:
+    """A formula that is the same in every row gives a single number."""
+    return np.full_like(y, values) if isinstance(values, float) else values
 
 
 def log_ratio(y: Array, mu: Array) -> Array:

@@ -20,7 +20,6 @@ class _Proportion(ExponentialFamily):
     links: ClassVar[dict[str, Link]] = {"logit": Logit(), "probit": Probit(), "cloglog": CLogLog(), "log": Log()}
     support = Support(0.0, 1.0)
     mean_bounds = (0.0, 1.0)
-    latent_variance = math.pi**2 / 3  # that of the logistic distribution
 
     @property
     def safe_link(self) -> str:
@@ -39,6 +38,9 @@ class _Proportion(ExponentialFamily):
 
     def variance_slope(self, mean: Mean) -> Any:
         return mean.complement - mean.mu
+
+    def variance_curvature(self, mean: Mean) -> Any:
+        return -2.0
 
     def residual(self, y: Array, mean: Mean) -> Array:
         return (1 - y) * mean.mu - y * mean.complement  # mu - y, without cancellation as mu nears 1

@@ -26,9 +26,7 @@ class Gaussian(ExponentialFamily):
         return 0.0
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
-        """The weights are precisions."""
-        with np.errstate(divide="ignore"):
-            return mu + generator.normal(0, np.sqrt(dispersion / weights), len(mu))
+        return mu + generator.normal(0, np.sqrt(dispersion / weights), len(mu))
 
     @property
     def is_canonical(self) -> bool:
@@ -42,6 +40,9 @@ class Gaussian(ExponentialFamily):
         return 1.0
 
     def variance_slope(self, mean: Mean) -> Any:
+        return 0.0
+
+    def variance_curvature(self, mean: Mean) -> Any:
         return 0.0
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
@@ -64,10 +65,15 @@ class Gamma(ExponentialFamily):
     support = Support(0.0, is_open=True)
     has_dispersion = True
     likelihood_parameters = 1
+    has_mixed_model = True
 
     @property
     def variance_power(self) -> float:
         return 2.0
+
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        shape = weights / dispersion
+        return generator.gamma(shape, mu / shape)
 
     @property
     def has_convex_loss(self) -> bool:
@@ -78,6 +84,9 @@ class Gamma(ExponentialFamily):
 
     def variance_slope(self, mean: Mean) -> Any:
         return 2 * mean.mu
+
+    def variance_curvature(self, mean: Mean) -> Any:
+        return 2.0
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         ratio = y / mean.mu

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
+from linkfit.families.base import Expansion, ExponentialFamily, Family, Shape, Support, Totals, log_ratio
 from linkfit.families.links import Identity, Link, Log, Mean
 from linkfit_scorer.expressions.guards import above_zero
 
@@ -45,6 +45,9 @@ class Poisson(ExponentialFamily):
     def variance_slope(self, mean: Mean) -> Any:
         return 1.0
 
+    def variance_curvature(self, mean: Mean) -> Any:
+        return 0.0
+
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return y * log_ratio(y, mean.mu) + (mean.mu - y)
 
@@ -79,6 +82,7 @@ class NegativeBinomial(ExponentialFamily):
     links: ClassVar[dict[str, Link]] = {"log": Log(), "identity": Identity()}
     support = Support(0.0)
     parameters = ("theta", "estimate_theta")
+    has_mixed_model = True
     theta: float = 1e-10
 
     @classmethod
@@ -97,6 +101,9 @@ class NegativeBinomial(ExponentialFamily):
     def describe_shape(self, shape: Shape) -> list[str]:
         return [f"theta {self.theta:.6g}"]
 
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        return generator.poisson(generator.gamma(1 / self.theta, self.theta * mu))
+
     @property
     def has_convex_loss(self) -> bool:
         return isinstance(self.link, Log)
@@ -106,6 +113,9 @@ class NegativeBinomial(ExponentialFamily):
 
     def variance_slope(self, mean: Mean) -> Any:
         return 1 + 2 * self.theta * mean.mu
+
+    def variance_curvature(self, mean: Mean) -> Any:
+        return 2 * self.theta
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         size = 1 / self.theta
@@ -127,6 +137,20 @@ class NegativeBinomial(ExponentialFamily):
         gap = (y - mu) / (mu + size)
         series = gap * gap * (-1 / 2 + gap * (1 / 3 + gap * (-1 / 4 + gap / 5)))
         return _digamma_excess(y, size) + np.where(abs(gap) < 1 / _SERIES_FROM, series, np.log1p(gap) - gap)
+
+    def theta_score(self, y: Array, mu: Array) -> Array:
+        """Return the derivative of minus a row's log-likelihood by theta."""
+        return self.size_score(y, mu) / self.theta**2
+
+    def expansion_by_theta(self, rows: Expansion) -> tuple[Array, Array]:
+        """Return the derivatives of the score and of the curvature by theta.
+
+        The score is a multiple of 1 / V, and d log V / d theta = m = mu / (1 + theta mu). So they are -l' m, and the
+        derivative of that by eta.
+        """
+        inflation = 1 + self.theta * rows.mean.mu
+        m = rows.mean.mu / inflation
+        return -rows.score * m, -rows.curvature * m - rows.score * rows.mean.slope / inflation**2
 
 
 def _digamma_excess(y: Array, size: float) -> Array:

@@ -15,6 +15,8 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
 from linkfit.families.links import Identity, Link, Mean, exponent_of, power_link
+from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.names import quote
 
 _SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
 _TERMS = 128  # of the series for 1 < p < 2
@@ -31,6 +33,7 @@ class Tweedie(ExponentialFamily):
     links: ClassVar[dict[str, None]] = {"tweedie": None}  # tweedie_link_power picks the function
     has_dispersion = True
     likelihood_parameters = 1
+    has_mixed_model = True
     link: Link = Identity()  # noqa: RUF009
     power: float = 0.0
     parameters = ("tweedie_variance_power", "tweedie_link_power", "fix_tweedie_variance_power")
@@ -61,6 +64,15 @@ class Tweedie(ExponentialFamily):
     def variance_power(self) -> float:
         return self.power
 
+    def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
+        """It is the sum of a Poisson number of gamma claims."""
+        p = self.power
+        if not 1 < p < 2:
+            raise UnsupportedError(f"Family {quote(self.name)} can be simulated only at a power between 1 and 2.")
+        phi = dispersion / weights
+        claims = generator.poisson(mu ** (2 - p) / (phi * (2 - p)))
+        return generator.gamma(claims * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1))
+
     @property
     def support(self) -> Support:  # type: ignore[override]
         return Support() if self.power <= 0 else Support(0.0, is_open=self.power >= 2)
@@ -83,6 +95,9 @@ class Tweedie(ExponentialFamily):
 
     def variance_slope(self, mean: Mean) -> Any:
         return self.power * mean.mu ** (self.power - 1) if self.power else 0.0
+
+    def variance_curvature(self, mean: Mean) -> Any:
+        return self.power * (self.power - 1) * mean.mu ** (self.power - 2) if self.power else 0.0
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         p = self.power

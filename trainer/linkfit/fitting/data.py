@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from linkfit.columns.inputs import Inputs
 from linkfit.columns.roles import with_groups
 from linkfit.data.chunk import Chunk
 from linkfit.design.build import build_design
 from linkfit.design.design import Design
+from linkfit.design.random import build_random_design
 from linkfit.engine.cuda.placement import place
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.shard import Shard
@@ -20,7 +20,7 @@ from linkfit.limits import check_memory
 from linkfit.linalg.dense import unit_vectors
 from linkfit.progress import report
 from linkfit.results.record import Table
-from linkfit.terms.random import RandomColumns, random_columns
+from linkfit.terms.random import RandomDesign
 from linkfit_scorer.model.columns import Categorical
 
 _BYTES_PER_KEPT_VALUE = 24  # The value is copied twice on its way into a table.
@@ -30,16 +30,15 @@ _BYTES_PER_KEPT_VALUE = 24  # The value is copied twice on its way into a table.
 class Data:
     training: Training
     design: Design
-    random: RandomColumns | None
+    random: RandomDesign | None
     shards: Shards[Shard]
     device: str  # where the shards are
 
     @staticmethod
     def of(training: Training, asked_device: str) -> "Data":
         design = build_design(training.specification, training.rows, training.classes, training.derivations)
-        term = training.specification.random
-        labels = training.specification.coding.labels
-        random = random_columns(term, training.rows, Inputs(design.inputs), labels) if term else None
+        specification = training.specification
+        random = build_random_design(specification, training.rows, design) if specification.random else None
         values = training.rows.count * (design.layout.dense_width + len(design.effects))
         shards, device = place(_encoded(training, design, random), asked_device, values)
         return Data(training, design, random, shards, device)
@@ -58,16 +57,15 @@ class Data:
         return replace(self, design=design, shards=shards)
 
 
-def _encoded(training: Training, design: Design, random: RandomColumns | None) -> Shards[Shard]:
+def _encoded(training: Training, design: Design, random: RandomDesign | None) -> Shards[Shard]:
     report("Encoding")
     rows = training.rows
-    has_clusters = rows.roles.group is not None and random is None
-    clusters = rows.categorical(rows.roles.group or "") if has_clusters else None
+    clusters = None if rows.roles.group is None else rows.categorical(rows.roles.group)
     return rows.chunks.map(partial(_shard, design, rows.summaries.complete, random, clusters))
 
 
 def _shard(
-    design: Design, complete: frozenset[str], random: RandomColumns | None, clusters: Categorical | None, chunk: Chunk
+    design: Design, complete: frozenset[str], random: RandomDesign | None, clusters: Categorical | None, chunk: Chunk
 ) -> Shard:
     shard = design.shard(chunk, complete)
     if random:

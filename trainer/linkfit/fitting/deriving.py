@@ -57,7 +57,7 @@ def with_derived_columns(frame: Frame, specification: Specification, family: str
 
 
 def _with_factors_as_roles(specification: Specification, frame: Frame) -> Specification:
-    """Folds or groups whose column an expression needs as numbers become factor(column)."""
+    """Folds or clusters whose column an expression needs as numbers become factor(column)."""
     roles = specification.roles
     numbers = [name for name in (roles.fold, roles.group) if name and name in frame.readings]
     calls = {name: call_of("factor", column(name)) for name in numbers if frame.readings[name].kind != "categorical"}
@@ -65,11 +65,8 @@ def _with_factors_as_roles(specification: Specification, frame: Frame) -> Specif
         return specification
     renamed: dict[str | None, str] = {name: call.text for name, call in calls.items()}
     roles = replace(roles, fold=renamed.get(roles.fold, roles.fold), group=renamed.get(roles.group, roles.group))
-    terms = [
-        replace(term, group=roles.group or "") if isinstance(term, RandomTerm) else term for term in specification.terms
-    ]
     definitions = {**specification.definitions, **{call.text: call for call in calls.values()}}
-    return replace(specification, roles=roles, terms=tuple(terms), definitions=definitions)
+    return replace(specification, roles=roles, definitions=definitions)
 
 
 def _warn_of_factor_and_number(specification: Specification, frame: Frame) -> None:
@@ -144,21 +141,20 @@ def _count(chunk: Chunk) -> int:
 def _uses(specification: Specification, family: str) -> tuple[dict[str, Use], dict[str, Use]]:
     """Return the derived columns that only training needs, and those that scoring needs too."""
     roles = specification.roles
-    by_role = {
+    by_role: dict[str | None, Use] = {
         roles.weights: Use.NUMBERS,
         roles.offset: Use.NUMBERS,
         roles.fold: Use.CLASSES,
         roles.group: Use.CLASSES,
         roles.y: _use_of_response(family),
     }
-    group = roles.group if specification.random else None
-    clusters = None if specification.random else roles.group
+    by_role.update(dict.fromkeys(specification.group_columns, Use.CLASSES))
 
     def derived_among(names: list[str | None]) -> dict[str, Use]:
         return {name: by_role.get(name, Use.TERM) for name in names if name and name in specification.definitions}
 
-    for_training = derived_among([roles.y, roles.weights, roles.fold, clusters])
-    return for_training, derived_among([*specification.columns, roles.offset, group])
+    for_training = derived_among([roles.y, roles.weights, roles.fold, roles.group])
+    return for_training, derived_among([*specification.columns, roles.offset, *specification.group_columns])
 
 
 def _use_of_response(family: str) -> Use:
@@ -173,14 +169,12 @@ def _expanded(specification: Specification, learned: Learned) -> Specification:
     bases = {derived.name: derived.columns for derived in learned.derivation.derived if len(derived.columns) > 1}
     terms: list[Term] = []
     for term in specification.terms:
-        by_variable = [bases.get(name, (name,)) for name in term.columns]
         if bases.keys().isdisjoint(term.columns):
             terms.append(term)
         elif isinstance(term, ParametricTerm):
-            # As in R, the first variable's columns vary fastest.
-            terms += [ParametricTerm(columns[::-1], term.columns) for columns in product(*by_variable[::-1])]
+            terms += _by_column(term, bases)
         elif isinstance(term, RandomTerm):
-            terms.append(replace(term, columns=tuple(name for columns in by_variable for name in columns)))
+            terms.append(replace(term, slopes=tuple(one for slope in term.slopes for one in _by_column(slope, bases))))
         else:
             basis = next(name for name in term.columns if name in bases)
             raise ParameterError(f"{quote(basis)} has several columns, so it cannot be smoothed.")
@@ -188,3 +182,9 @@ def _expanded(specification: Specification, learned: Learned) -> Specification:
     if coding.contrasts == "all":  # Otherwise the first level is the reference anyway.
         coding = replace(coding, references=learned.references | dict(coding.references))
     return replace(specification, terms=tuple(terms), coding=coding)
+
+
+def _by_column(term: ParametricTerm, bases: Mapping[str, tuple[str, ...]]) -> list[ParametricTerm]:
+    """Return a term for each column of its bases. As in R, the first variable's columns vary fastest."""
+    by_variable = [bases.get(name, (name,)) for name in term.columns]
+    return [ParametricTerm(columns[::-1], term.columns) for columns in product(*by_variable[::-1])]

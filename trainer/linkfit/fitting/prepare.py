@@ -71,7 +71,8 @@ def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
     roles = specification.roles
     wanted = dict.fromkeys(specification.columns, ReadAs())
     wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
-    wanted |= {name: ReadAs("categorical") for name in (roles.fold, roles.group) if name is not None}
+    factors = filter(None, [roles.fold, roles.group, *specification.group_columns])
+    wanted |= dict.fromkeys(factors, ReadAs("categorical"))
     wanted[roles.y] = ReadAs("categorical" if needs_classes(family) else "auto")
     return _with_raw_columns(wanted, specification) if specification.definitions else wanted
 
@@ -82,7 +83,7 @@ def _with_raw_columns(wanted: dict[str, ReadAs], specification: Specification) -
     needed = columns_needed(definitions, wanted)
     as_values = read_as_values(definitions[name] for name in needed if name in definitions)
     raw = {name: ReadAs("auto" if name in as_values else "categorical") for name in needed if name not in definitions}
-    # Folds and groups that an expression reads too may be numbers there.
+    # Folds and clusters that an expression reads too may be numbers there.
     left_open = as_values & {specification.roles.fold, specification.roles.group}
     return raw | {name: wanted[name] for name in raw if name in wanted and name not in left_open}
 
@@ -110,7 +111,7 @@ def _usable_rows(frame: Frame, specification: Specification) -> UsableRows:
     roles = specification.roles
     complete = specification.complete
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=complete))
-    names = dict.fromkeys([*specification.columns, *roles.names])
+    names = dict.fromkeys([*specification.columns, *specification.group_columns, *roles.names])
     summarize_chunk = partial(summarize, names=names, roles=roles, sparse_width=len(specification.sparse_columns))
     rows = UsableRows(chunks, roles, frame.readings, frame.rows, summarize_chunk, chunks.sum(summarize_chunk))
     if not rows.count:
@@ -128,9 +129,7 @@ def _validation_rows(
     roles = Roles(trained.y, trained.weights if has_weights else None, trained.offset)
     of_roles = derivations.of_roles.only(roles.names)
     of_predictors = derivations.of_predictors
-    has_groups = specification.random and set(of_predictors.sources_of([trained.group or ""])) <= set(source.names)
-    group = trained.group if has_groups else None
-    names = [*specification.columns, *replace(roles, group=group).names]
+    names = [*specification.columns, *specification.group_columns, *roles.names]
     names = of_roles.sources_of(of_predictors.sources_of(names))
     readings = training.readings
     wanted = {name: ReadAs(readings[name].kind, readings[name].real) for name in names}  # type: ignore[arg-type]
@@ -141,9 +140,7 @@ def _validation_rows(
         warn_of_unmatched(frame.chunks, [*of_predictors.inputs, *_factors_of(training, specification.columns)])
         chunks = with_derived_roles(frame.chunks, of_roles, roles.weights)
         chunks = held_out_with_derived(chunks, of_predictors, "the validation rows")
-        # An unseen or missing group adds nothing to a prediction, so its row still counts.
-        complete = tuple(name for name in specification.complete if name != trained.group)
-        chunks = chunks.map(partial(usable, roles=roles, complete=complete))
+        chunks = chunks.map(partial(usable, roles=roles, complete=specification.complete))
         if frame.sparse_names != specification.sparse_columns:
             raise DataError("It must be sparse in the same columns as the training frame.")
         if not chunks.sum(lambda chunk: chunk.count):

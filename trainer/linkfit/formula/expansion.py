@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from linkfit.derived.syntax import Call, Chain, Constant, Expression, Name, Parenthesized, Unary
 from linkfit.progress import warn
-from linkfit_scorer.errors import LimitError, ParameterError, UnsupportedError
+from linkfit_scorer.errors import LimitError, ParameterError
 from linkfit_scorer.names import quote
 
 TermVariables = tuple[Expression, ...]  # the variables of a parametric term
@@ -18,9 +18,10 @@ _TERM_OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%"}
 
 
 class RandomPart(NamedTuple):
-    group: Expression
-    slopes: list[Expression]
+    group: TermVariables  # the factors whose combinations are its levels
+    slopes: list[TermVariables]
     has_intercept: bool
+    is_correlated: bool
 
 
 @dataclass
@@ -30,10 +31,13 @@ class Expansion:
     products: list[TermVariables] = field(default_factory=list)
     smooths: list[Call] = field(default_factory=list)
     offsets: list[Expression] = field(default_factory=list)
-    random: RandomPart | None = None
+    random: list[RandomPart] = field(default_factory=list)
     has_intercept: bool = True
 
     def of(self, node: Expression) -> "Expansion":
+        for part in filter(is_random_term, added_parts(node)):  # They come first, since a dot leaves out the groups.
+            assert isinstance(part, Chain)
+            self._collect_random(part)
         self.products = sorted(self._expanded(node, sign=1), key=len)  # As in R, main effects come first.
         return self
 
@@ -48,14 +52,16 @@ class Expansion:
             case Constant():
                 raise _misplaced(node, "is no term. Write arithmetic within I(), as in I(2 * x)")
             case Name(text="."):
-                return [(variable,) for variable in self.all_others()]
+                groups = {factor for part in self.random for factor in part.group}
+                return [(variable,) for variable in self.all_others() if variable not in groups]
             case Unary(operator="+" | "-"):
                 terms = self._expanded(node.operand, sign if node.operator == "+" else -sign)
                 return terms if node.operator == "+" else []
             case Call(function="offset" | "s") | Chain(operators=("|" | "||", *_)):
                 if sign != 1:
                     raise _misplaced(node, "can only be added to the other terms")
-                self._collect(node)
+                if isinstance(node, Call):
+                    self._collect(node)
                 return []
             case Chain(operators=("+" | "-", *_)):
                 return self._sum(node, sign)
@@ -91,10 +97,8 @@ class Expansion:
             terms = _distinct(terms + _crossed(terms, factors))
         return terms
 
-    def _collect(self, node: Call | Chain) -> None:
-        if isinstance(node, Chain):
-            self._collect_random(node)
-        elif node.function == "s":
+    def _collect(self, node: Call) -> None:
+        if node.function == "s":
             self.smooths.append(node)
         elif len(node.arguments) == 1:
             self.offsets.append(self.variable(node.arguments[0].value))
@@ -102,15 +106,36 @@ class Expansion:
             raise _misplaced(node, "takes one argument")
 
     def _collect_random(self, node: Chain) -> None:
-        if self.random is not None or node.operators != ("|",):
-            raise UnsupportedError("A formula can have only one group term, as (x | group). Write a condition in I().")
-        slopes, group = node.operands
-        inner = Expansion(self.variable, self.all_others).of(slopes)
-        if inner.smooths or inner.random or inner.offsets or any(len(product) > 1 for product in inner.products):
-            raise UnsupportedError("Random effects must be single columns.")
-        if isinstance(group, Chain) and _TERM_OPERATORS.issuperset(group.operators):
-            raise UnsupportedError(f"The group {quote(group.text)} must be one factor, such as interaction(a, b).")
-        self.random = RandomPart(self.variable(group), [slope for (slope,) in inner.products], inner.has_intercept)
+        """The group is expanded as terms are, so a/b gives a and a:b. A term that is written twice counts once."""
+        if len(node.operators) > 1:
+            raise _misplaced(node, "has several bars. Put each group term in brackets, and a condition in I()")
+        effects, groups = (Expansion(self.variable, self.all_others).of(side) for side in node.operands)
+        if any(side.smooths or side.random or side.offsets for side in (effects, groups)):
+            raise _misplaced(node, "cannot hold a smooth, an offset or another group term")
+        if not groups.products or not groups.has_intercept:
+            raise _misplaced(node, "needs a group after its bar")
+        if not (effects.products or effects.has_intercept):
+            raise _misplaced(node, "has no random effect")
+        for group in groups.products:
+            first_spelling = next((part.group for part in self.random if set(part.group) == set(group)), group)
+            part = RandomPart(first_spelling, effects.products, effects.has_intercept, node.operators == ("|",))
+            if part not in self.random:
+                self.random.append(part)
+
+
+def added_parts(node: Expression) -> list[Expression]:
+    """Return what the outermost sum adds or removes."""
+    if isinstance(node, Parenthesized):
+        return added_parts(node.inner)
+    if isinstance(node, Unary) and node.operator in ("+", "-"):
+        return added_parts(node.operand)
+    if isinstance(node, Chain) and node.operators[0] in ("+", "-"):
+        return [part for operand in node.operands for part in added_parts(operand)]
+    return [node]
+
+
+def is_random_term(node: Expression) -> bool:
+    return isinstance(node, Chain) and node.operators[0] in ("|", "||")
 
 
 def _misplaced(node: Expression, reason: str) -> ParameterError:

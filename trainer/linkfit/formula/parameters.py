@@ -38,9 +38,19 @@ def _implied(formula: Formula) -> dict[str, Any]:
     for field in formula.smooth_fields:
         values = [getattr(term, field) for term in smooths]
         implied[SMOOTH_LISTS[field]] = list(map(int, values)) if field == "basis" else values
-    for term in formula.terms:
-        if isinstance(term, RandomTerm):
-            implied["group_column"] = term.group
-            implied["random_columns"] = list(term.columns)
-            implied["random_intercept"] = term.has_intercept
+    if random := [term for term in formula.terms if isinstance(term, RandomTerm)]:
+        implied |= _of_random_terms(random)
     return implied
+
+
+def _of_random_terms(terms: list[RandomTerm]) -> dict[str, Any]:
+    """H2O's parameters can say only one correlated term, of single columns. Otherwise they must stay unset."""
+    first, *others = terms
+    has_products = any(len(columns) > 1 for columns in (first.group.factors, *(one.columns for one in first.slopes)))
+    if others or has_products or not first.is_correlated:
+        return {"group_column": None, "random_columns": [], "random_intercept": True}
+    return {
+        "group_column": first.group.factors[0],
+        "random_columns": list(first.columns),
+        "random_intercept": first.has_intercept,
+    }

@@ -6,9 +6,9 @@ from typing import Any
 
 from linkfit.derived.learning import read_as_values, tied_to
 from linkfit.derived.syntax import Call, Constant, Expression, Name, chain_of, column, factored_column, names_in
-from linkfit.formula.expansion import Expansion
+from linkfit.formula.expansion import Expansion, RandomPart
 from linkfit.formula.variables import CONSTANTS, Variables
-from linkfit.terms.kinds import ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm, Term
+from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm, Term
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing, quote
 
@@ -59,11 +59,10 @@ def interpret(left: Expression, right: Expression, variables: Variables, others:
         if any(name is None and isinstance(value, Constant) for name, value in smooth.arguments):
             raise ParameterError(f"In {quote(smooth.text)}, an option needs its name, as in k = 4.")
     smoothed = [[variable(value) for name, value in smooth.arguments if name is None] for smooth in expansion.smooths]
-    random = expansion.random
     used = [
         response,
         *(one for several in (*expansion.products, *smoothed, expansion.offsets) for one in several),
-        *([random.group, *random.slopes] if random else []),
+        *(one for part in expansion.random for several in (part.group, *part.slopes) for one in several),
     ]
     naming = _Naming(variables, list(dict.fromkeys(used)), declared, others.numbers)
 
@@ -72,8 +71,7 @@ def interpret(left: Expression, right: Expression, variables: Variables, others:
     for expressions, fields in zip(smoothed, fields_by_smooth, strict=True):
         columns = naming.of_each(expressions)
         terms.append(replace(SmoothTerm(columns, SmoothBasis.default_for(columns)), **fields))
-    if random:
-        terms.append(RandomTerm(naming.of(random.group), naming.of_each(random.slopes), random.has_intercept))
+    terms += [_random_term(part, naming) for part in expansion.random]
     offsets = list(dict.fromkeys(expansion.offsets))
     return Formula(
         response=naming.of(response),
@@ -127,6 +125,13 @@ class _Naming:
 
     def of_each(self, expressions: Iterable[Expression]) -> tuple[str, ...]:
         return tuple(map(self.of, expressions))
+
+
+def _random_term(part: RandomPart, naming: _Naming) -> RandomTerm:
+    factors = naming.of_each(part.group)
+    group = Group(":".join(naming.labels.get(name, name) for name in factors), factors)
+    slopes = tuple(ParametricTerm(naming.of_each(slope)) for slope in part.slopes)
+    return RandomTerm(group, slopes, part.has_intercept, part.is_correlated)
 
 
 def _raw_column_within(node: Expression, functions: tuple[str, ...], variables: Variables) -> str | None:

@@ -23,7 +23,8 @@ class Inference:
     std_errors: Array  # (columns, predictors), on the user's scale; NaN where nothing was estimated
     degrees_of_freedom: float | None  # of t statistics; None for z
     covariance: Array | None  # of the solver's vector
-    inflation: Vector | None = None  # the variance inflation cholesky of each column
+    inflation: Vector | None = None  # the variance inflation factor of each column
+    coefficient_df: Vector | None = None  # each column's own degrees of freedom, in place of those above
 
 
 def model_based(

@@ -13,6 +13,7 @@ from linkfit_scorer.expressions.guards import TINY
 COLLINEAR = 1e-12
 _LEAST_PIVOT = COLLINEAR / 10  # A factorization with a smaller one is mostly rounding.
 _RIDGE_GROWTH = 100
+_FLAT = 1e-5  # the curvature of a log-likelihood along a coordinate of a moderate scale
 _ADD_AND_REMOVE = np.array([1.0, -1.0])
 
 
@@ -95,6 +96,13 @@ def matrix_root(matrix: Array) -> Array:
     """Return an L with L L' equal to a positive semidefinite matrix."""
     eigenvalues, directions = np.linalg.eigh(matrix)
     return directions * np.sqrt(np.maximum(eigenvalues, 0.0))
+
+
+def definite_part_inverse(hessian: Array) -> Array:
+    """Invert a Hessian from differences, without the directions in which it is flat or curves downwards."""
+    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    is_curved = curvatures > _FLAT
+    return directions[:, is_curved] / curvatures[is_curved] @ directions[:, is_curved].T
 
 
 def unit_vectors(size: int, positions: Array) -> Array:

@@ -94,9 +94,9 @@ def _model_plots(record: Record) -> Iterator[Plot]:
     plots = Plots(record)
     for smooth, _ in list(record.design.smooths())[:_MOST_SMOOTHS]:
         yield partial(plots.smooth, smooth.name)
-    if record.random:
-        for name in record.random.names[:_MOST_PANELS]:
-            yield partial(plots.random_effects, name)
+    for group in record.random:
+        for name in group.names[:_MOST_PANELS]:
+            yield partial(plots.random_effects, name, group=group.name)
     yield from (plots.coefficients, plots.standardized_coefficients, plots.path)
     if record.metrics:
         yield from (plots.roc, plots.precision_recall)

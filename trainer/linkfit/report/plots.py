@@ -13,6 +13,7 @@ from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
+from linkfit.results.random_effects import find_group
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit_scorer.errors import ParameterError, StateError
@@ -150,11 +151,19 @@ class Plots:
         return figure
 
     @styled
-    def random_effects(self, name: str | None = None, level: float = 0.95) -> Figure:
-        """Draw the groups' effects in order, with intervals: a caterpillar plot."""
-        random = self.record.random
-        if random is None:
-            raise StateError("Only a hierarchical model has random effects.")
+    def random_effects(self, name: str | None = None, level: float = 0.95, *, group: str | None = None) -> Figure:
+        """Draw one effect of a group's levels in order, with intervals: a caterpillar plot.
+
+        By default it is the first effect of the first group that has it. `name` may also be just a group's.
+        """
+        groups = self.record.random
+        if group is None and groups:
+            having_it = [one.name for one in groups if name is None or name in one.names]
+            if having_it or all(one.name != name for one in groups):
+                group = [*having_it, groups[0].name][0]
+            else:
+                group, name = name, None
+        random = find_group(groups, group)
         name = name or random.names[0]
         if name not in random.names:
             raise ParameterError(f"There is no random effect {quote(name)}. {suggestion(name, random.names)}")
@@ -162,11 +171,11 @@ class Plots:
         order = np.argsort(random.effects[:, k], kind="stable")
         ranks = thinned_points(np.arange(len(order), dtype=float), random.effects[order, k], _MOST_GROUPS)
         shown = order[ranks]
-        title = f"{label(name)} by {label(random.group.name)}"
+        title = f"{label(name)} by {label(random.name)}"
         effects = random.effects[shown, k]
         margins = tables.critical_value(self.record, level) * np.sqrt(abs(random.variances[shown, k, k]))
         if len(shown) <= _MOST_NAMED_GROUPS:
-            figure, axes = rows_canvas(title, "Random effect", [random.group.levels[group] for group in shown])
+            figure, axes = rows_canvas(title, "Random effect", [random.factor.levels[code] for code in shown])
             axes.errorbar(effects, range(len(shown)), xerr=margins, fmt="o", markersize=4)
         else:
             figure, axes = canvas(title, "Group, by rank", "Random effect")

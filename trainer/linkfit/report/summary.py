@@ -1,6 +1,7 @@
 """What a model's summary says, as sections that text, JSON and HTML all show."""
 
 import math
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ _METRICS = {
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _SMALLEST_P_VALUE = 2e-16  # As in R, a p-value below the precision of a double is shown only as a bound.
 _MOST_TEXT_COEFFICIENTS = 60
+_MOST_CORRELATED = 8  # fixed effects whose correlations still fit the width of a page
 _LONGEST_CELL = 60  # characters
 
 
@@ -52,11 +54,13 @@ def facts(record: Record) -> dict[str, str]:
     if record.family.has_thresholds:
         lines["Order"] = " < ".join(record.design.classes)
     if record.random:
-        lines["Groups"] = f"{len(record.random.group.levels):,} in {record.random.group.name}"
+        lines["Groups"] = ", ".join(f"{len(group.factor.levels):,} in {group.name}" for group in record.random)
     else:
         lines["Penalty"] = _penalty(record)
     if "outcome" in record.facts:
         lines["Fit"] = _convergence(record)
+    if record.random and record.facts.get("outcome") != "was not fitted":
+        lines["Criteria"] = _mixed_criteria(record)
     if record.family.has_dispersion and "dispersion" in record.facts and not record.random:
         lines["Dispersion"] = cell(record.facts["dispersion"])
     if len(record.design.classes) == 2:
@@ -89,10 +93,28 @@ def _penalty(record: Record) -> str:
 
 
 def _convergence(record: Record) -> str:
-    criterion = "REML" if record.given.get("reml") else "Maximum likelihood"
-    method = record.actual.get("solver") or criterion
+    method = record.actual.get("solver") or _mixed_method(record)
     iterations = record.facts["iterations"]
     return f"{method} {record.facts['outcome']} after {iterations} {_plural('iteration', iterations)}"
+
+
+def _mixed_method(record: Record) -> str:
+    if record.family.is_least_squares:
+        return "REML" if record.given.get("reml") else "Maximum likelihood"
+    points = record.given.get("quadrature_points", 1)
+    approximation = "Laplace" if points == 1 else f"adaptive quadrature, {points} points"
+    return f"Maximum likelihood ({approximation})"
+
+
+def _mixed_criteria(record: Record) -> str:
+    """As in lme4, a REML fit has only its own criterion, since the others invite comparisons that it does not allow."""
+    metrics = record.metrics["train"]
+    deviance = -2 * metrics["loglikelihood"]
+    if record.given.get("reml"):
+        return f"REML criterion {deviance:.1f}"
+    parameters = (metrics["aic"] - deviance) / 2
+    bic = deviance + parameters * math.log(metrics["nobs"])
+    return f"AIC {metrics['aic']:.1f}, BIC {bic:.1f}, logLik {-deviance / 2:.1f}, -2 logLik {deviance:.1f}"
 
 
 def _plural(noun: str, count: int) -> str:
@@ -104,7 +126,8 @@ def imputed_rows(record: Record) -> dict[str, int]:
     data = record.tables.get("data", {"column": [], "missing": []})
     counts = zip(data["column"], data["missing"], strict=True)
     derived = record.design.derivation.by_column  # The columns of a basis are missing together.
-    imputed = {name: int(count) for name, count in counts if count and name in record.design.inputs}
+    filled_in = {*record.design.inputs, *(group.factor.name for group in record.random)}
+    imputed = {name: int(count) for name, count in counts if count and name in filled_in}
     return {derived[name].name if name in derived else name: count for name, count in imputed.items()}
 
 
@@ -120,12 +143,14 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
     if "anova" in record.tables:
         roman_numeral = "I" * record.given.get("type", 3)
         parts.append(Section(f"Type {roman_numeral} tests", record.tables["anova"]))
+    if record.random:
+        parts.append(_variances(record))
     parts.append(_coefficients(record, most))
     if "smooths" in record.tables:
         smooths = {name: values for name, values in record.tables["smooths"].items() if name != "reference_df"}
         parts.append(Section("Smooths", smooths))
-    if record.random:
-        parts.append(_variances(record))
+    if record.random and (correlations := _fixed_correlations(record)):
+        parts.append(correlations)
     if derived := _derived_columns(record):
         parts.append(derived)
     metrics_by_set = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
@@ -137,6 +162,8 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
 def _derived_columns(record: Record) -> Section | None:
     """List those whose name does not say all: the ones that the user named, and the ones that learned."""
     derived = [one for one in record.design.derivation.derived if one.learned or one.definition != one.name]
+    group_columns = {group.factor.name for group in record.random}
+    derived = [one for one in derived if one.name not in group_columns or one.name in record.given.get("derived", {})]
     table: Table = {
         "": [one.name for one in derived],
         "computed as": [_shortened(one.definition) for one in derived],
@@ -165,7 +192,7 @@ def _coefficients(record: Record, most: int) -> Section:
     table = tables.coefficients(record)
     hidden = {name for smooth, _ in record.design.smooths() for name in smooth.names}
     rows = [j for j, name in enumerate(table["names"]) if name not in hidden and (j > 0 or record.design.has_intercept)]
-    has_t_tests = record.inference and record.inference.degrees_of_freedom is not None
+    has_t_tests = "df" in table or (record.inference and record.inference.degrees_of_freedom is not None)
     headings = {
         "names": "",
         "coefficients": "estimate",
@@ -187,24 +214,41 @@ def _coefficient_notes(record: Record, left_out: int) -> str:
         notes.append(f"{left_out:,} more are in coef().")
     if record.given.get("cluster_column") is not None or record.given.get("cov_type", "model") != "model":
         notes.append("Standard errors are clustered." if record.design.roles.group else "Standard errors are robust.")
+    if record.inference and record.inference.coefficient_df is not None:
+        notes.append("The t tests use Satterthwaite's degrees of freedom.")
     if not record.inference and record.metrics and not record.actual.get("lambda_"):
         notes.append("Set compute_p_values for standard errors.")
     return " ".join(notes)
 
 
 def _variances(record: Record) -> Section:
-    """List the variance components, with the lower triangle of the random effects' correlations."""
-    random = record.random
-    assert random is not None
-    residual_rows = 1 if record.family.has_dispersion else 0
-    variances = np.append(random.covariance.diagonal(), [random.residual_variance] * residual_rows)
-    table = {"": random.names + ["Residual"] * residual_rows, "variance": variances, "sd": np.sqrt(variances)}
-    with np.errstate(all="ignore"):
-        for k, name in enumerate(random.names[:-1]):
-            correlations = random.covariance[k] / np.sqrt(variances[k] * random.covariance.diagonal())
-            below_diagonal = list(correlations[k + 1 :])
-            table[f"correlation with {name}"] = [None] * (k + 1) + below_diagonal + [None] * residual_rows
-    return Section("Random effects", table)
+    """As in lme4, a group is named once, and each effect's correlations follow it in the order of its term."""
+    components = tables.variance_components(record)
+    groups = components["group"]
+    table: Table = {name: components[name] for name in ("group", "effect", "variance", "sd")}
+    table["group"] = [name if k == 0 or name != groups[k - 1] else "" for k, name in enumerate(groups)]
+    correlations = [one.values() for group in record.random for one in group.correlations()]
+    if any(correlations):
+        texts = [" ".join(map(_correlation, values)) for values in correlations]
+        table["correlation"] = texts + [""] * (len(groups) - len(texts))
+    singular = record.facts.get("singular_terms")
+    return Section("Random effects", table, f"The fit is singular in {' and '.join(singular)}." if singular else "")
+
+
+def _fixed_correlations(record: Record) -> Section | None:
+    is_estimated = record.index.positions[:, 0] >= 0
+    names = list(compress(record.design.names, is_estimated))
+    if not 1 < len(names) <= _MOST_CORRELATED or record.facts.get("outcome") == "was not fitted":
+        return None
+    matrix = tables.fixed_correlations(record)[np.ix_(is_estimated, is_estimated)]
+    table: Table = {"": names[1:]}
+    for j, name in enumerate(names[:-1]):
+        table[name] = [round(matrix[i, j], 3) + 0.0 if i > j else None for i in range(1, len(names))]
+    return Section("Correlation of fixed effects", table)
+
+
+def _correlation(value: float) -> str:
+    return "    ." if math.isnan(value) else f"{value:5.2f}"
 
 
 def cell(value: Any, column: str = "") -> str:
@@ -267,7 +311,11 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         if record.inference:
             content["coefficient_table"] = tables.coefficients(record)
     if record.random:
-        content["random_effects"] = {"names": record.random.names, "covariance": record.random.covariance}
+        by_group = {group.name: {"names": group.names, "covariance": group.covariance} for group in record.random}
+        content["groups"] = by_group
+        content["variance_components"] = tables.variance_components(record)
+        if len(by_group) == 1:
+            (content["random_effects"],) = by_group.values()
     return _strict(content)
 
 

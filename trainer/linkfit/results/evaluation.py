@@ -26,7 +26,8 @@ def evaluate(
 ) -> Metrics:
     frame, roles = hold_with_response(record, source, executor, offset)
     are_skipped = record.given.get("missing_values_handling") == "Skip"
-    skips = tuple(filter(None, [*record.design.inputs, roles.offset])) if are_skipped else ()
+    groups = [group.factor.name for group in record.random if group.factor.skip_missing]
+    skips = tuple(filter(None, [*record.design.inputs, *groups, roles.offset])) if are_skipped else ()
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skips))
     metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom)
     sums = held_out_sums(record, chunks, roles, frame.sparse_names, metric_sums)

@@ -16,12 +16,11 @@ from linkfit.families.catalog import make_family
 from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
-from linkfit.terms.random import NO_LEVEL
-from linkfit_scorer.model.columns import Categorical, Column, Numeric
+from linkfit.results.random_effects import RandomEffects
+from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Binary, Response
-from linkfit_scorer.model.terms import Product
 from linkfit_scorer.model.terms import Term as ScoringTerm
 
 Table = dict[str, Any]  # columns by name
@@ -49,33 +48,6 @@ class RegularizationPath:
 
 
 @dataclass(frozen=True, eq=False)
-class RandomEffects:
-    """The estimates of a random term, in the columns' own units."""
-
-    group: Categorical
-    names: list[str]
-    sources: list[tuple[str, int]]  # each effect's column and level; "" is the intercept, and -1 a numeric column
-    centers: Vector  # with `scales`, how the fit standardized each effect's column
-    scales: Vector
-    effects: Array  # (groups, effects)
-    variances: Array  # (groups, effects, effects), given the data
-    covariance: Array  # T
-    residual_variance: float
-
-    def scoring_terms(self, design: Design) -> list[ScoringTerm]:
-        terms: list[ScoringTerm] = []
-        tables: dict[str, Array] = {}
-        for (name, level), values in zip(self.sources, self.effects.T, strict=True):
-            if level == NO_LEVEL:
-                numerics = (name,) if name else ()
-                terms.append(Product((self.group.name,), numerics, (0.0,) * len(numerics), values[:, None]))
-            else:
-                shape = len(values), len(design.inputs[name].levels), 1  # type: ignore[union-attr]
-                tables.setdefault(name, np.zeros(shape))[:, level, 0] = values
-        return terms + [Product((self.group.name, name), (), (), table) for name, table in tables.items()]
-
-
-@dataclass(frozen=True, eq=False)
 class Record:
     algorithm: str
     model_id: str
@@ -94,7 +66,7 @@ class Record:
     inference: Inference | None = None
     path: RegularizationPath | None = None
     folds: list["Record"] = field(default_factory=list)
-    random: RandomEffects | None = None
+    random: tuple[RandomEffects, ...] = ()  # by group
     conventions: dict[str, Any] = field(default_factory=dict)  # how the training data was written
     stored_model: Model | None = None  # if it was loaded, so that it predicts from the very terms that production reads
 
@@ -113,9 +85,9 @@ class Record:
             response = replace(response, threshold=self.threshold)
         offset = design.roles.offset
         columns = tuple(_never_imputed(column) if column.name == offset else column for column in design.columns)
-        if self.random:
-            columns = (*columns, self.random.group)
-            terms = (*terms, *self.random.scoring_terms(design))
+        for group in self.random:
+            columns = (*columns, group.factor)
+            terms = (*terms, *group.scoring_terms(design))
         derivation = design.derivation
         means = self.family.mean_bounds if isinstance(self.family, ExponentialFamily) else ()
         return Model(

@@ -1,11 +1,12 @@
 """The schema of a model file's record of training: the kinds of value that it holds, and their fields.
 
 The stored words are fixed for good. The classes and attributes that hold the values in memory are free to change, since
-only this table ties the two together. A field that is added later needs a default in its class, for older files.
+only this table ties the two together. A field that is added later needs a default in its class, for older files, or an
+entry in `UPGRADES`.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from linkfit.columns.roles import Roles
 from linkfit.design.coefficient_index import CoefficientIndex
@@ -14,11 +15,14 @@ from linkfit.design.orthogonal import OrthogonalDesign
 from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
-from linkfit.results.record import RandomEffects, Record, RegularizationPath
+from linkfit.results.random_effects import RandomEffects
+from linkfit.results.record import Record, RegularizationPath
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
 from linkfit.terms.smooths.effects import Spline, ThinPlate
 from linkfit_scorer.model.columns import Categorical, Numeric
 from linkfit_scorer.model.terms import Radial
+
+Values = dict[str, Any]  # by attribute
 
 
 class Kind(NamedTuple):
@@ -60,11 +64,33 @@ KINDS = (
     _kind("Radial", Radial, "columns shifts scales knots weights powers polynomial"),
     _kind("Metrics", Metrics, "numbers tables classes"),
     _kind("Complexity", Complexity, "coefficients intercepts extra"),
-    _kind("Inference", Inference, "std_errors degrees_of_freedom covariance inflation"),
+    _kind("Inference", Inference, "std_errors degrees_of_freedom covariance inflation coefficient_df"),
     _kind("Path", RegularizationPath, "alphas lambdas starts positions values deviances null_deviances best"),
     _kind(
         "RandomEffects",
         RandomEffects,
-        "group names sources centers scales effects variances covariance residual_variance",
+        "name names sources term_sizes centers scales effects variances covariance",
+        group="factor",
     ),
 )
+
+
+def _record_of_format_1(values: Values) -> Values:
+    """It held the random effects of one group, or None."""
+    random = values.get("random")
+    return values if isinstance(random, tuple) else values | {"random": (random,) if random else ()}
+
+
+def _random_effects_of_format_1(values: Values) -> Values:
+    """They were one term, named by its column. Each effect had one source, whose name was empty for the intercept."""
+    if "term_sizes" in values:
+        return values
+    sources = [((name, level),) if name else () for name, level in values["sources"]]
+    return values | {"name": values["factor"].name, "sources": sources, "term_sizes": (len(sources),)}
+
+
+# By tag: from the values that a file holds to those of today's class.
+UPGRADES: Mapping[str, Callable[[Values], Values]] = {
+    "Record": _record_of_format_1,
+    "RandomEffects": _random_effects_of_format_1,
+}

@@ -1,6 +1,6 @@
 """A record as the training part of a model file: JSON, with its arrays beside it as tensors.
 
-Only the kinds that `schema.py` lists are ever built. Formats 1 and 2 lay a record out alike.
+Only the kinds that `schema.py` lists are ever built. It also says how those of format 1 are upgraded.
 """
 
 import base64
@@ -13,8 +13,9 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from linkfit.parameters import PARAMS
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
-from linkfit.results.schema import KINDS
+from linkfit.results.schema import KINDS, UPGRADES
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import InternalError, ModelFileError, ParameterError
 from linkfit_scorer.model import file
@@ -56,6 +57,11 @@ def from_bytes(data: bytes, what: str = "The file") -> Record:
     return replace(record, stored_model=model)
 
 
+def fixed_part_of_file(data: bytes, what: str = "The file") -> bytes:
+    """Return the model file of a mixed model without its random effects."""
+    return to_bytes(fixed_part(from_bytes(data, what)))
+
+
 def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
     """Return the value as JSON, and append its arrays to `tensors`."""
     if isinstance(value, np.ndarray) and value.dtype != object:
@@ -93,4 +99,5 @@ def _decoded(value: Any, tensors: Sequence[pb.Tensor]) -> Any:
         return tuple(_decoded(value["$tuple"], tensors))
     kind = _BY_TAG[value["$type"]]
     present = {attribute: value[stored] for stored, attribute in kind.fields.items() if stored in value}
-    return kind.holder(**{attribute: _decoded(item, tensors) for attribute, item in present.items()})
+    values = {attribute: _decoded(item, tensors) for attribute, item in present.items()}
+    return kind.holder(**UPGRADES[kind.tag](values) if kind.tag in UPGRADES else values)

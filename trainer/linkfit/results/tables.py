@@ -7,6 +7,7 @@ from scipy import special
 
 from linkfit.arrays import Array
 from linkfit.design.spellings import by_name, plain_spellings
+from linkfit.results import random_effects
 from linkfit.results.record import Record, Table
 from linkfit.terms.effect import INTERCEPT
 from linkfit.terms.smooths.effects import Smooth
@@ -68,11 +69,13 @@ def coefficients(record: Record) -> Table:
         table = {"class": [label for label in design.classes for _ in names], **table}
     if record.inference:
         errors = flat(record, record.inference.std_errors).T.ravel()
-        df = record.inference.degrees_of_freedom
+        own_df = record.inference.coefficient_df
+        df = record.inference.degrees_of_freedom if own_df is None else own_df
         with np.errstate(all="ignore"):
             z = table["coefficients"] / errors
         tail = special.ndtr(-abs(z)) if df is None else special.stdtr(df, -abs(z))
-        table |= {"std_error": errors, "z_value": z, "p_value": 2 * tail}
+        table |= {"std_error": errors} | ({} if own_df is None else {"df": own_df})
+        table |= {"z_value": z, "p_value": 2 * tail}
     return table | {"standardized_coefficients": flat(record, design.standardized(record.beta)).T.ravel()}
 
 
@@ -89,6 +92,8 @@ def critical_value(record: Record, level: float) -> float:
 def intervals(record: Record, level: float) -> Table:
     width = critical_value(record, level)
     table = coefficients(record)
+    if "df" in table:
+        width = special.stdtrit(table["df"], (1 + level) / 2)
     ends = {
         "lower": table["coefficients"] - width * table["std_error"],
         "upper": table["coefficients"] + width * table["std_error"],
@@ -102,6 +107,21 @@ def covariance(record: Record) -> Array:
             "This model has no covariance matrix. It needs compute_p_values=True and at most 1,500 coefficients."
         )
     return record.inference.covariance
+
+
+def fixed_correlations(record: Record) -> Array:
+    """Return the correlations of the user's coefficients, with NaN for one that was not estimated."""
+    index = record.index
+    to_original = record.design.original(np.hstack([index.table(unit) for unit in np.eye(index.size)]))
+    matrix = to_original @ covariance(record) @ to_original.T
+    with np.errstate(all="ignore"):
+        deviations = np.sqrt(matrix.diagonal())
+        return matrix / np.outer(deviations, deviations)
+
+
+def variance_components(record: Record) -> Table:
+    residual_variance = record.facts["dispersion"] if record.family.has_dispersion else None
+    return random_effects.variance_components(record.random, residual_variance)
 
 
 def importance(record: Record) -> Table:

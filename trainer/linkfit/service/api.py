@@ -20,6 +20,7 @@ from linkfit.estimators import predictions
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.results import evaluation, storage
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
 from linkfit.results.sources import expected_columns, source_for
 from linkfit.service import specs
@@ -157,7 +158,7 @@ class TrainerService:
 
     def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
         reference, record = self._record(request.model)
-        stream = self._predicted(record, request)
+        stream = self._predicted(fixed_part(record) if request.omit_random_effects else record, request)
         while True:
             # Warnings are recorded piece by piece, since another thread may ask for the next piece.
             with recording_warnings(aloud=False) as warnings:
@@ -176,6 +177,8 @@ class TrainerService:
 
     def export_model(self, request: pb.ExportModelRequest) -> Iterator[pb.ExportModelResponse]:
         reference, data = self._read(request.model)
+        if request.omit_random_effects:
+            data = storage.fixed_part_of_file(data)
         if request.format not in ("", "linkfit") or request.omit_offset or request.float32:
             model = file.from_bytes(data)[0]
             offset = not request.omit_offset

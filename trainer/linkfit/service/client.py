@@ -234,11 +234,22 @@ class Client:
         return from_bytes(self.download(name, version))
 
     def export(
-        self, name: str, path: PathLike, version: Version = "", *, offset: bool = True, float32: bool = False
+        self,
+        name: str,
+        path: PathLike,
+        version: Version = "",
+        *,
+        offset: bool = True,
+        random: bool = True,
+        float32: bool = False,
     ) -> None:
         """Write the model in the format that the path's suffix names: .linkfit, .onnx, .py, .sql or .csv."""
         request = pb.ExportModelRequest(
-            model=_model(name, version), format=format_of(path), omit_offset=not offset, float32=float32
+            model=_model(name, version),
+            format=format_of(path),
+            omit_offset=not offset,
+            omit_random_effects=not random,
+            float32=float32,
         )
         with replacing(path) as file:
             file.writelines(reply.data for reply in self._stream("ExportModel", request))
@@ -256,6 +267,7 @@ class Client:
         version: Version = "",
         *,
         offset: bool = True,
+        random: bool = True,
         keep: Sequence[str] = (),
         reject_unseen: bool = False,
     ) -> Iterator[Any]:
@@ -265,7 +277,12 @@ class Client:
         with ExitStack() as stack:
             model, stored = self._for_model(_model(name, version), frame, stack)
             request = pb.PredictFrameRequest(
-                model=model, frame=stored, omit_offset=not offset, keep_columns=keep, reject_unseen=reject_unseen
+                model=model,
+                frame=stored,
+                omit_offset=not offset,
+                omit_random_effects=not random,
+                keep_columns=keep,
+                reject_unseen=reject_unseen,
             )
             replies = map(self._with_warnings, self._stream("PredictFrame", request))
             yield from pa.ipc.open_stream(io.BufferedReader(_Joined(reply.data for reply in replies)))

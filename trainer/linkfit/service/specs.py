@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+from linkfit.algorithms import hglm
 from linkfit.algorithms.parametric_terms import parametric_terms
 from linkfit.estimators.base import Estimator
 from linkfit.estimators.catalog import ESTIMATORS
 from linkfit.estimators.grid import GridSearch
 from linkfit.estimators.request import TrainArguments, make_request
-from linkfit.parameters import LOCAL_ONLY
+from linkfit.parameters import LOCAL_ONLY, HGLMParams
 from linkfit.service.frames import FrameStore
 from linkfit.service.structs import from_struct
 from linkfit_proto import trainer_pb2 as pb
@@ -60,8 +61,9 @@ def check(spec: pb.JobSpec, frames: FrameStore) -> None:
     given = estimator.estimator.params if isinstance(estimator, GridSearch) else estimator.params
     params, request = make_request(given, TrainArguments(**arguments_of(spec, frames), client=None, options={}))
     glm_params = params.as_glm()
-    group_column = getattr(params, "group_column", glm_params.cluster_column)
-    roles = request.roles(glm_params, group_column)
+    if isinstance(params, HGLMParams):
+        hglm.specify(params, request)
+    roles = request.roles(glm_params, glm_params.cluster_column)
     parametric_terms(glm_params, request, roles)
     smoothed = [name for columns in getattr(params, "gam_columns", ()) for name in columns]
     listed = [name for parameter in _COLUMN_LISTS for name in getattr(params, parameter, ())]

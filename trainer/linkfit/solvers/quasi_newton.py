@@ -37,6 +37,8 @@ class Minimum(NamedTuple):
     value: float
     iterations: int
     converged: bool
+    was_stopped: bool = False  # by the watcher
+    confirmation: tuple[Trial, Array] | None = None  # if it converged: the point, with its fresh Hessian
 
 
 Criterion = Callable[[Vector], tuple[float, Vector]]  # the value and the gradient
@@ -75,10 +77,11 @@ class QuasiNewton:
             trial = trial or self._off_saddle(point, hessian)
             if trial is None or iterations == most:
                 is_minimum = trial is None and decrement < _NEGLIGIBLE + self.noise
-                return Minimum(point.x, point.value, iterations, bool(is_minimum))
+                confirmation = (point, hessian) if is_minimum else None
+                return Minimum(point.x, point.value, iterations, bool(is_minimum), confirmation=confirmation)
             iterations += 1
             if self.watch and self.watch(trial.x, trial.value):
-                return Minimum(trial.x, trial.value, iterations, False)
+                return Minimum(trial.x, trial.value, iterations, False, was_stopped=True)
             updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _LARGEST_CORRECTION)
             is_fresh = updated is None
             hessian = self._fresh(trial) if updated is None else updated

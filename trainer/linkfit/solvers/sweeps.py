@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.cpu.kernels.jit import kernel
+from linkfit.jit import kernel
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import Coordinatewise
 

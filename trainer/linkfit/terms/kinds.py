@@ -71,12 +71,27 @@ class SmoothTerm:
 
 
 @dataclass(frozen=True)
-class RandomTerm:
-    """Coefficients that vary by group, as lme4's (1 + columns | group)."""
+class Group:
+    """What random effects vary by. Its levels are those of a factor, or the combinations of several."""
 
-    group: str
-    columns: tuple[str, ...] = ()
+    name: str  # as the user wrote it
+    factors: tuple[str, ...]
+    column: str = ""  # that holds its levels, once `algorithms/random_terms.py` has chosen it
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Coefficients that vary by group, as lme4's (1 + slopes | group), or with || if they are uncorrelated."""
+
+    group: Group
+    slopes: tuple[ParametricTerm, ...] = ()
     has_intercept: bool = True
+    is_correlated: bool = True
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that its slopes read."""
+        return tuple(dict.fromkeys(name for slope in self.slopes for name in slope.columns))
 
 
 Term = ParametricTerm | SparseTerm | SmoothTerm | RandomTerm

@@ -1,54 +1,60 @@
-"""The columns Z of a random term, whose coefficients vary by group."""
+"""The columns Z of the random terms, whose coefficients vary by the levels of a group."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.columns.inputs import Inputs
-from linkfit.columns.roles import with_groups
-from linkfit.columns.rows import UsableRows
 from linkfit.data.chunk import Chunk
 from linkfit.engine.shard import Shard
-from linkfit.terms.effect import INTERCEPT
-from linkfit.terms.kinds import RandomTerm
-from linkfit_scorer.errors import DataError, LimitError
+from linkfit.linalg.grouped import GroupPair, GroupPattern, GroupShape, consecutive
 from linkfit_scorer.model.columns import Categorical
-from linkfit_scorer.names import distinct, quote
+from linkfit_scorer.names import distinct
 
 NO_LEVEL = -1
-_MOST_EFFECTS = 30
+# What a random effect multiplies: some columns, each with one of its levels or, if it is numeric, with NO_LEVEL.
+Sources = tuple[tuple[str, int], ...]
 
 
 class RandomColumn(NamedTuple):
-    """A column of ones, a numeric column, or the indicator of one level."""
+    """A product of numeric columns and of indicators of levels. The empty product is the intercept's."""
 
     name: str  # of its random effect
-    source: str = ""  # the input column, or none for the intercept
-    level: int = NO_LEVEL
+    sources: Sources = ()
     center: float = 0.0
     scale: float = 1.0
 
+    def values(self, inputs: Mapping[str, Array]) -> Array | float:
+        product: Array | float = 1.0
+        for name, level in self.sources:
+            product = product * (inputs[name] if level == NO_LEVEL else inputs[name] == level)
+        return (product - self.center) / self.scale
+
 
 @dataclass(frozen=True, eq=False)
-class RandomColumns:
-    """Fits use them centred and scaled. That changes the basis of the effects' covariance, but not the model."""
+class GroupColumns:
+    """All the random terms of one group. Fits use their columns centred and scaled, which does not change the model."""
 
-    group: Categorical
-    inputs: Inputs
-    columns: list[RandomColumn]
+    name: str  # as the user wrote it
+    factor: Categorical
+    terms: Sequence[Sequence[RandomColumn]]  # Only the first can have an intercept, as its first column.
+
+    @cached_property
+    def columns(self) -> list[RandomColumn]:
+        return [column for term in self.terms for column in term]
 
     @property
     def names(self) -> list[str]:
         return distinct([column.name for column in self.columns])
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of random effects and of groups."""
-        return len(self.columns), len(self.group.levels)
+    def shape(self) -> GroupShape:
+        return GroupShape(len(self.columns), len(self.factor.levels))
 
     @property
     def centers(self) -> Vector:
@@ -60,52 +66,78 @@ class RandomColumns:
 
     @property
     def to_original(self) -> Array:
-        """The map from a group's effects on these columns to those on the user's."""
+        """The map from a level's effects on these columns to those on the user's."""
         matrix = np.diag(1 / self.scales)
         matrix[0] -= self.centers / self.scales
         return matrix
 
+    def written(self, term: Sequence[RandomColumn]) -> str:
+        """Return one of its terms as a formula has it."""
+        slopes = [column.name for column in term if column.sources]
+        intercept = "1" if len(slopes) < len(term) else "0"
+        return f"({' + '.join([intercept, *slopes])} | {self.name})"
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """A cell is a pair of levels of two groups. Its key is the first level times the second group's levels, plus the
+    second level."""
+
+    groups: Sequence[GroupColumns]
+    inputs: Inputs
+    cell_keys: Mapping[GroupPair, Array]  # in order, of the cells that some training row has
+
+    @property
+    def terms(self) -> list[slice]:
+        """Each term's place among the effects of all groups."""
+        return consecutive([len(term) for group in self.groups for term in group.terms])
+
+    @property
+    def written_terms(self) -> list[str]:
+        return [group.written(term) for group in self.groups for term in group.terms]
+
+    def pattern(self) -> GroupPattern:
+        shapes = tuple(group.shape for group in self.groups)
+        cells = {
+            (k, m): np.array(np.divmod(keys, shapes[m].levels), np.int32) for (k, m), keys in self.cell_keys.items()
+        }
+        return GroupPattern(shapes, cells)
+
     def added_to(self, shard: Shard, chunk: Chunk) -> Shard:
+        """A row whose level is missing gets the mean effect, which is 0. So its slopes are 0, in any level."""
         values = self.inputs.of(chunk)
-        z = np.ones((len(self.columns), chunk.count))
-        for k, column in enumerate(self.columns):
-            if column.level != NO_LEVEL:
-                z[k] = values[column.source] == column.level
-            elif column.source:
-                z[k] = (values[column.source] - column.center) / column.scale
-        return replace(with_groups(self.group, shard, chunk), slopes=z)
-
-
-def random_columns(term: RandomTerm, rows: UsableRows, inputs: Inputs, labels: Mapping[str, str]) -> RandomColumns:
-    group = rows.categorical(term.group)
-    if len(group.levels) < 2:
-        raise DataError(
-            f"group_column {quote(group.name)} has a single group, so no variance between groups can be estimated."
+        codes = _level_codes(self.groups, chunk)
+        slopes = np.empty((self.terms[-1].stop, chunk.count))
+        columns = (
+            (column, levels) for group, levels in zip(self.groups, codes, strict=True) for column in group.columns
         )
-    columns = [RandomColumn(INTERCEPT)] if term.has_intercept else []
-    for name in term.columns:
-        if name not in inputs.columns:  # It was left out as constant or empty.
-            continue
-        if name in rows.summaries.numeric:
-            columns.append(_slope(name, rows, term.has_intercept))
-        else:
-            # As with fixed effects, a factor loses its first level once something else spans the constant.
-            loses_first = term.has_intercept or any(column.level != NO_LEVEL for column in columns)
-            label = labels.get(name, name)
-            indicators = [RandomColumn(f"{label}.{level}", name, k) for k, level in enumerate(inputs.levels(name))]
-            columns += indicators[1:] if loses_first else indicators
-    if not columns:
-        raise DataError("None of the random_columns varies, so there is no random effect.")
-    if len(columns) > _MOST_EFFECTS:
-        raise LimitError(
-            f"random_columns makes {len(columns)} random effects per group, but the limit is {_MOST_EFFECTS}."
-        )
-    return RandomColumns(group, inputs, columns)
+        for row, (column, levels) in zip(slopes, columns, strict=True):
+            row[:] = column.values(values)
+            row[levels < 0] = 0.0
+        cells = [np.maximum(levels, 0) for levels in codes]
+        cells += [self.cell_keys[pair].searchsorted(keys) for pair, keys in _keys_by_row(self.groups, codes).items()]
+        return replace(shard, slopes=slopes, cells=np.array(cells, np.intp))
 
 
-def _slope(name: str, rows: UsableRows, has_intercept: bool) -> RandomColumn:
-    """Only a random intercept can absorb a shift. Without one, the column is scaled by its root mean square."""
-    moments = rows.summaries.numeric[name]
-    if has_intercept:
-        return RandomColumn(name, name, center=moments.mean, scale=moments.sd or 1.0)
-    return RandomColumn(name, name, scale=math.hypot(moments.sd, moments.mean) or 1.0)
+def cells_met(groups: Sequence[GroupColumns], chunk: Chunk) -> dict[GroupPair, Array]:
+    """Return the keys of the cells that these rows have, for each pair of groups."""
+    return {pair: sorted_distinct(keys) for pair, keys in _keys_by_row(groups, _level_codes(groups, chunk)).items()}
+
+
+def sorted_distinct(keys: Array) -> Array:
+    """It is several times faster than np.unique, which hashes before it sorts."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _level_codes(groups: Sequence[GroupColumns], chunk: Chunk) -> list[Array]:
+    return [group.factor.codes(chunk.columns[group.factor.name]) for group in groups]
+
+
+def _keys_by_row(groups: Sequence[GroupColumns], codes: Sequence[Array]) -> dict[GroupPair, Array]:
+    """A row that lacks either level adds nothing to any cell, and is put in the first."""
+    keys = {}
+    for k, m in combinations(range(len(groups)), 2):
+        has_both = (codes[k] >= 0) & (codes[m] >= 0)
+        keys[k, m] = np.where(has_both, codes[k].astype(np.int64) * groups[m].shape.levels + codes[m], 0)
+    return keys

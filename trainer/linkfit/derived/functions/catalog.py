@@ -56,6 +56,7 @@ FUNCTIONS: dict[str, Function] = {
     "Treatment": factors.treatment,
     "relevel": factors.relevel,
     "interaction": factors.interaction,
+    "nesting": factors.nesting,
     "addNA": factors.add_na,
     "lump": factors.lump,
     "collapse": factors.collapse,

@@ -29,9 +29,7 @@ def as_factor(rows: TrainingRows, x: Result) -> Levels:
     if not isinstance(x, Number) or x.is_constant:
         return as_levels(x)
     x = x.finite()
-    values = np.unique(np.concatenate(list(rows.values_of(x).each(partial(_first_distinct, most=MAX_LEVELS + 1)))))
-    if len(values) > MAX_LEVELS:
-        raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
+    values = _distinct_values(rows, x)
     # Values that differ only by rounding, as 0.1 + 0.2 and 0.3 do, are one level.
     largest = float(abs(values).max())
     are_whole = bool((values == np.floor(values)).all())
@@ -47,6 +45,13 @@ def as_factor(rows: TrainingRows, x: Result) -> Levels:
         names = [round(value, decimals) for value in values.tolist()]
     levels = (*distinct(map(level_name, names)), UNSEEN_LEVEL)
     return Levels(choose(is_seen, position, float(len(values))), levels, x.gaps)
+
+
+def _distinct_values(rows: TrainingRows, x: Number) -> Array:
+    values = np.unique(np.concatenate(list(rows.values_of(x).each(partial(_first_distinct, most=MAX_LEVELS + 1)))))
+    if len(values) > MAX_LEVELS:
+        raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
+    return values
 
 
 def _first_distinct(values: Array, most: int) -> Array:
@@ -117,6 +122,21 @@ def interaction(first: Levels, *others: Levels) -> Levels:
     is_unseen = either(*(one.code >= len(one.known) for one in factors if UNSEEN_LEVEL in one.levels))
     gaps = joined(*(one.gaps for one in factors))
     return Levels(choose(is_unseen, float(len(levels)), code), (*levels, UNSEEN_LEVEL), gaps)
+
+
+def nesting(rows: TrainingRows, first: Levels, *others: Levels) -> Levels:
+    """The combinations that training rows have, named a:b. Unlike `interaction`, it never lists all the others."""
+    combined = first
+    for other in others:
+        stride = len(other.levels)
+        key = Number(combined.code * float(stride) + other.code, joined(combined.gaps, other.gaps))
+        keys = _distinct_values(rows, key)
+        position = interval(keys[1:], key.value) if len(keys) > 1 else 0.0
+        is_seen = abs(key.value - look_up(keys, position)) < 0.5
+        pairs = (divmod(int(one), stride) for one in keys.tolist())
+        levels = distinct(f"{combined.levels[outer]}:{other.levels[inner]}" for outer, inner in pairs)
+        combined = Levels(choose(is_seen, position, float(len(keys))), (*levels, UNSEEN_LEVEL), key.gaps)
+    return combined
 
 
 def add_na(x: Levels) -> Levels:

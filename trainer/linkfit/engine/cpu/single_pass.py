@@ -12,10 +12,10 @@ from linkfit.arrays import Array
 from linkfit.engine.cpu.compiled import sparse_columns, stored_addresses
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.kernels.dense import center, dense_times, dense_transposed
-from linkfit.engine.cpu.kernels.jit import kernel
 from linkfit.engine.cpu.kernels.sparse import SparseColumns, sparse_times, sparse_transposed
 from linkfit.engine.cpu.program import ETA, Opcode, RegisterProgram, Y
 from linkfit.engine.shard import Shard
+from linkfit.jit import kernel
 
 _LANE = 128  # rows that go through a program together, so that its registers stay in the first cache
 _FEWEST_PACKED = 4  # vectors from which a matrix product repays packing the columns

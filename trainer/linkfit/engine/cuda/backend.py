@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Block, GramSums, RowLoss, Shard, SparseRows
+from linkfit.engine.shard import PER_ROW, Block, GramSums, RowLoss, Shard, SparseRows
 
 KERNELS = ("gather", "scatter", "cross_tabulate", "scatter_by_group")
 OPTIONS = ("--std=c++17",)
@@ -41,8 +41,7 @@ class CudaBackend:
         dense = cp.ones((1 + len(shard.stored), len(shard)))
         for j, column in enumerate(shard.stored):
             dense[1 + j] = (self.to_device(column) - layout.centers[j]) / layout.scales[j]
-        per_row = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes")
-        moved = {name: self.to_device(array) for name in per_row if (array := getattr(shard, name)) is not None}
+        moved = {name: self.to_device(array) for name in PER_ROW if (array := getattr(shard, name)) is not None}
         inputs = tuple(map(self.to_device, shard.inputs))
         sparse = SparseRows(*map(self.to_device, shard.sparse))
         uploaded = replace(shard, backend=self, stored=dense, inputs=inputs, sparse=sparse, **moved)  # type: ignore[arg-type]

@@ -25,6 +25,9 @@ class Identity(Format1Link):
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return 0.0
 
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return 0.0
+
 
 class Log(Format1Link):
     """eta = log(mu)"""
@@ -43,6 +46,9 @@ class Log(Format1Link):
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return 1.0
 
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return 0.0
+
 
 class Inverse(Format1Link):
     """eta = 1 / mu"""
@@ -59,6 +65,9 @@ class Inverse(Format1Link):
 
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return -2 * mean.mu
+
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return -2 * mean.slope
 
 
 @dataclass(frozen=True)
@@ -77,6 +86,9 @@ class Power(Format1Link):
 
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return (1 / self.power - 1) / eta
+
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return (1 - 1 / self.power) / (eta * eta)
 
     def for_scoring(self, means: Bounds) -> scoring.Link:
         return scoring.Link(self.name, self.power)

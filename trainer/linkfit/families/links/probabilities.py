@@ -1,5 +1,6 @@
 """The links whose inverse is a cumulative distribution function. Each gives 1 - mu without cancellation."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ class Logit(Format1Link):
 
     name = "logit"
     bounds = (0.0, 1.0)
+    latent_variance = math.pi**2 / 3
     _inverse = InverseLogit()
 
     def __call__(self, mu: Any) -> Any:
@@ -27,12 +29,16 @@ class Logit(Format1Link):
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return mean.complement - mean.mu
 
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return -2 * mean.slope
+
 
 class Probit(Format1Link):
     """eta = Phi^-1(mu). Fitting calls SciPy's Phi, for which scorers and exports have to use a long polynomial."""
 
     name = "probit"
     bounds = (0.0, 1.0)
+    latent_variance = 1.0
 
     def __call__(self, mu: Any) -> Any:
         return special.ndtri(mu)
@@ -45,12 +51,16 @@ class Probit(Format1Link):
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return -eta
 
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return -1.0
+
 
 class CLogLog(Format1Link):
     """eta = log(-log(1 - mu))"""
 
     name = "cloglog"
     bounds = (0.0, 1.0)
+    latent_variance = math.pi**2 / 6
     _inverse = InverseCLogLog()
 
     def __call__(self, mu: Any) -> Any:
@@ -63,3 +73,6 @@ class CLogLog(Format1Link):
 
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return 1 - mean.slope / mean.complement
+
+    def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
+        return -mean.slope / mean.complement

@@ -75,7 +75,7 @@ def most_likely_dispersion(
 
     def minus_loglikelihood(log_ratio: float) -> float:
         phi = mean_deviance * math.exp(log_ratio)
-        saturated = objective.data.shards.sum(partial(_saturated_loglikelihood, Tweedie(power=power), phi))
+        saturated = saturated_loglikelihood(objective, phi)
         return deviance / (2 * phi) - saturated - unpenalized * math.log(phi) / 2
 
     best = minimize_scalar(minus_loglikelihood, bounds=_SEARCHED, method="bounded", options={"xatol": tolerance})
@@ -86,6 +86,15 @@ def _variance_power(family: Family) -> float | None:
     return family.variance_power if isinstance(family, ExponentialFamily) else None
 
 
-def _saturated_loglikelihood(family: Tweedie, phi: float, shard: Shard) -> float:
+def saturated_loglikelihood(objective: Objective, phi: float, has_precisions: bool = True) -> float:
+    """Return that of a perfect fit. A weight divides its row's dispersion or, if not a precision, repeats that row."""
+    power = _variance_power(objective.family)
+    assert power is not None
+    return float(objective.data.shards.sum(partial(_saturated, Tweedie(power=power), phi, has_precisions)))
+
+
+def _saturated(family: Tweedie, phi: float, has_precisions: bool, shard: Shard) -> float:
     weights = 1.0 if shard.weights is None else on_host(shard.weights)
-    return family.log_saturated(on_host(shard.y), phi / weights).sum()
+    if has_precisions:
+        return family.log_saturated(on_host(shard.y), phi / weights).sum()
+    return (weights * family.log_saturated(on_host(shard.y), phi)).sum()

@@ -6,75 +6,51 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linkfit.fitting.fitted import Fitted
+from linkfit.fitting.mixed.checks import check_identified, check_settings, check_size
+from linkfit.fitting.mixed.generalized import fit_generalized
 from linkfit.fitting.mixed.linear import fit_linear
+from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.mixed.record import mixed_record, with_outcome
-from linkfit.fitting.mixed.start import starting_values, unfitted
-from linkfit.fitting.objective import Objective
+from linkfit.fitting.mixed.start import unfitted
 from linkfit.fitting.plan import Plan
 from linkfit.fitting.prefit import prefit
 from linkfit.fitting.training import Training
-from linkfit.limits import check_memory
-from linkfit.linalg.dense import matrix_root
 from linkfit.parameters import HGLMParams
 from linkfit.progress import report
 from linkfit.results.record import Record, Table
-from linkfit.solvers.mixed.groups import MixedFit
-from linkfit.solvers.mixed.laplace import laplace
+from linkfit.solvers.mixed.result import MixedFit
 from linkfit.solvers.mixed.search import Limits
 from linkfit.solvers.stopping import Outcome
-from linkfit.terms.random import RandomColumns
-from linkfit_scorer.errors import DataError
-from linkfit_scorer.names import quote
 
 _MOST_ITERATIONS = {"direct": 500, "em": 10_000}
-_BYTES_PER_SUM = 8 * 10  # Threads and solvers hold about ten copies.
 
 
 def fit_mixed(params: HGLMParams, training: Training) -> Fitted:
-    fixed_params = params.as_glm()
-    ready = prefit(fixed_params, training)
-    objective = ready.objective
-    plan = ready.plan
-    random = objective.data.random
-    assert random is not None
-    _check_size(params, objective, plan, random)
-
-    glm_fit = plan.solve(
-        objective, objective.base_penalty, ready.start or objective.start, ready.hessian, max_iterations=None
-    )
-    start = starting_values(params, objective, random, glm_fit)
+    problem, plan = _problem(params, training)
     history = _History(training.started, plan)
     limits = Limits(params.max_iterations or _MOST_ITERATIONS[params.method], history.watch)
-    if not params.is_fitted:
-        fit = unfitted(params, start, random, training.seed)
-    elif objective.family.is_least_squares:
-        fit = fit_linear(params, objective, glm_fit.coefficients, start, limits)
-    else:
-        _, groups = random.shape
-        fit = laplace(objective.loss.plain_sum(), start.fixed, matrix_root(start.covariance), groups, limits)
-
-    record = mixed_record(fixed_params, objective, random, fit)
     if params.is_fitted:
-        record = with_outcome(record, objective, glm_fit, fit, _outcome(fit, plan, limits))
+        fit = (fit_linear if problem.family.is_least_squares else fit_generalized)(problem, limits)
+        record = with_outcome(mixed_record(problem, fit), problem, fit, _outcome(fit, plan, limits))
     else:
-        record = record.adding(facts={"outcome": "was not fitted"})
-    return Fitted(
-        record.adding(tables={"history": history.table(record, params.score_each_iteration)}), objective, plan
-    )
+        record = mixed_record(problem, unfitted(problem)).adding(facts={"outcome": "was not fitted"})
+    record = record.adding(tables={"history": history.table(record, params.score_each_iteration)})
+    return Fitted(record, problem.objective, plan)
 
 
-def _check_size(params: HGLMParams, objective: Objective, plan: Plan, random: RandomColumns) -> None:
-    data = objective.data
-    size, groups = random.shape
-    has_repeated_rows = params.weights_kind == "frequency" and data.weight > data.count
-    if objective.family.is_least_squares and groups == data.count and not has_repeated_rows:
-        raise DataError(
-            f"Every group in {quote(random.group.name)} has one row, "
-            "so group and residual variance cannot be told apart."
-        )
-    plan.cost.check_gram("A hierarchical model", "Make the factor of many levels the group_column.")
-    sums = groups * size * objective.design.layout.width
-    check_memory(_BYTES_PER_SUM * sums, "The sums for each group", "Use fewer fixed or random columns.")
+def _problem(params: HGLMParams, training: Training) -> tuple[MixedProblem, Plan]:
+    """Check the model, and fit it without its groups. Theta is estimated only with them."""
+    ready = prefit(params.as_glm().changed(estimate_theta=False), training)
+    objective = ready.objective
+    random = objective.data.random
+    assert random is not None
+    pattern = random.pattern()
+    check_settings(params, random)
+    check_identified(params, objective, random, pattern)
+    check_size(objective, ready.plan, random, pattern)
+    start = ready.start or objective.start
+    glm_fit = ready.plan.solve(objective, objective.base_penalty, start, ready.hessian, max_iterations=None)
+    return MixedProblem(params, objective, glm_fit, random, pattern), ready.plan
 
 
 def _outcome(fit: MixedFit, plan: Plan, limits: Limits) -> Outcome:

@@ -1,69 +1,107 @@
-"""The linear mixed model: its statistics in the unit of its weights, and the method that maximizes its likelihood."""
+"""The linear mixed model: its sums in the unit of its weights, and the method that maximizes its likelihood."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from linkfit.arrays import Vector
+from linkfit.arrays import Array, Vector
 from linkfit.engine.shard import Shard
-from linkfit.fitting.mixed.start import unit_of_weight
-from linkfit.fitting.objective import Objective
-from linkfit.linalg.dense import matrix_root
-from linkfit.parameters import HGLMParams
-from linkfit.progress import warn
-from linkfit.solvers.mixed.em import Estimates, expectation_maximization
-from linkfit.solvers.mixed.groups import MixedFit
-from linkfit.solvers.mixed.linear import Statistics, direct
+from linkfit.fitting.mixed.problem import MixedProblem
+from linkfit.fitting.mixed.start import starting_values
+from linkfit.inference.standard_errors import from_covariance
+from linkfit.progress import report, warn
+from linkfit.solvers.mixed.coordinates import root_by_term
+from linkfit.solvers.mixed.em import expectation_maximization
+from linkfit.solvers.mixed.linear import direct, profiled_likelihood
+from linkfit.solvers.mixed.linear_sums import LinearSums, ProfiledLikelihood
+from linkfit.solvers.mixed.one_group import OneGroup
+from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.rows import Position
+from linkfit.solvers.mixed.satterthwaite import degrees_of_freedom
 from linkfit.solvers.mixed.search import Limits
-from linkfit_scorer.names import quote
 
 _CHECK_ITERATIONS = 500
 _SHORTFALL = 0.01  # An EM fit that ends further than this below the greatest log-likelihood has not converged.
 
 
-def fit_linear(
-    params: HGLMParams, objective: Objective, least_squares: Vector, start: Estimates, limits: Limits
-) -> MixedFit:
-    """`least_squares` is the fit without random effects."""
-    data = objective.data
-    assert data.random is not None
-    # Precisions are scaled to a mean of 1, so that the search does not depend on their unit.
-    unit = unit_of_weight(params, data)
-    gram = objective.loss.information(least_squares) * (1 / objective.loss.multiplier)
-    sums = Statistics.of(objective.loss.plain_sum(), least_squares, gram, data.random.shape, data.weight)
-    statistics = sums.per(unit)
-    start = start._replace(variance=start.variance / unit)
-    if params.method == "em":
-        fit = _checked(statistics, expectation_maximization(statistics, start, params.em_epsilon, limits))
-    else:
-        fit = direct(statistics, matrix_root(start.covariance / start.variance), params.reml, limits)
-    if params.reml and statistics.is_confounded:
-        warn(
-            f"The fixed effects can reproduce a random effect of {quote(data.random.group.name)} in every group, so "
-            "REML cannot estimate its variance. That variance and the standard errors are arbitrary. "
-            "Leave out the fixed terms that tell the groups apart, or the random effect."
-        )
+def fit_linear(problem: MixedProblem, limits: Limits) -> MixedFit:
+    params = problem.params
+    objective = problem.objective
+    unit = problem.unit_of_weight
+    likelihood = profiled_likelihood(_sums(problem), problem.random.terms, params.reml)
+    fit = _maximized(problem, likelihood, limits)
+    if params.reml:
+        _warn_of_confounding(problem, likelihood)
+    if params.df_method == "satterthwaite":
+        fit = fit._replace(degrees_of_freedom=_satterthwaite(problem, likelihood, fit))
 
     deviance = fit.deviance
     if params.reml:  # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
         deviance += 2 * objective.design.log_jacobian(objective.index.columns)
-    if params.weights_kind == "precision":  # Each row's density has the factor sqrt(weight).
-        deviance -= float(data.shards.sum(_log_weights)) - data.count * math.log(unit)
-    return fit._replace(deviance=deviance, residual_variance=fit.residual_variance * unit)
+    if problem.has_precisions:  # Each row's density has the factor sqrt(weight).
+        deviance -= float(objective.data.shards.sum(_log_weights)) - objective.data.count * math.log(unit)
+    return fit._replace(deviance=deviance, dispersion=fit.dispersion * unit)
+
+
+def _sums(problem: MixedProblem) -> LinearSums:
+    """Precisions are scaled to a mean of 1, so that the search does not depend on their unit."""
+    loss = problem.objective.loss
+    least_squares = Position(problem.family, problem.glm_fit.coefficients, np.zeros(problem.pattern.size))
+    gram = loss.information(least_squares.fixed).dense() / (loss.multiplier * problem.unit_of_weight)
+    return LinearSums.of(problem.rows(problem.unit_of_weight), least_squares, gram, problem.observations)
+
+
+def _maximized(problem: MixedProblem, likelihood: ProfiledLikelihood, limits: Limits) -> MixedFit:
+    params = problem.params
+    start = starting_values(problem)
+    start = start._replace(variance=start.variance / problem.unit_of_weight)
+    if params.method == "em":
+        assert isinstance(likelihood, OneGroup)
+        return _checked(likelihood, expectation_maximization(likelihood, start, params.em_epsilon, limits))
+    if params.has_starting_covariance or params.tau_e_var_init:
+        root = root_by_term(start.covariance / start.variance, likelihood.terms)
+    else:
+        root = likelihood.sums.rough_root()
+    found = direct(likelihood, root, limits)
+    return likelihood.fit_at(found.root, found.iterations, found.converged)
+
+
+def _checked(likelihood: OneGroup, fit: MixedFit) -> MixedFit:
+    """EM's steps can be tiny far from the maximum, so the direct method says how far that is."""
+    if not fit.converged:
+        return fit
+    best = direct(likelihood, _root_of(fit, likelihood), Limits(_CHECK_ITERATIONS))
+    shortfall = fit.deviance / 2 - best.value
+    if shortfall > _SHORTFALL:
+        warn(f'EM stopped {shortfall:.3g} below the greatest log-likelihood. Lower em_epsilon, or use method="direct".')
+    return fit._replace(converged=bool(shortfall <= _SHORTFALL))
+
+
+def _root_of(fit: MixedFit, likelihood: ProfiledLikelihood) -> Array:
+    return root_by_term(fit.covariance / fit.dispersion, likelihood.terms)
+
+
+def _warn_of_confounding(problem: MixedProblem, likelihood: ProfiledLikelihood) -> None:
+    for term, written in zip(likelihood.terms, problem.random.written_terms, strict=True):
+        if likelihood.sums.is_confounded(term):
+            warn(
+                f"The fixed effects can reproduce a random effect of {written} in every group, so "
+                "REML cannot estimate its variance. That variance and the standard errors are arbitrary. "
+                "Leave out the fixed terms that tell the groups apart, or the random effect."
+            )
+
+
+def _satterthwaite(problem: MixedProblem, likelihood: ProfiledLikelihood, fit: MixedFit) -> Vector:
+    """They are those of the user's coefficients, which are combinations of the solver's."""
+
+    def variances_of(covariance: Array) -> Vector:
+        inference = from_covariance(covariance, problem.objective.design, problem.objective.index, None)
+        return inference.std_errors[:, 0] ** 2
+
+    report("Computing degrees of freedom")
+    return degrees_of_freedom(likelihood, _root_of(fit, likelihood), variances_of)
 
 
 def _log_weights(shard: Shard) -> Any:
     return 0.0 if shard.weights is None else np.log(shard.weights).sum()
-
-
-def _checked(statistics: Statistics, fit: MixedFit) -> MixedFit:
-    """EM's steps can be tiny far from the maximum, so the direct method says how far that is."""
-    if not fit.converged:
-        return fit
-    root = matrix_root(fit.covariance / fit.residual_variance)
-    best = direct(statistics, root, False, Limits(_CHECK_ITERATIONS))
-    shortfall = (fit.deviance - best.deviance) / 2
-    if shortfall > _SHORTFALL:
-        warn(f'EM stopped {shortfall:.3g} below the greatest log-likelihood. Lower em_epsilon, or use method="direct".')
-    return fit._replace(converged=bool(shortfall <= _SHORTFALL))

@@ -4,31 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
+from linkfit.arrays import Array
 from linkfit.fitting import measure
-from linkfit.fitting.objective import Objective
+from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.outcome import classifies_every_row, warn_of_outcome
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.inference.standard_errors import from_covariance
 from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import GLMParams
 from linkfit.progress import report, warn
-from linkfit.results.record import RandomEffects, Record
-from linkfit.solvers.mixed.groups import MixedFit
-from linkfit.solvers.stopping import Fit, Outcome
-from linkfit.terms.random import RandomColumns
-from linkfit_scorer.names import listing, quote
+from linkfit.results.random_effects import RandomEffects
+from linkfit.results.record import Record
+from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.stopping import Outcome
+from linkfit.terms.random import GroupColumns
+from linkfit_scorer.names import listing
 
 
-def mixed_record(params: GLMParams, objective: Objective, random: RandomColumns, fit: MixedFit) -> Record:
+def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
     report("Computing metrics")
+    params = problem.params.as_glm()
+    objective = problem.objective
+    if params.estimate_theta and fit.shape_values:
+        objective = objective.with_family(replace(problem.family, **fit.shape_values))  # type: ignore[arg-type]
     training = objective.data.training
-    size, _ = random.shape
     fixed_only = measure.scoring_record(params, objective, fit.fixed)
+    inference = from_covariance(fit.fixed_covariance, objective.design, objective.index, None)
     record = replace(
         fixed_only,
-        random=_random_effects(random, fit),
-        complexity=replace(fixed_only.complexity, extra=size * (size + 1) // 2),  # These are the entries of T.
-        inference=from_covariance(fit.fixed_covariance, objective.design, objective.index, None),
+        random=_random_effects(problem, fit),
+        complexity=replace(fixed_only.complexity, extra=_extra_parameters(problem)),
+        inference=replace(inference, coefficient_df=fit.degrees_of_freedom),
     )
     metrics = {"train": _training_metrics(params, training, record, fit)}
     metrics |= measure.validation_metrics(params, training, record)
@@ -36,9 +42,11 @@ def mixed_record(params: GLMParams, objective: Objective, random: RandomColumns,
     without_groups |= measure.validation_metrics(params, training, fixed_only)
     facts = {
         "iterations": fit.iterations,
-        "dispersion": float(fit.residual_variance),
-        "is_singular": fit.is_singular,
+        "dispersion": float(fit.dispersion),
+        "is_singular": bool(fit.singular_terms),
+        "singular_terms": [problem.random.written_terms[term] for term in fit.singular_terms],
         "rows_given": training.rows.source_count,
+        "mean_response": objective.null.mean,
         "mse_fixed": {name: of_set["mse"] for name, of_set in without_groups.items()},
     }
     actual = {"device": objective.data.device, "seed": training.seed}
@@ -46,51 +54,78 @@ def mixed_record(params: GLMParams, objective: Objective, random: RandomColumns,
     return measure.with_metrics(record, metrics)
 
 
-def _random_effects(random: RandomColumns, fit: MixedFit) -> RandomEffects:
+def _extra_parameters(problem: MixedProblem) -> int:
+    """Count the free entries of T, and an estimated theta."""
+    sizes = [term.stop - term.start for term in problem.random.terms]
+    has_theta = problem.params.estimate_theta and "theta" in problem.family.shape_values
+    return sum(size * (size + 1) // 2 for size in sizes) + has_theta
+
+
+def _random_effects(problem: MixedProblem, fit: MixedFit) -> tuple[RandomEffects, ...]:
+    pattern = problem.pattern
+    parts = problem.random.groups, pattern.split(fit.effects), fit.effect_covariances, pattern.by_group(fit.covariance)
+    return tuple(map(_in_original_units, *parts))
+
+
+def _in_original_units(group: GroupColumns, effects: Array, variances: Array, covariance: Array) -> RandomEffects:
     """With A the map to the user's columns, effects u become A u, and each covariance V becomes A V A'."""
-    to_original = random.to_original
+    to_original = group.to_original
     return RandomEffects(
-        group=random.group,
-        names=random.names,
-        sources=[(column.source, column.level) for column in random.columns],
-        centers=random.centers,
-        scales=random.scales,
-        effects=(to_original @ fit.effects).T,
-        variances=np.einsum("ai,ijg,bj->gab", to_original, fit.effect_covariances, to_original, optimize=True),
-        covariance=to_original @ fit.covariance @ to_original.T,
-        residual_variance=float(fit.residual_variance),
+        name=group.name,
+        factor=group.factor,
+        names=group.names,
+        sources=[column.sources for column in group.columns],
+        term_sizes=tuple(map(len, group.terms)),
+        centers=group.centers,
+        scales=group.scales,
+        effects=(to_original @ effects).T,
+        variances=np.einsum("ai,ijg,bj->gab", to_original, variances, to_original, optimize=True),
+        covariance=to_original @ covariance @ to_original.T,
     )
 
 
 def _training_metrics(params: GLMParams, training: Training, record: Record, fit: MixedFit) -> Metrics:
     """They use the groups' effects, except for the likelihood, which has those integrated out."""
-    family = record.family
     metric_sums = measure.metric_sums_for(params, training, record)
     sums = measure.scored_sums(training, HeldOut(training.rows.chunks, training.roles), record, metric_sums)
     metrics = metric_sums.metrics(sums, record.complexity)
-    constant = 0.0 if family.is_least_squares else float(sums["constant"])
-    loglikelihood = constant - float(fit.deviance) / 2
-    parameters = record.complexity.coefficients + record.complexity.extra + family.likelihood_parameters
+    loglikelihood = -float(fit.deviance) / 2
+    parameters = record.complexity.coefficients + record.complexity.extra + record.family.likelihood_parameters
     marginal = {"loglikelihood": loglikelihood, "aic": 2 * (parameters - loglikelihood)}
     return replace(metrics, numbers=metrics.numbers | marginal)
 
 
-def with_outcome(record: Record, objective: Objective, glm_fit: Fit, fit: MixedFit, outcome: Outcome) -> Record:
+def with_outcome(record: Record, problem: MixedProblem, fit: MixedFit, outcome: Outcome) -> Record:
     """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
-    assert record.random is not None
+    glm_fit = problem.glm_fit
     way_out = "Merge levels, or leave the column out."
     if glm_fit.diverging is not None:
         outcome = glm_fit.outcome
-        warn_of_outcome(objective, glm_fit, way_out)
+        warn_of_outcome(problem.objective, glm_fit, way_out)
     elif classifies_every_row(record.metrics["train"]):
         outcome = Outcome.DIVERGING
+        groups = listing(group.name for group in record.random)
         warn(
-            f"The fit did not converge: with the groups in {quote(record.random.group.name)}, the model separates the "
-            "response. Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
+            f"The fit did not converge: with the groups in {groups}, the model separates the response. "
+            "Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
         )
     else:
-        warn_of_outcome(objective, replace(glm_fit, outcome=outcome, iterations=fit.iterations), way_out)
-    if fit.is_singular:
-        names = listing(record.random.names)
-        warn(f"The fit is singular: some combination of the random effects {names} has no variance.")
+        warn_of_outcome(problem.objective, replace(glm_fit, outcome=outcome, iterations=fit.iterations), way_out)
+    if outcome is Outcome.STALLED and problem.family.can_leave_range:
+        warn(
+            "Under this link, a group's best effect can put a mean on the edge of its range, where Laplace's "
+            f"approximation fails. Try {problem.family.safe_link}."
+        )
+    for k in fit.singular_terms:
+        _warn_of_singular(problem.random.written_terms[k], problem.random.terms[k])
     return record.adding(facts={"outcome": outcome.value})
+
+
+def _warn_of_singular(written: str, term: slice) -> None:
+    if term.stop - term.start == 1:
+        warn(f"The fit is singular: the term {written} has no variance. The fit is the same without it.")
+    else:
+        warn(
+            f"The fit is singular: in the term {written}, some combination of the effects has no variance. "
+            "Leave out a slope, or make the effects uncorrelated with ||."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.kernels.jit import inlined, kernel
+from linkfit.jit import inlined, kernel
 
 Four = tuple[float, float, float, float]
 

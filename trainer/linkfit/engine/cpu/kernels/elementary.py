@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from linkfit.engine.cpu.kernels.jit import strict
+from linkfit.jit import strict
 
 _LN2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)  # so short that its multiples are exact
 _LN2_LOW = -4.2009150726810846e-11  # log(2) - _LN2_HIGH

@@ -3,7 +3,7 @@
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.kernels.jit import kernel
+from linkfit.jit import kernel
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.kernels.jit import inlined, kernel
+from linkfit.jit import inlined, kernel
 
 _TILE = 64  # rows that are transposed at once
 _ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
@@ -259,14 +259,14 @@ def entry_gram(entries: RowEntries, weighted: WeightedRows, skip: int, cross: Ar
 def grouped(entries: RowEntries, residuals: Array, groups: Array, packed: Array, total: Array) -> None:
     """total[group, vector] += residuals[vector] times the row of Z."""
     codes, first, starts, columns, values = entries
-    start = total.shape[2] - len(packed)
-    for i in range(len(groups)):
-        for vector in range(len(residuals)):
+    start = np.uint64(total.shape[2] - len(packed))
+    for i in range(np.uint64(len(groups))):
+        group = np.uint64(groups[i])
+        for vector in range(np.uint64(len(residuals))):
             r = residuals[vector, i]
-            out = total[groups[i], vector]
             for slot in range(len(codes)):
-                out[codes[slot, first + i]] += r
-            for entry in range(starts[i], starts[i + 1]):
-                out[columns[entry]] += r * values[entry]
-            for j in range(len(packed)):
-                out[start + j] += r * packed[j, i]
+                total[group, vector, codes[slot, np.uint64(first) + i]] += r
+            for entry in range(starts[i], starts[i + np.uint64(1)]):
+                total[group, vector, columns[entry]] += r * values[entry]
+            for j in range(np.uint64(len(packed))):
+                total[group, vector, start + j] += r * packed[j, i]

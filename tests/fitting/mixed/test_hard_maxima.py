@@ -137,5 +137,5 @@ def test_the_aic_counts_the_variances_and_their_covariance(rows):
 def test_a_variance_that_fixed_effects_absorb_is_said_to_be_arbitrary(slopes, rows):
     rows = rows.assign(copy=rows["group"])
     options = {"group_column": "group", "random_columns": slopes, "reml": True}
-    assert warned(fit(rows, "real", ["a", "copy"], **options), '"group"', "arbitrary")
+    assert warned(fit(rows, "real", ["a", "copy"], **options), "| group)", "arbitrary")
     assert not warned(fit(rows, "real", ["a", "colour"], **options), "arbitrary")

@@ -1,0 +1,1 @@
+"""Cholesky's method for a sparse matrix whose pattern stays while its values change."""

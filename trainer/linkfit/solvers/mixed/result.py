@@ -1,0 +1,21 @@
+"""What the fit of a mixed model finds."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from linkfit.arrays import Array, Vector
+
+
+class MixedFit(NamedTuple):
+    fixed: Vector
+    fixed_covariance: Array
+    covariance: Array  # T, with a block for each group
+    dispersion: float  # For least squares it is the residual variance.
+    effects: Vector  # the conditional modes
+    effect_covariances: list[Array]  # given the rows: each group's, as (effects, effects, levels)
+    deviance: float  # -2 log-likelihood
+    iterations: int
+    converged: bool
+    singular_terms: list[int]
+    shape_values: Mapping[str, float] = {}  # the family's, which may hold an estimated theta
+    degrees_of_freedom: Vector | None = None  # Satterthwaite's, of the user's coefficients
