@@ -33,6 +33,9 @@ PEERS = {
     "gam": ["mgcv", "pyGAM", "h2o"],
     "anova": ["car", "h2o"],
     "hglm": ["lme4", "h2o"],
+    "glmm": ["glmmTMB"],
+    "crossed": ["lme4"],
+    "insteval": ["lme4"],
     "insurance_path": [],
     "insurance_cv": ["glmnet", "glum", "h2o"],
     "small": ["glum", "statsmodels", "statsmodels GLM"],
@@ -45,7 +48,7 @@ def peer_python(name):
 
 
 def command(contender):
-    if contender in ("glmnet", "mgcv", "car", "lme4"):
+    if contender in ("glmnet", "mgcv", "car", "lme4", "glmmTMB"):
         return ["Rscript", HERE / "contenders/peers.R"]
     if contender == "linkfit":
         return [sys.executable, HERE / "contenders/ours.py"]
@@ -85,6 +88,7 @@ def write_task(workload, scale, folder, with_peers, device):
         "algorithm": workload.algorithm,
         "family": params.get("family"),
         "x": workload.x,
+        "formula": workload.formula,
         "params": params,
         "lambdas": lambdas,
         "device": device,

@@ -6,7 +6,10 @@ import linkfit as lf
 
 def linkfit(task, frame):
     def fit():
-        return getattr(lf, task.algorithm)(**task.params, threads=2, device=task.device).train(task.x, "y", frame)
+        estimator = getattr(lf, task.algorithm)(**task.params, threads=2, device=task.device)
+        if task.formula:
+            return estimator.train(formula=task.formula, training_frame=frame)
+        return estimator.train(task.x, "y", frame)
 
     def objective(model):
         if task.algorithm == "ANOVAGLM":

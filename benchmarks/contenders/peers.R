@@ -2,7 +2,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- jsonlite::fromJSON(arguments[1])
 frame <- as.data.frame(data.table::fread(task$csv, stringsAsFactors = TRUE))
-params <- modifyList(list(alpha = 0), task$params)
+params <- modifyList(list(alpha = 0), as.list(task$params))
 formula_of <- function(terms) as.formula(paste("y ~", paste(terms, collapse = " + ")))
 
 fit_glmnet <- function() {
@@ -50,8 +50,14 @@ contenders <- list(
   lme4 = list(
     package = "lme4",
     fit = function() {
-      random <- sprintf("(%s | %s)", paste(params$random_columns, collapse = " + "), params$group_column)
-      lme4::lmer(formula_of(c(task$x, random)), frame, REML = FALSE, control = lme4::lmerControl(calc.derivs = FALSE))
+      lme4::lmer(as.formula(task$formula), frame, REML = FALSE, control = lme4::lmerControl(calc.derivs = FALSE))
+    },
+    objective = function(model) -as.numeric(logLik(model))
+  ),
+  glmmTMB = list(
+    package = "glmmTMB",
+    fit = function() {
+      glmmTMB::glmmTMB(as.formula(task$formula), frame, task$family, control = glmmTMB::glmmTMBControl(parallel = 2))
     },
     objective = function(model) -as.numeric(logLik(model))
   )

@@ -1,5 +1,7 @@
 """Random terms as users write them: their names, their missing and unseen levels, their results and their exports."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import linkfit as lf
 from linkfit.report import summary
 from tests.support import scorers
 from tests.support.mixed import WrittenOut, fit, study
+from tests.support.processes import ROOT
 from tests.support.tables import flat, warned
 
 ROWS = study()
@@ -242,3 +245,10 @@ def test_float32_is_refused_where_it_would_confuse_combinations(tmp_path):
     rows = pd.DataFrame({"a": levels, "b": levels, "y": np.sin(levels) + np.arange(8400) % 3 / 10})
     with pytest.raises(lf.UnsupportedError, match="float64"):
         fit("y ~ (1 | a:b)", rows).export(tmp_path / "model.onnx", float32=True)
+
+
+def test_the_examples_of_the_manual_run():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/hglm.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert names["nested"].groups() == ["batch", "batch:cask"]

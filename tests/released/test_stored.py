@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import linkfit as lf
+from linkfit_scorer.model import file
 from tests.released.answers import answers
 from tests.released.store import new_rows, trainer_answers
 from tests.support.processes import Service
@@ -63,3 +64,13 @@ def test_a_trainer_takes_over_frames_jobs_and_registry(stored):
         assert client.rollback("counts", "live") == 1
         ordinal = client.train(lf.GLM(family="ordinal"), X, "grade", frame, name="grades")
         assert ordinal.classes == ["g4", "g3", "g2", "g1"]
+
+
+def test_a_model_of_one_group_is_still_laid_out_as_0_1_0_reads_it(stored):
+    """A client of that release loads the model that a newer trainer sends back."""
+    path = stored / "models" / "hglm-slopes.linkfit"
+    before, now = (
+        json.loads(file.from_bytes(data)[1].json)["random"] for data in (path.read_bytes(), lf.load(path).to_bytes())
+    )
+    assert before.keys() <= now.keys() and before["sources"] == now["sources"]
+    assert before["residual_variance"] == now["residual_variance"]

@@ -45,7 +45,7 @@ class HGLM(Estimator):
 
     def residual_variance(self) -> float:
         """The dispersion. It is 1 for the binomial, Poisson and negative binomial families."""
-        return self.dispersion()
+        return self.record.random[0].residual_variance
 
     def icc(self, group: str | None = None) -> dict[str, float]:
         """Each random effect's share of the variance: that of all groups, plus the residual's on the link scale."""

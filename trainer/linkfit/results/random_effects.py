@@ -32,6 +32,7 @@ class RandomEffects:
     effects: Array  # (levels, effects)
     variances: Array  # (levels, effects, effects), given the data
     covariance: Array  # T
+    residual_variance: float  # or the dispersion, which is the same for every group
 
     def scoring_terms(self, design: Design) -> list[Product]:
         """The effects that multiply the same columns share one table, by the group and by their factors."""

@@ -2,7 +2,7 @@
 
 The stored words are fixed for good. The classes and attributes that hold the values in memory are free to change, since
 only this table ties the two together. A field that is added later needs a default in its class, for older files, or an
-entry in `UPGRADES`.
+entry in `CONVERSIONS`.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,6 +18,7 @@ from linkfit.metrics.sums import Complexity
 from linkfit.results.random_effects import RandomEffects
 from linkfit.results.record import Record, RegularizationPath
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
+from linkfit.terms.random import NO_LEVEL
 from linkfit.terms.smooths.effects import Spline, ThinPlate
 from linkfit_scorer.model.columns import Categorical, Numeric
 from linkfit_scorer.model.terms import Radial
@@ -69,28 +70,42 @@ KINDS = (
     _kind(
         "RandomEffects",
         RandomEffects,
-        "name names sources term_sizes centers scales effects variances covariance",
+        "name names sources term_sizes centers scales effects variances covariance residual_variance",
         group="factor",
     ),
 )
 
 
-def _record_of_format_1(values: Values) -> Values:
-    """It held the random effects of one group, or None."""
-    random = values.get("random")
-    return values if isinstance(random, tuple) else values | {"random": (random,) if random else ()}
+class Conversion(NamedTuple):
+    """For a kind whose class holds its values in another shape than a file does."""
+
+    stored: Callable[[Values], Values]
+    held: Callable[[Values], Values]
 
 
-def _random_effects_of_format_1(values: Values) -> Values:
-    """They were one term, named by its column. Each effect had one source, whose name was empty for the intercept."""
-    if "term_sizes" in values:
-        return values
-    sources = [((name, level),) if name else () for name, level in values["sources"]]
-    return values | {"name": values["factor"].name, "sources": sources, "term_sizes": (len(sources),)}
+def _stored_record(values: Values) -> Values:
+    """Release 0.1.0 reads None, or the effects of one group. So only several groups are stored as a tuple."""
+    groups = values["random"]
+    return values | {"random": groups if len(groups) > 1 else next(iter(groups), None)}
 
 
-# By tag: from the values that a file holds to those of today's class.
-UPGRADES: Mapping[str, Callable[[Values], Values]] = {
-    "Record": _record_of_format_1,
-    "RandomEffects": _random_effects_of_format_1,
+def _held_record(values: Values) -> Values:
+    groups = values.get("random") or ()
+    return values | {"random": groups if isinstance(groups, tuple) else (groups,)}
+
+
+def _stored_effects(values: Values) -> Values:
+    """An effect's sources are stored as one flat tuple: column, level, column, level. The intercept has no column."""
+    return values | {"sources": [sum(sources, ()) or ("", NO_LEVEL) for sources in values["sources"]]}
+
+
+def _held_effects(values: Values) -> Values:
+    """In release 0.1.0 they were one term, of a group that was named by its column."""
+    sources = [tuple(zip(flat[::2], flat[1::2], strict=True)) if flat[0] else () for flat in values["sources"]]
+    return {"name": values["factor"].name, "term_sizes": (len(sources),)} | values | {"sources": sources}
+
+
+CONVERSIONS = {
+    "Record": Conversion(_stored_record, _held_record),
+    "RandomEffects": Conversion(_stored_effects, _held_effects),
 }

@@ -1,6 +1,6 @@
 """A record as the training part of a model file: JSON, with its arrays beside it as tensors.
 
-Only the kinds that `schema.py` lists are ever built. It also says how those of format 1 are upgraded.
+Only the kinds that `schema.py` lists are ever built. Formats 1 and 2 lay a record out alike.
 """
 
 import base64
@@ -15,7 +15,7 @@ from google.protobuf.message import DecodeError
 from linkfit.parameters import PARAMS
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
-from linkfit.results.schema import KINDS, UPGRADES
+from linkfit.results.schema import CONVERSIONS, KINDS
 from linkfit_proto import model_pb2 as pb
 from linkfit_scorer.errors import InternalError, ModelFileError, ParameterError
 from linkfit_scorer.model import file
@@ -70,7 +70,9 @@ def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
     if isinstance(value, Derivation):  # It has a message of its own, which the scoring part holds too.
         return {"$derivation": base64.b64encode(derivation_message(value).SerializeToString()).decode()}
     if kind := _BY_HOLDER.get(type(value)):
-        fields = {stored: _encoded(getattr(value, attribute), tensors) for stored, attribute in kind.fields.items()}
+        values = {attribute: getattr(value, attribute) for attribute in kind.fields.values()}
+        values = CONVERSIONS[kind.tag].stored(values) if kind.tag in CONVERSIONS else values
+        fields = {stored: _encoded(values[attribute], tensors) for stored, attribute in kind.fields.items()}
         return {"$type": kind.tag, **fields}
     if is_dataclass(value):
         raise InternalError(f"The schema of a model file has no place for a {type(value).__name__}. Report this.")
@@ -100,4 +102,4 @@ def _decoded(value: Any, tensors: Sequence[pb.Tensor]) -> Any:
     kind = _BY_TAG[value["$type"]]
     present = {attribute: value[stored] for stored, attribute in kind.fields.items() if stored in value}
     values = {attribute: _decoded(item, tensors) for attribute, item in present.items()}
-    return kind.holder(**UPGRADES[kind.tag](values) if kind.tag in UPGRADES else values)
+    return kind.holder(**CONVERSIONS[kind.tag].held(values) if kind.tag in CONVERSIONS else values)

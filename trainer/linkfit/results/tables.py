@@ -120,7 +120,7 @@ def fixed_correlations(record: Record) -> Array:
 
 
 def variance_components(record: Record) -> Table:
-    residual_variance = record.facts["dispersion"] if record.family.has_dispersion else None
+    residual_variance = record.random[0].residual_variance if record.family.has_dispersion else None
     return random_effects.variance_components(record.random, residual_variance)
 
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from linkfit.arrays import Array
 from linkfit.fitting import measure
 from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.outcome import classifies_every_row, warn_of_outcome
@@ -17,7 +16,6 @@ from linkfit.results.random_effects import RandomEffects
 from linkfit.results.record import Record
 from linkfit.solvers.mixed.result import MixedFit
 from linkfit.solvers.stopping import Outcome
-from linkfit.terms.random import GroupColumns
 from linkfit_scorer.names import listing
 
 
@@ -32,7 +30,7 @@ def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
     inference = from_covariance(fit.fixed_covariance, objective.design, objective.index, None)
     record = replace(
         fixed_only,
-        random=_random_effects(problem, fit),
+        random=tuple(_random_effects(problem, fit, k) for k in range(len(problem.random.groups))),
         complexity=replace(fixed_only.complexity, extra=_extra_parameters(problem)),
         inference=replace(inference, coefficient_df=fit.degrees_of_freedom),
     )
@@ -61,15 +59,13 @@ def _extra_parameters(problem: MixedProblem) -> int:
     return sum(size * (size + 1) // 2 for size in sizes) + has_theta
 
 
-def _random_effects(problem: MixedProblem, fit: MixedFit) -> tuple[RandomEffects, ...]:
-    pattern = problem.pattern
-    parts = problem.random.groups, pattern.split(fit.effects), fit.effect_covariances, pattern.by_group(fit.covariance)
-    return tuple(map(_in_original_units, *parts))
-
-
-def _in_original_units(group: GroupColumns, effects: Array, variances: Array, covariance: Array) -> RandomEffects:
-    """With A the map to the user's columns, effects u become A u, and each covariance V becomes A V A'."""
+def _random_effects(problem: MixedProblem, fit: MixedFit, k: int) -> RandomEffects:
+    """Return those of group k. With A the map to the user's columns, effects u become A u, and a covariance A V A'."""
+    group = problem.random.groups[k]
     to_original = group.to_original
+    effects = problem.pattern.split(fit.effects)[k]
+    variances = fit.effect_covariances[k]
+    covariance = problem.pattern.by_group(fit.covariance)[k]
     return RandomEffects(
         name=group.name,
         factor=group.factor,
@@ -81,6 +77,7 @@ def _in_original_units(group: GroupColumns, effects: Array, variances: Array, co
         effects=(to_original @ effects).T,
         variances=np.einsum("ai,ijg,bj->gab", to_original, variances, to_original, optimize=True),
         covariance=to_original @ covariance @ to_original.T,
+        residual_variance=float(fit.dispersion),
     )
 
 
