@@ -9,7 +9,7 @@ from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
 from linkfit.solvers.mixed.moments import moment_variances
 from linkfit.solvers.mixed.result import MixedFit
-from linkfit.solvers.mixed.search import SUFFICIENT, TIGHT, Limits, Optimum, Search, singular_terms
+from linkfit.solvers.mixed.search import MOST_DIFFERENCED, SUFFICIENT, TIGHT, Limits, Optimum, Search, singular_terms
 from linkfit.solvers.quasi_newton import Trial, differenced_hessian
 from linkfit_scorer.errors import DataError
 
@@ -17,7 +17,6 @@ from linkfit_scorer.errors import DataError
 _THOROUGH_ROWS = 20_000
 _THOROUGH_LEVELS = 100
 _LARGEST_START = 1.5  # of a standard deviation; moments overstate a large one under a link such as the logarithm
-_MOST_DIFFERENCED = 100  # fixed effects; each costs one more gradient
 _LEAST_INFORMATION_KEPT = 1e-3  # of that with T known; less is the error of the differences
 
 
@@ -71,7 +70,7 @@ def _fixed_covariance(likelihood: LaplaceLikelihood, found: Optimum) -> Array:
     point, hessian = found.confirmation
     count = len(likelihood.start)
     given_the_rest = _inverse(hessian[:count, :count])
-    if count > _MOST_DIFFERENCED or not np.isfinite(hessian).all():
+    if count > MOST_DIFFERENCED or not np.isfinite(hessian).all():
         return given_the_rest
 
     # The search's block of the fixed effects leaves out the curvature of log det M, so that block is differenced here.

@@ -14,7 +14,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.solvers.mixed.coordinates import Likelihood, RoughHessian, ScaledCoordinates
-from linkfit.solvers.quasi_newton import QuasiNewton, Trial
+from linkfit.solvers.quasi_newton import QuasiNewton, Trial, differenced_hessian
 
 Watch = Callable[[float], bool]  # sees each iterate's deviance; True stops the fit
 
@@ -25,6 +25,7 @@ _RIVAL_TOLERANCE = 1e-5  # enough to tell whether another start does better
 _BETTER = 1e-4  # the gain that shows another maximum, and not the same one again
 
 _ITERATIONS_PER_SCALING = 12  # after which the axes and units are renewed
+MOST_DIFFERENCED = 100  # fixed effects, in a Hessian; each costs one more gradient
 _MOST_PAIRED = 4  # effects of a term, for which each pair gets starts of its own
 _LARGE = 30.0  # a standard deviation that leaves each level almost free, as a fixed effect would
 _FAINT = 1 / 3  # of a level's standard error: a standard deviation that the data barely show
@@ -117,9 +118,7 @@ class Search:
         iterations = 0
         while True:
             coordinates = ScaledCoordinates.at(self.likelihood, others, root)
-            # A rough Hessian that has not led to the maximum by the first rescaling is too rough.
-            estimate = self.rough_hessian if iterations < _ITERATIONS_PER_SCALING else None
-            hessian = partial(coordinates.rough_hessian, estimate) if estimate else coordinates.hessian
+            hessian = self._hessian(coordinates, is_slow=iterations >= _ITERATIONS_PER_SCALING)
             solver = QuasiNewton(criterion, self.tolerance, hessian, self.likelihood.noise(root), watch)
             allowed = min(_ITERATIONS_PER_SCALING, self.limits.iterations - iterations)
             minimum = solver.minimize(coordinates.start, allowed)
@@ -132,6 +131,12 @@ class Search:
                 return Optimum(
                     others, root, minimum.value, iterations, minimum.converged, coordinates, minimum.confirmation
                 )
+
+    def _hessian(self, coordinates: ScaledCoordinates, is_slow: bool) -> Callable[[Trial], Array]:
+        """A descent is slow if it has not ended by its first rescaling. The shortcuts may be why, so it drops them."""
+        if is_slow and coordinates.other_count <= MOST_DIFFERENCED:
+            return partial(differenced_hessian, coordinates.criterion)
+        return partial(coordinates.rough_hessian, self.rough_hessian) if self.rough_hessian else coordinates.hessian
 
 
 def singular_terms(likelihood: Likelihood, root: Array) -> list[int]:
