@@ -26,6 +26,10 @@ def weighted(values: Array, shard: Shard, block: Block) -> Array:
     return values if shard.weights is None else values * shard.weights[block.rows]
 
 
+def row_weights(shard: Shard, block: Block) -> Array:
+    return np.ones_like(shard.y[block.rows]) if shard.weights is None else shard.weights[block.rows]
+
+
 @np.errstate(all="ignore")  # a trial step may leave the family's range; its loss is then not finite
 def loss_and_gradient(
     shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool = True

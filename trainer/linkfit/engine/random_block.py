@@ -1,12 +1,12 @@
 """The products of a block of rows with Z, the columns of the random effects. They run on any back end."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Shard
+from linkfit.engine.shard import Block, Shard
 from linkfit.linalg.grouped import Blocks, GroupPair
 
 
@@ -33,25 +33,24 @@ class RandomLayout(NamedTuple):
 
 
 class RandomBlock:
-    def __init__(self, layout: RandomLayout, shard: Shard, rows: slice) -> None:
+    def __init__(self, layout: RandomLayout, shard: Shard, block: Block) -> None:
         assert shard.slopes is not None and shard.cells is not None
-        self._cells = dict(zip(layout.cell_counts, shard.cells[:, rows], strict=True))
-        self.slopes = [shard.slopes[span, rows] for span in layout.spans]  # each group's, as (effects, rows)
+        self._block = block
+        self._cells = dict(zip(layout.cell_counts, shard.cells[:, block.rows], strict=True))
+        self.slopes = [shard.slopes[span, block.rows] for span in layout.spans]  # each group's, as (effects, rows)
         self.levels = [self._cells[k, k] for k in range(len(self.slopes))]
 
-    def times(self, effects: Sequence[Array]) -> Any:
-        """Return Z u, from each group's effects (effects, levels)."""
-        return sum(
-            z * by_level.take(levels)
-            for slopes, levels, of_group in zip(self.slopes, self.levels, effects, strict=True)
-            for z, by_level in zip(slopes, of_group, strict=True)
-        )
+    def add_times(self, effects: Sequence[Array], eta: Array) -> None:
+        """eta += Z u, from each group's effects (effects, levels)."""
+        for slopes, levels, of_group in zip(self.slopes, self.levels, effects, strict=True):
+            for z, by_level in zip(slopes, of_group, strict=True):
+                self._block.add_looked_up(levels, by_level, z, eta)
 
     def add_transposed(self, values: Array, totals: Sequence[Array]) -> None:
         """totals += Z' values"""
-        for slopes, levels, total in zip(self.slopes, self.levels, totals, strict=True):
-            for i, z in enumerate(slopes):
-                total[i] += np.bincount(levels, z * values, total.shape[1])
+        for slopes, levels, of_group in zip(self.slopes, self.levels, totals, strict=True):
+            for z, total in zip(slopes, of_group, strict=True):
+                self._block.add_by_code(levels, z, values, total)
 
     def add_gram(self, weights: Array, totals: Blocks) -> None:
         """totals += Z' diag(weights) Z"""
@@ -59,18 +58,19 @@ class RandomBlock:
         for (k, m), cells in self._cells.items():
             total = totals[k, m]
             for i, j in _distinct_entries(total, is_symmetric=k == m):
-                total[i, j] += np.bincount(cells, weighted[k][i] * self.slopes[m][j], total.shape[2])
+                self._block.add_by_code(cells, weighted[k][i], self.slopes[m][j], total[i, j])
                 if k == m:
                     total[j, i] = total[i, j]
 
-    def quadratic_forms(self, matrix: Blocks) -> Any:
-        """Return z'Kz for each row z of Z, where K is symmetric."""
-        forms = 0.0
+    def half_quadratic_forms(self, matrix: Blocks) -> Array:
+        """Return z'Kz / 2 for each row z of Z, where K is symmetric."""
+        forms = np.zeros_like(self.slopes[0][0])
         for (k, m), cells in self._cells.items():
             for i, j in _distinct_entries(matrix[k, m], is_symmetric=k == m):
-                product = matrix[k, m][i, j].take(cells) * self.slopes[k][i] * self.slopes[m][j]
-                is_on_diagonal = k == m and i == j
-                forms = forms + (product if is_on_diagonal else 2 * product)
+                product = self.slopes[k][i] * self.slopes[m][j]
+                if k == m and i == j:  # Every other entry stands for its mirror image too.
+                    product /= 2
+                self._block.add_looked_up(cells, matrix[k, m][i, j], product, forms)
         return forms
 
 

@@ -88,7 +88,7 @@ class RowLoss(Hashable, Protocol):
 
 
 class Block(Protocol):
-    """A run of a shard's rows, with the four products that a back end supplies.
+    """A run of a shard's rows, with the products that a back end supplies: four with Z, and two for random effects.
 
     `stored` in `Backend.blocks` picks the stored columns to work with; Z here has only those.
     """
@@ -106,6 +106,12 @@ class Block(Protocol):
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         """total[g, v] += the sum over group g's rows of values[v] * Z."""
+
+    def add_by_code(self, codes: Array, first: Array, second: Array, total: Array) -> None:
+        """total[c] += the sum of first * second over the rows whose code is c."""
+
+    def add_looked_up(self, codes: Array, table: Array, factors: Array, total: Array) -> None:
+        """total += table[codes] * factors, row by row."""
 
 
 class Backend(Protocol):

@@ -82,9 +82,10 @@ class QuasiNewton:
             iterations += 1
             if self.watch and self.watch(trial.x, trial.value):
                 return Minimum(trial.x, trial.value, iterations, False, was_stopped=True)
-            updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _LARGEST_CORRECTION)
-            is_fresh = updated is None
-            hessian = self._fresh(trial) if updated is None else updated
+            if not is_fresh or abs(trial.x - point.x).max() > _DIFFERENCE:  # Within one difference it stays fresh.
+                updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _LARGEST_CORRECTION)
+                is_fresh = updated is None
+                hessian = self._fresh(trial) if updated is None else updated
             point = trial
 
     def _at(self, x: Vector) -> Trial:

@@ -11,6 +11,8 @@ from linkfit.engine.cpu.kernels.sparse import (
     RowEntries,
     SparseColumns,
     WeightedRows,
+    add_by_code,
+    add_looked_up,
     band_gram,
     entry_gram,
     factor_gram,
@@ -123,6 +125,12 @@ class _CompiledBlock:
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         values = np.ascontiguousarray(values)
         grouped(self._entries, values, groups, self._packed, total)
+
+    def add_by_code(self, codes: Array, first: Array, second: Array, total: Array) -> None:
+        add_by_code(codes, first, second, total)
+
+    def add_looked_up(self, codes: Array, table: Array, factors: Array, total: Array) -> None:
+        add_looked_up(codes, table, factors, total)
 
     @property
     def _packed(self) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.by_code import ByCode
 from linkfit.engine.shard import GramSums, Layout, Shard
 
 
@@ -25,7 +26,7 @@ def write_out(shard: Shard) -> Array:
     return np.concatenate([sparse, np.ones((1, len(shard))), stored, *shard.computed(slice(None))])
 
 
-class WrittenBlock:
+class WrittenBlock(ByCode):
     def __init__(self, matrix: Array, layout: Layout, stored: Array) -> None:
         self.rows = slice(0, matrix.shape[1])
         self._z = matrix

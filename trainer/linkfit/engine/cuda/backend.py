@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.by_code import ByCode
 from linkfit.engine.shard import PER_ROW, Block, GramSums, RowLoss, Shard, SparseRows
 
 KERNELS = ("gather", "scatter", "cross_tabulate", "scatter_by_group")
@@ -64,7 +65,7 @@ class CudaBackend:
         return cupy().zeros(shape)
 
 
-class _CudaBlock:
+class _CudaBlock(ByCode):
     def __init__(self, shard: Shard, rows: slice, chosen: Array | None) -> None:
         self.rows = rows
         self._cp = cupy()

@@ -31,7 +31,7 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
     found = search.maximize(np.append(fixed / unit, likelihood.parameter.start), start)
 
     family, dispersion, _ = likelihood.distribution(found.others)
-    modes = likelihood.modes(found.others, found.root)
+    modes = likelihood.modes_at_optimum(found.others, found.root)
     if modes is None or not np.isfinite(found.value):
         raise DataError(
             "The groups' effects cannot be found from any start. Check the response and the offset for outliers, "

@@ -52,6 +52,10 @@ class LaplaceLikelihood:
     def modes(self, others: Vector, root: Array) -> Modes | None:
         return self._finder.find(self.distribution(others).family, self.fixed_effects(others), root * self.eta_unit)
 
+    def modes_at_optimum(self, others: Vector, root: Array) -> Modes | None:
+        self._finder.return_to_best()
+        return self.modes(others, root)
+
     @np.errstate(all="ignore")
     def __call__(self, others: Vector, root: Array) -> tuple[float, Vector, Array]:
         modes = self.modes(others, root)
@@ -82,7 +86,6 @@ class LaplaceLikelihood:
         covariances = inverse.sandwiched(root.T).blocks
         wanted = Wanted(effects=False, fixed=True, conditional_covariances=covariances, theta=self._estimates_theta)
         sums = self.rows.sums(modes.position, wanted)._replace(scores=modes.sums.scores, zwz=modes.sums.zwz)
-        self._finder.remember(modes.position, sums)
 
         scaled_loss = modes.penalized_loss / dispersion
         value = scaled_loss + modes.factor.log_determinant / 2 - distribution.saturated + correction.value
@@ -98,6 +101,7 @@ class LaplaceLikelihood:
         if sums.theta:
             value -= sums.theta.saturated
             by_theta += sums.theta.by_loss + sums.theta.by_determinant - sums.theta.by_scores @ root_d
+        self._finder.remember(modes.position, sums, value)
         return (
             value,
             by_fixed + correction.by_fixed,

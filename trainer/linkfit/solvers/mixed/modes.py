@@ -22,10 +22,15 @@ ROW_ROUNDING = 1e-14  # of a row's loss, relative to its working weight
 
 class Modes(NamedTuple):
     position: Position
+    root: Array
     spherical: Vector  # v
     penalized_loss: float
     sums: Sums  # of the effects alone
     factor: Factorization  # of M = L'Z'WZ L + I, with the observed W
+
+    def are_for(self, family: ExponentialFamily, fixed: Vector, root: Array) -> bool:
+        at = self.position
+        return at.family == family and np.array_equal(at.fixed, fixed) and np.array_equal(self.root, root)
 
 
 class ModeFinder:
@@ -35,21 +40,36 @@ class ModeFinder:
         """`sums` are those at the start, with X's."""
         self._rows = rows
         self._eta_unit = eta_unit
-        self._last_spherical = np.zeros(rows.pattern.size)
-        self.remember(start, sums)
+        self._last: Modes | None = None
+        self._expanded_at = start
+        self._expansion = sums
+        self._best = np.inf, start, sums
 
-    def remember(self, position: Position, sums: Sums) -> None:
+    def remember(self, position: Position, sums: Sums, value: float) -> None:
+        """`value` is minus the log-likelihood there."""
         self._expanded_at = position
         self._expansion = sums
+        if value < self._best[0]:
+            self._best = value, position, sums
+
+    def return_to_best(self) -> None:
+        """A loss that is not convex can have several modes, and a later start may have led to others."""
+        _, position, sums = self._best
+        if position is not self._expanded_at:
+            self._expanded_at = position
+            self._expansion = sums
+            self._last = None
 
     @np.errstate(all="ignore")
     def find(self, family: ExponentialFamily, fixed: Vector, root: Array) -> Modes | None:
         """Should the prediction be far off or lead nowhere, start from 0, and then from the last modes."""
-        starts = [self._predicted(fixed, root), np.zeros(len(self._last_spherical))]
-        starts += [self._last_spherical] if self._last_spherical.any() else []
+        last = self._last
+        if last and last.are_for(family, fixed, root):
+            return last
+        starts = [self._predicted(fixed, root), np.zeros(self._rows.pattern.size), last and last.spherical]
         for start in starts:
             if start is not None and (modes := self._newton(family, fixed, root, start)):
-                self._last_spherical = modes.spherical
+                self._last = modes
                 return modes
         return None
 
@@ -102,7 +122,7 @@ class ModeFinder:
             if not np.isfinite(change).all():
                 return None
             if ((change < _TOLERANCE) | (decrement < _TOLERANCE**2)).all():
-                modes = Modes(position, spherical.ravel(), float(least.sum()), sums, factor)
+                modes = Modes(position, root, spherical.ravel(), float(least.sum()), sums, factor)
                 return modes if factor is observed else None
             step /= np.maximum(change / _LONGEST_STEP, 1.0)
         return None

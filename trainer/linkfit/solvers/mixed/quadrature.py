@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.passes import linear_predictors, weighted
+from linkfit.engine.passes import linear_predictors, row_weights, weighted
 from linkfit.engine.random_block import RandomBlock, RandomLayout
 from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily
@@ -85,10 +85,10 @@ def _sums_by_node(at: _Nodes, shard: Shard) -> Array:
     effects = shard.backend.to_device(effects)
     sums = shard.backend.zeros((2, *effects.shape))
     for block, eta in linear_predictors(shard, raw[None]):
-        random = RandomBlock(layout, shard, block.rows)
+        random = RandomBlock(layout, shard, block)
         for k, at_node in enumerate(effects):
-            losses, scores = family.loss_and_score(shard.y[block.rows], eta + random.times([at_node[None]]))
-            sums[0, k] += np.bincount(random.levels[0], weighted(losses[0], shard, block), len(at_node))
+            losses, scores = family.loss_and_score(shard.y[block.rows], _with_effects(eta, random, at_node))
+            block.add_by_code(random.levels[0], losses[0], row_weights(shard, block), sums[0, k])
             random.add_transposed(weighted(scores[0, 0], shard, block), [sums[1, k : k + 1]])
     return sums
 
@@ -102,12 +102,12 @@ def _posterior_sums(at: _Nodes, posterior: Array, wants_theta: bool, shard: Shar
     raw_scores = shard.backend.zeros((1, raw.shape[-1]))
     by_theta = 0.0
     for block, eta in linear_predictors(shard, raw[None]):
-        random = RandomBlock(layout, shard, block.rows)
+        random = RandomBlock(layout, shard, block)
         y = shard.y[block.rows]
         mean_scores: Vector = np.zeros_like(y)
         for at_node, by_level in zip(effects, posterior, strict=True):
             weights = weighted(by_level.take(random.levels[0]), shard, block)
-            eta_at_node = eta + random.times([at_node[None]])
+            eta_at_node = _with_effects(eta, random, at_node)
             mean_scores += np.where(weights != 0, weights * family.loss_and_score(y, eta_at_node)[1][0, 0], 0.0)
             if wants_theta:
                 assert isinstance(family, NegativeBinomial)
@@ -115,3 +115,9 @@ def _posterior_sums(at: _Nodes, posterior: Array, wants_theta: bool, shard: Shar
                 by_theta = by_theta + np.where(weights != 0, weights * theta_scores, 0.0).sum()
         block.add_transposed(mean_scores[None], raw_scores)
     return raw_scores, by_theta
+
+
+def _with_effects(eta: Array, random: RandomBlock, by_level: Array) -> Array:
+    total = eta.copy()
+    random.add_times([by_level[None]], total[0, 0])
+    return total

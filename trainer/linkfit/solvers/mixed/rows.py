@@ -13,7 +13,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.executors.base import map_leaves
 from linkfit.engine.loss import ShardedLoss
-from linkfit.engine.passes import empty_gram, linear_predictors, weighted
+from linkfit.engine.passes import empty_gram, linear_predictors, row_weights, weighted
 from linkfit.engine.random_block import RandomBlock, RandomLayout
 from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily
@@ -114,18 +114,18 @@ def _shard_sums(
     total = _zeros(layout, shard, raw.shape[-1], wanted)
     theta = total.theta
     for block, eta in linear_predictors(shard, raw[None]):
-        random = RandomBlock(layout, shard, block.rows)
+        random = RandomBlock(layout, shard, block)
         y = shard.y[block.rows]
-        eta += random.times(effects)
+        random.add_times(effects, eta[0, 0])
         rows = family.expansion(y, eta[0, 0], wanted.floored)
         scores = weighted(rows.score, shard, block)
         weights = weighted(rows.curvature, shard, block)
         if wanted.effects:
-            losses = weighted(family.loss_at(y, rows.mean), shard, block)
-            has_one_group = len(effects) == 1
-            total.losses[:] += (
-                np.bincount(random.levels[0], losses, len(total.losses)) if has_one_group else losses.sum()
-            )
+            losses = family.loss_at(y, rows.mean)
+            if len(effects) == 1:
+                block.add_by_code(random.levels[0], losses, row_weights(shard, block), total.losses)
+            else:
+                total.losses[:] += weighted(losses, shard, block).sum()
             random.add_transposed(scores, total.scores)
             random.add_gram(weights, total.zwz)
         if wanted.fixed:
@@ -135,7 +135,7 @@ def _shard_sums(
         if wanted.gram:
             block.add_gram(weights, total.xwx, False)
         if covariances:
-            half_leverages = weighted(random.quadratic_forms(covariances) / 2, shard, block)
+            half_leverages = weighted(random.half_quadratic_forms(covariances), shard, block)
             determinant_scores = family.curvature_slope(y, eta[0, 0], rows.mean) * half_leverages
             random.add_transposed(determinant_scores, total.determinant_scores)
             block.add_transposed(determinant_scores[None], total.determinant_fixed_scores)
@@ -144,7 +144,7 @@ def _shard_sums(
             by_score, by_curvature = family.expansion_by_theta(rows)
             random.add_transposed(weighted(by_score, shard, block), theta.by_scores)
             theta = theta._replace(
-                saturated=theta.saturated + family.likelihood_constant(y, weighted(np.ones_like(y), shard, block)),
+                saturated=theta.saturated + family.likelihood_constant(y, row_weights(shard, block)),
                 by_loss=theta.by_loss + weighted(family.theta_score(y, rows.mean.mu), shard, block).sum(),
                 by_determinant=theta.by_determinant + by_curvature @ half_leverages,
             )

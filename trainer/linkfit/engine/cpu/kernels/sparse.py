@@ -260,13 +260,26 @@ def grouped(entries: RowEntries, residuals: Array, groups: Array, packed: Array,
     """total[group, vector] += residuals[vector] times the row of Z."""
     codes, first, starts, columns, values = entries
     start = np.uint64(total.shape[2] - len(packed))
-    for i in range(np.uint64(len(groups))):
-        group = np.uint64(groups[i])
-        for vector in range(np.uint64(len(residuals))):
-            r = residuals[vector, i]
-            for slot in range(len(codes)):
-                total[group, vector, codes[slot, np.uint64(first) + i]] += r
-            for entry in range(starts[i], starts[i + np.uint64(1)]):
-                total[group, vector, columns[entry]] += r * values[entry]
-            for j in range(np.uint64(len(packed))):
-                total[group, vector, start + j] += r * packed[j, i]
+    for vector in range(len(residuals)):
+        r = residuals[vector]
+        for j in range(np.uint64(len(packed))):
+            for i in range(len(groups)):
+                total[np.uint64(groups[i]), vector, start + j] += r[i] * packed[j, i]
+        for slot in range(len(codes)):
+            for i in range(len(groups)):
+                total[np.uint64(groups[i]), vector, codes[slot, first + i]] += r[i]
+        for i in range(len(groups) if len(values) else 0):
+            for entry in range(starts[i], starts[i + 1]):
+                total[groups[i], vector, columns[entry]] += r[i] * values[entry]
+
+
+@kernel
+def add_by_code(codes: Array, first: Array, second: Array, total: Array) -> None:
+    for i in range(len(codes)):
+        total[np.uint64(codes[i])] += first[i] * second[i]
+
+
+@kernel
+def add_looked_up(codes: Array, table: Array, factors: Array, total: Array) -> None:
+    for i in range(len(codes)):
+        total[i] += table[np.uint64(codes[i])] * factors[i]
