@@ -25,7 +25,7 @@ class Workload:
         """Only a mixed model has one. R's packages read it too."""
         terms = [f"(1 | {name})" for name in self.crossed]
         if "group_column" in self.params:
-            terms.append(f"({' + '.join(self.params['random_columns'])} | group)")
+            terms.append(f"({' + '.join(self.params['random_columns'])} | {self.params['group_column']})")
         return f"y ~ {' + '.join([*self.x, *terms])}" if terms else None
 
     @property

@@ -91,7 +91,7 @@ class OnnxWriter:
             case Operation.LOOK_UP:
                 if self.float32 and _are_large_codes(node.attribute):
                     raise UnsupportedError(
-                        "A factor of this model has too many codes for float32. Export it in float64."
+                        "A factor such as a:b has too many combinations for float32. Export it in float64."
                     )
                 code = self.node("Cast", *operands, to=TensorProto.INT64)
                 return self.node("Gather", self.tensor(node.attribute), code)
@@ -206,7 +206,7 @@ class OnnxWriter:
 
 
 def _are_large_codes(table: Array) -> bool:
-    """Whether it holds whole numbers in order, of which float32 would confuse some with their neighbours."""
+    """Whether it holds large whole numbers in order, as the keys of a group a:b are. Float32 would confuse those."""
     return bool(table.max() > _FLOAT32_WHOLE_NUMBERS and not (table % 1).any() and (np.diff(table) > 0).all())
 
 

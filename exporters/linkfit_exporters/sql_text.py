@@ -45,15 +45,19 @@ def lookup_by_number(subject: str, results: Mapping[str, str]) -> str:
     return f"CASE {' '.join(branches)} END"
 
 
-def interval(subject: str, breaks: Sequence[str], passed: int = 0) -> str:
-    """The number of the ascending breaks that are <= the subject, plus `passed`. Long lists take two steps."""
-    if len(breaks) <= _LONGEST_CASE or passed:
-        cases = " ".join(f"WHEN {subject} < {edge} THEN {count}" for count, edge in enumerate(breaks, passed))
-        return f"CASE {cases} ELSE {passed + len(breaks)} END"
+def interval(subject: str, breaks: Sequence[str]) -> str:
+    """The number of the ascending breaks that are <= the subject. A long list is searched by runs."""
+    if len(breaks) <= _LONGEST_CASE:
+        return _count_passed(subject, breaks, 0)
     size = math.isqrt(len(breaks))
-    runs = [interval(subject, breaks[start : start + size], start) for start in range(0, len(breaks), size)]
+    runs = [_count_passed(subject, breaks[start : start + size], start) for start in range(0, len(breaks), size)]
     cases = " ".join(f"WHEN {subject} < {edge} THEN {run}" for edge, run in zip(breaks[size::size], runs, strict=False))
     return f"CASE {cases} ELSE {runs[-1]} END"
+
+
+def _count_passed(subject: str, breaks: Sequence[str], earlier: int) -> str:
+    cases = " ".join(f"WHEN {subject} < {edge} THEN {count}" for count, edge in enumerate(breaks, earlier))
+    return f"CASE {cases} ELSE {earlier + len(breaks)} END"
 
 
 def lookup_by_text(subject: str, results: Mapping[str, int]) -> str:

@@ -53,6 +53,16 @@ def test_two_spellings_give_one_model(written, meant):
     pd.testing.assert_frame_equal(first.predict(rows), second.predict(rows), atol=1e-5)
 
 
+def test_a_warning_names_a_term_as_it_was_written():
+    model = fit("y ~ x + (poly(z, 2) + f | school) + (1 | subject)", ROWS)
+    assert warned(model, "singular", "(1 + poly(z, 2) + f | school)")
+
+
+def test_the_group_column_cannot_be_the_weights():
+    with pytest.raises(lf.ParameterError, match="must differ"):
+        lf.HGLM(group_column="w", weights_column="w").train(["x"], "y", ROWS)
+
+
 def test_a_dot_leaves_out_the_groups():
     assert fit("y ~ . + (1 | school/room)", ROWS[["y", "x", "school", "room"]]).coef_names() == ["Intercept", "x"]
 
@@ -73,6 +83,8 @@ def test_reference_levels_apply_to_fixed_effects_and_to_slopes():
         ("(offset(z) | subject)", "cannot hold"),
         ("x:(1 | subject)", "only be added"),
         ("(1 | y)", "response"),
+        ("s(z) + (1 | item)", "both a smooth and a group"),
+        ("diag(x | item)", r"x \|\| group"),
         ("(1 | item) + (1 | only)", '"only" has a single group'),
         ("(1 | item) + (1 | row)", '"row" has one row'),
         ("(0 + subject:f | item)", "limit is 30"),
@@ -138,6 +150,7 @@ def test_a_missing_group_can_take_a_plugged_level_which_an_unseen_one_does_not()
     model = fit(FORMULA, rows, missing_values_handling="PlugValues", plug_values=plugs)
     filled = fit(FORMULA, rows.fillna(plugs))
     assert not warned(model, "no effect") and model.loglikelihood() == pytest.approx(filled.loglikelihood())
+    assert "subject in 52 rows" in model.summary()
     rows.loc[1:3, "subject"] = "new"
     expected = filled.predict(rows.fillna(plugs), unseen="ignore")
     pd.testing.assert_frame_equal(model.predict(rows, unseen="ignore"), expected)
@@ -156,6 +169,12 @@ def test_the_fixed_part_needs_no_group_and_no_random_slope(model, tmp_path):
     assert at_zero["upper"][0] == pytest.approx(model.confint(0.9)["upper"][0])
     with pytest.raises(lf.UnsupportedError, match="random=False"):
         model.predict(ROWS, interval=0.9)
+    with pytest.raises(lf.DataError, match=r'"room".*random=False'):
+        model.predict(ROWS.drop(columns="room"))
+    for not_boolean in (None, "school"):
+        with pytest.raises(lf.ParameterError, match="True or False"):
+            model.predict(ROWS, random=not_boolean)
+    assert part.model_id != model.model_id
 
 
 def test_results_are_asked_for_by_group(model):
@@ -174,7 +193,7 @@ def test_results_are_asked_for_by_group(model):
     )
     assert components.loc["Residual", "variance"].item() == model.residual_variance()
     shares = components["variance"] / components["variance"].sum()
-    assert model.icc("school") == pytest.approx({"Intercept": shares["school", "Intercept"]})
+    assert model.icc("subject") == pytest.approx(shares["subject"].to_dict())
 
     modes = model.random_effects().set_index(["group", "level", "effect"])
     assert len(modes) == 2 * 12 + 6 + 24 and len(model.random_effects("school")) == 6
@@ -243,7 +262,7 @@ def test_thousands_of_combinations_score_in_every_export(tmp_path):
 def test_float32_is_refused_where_it_would_confuse_combinations(tmp_path):
     levels = np.repeat(np.arange(4200), 2)
     rows = pd.DataFrame({"a": levels, "b": levels, "y": np.sin(levels) + np.arange(8400) % 3 / 10})
-    with pytest.raises(lf.UnsupportedError, match="float64"):
+    with pytest.raises(lf.UnsupportedError, match="too many combinations"):
         fit("y ~ (1 | a:b)", rows).export(tmp_path / "model.onnx", float32=True)
 
 

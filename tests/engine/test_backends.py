@@ -104,7 +104,7 @@ def test_products_equal_those_of_the_full_matrix(device, levels, has_leading, ha
         gram.plus(np.ones(width)) @ Cholesky(gram.plus(np.ones(width))).solve(vectors[1]), vectors[1], atol=1e-9
     )
     grouped = shards.sum(partial(passes.grouped_scores, loss=loss.row_loss, raw=vectors[:1], groups=7))
-    np.testing.assert_allclose(grouped[:, 0], (np.eye(7)[shard.groups].T * scores[0]) @ z, atol=1e-9)
+    np.testing.assert_allclose(grouped[:, 0], (np.eye(7)[shard.clusters].T * scores[0]) @ z, atol=1e-9)
 
 
 @needs_cuda_tools

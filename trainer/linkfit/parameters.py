@@ -341,6 +341,8 @@ class HGLMParams(_Common):
     refused: ClassVar[Mapping[str, str]] = {
         "lambda_": "Hierarchical models have no penalty.",
         "nfolds": "Give a validation_frame.",
+        "nAGQ": "Use `quadrature_points`.",
+        "weights": "Use `weights_column`.",
     }
 
     family: MixedFamilyName = Field("AUTO", description="AUTO is gaussian or binomial, by the response.")

@@ -206,7 +206,8 @@ def test_simulated_responses_give_the_model_back(family):
         ("(1 | item)", {"family": "gaussian", "link": "log", "reml": True}, "reml .* identity link"),
         ("(1 | item)", {"family": "poisson", "link": "logit"}, "no link"),
         ("(1 | item)", {"family": "quasipoisson"}, "family"),
-        ("(1 | item)", {"family": "tweedie", "tweedie_variance_power": -1}, "below 0"),
+        ("(1 | item)", {"family": "tweedie", "tweedie_variance_power": -1}, "power -1 lacks"),
+        ("(1 | item)", {"family": "tweedie", "tweedie_variance_power": 1}, "power 1 lacks"),
         ("(1 | item)", {"family": "tweedie", "tweedie_variance_power": 0.5}, "between 0 and 1"),
         ("(x || item)", {"method": "em"}, "one random term"),
         ("(1 | item) + (1 | f)", {"initial_t_matrix": [[1]]}, "initial_t_matrix"),
@@ -222,6 +223,24 @@ def test_a_mode_on_the_edge_of_the_range_is_not_called_converged():
     """Under a square root, the best mean for rows of zeros is 0, where Laplace's approximation does not hold."""
     model = fit("amount ~ x + (x | subject)", ROWS, family="tweedie", **CASES["tweedie", "root"][1])
     assert not model.converged and warned(model, "tweedie_link_power=0")
+
+
+def test_a_row_whose_mean_is_out_of_range_gets_no_simulated_response():
+    rows = ROWS[:2].assign(x=[1.0, 1e3])
+    with pytest.warns(UserWarning, match="range"):
+        assert fitted("gamma", "inverse", "(1 | item)").simulate(rows).isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("family", "link"), CASES)
+def test_the_third_derivative_of_the_loss_matches_finite_differences(family, link):
+    record = fitted(family, link, "(1 | item)", max_iterations=0, estimate_theta=False, theta=0.3).record
+    y = ROWS[CASES[family, link][0]].to_numpy(float)
+    eta = record.null_intercepts * np.linspace(0.9, 1.1, len(y))
+    step = 1e-5 * abs(eta)
+    above, at, below = (record.family.expansion(y, eta + k * step, floored=False) for k in (1, 0, -1))
+    differenced = (above.curvature - below.curvature) / (2 * step)
+    exact = record.family.curvature_slope(y, eta, at.mean)
+    np.testing.assert_allclose(exact, differenced, atol=1e-6 * abs(differenced).max())
 
 
 def test_quadrature_is_said_to_have_no_effect_on_a_linear_model():

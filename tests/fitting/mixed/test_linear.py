@@ -77,10 +77,13 @@ def test_both_kinds_of_weight():
     formula = "y ~ x + (x | subject) + (1 | item)"
     repeated = fit(formula, ROWS.loc[ROWS.index.repeat(ROWS["w"])], reml=True, df_method="satterthwaite")
     frequencies = fit(formula, ROWS, weights_column="w", reml=True, df_method="satterthwaite")
+    assert frequencies.record.facts["bic"] == pytest.approx(repeated.record.facts["bic"])
     assert frequencies.loglikelihood() == pytest.approx(repeated.loglikelihood(), abs=1e-8)
     np.testing.assert_allclose(frequencies.coef_with_p_values()["df"], repeated.coef_with_p_values()["df"], rtol=1e-5)
 
     precisions = fit(formula, ROWS.assign(w=ROWS["w"] / 7), weights_column="w", weights_kind="precision")
+    in_other_unit = fit(formula, ROWS, weights_column="w", weights_kind="precision")
+    assert precisions.icc("item") == pytest.approx(in_other_unit.icc("item"))
     full = WrittenOut(precisions, ROWS)
     arguments = ROWS["y"].to_numpy(), False, ROWS["w"].to_numpy() / 7
     at_fit = full.gaussian(full.found, *arguments)
@@ -132,10 +135,30 @@ def test_a_singular_fit_names_its_term_and_equals_the_fit_without_it(any_factori
     pd.testing.assert_frame_equal(model.coef_with_p_values(), without.coef_with_p_values(), rtol=1e-3)
 
 
-def test_groups_that_are_the_same_but_for_their_names_are_pointed_out():
-    rows = ROWS.assign(again=ROWS["item"].str.upper())
-    assert warned(fit("y ~ (1 | item) + (1 | again)", rows), '"item" and "again"', "arbitrary")
-    assert not fit("y ~ x + (1 | subject) + (0 + x | again)", rows.assign(again=ROWS["subject"])).warnings
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ("(1 | item) + (1 | again) + (1 | subject)", "(1 | item) and (1 | again),"),
+        ("(1 | item) + (0 + f | item)", "(1 | item) and (0 + f | item),"),
+        ("(is_early | subject) + (1 | item)", "(1 + is_early | subject),"),
+        ("(time | pair) + (1 | item)", "(1 + time | pair) and the residual,"),
+        ("(1 | item) + (0 + x | again) + (0 + f || item)", None),
+        ("(time || pair)", None),
+        ("(year || subject)", None),
+    ],
+)
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_variances_that_no_response_could_tell_apart_are_named(terms, named, link):
+    rows = ROWS.assign(item=ROWS["item"].mask(ROWS.index == 0), pair=ROWS.index // 2, time=ROWS.index % 2)
+    rows = rows.assign(again=rows["item"].str.upper(), is_early=rows["subject"] < "s06", year=2000 + rows["w"])
+    model = fit(f"positive ~ {terms}", rows, link=link, max_iterations=1)
+    assert warned(model, f"variances of {named}", "arbitrary") if named else not warned(model, "arbitrary")
+
+
+def test_a_term_written_the_wrong_way_round_is_refused():
+    rows = ROWS[:48].assign(person=[f"p{k // 4}" for k in range(48)], age=[8, 10, 12, 14] * 12)
+    with pytest.raises(lf.DataError, match="after the bar"):
+        fit("y ~ age + (person | age)", rows)
 
 
 def test_reml_says_which_of_several_terms_the_fixed_effects_absorb():
@@ -146,7 +169,7 @@ def test_reml_says_which_of_several_terms_the_fixed_effects_absorb():
 def test_iterations_never_read_the_rows(monkeypatch):
     passes = []
     sums = MixedRows.sums
-    monkeypatch.setattr(MixedRows, "sums", lambda *arguments: passes.append(1) or sums(*arguments))
+    monkeypatch.setattr(MixedRows, "sums", lambda *given, **named: passes.append(1) or sums(*given, **named))
     model = fit("y ~ x + (x | subject) + (1 | item)", ROWS, reml=True, df_method="satterthwaite")
     assert model.num_iterations() > 1 and len(passes) == 1
 

@@ -28,7 +28,7 @@ def specify(params: GAMParams, request: Request) -> Specification:
     parametric = parametric_terms(params, request, roles)
     smooths = _smooth_terms(params, request)
     smoothed = {name for term in smooths for name in term.columns}
-    if barred := smoothed.intersection([roles.y, roles.fold, roles.group]):
+    if barred := smoothed.intersection([roles.y, roles.fold, roles.cluster]):
         raise ParameterError(f"gam_columns has {listing(barred)}, which is not a predictor.")
     repeated = [term for term in parametric if len(term.columns) == 1 and term.columns[0] in smoothed]
     were_listed = request.x is not None or request.formula_terms is not None

@@ -9,6 +9,7 @@ from linkfit.algorithms.unused_parameters import warn_of_unused_parameters
 from linkfit.data.chunk import as_floats
 from linkfit.design.specification import Specification
 from linkfit.families.continuous import Gaussian
+from linkfit.families.counts import NegativeBinomial, Poisson
 from linkfit.fitting.family.response import has_whole_counts
 from linkfit.fitting.model import fit_model
 from linkfit.fitting.prepare import prepare
@@ -51,8 +52,10 @@ def _from_parameters(params: HGLMParams, request: Request) -> RandomTerm:
         raise ParameterError("HGLM needs a random effect: set random_intercept, or give random_columns.")
     group = request.find(params.group_column)
     columns = dict.fromkeys(map(request.find, params.random_columns))
-    if group in columns:
-        raise ParameterError(f"random_columns has {quote(group)}, which is the group_column.")
+    if group in (*columns, request.weights, request.offset):
+        raise ParameterError(
+            f"The group_column {quote(group)} must differ from the weights, offset and random_columns."
+        )
     slopes = tuple(ParametricTerm((name,)) for name in columns)
     return RandomTerm(Group(group, (group,)), slopes, params.random_intercept)
 
@@ -71,8 +74,12 @@ def _check_family(params: HGLMParams, training: Training) -> None:
     for setting, is_set in only_for_linear.items():
         if is_set and not family.is_least_squares:
             raise UnsupportedError(f"{setting} is only for family {quote(Gaussian.name)} with the identity link.")
-    if params.tweedie_variance_power < 0 and "tweedie_variance_power" in family.parameters:
-        raise UnsupportedError("A mixed model needs a likelihood, so tweedie_variance_power cannot be below 0.")
+    power = params.tweedie_variance_power
+    if "tweedie_variance_power" in family.parameters and (power < 0 or power == 1):
+        raise UnsupportedError(
+            f"A mixed model needs a density, which tweedie_variance_power {power:g} lacks. Give a power above 1, "
+            f"or use family {quote(Poisson.name)} or {quote(NegativeBinomial.name)} for counts."
+        )
 
 
 def _warn_of_weights(params: HGLMParams, training: Training) -> None:

@@ -49,9 +49,9 @@ def _from_x(params: GLMParams, request: Request, roles: Roles, ignored: set[str]
         in_other_roles.update([] if column is None else [request.find(column)])
     if request.x is None:
         # A column from which the response or another role is derived is no predictor either.
-        behind_roles = columns_needed(request.definitions, replace(roles, group=None).names)
+        behind_roles = columns_needed(request.definitions, replace(roles, cluster=None).names)
         of_response = tied_to(request.definitions, [roles.y], request.given_columns)
-        passed_over = {source.row_names, roles.group, *behind_roles, *of_response}
+        passed_over = {source.row_names, roles.cluster, *behind_roles, *of_response}
         names = [name for name in (*source.names, *request.given_columns) if name not in passed_over]
     else:
         names = list(dict.fromkeys(map(request.find, request.x)))

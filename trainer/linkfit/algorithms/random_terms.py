@@ -42,7 +42,7 @@ def with_group_columns(specification: Specification, request: Request) -> Specif
 
 def _levels_of(group: Group, specification: Specification) -> Expression:
     factors = [_plugged(name, specification) for name in group.factors]
-    return call_of("nesting", *factors) if len(factors) > 1 else call_of("factor", *factors)
+    return call_of("combinations", *factors) if len(factors) > 1 else call_of("factor", *factors)
 
 
 def _plugged(name: str, specification: Specification) -> Expression:

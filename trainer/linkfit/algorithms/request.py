@@ -44,20 +44,19 @@ class Request:
     def _find_if_given(self, column: Column | None) -> str | None:
         return None if column is None else self.find(column)
 
-    def roles(self, params: GLMParams, group: Column | None = None) -> Roles:
-        """`group` is the column of the clusters for standard errors."""
+    def roles(self, params: GLMParams, cluster: Column | None = None) -> Roles:
         roles = Roles(
             y=self.find(self.y),
             weights=self.weights,
             offset=self.offset,
             fold=self._find_if_given(params.fold_column),
-            group=self._find_if_given(group),
+            cluster=self._find_if_given(cluster),
         )
-        # The group may also give the folds.
-        for names in (replace(roles, group=None).names, replace(roles, fold=None).names):
+        # The clusters may also give the folds.
+        for names in (replace(roles, cluster=None).names, replace(roles, fold=None).names):
             if len(set(names)) < len(names):
                 raise ParameterError(
-                    f"The response, weights, offset, fold and group columns must differ: {listing(roles.names)}."
+                    f"The response, weights, offset, fold and cluster columns must differ: {listing(roles.names)}."
                 )
         return roles
 

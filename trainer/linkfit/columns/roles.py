@@ -1,4 +1,4 @@
-"""Which rows a fit uses, and their response, weight, offset and group."""
+"""Which rows a fit uses, and their response, weight, offset and cluster."""
 
 from dataclasses import dataclass, replace
 
@@ -23,11 +23,11 @@ class Roles:
     weights: str | None = None
     offset: str | None = None
     fold: str | None = None
-    group: str | None = None  # the clusters, for standard errors
+    cluster: str | None = None  # for standard errors
 
     @property
     def names(self) -> list[str]:
-        return [name for name in (self.y, self.weights, self.offset, self.fold, self.group) if name is not None]
+        return [name for name in (self.y, self.weights, self.offset, self.fold, self.cluster) if name is not None]
 
     def weights_of(self, chunk: Chunk) -> Array | None:
         return None if self.weights is None else as_floats(chunk.columns[self.weights])
@@ -50,7 +50,7 @@ def usable(chunk: Chunk, roles: Roles, complete: tuple[str, ...] = ()) -> Chunk:
     if (offset := roles.offset_of(chunk)) is not None:
         reason = "an offset must be a finite number. Drop the row, or give it a weight of 0"
         refuse(chunk, roles.offset, keep & ~np.isfinite(offset), reason)
-    for name in filter(None, (roles.fold, roles.group)):
+    for name in filter(None, (roles.fold, roles.cluster)):
         refuse(chunk, name, keep & is_missing(chunk.columns[name]), "every row needs one. Fill it or drop the row")
     return chunk.where(keep)
 
@@ -84,8 +84,8 @@ def response_of(chunk: Chunk, name: str, classes: tuple[str, ...]) -> Array:
     return codes.astype(np.float64)
 
 
-def with_groups(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
-    return replace(shard, groups=column.codes(chunk.columns[column.name]))
+def with_clusters(column: Categorical, shard: Shard, chunk: Chunk) -> Shard:
+    return replace(shard, clusters=column.codes(chunk.columns[column.name]))
 
 
 def uniform(numbers: Array, seed: int) -> Array:

@@ -42,7 +42,7 @@ def build_design(
     used = {name for effect in effects for name in effect.columns}
     used.update(name for term in specification.random for name in term.columns)
     has_one_predictor = len(classes) <= 2
-    has_groups = bool(specification.random) or rows.roles.group is not None
+    has_groups = bool(specification.random) or rows.roles.cluster is not None
     scored = {*used, rows.roles.offset, *specification.group_columns}
     return Design(
         roles=rows.roles,

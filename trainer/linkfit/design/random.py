@@ -1,7 +1,8 @@
 """From a specification's random terms and the training rows to the columns of the random effects."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -17,7 +18,15 @@ from linkfit.design.specification import Specification
 from linkfit.linalg.grouped import GroupPair
 from linkfit.terms.effect import INTERCEPT
 from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm
-from linkfit.terms.random import NO_LEVEL, GroupColumns, RandomColumn, RandomDesign, cells_met, sorted_distinct
+from linkfit.terms.random import (
+    NO_LEVEL,
+    GroupColumns,
+    RandomColumn,
+    RandomDesign,
+    TermColumns,
+    cells_met,
+    sorted_distinct,
+)
 from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError, LimitError, ParameterError
 from linkfit_scorer.names import quote
@@ -34,13 +43,13 @@ def build_random_design(specification: Specification, rows: UsableRows, design: 
 def _group_columns(specification: Specification, survey: Survey, group: Group) -> GroupColumns:
     factor = replace(survey.rows.categorical(group.column), skip_missing=specification.missing.are_skipped)
     if len(factor.levels) < 2:
-        count = "a single group" if factor.levels else "no value in any training row"
-        raise DataError(f"{quote(group.name)} has {count}, so no variance between groups can be estimated.")
-    terms: list[list[RandomColumn]] = []
-    for term in sorted(specification.random, key=lambda term: not term.has_intercept):
-        if term.group == group:
-            columns = _term_columns(specification, survey, term)
-            terms += [columns] if term.is_correlated else [[column] for column in columns]
+        raise DataError(
+            f"{quote(group.name)} has {'a single group' if factor.levels else 'no value'} in the training rows, so no "
+            "variance between its levels can be estimated. Leave its term out."
+        )
+    with_intercept_first = sorted(specification.random, key=lambda term: not term.has_intercept)
+    its_terms = [term for term in with_intercept_first if term.group == group]
+    terms = [part for term in its_terms for part in _independent_parts(specification, survey, term)]
     result = GroupColumns(group.name, factor, terms)
 
     sources = [frozenset(column.sources) for column in result.columns]
@@ -55,6 +64,18 @@ def _group_columns(specification: Specification, survey: Survey, group: Group) -
             "Make a factor of many levels a group of its own, as in (1 | group:factor)."
         )
     return result
+
+
+def _independent_parts(specification: Specification, survey: Survey, term: RandomTerm) -> list[TermColumns]:
+    def written(has_intercept: bool, slopes: Iterable[str]) -> str:
+        return f"({' + '.join(['1' if has_intercept else '0', *slopes])} | {term.group.name})"
+
+    columns = _term_columns(specification, survey, term)
+    if not term.is_correlated:
+        slopes_of = {column: [column.name] if column.sources else [] for column in columns}
+        return [TermColumns(written(not slopes, slopes), [column]) for column, slopes in slopes_of.items()]
+    slopes = (":".join(survey.label((name,)) for name in slope.variables) for slope in term.slopes)
+    return [TermColumns(written(term.has_intercept, dict.fromkeys(slopes)), columns)]
 
 
 def _term_columns(specification: Specification, survey: Survey, term: RandomTerm) -> list[RandomColumn]:
@@ -73,7 +94,7 @@ def _term_columns(specification: Specification, survey: Survey, term: RandomTerm
         may_be_centred = term.has_intercept and term.is_correlated and not kept_levels
         columns += _slope_columns(survey, slope, kept_levels, may_be_centred)
     if not columns:
-        raise DataError(f"None of the random slopes of {quote(term.group.name)} varies, so there is no random effect.")
+        raise DataError(f"None of the random slopes of {quote(term.group.name)} varies. Leave its term out.")
     return columns
 
 
@@ -96,10 +117,13 @@ def _slope_columns(
 
 def _cell_keys(groups: Sequence[GroupColumns], rows: UsableRows) -> dict[GroupPair, Array]:
     """Each chunk's keys wait until they outnumber those merged so far. That bounds both the sorting and the memory."""
-    runs: dict[GroupPair, list[Array]] = {}
-    for by_pair in rows.chunks.each(partial(cells_met, groups)):
-        for pair, keys in by_pair.items():
-            merged, *waiting = runs[pair] = [*runs.get(pair, []), keys]
+    runs: dict[GroupPair, list[Array]] = defaultdict(list)  # The first holds the keys that are merged.
+    for of_chunk in rows.chunks.each(partial(cells_met, groups)):
+        for pair, keys in of_chunk.items():
+            runs[pair].append(keys)
+            merged, *waiting = runs[pair]
             if sum(map(len, waiting)) > len(merged):
                 runs[pair] = [sorted_distinct(np.concatenate(runs[pair]))]
-    return {pair: sorted_distinct(np.concatenate(parts)) for pair, parts in runs.items()}
+    found = {pair: sorted_distinct(np.concatenate(parts)) for pair, parts in runs.items()}
+    # Groups that share no row still need a cell to put the rows in.
+    return {pair: keys if len(keys) else np.zeros(1, np.int64) for pair, keys in found.items()}

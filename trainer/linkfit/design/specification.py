@@ -8,7 +8,6 @@ from typing import Any, Literal
 from linkfit.columns.roles import Roles
 from linkfit.derived.learning import Definitions
 from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
-from linkfit_scorer.errors import UnsupportedError
 
 MOST_FREQUENT = "most_frequent"
 
@@ -45,10 +44,6 @@ class Specification:
     is_fold: bool = False  # A fold's rows may lack a level or a coefficient that the user has named.
     bands_of_fold: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, and by band of all rows
 
-    def __post_init__(self) -> None:
-        if self.random and self.smooths:
-            raise UnsupportedError("A model cannot have both a smooth and a group term.")
-
     @property
     def parametric(self) -> list[ParametricTerm]:
         return [term for term in self.terms if isinstance(term, ParametricTerm)]
@@ -68,6 +63,12 @@ class Specification:
     @property
     def group_columns(self) -> list[str]:
         return [group.column for group in self.groups]
+
+    @property
+    def described_groups(self) -> list[str]:
+        """The groups' columns, and the raw ones behind them whose missing values are plugged."""
+        plugged = (name for group in self.groups for name in group.factors if name in self.missing.plugs)
+        return [*self.group_columns, *(name for name in plugged if name not in self.definitions)]
 
     @property
     def sparse_columns(self) -> tuple[str, ...]:

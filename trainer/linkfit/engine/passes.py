@@ -77,11 +77,11 @@ def empty_gram(shard: Shard, width: int) -> GramSums:
 @np.errstate(all="ignore")
 def grouped_scores(shard: Shard, loss: RowLoss, raw: Array, groups: int) -> Array:
     """The gradient of each group of rows, (groups, predictors, columns)."""
-    assert shard.groups is not None
+    assert shard.clusters is not None
     total = shard.backend.zeros((groups, *raw.shape))
     for block, eta in linear_predictors(shard, raw[None]):
         scores = weighted(loss.loss_and_score(shard.y[block.rows], eta)[1][0], shard, block)
-        block.add_grouped(scores, shard.groups[block.rows], total)
+        block.add_grouped(scores, shard.clusters[block.rows], total)
     return total
 
 

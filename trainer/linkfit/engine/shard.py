@@ -21,7 +21,7 @@ from linkfit.arrays import Array
 Pair = tuple[int, int]
 
 # The fields of a shard that are plain arrays, whose last axis is the row.
-PER_ROW = ("y", "weights", "offset", "codes", "positions", "groups", "folds", "slopes", "cells")
+PER_ROW = ("y", "weights", "offset", "codes", "positions", "clusters", "folds", "random_columns", "cells")
 
 
 class Layout:
@@ -139,10 +139,10 @@ class Shard:
     codes: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint32))  # (factors + bands, rows): raw columns
     positions: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (bands, rows)
     sparse: SparseRows = SparseRows()  # noqa: RUF009
-    groups: Array | None = None  # the clusters, for standard errors
+    clusters: Array | None = None  # for standard errors
     folds: Array | None = None
     # The columns of random effects. `engine/random_block.py` reads them.
-    slopes: Array | None = None  # (effects, rows): 1 for an intercept, and 0 in a row whose level is missing
+    random_columns: Array | None = None  # (effects, rows): 1 for an intercept, and 0 in a row whose level is missing
     cells: Array | None = None  # (groups + pairs of groups, rows): the row's level, or its pair of levels
 
     def __len__(self) -> int:

@@ -21,7 +21,7 @@ from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
 from linkfit.results import evaluation, storage, tables
-from linkfit.results.fixed_part import fixed_part
+from linkfit.results.fixed_part import with_or_without_random
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
 from linkfit.solvers.stopping import Outcome
@@ -128,7 +128,7 @@ class Estimator(HasMetrics):
         `unseen` is "warn", "ignore" or "error", for levels that training did not see.
         With `random=False` a mixed model leaves out its random effects, and needs no group column.
         """
-        record = self.record if random else fixed_part(self.record)
+        record = with_or_without_random(self.record, random)
         return predictions.predict(record, frame, offset, interval, unseen, ReadOptions.of(options))
 
     def contributions(self, frame: Any, *, offset: bool = True, **options: Any) -> Any:
@@ -236,7 +236,7 @@ class Estimator(HasMetrics):
 
     def export(self, path: PathLike, *, offset: bool = True, random: bool = True, float32: bool = False) -> str:
         """To ONNX, Python, SQL or a rating table, by the suffix: .onnx, .py, .sql or .csv."""
-        record = self.record if random else fixed_part(self.record)
+        record = with_or_without_random(self.record, random)
         linkfit_exporters.export(record.model, path, offset=offset, float32=float32)
         return os.fspath(path)
 

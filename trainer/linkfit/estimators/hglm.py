@@ -108,9 +108,10 @@ class HGLM(Estimator):
         are_frequencies = self._family.has_dispersion and self.actual_params["weights_kind"] == "frequency"
         uses_weights = not are_frequencies and (self._family.has_dispersion or self._family.support.highest == 1)
         weights = self._weights(frame) if uses_weights else np.ones(1)
+        mean = mean.where(mean.between(*self._family.mean_bounds))
         with np.errstate(all="ignore"):  # A row of weight 0 has an infinite variance.
             drawn = self._family.draw(generator, mean.fillna(0).to_numpy(), weights, self.dispersion())
-        return mean * 0 + drawn  # A row without a prediction gets no response.
+        return mean * 0 + drawn  # A row without a possible mean gets no response.
 
     @property
     def _family(self) -> ExponentialFamily:
@@ -120,15 +121,17 @@ class HGLM(Estimator):
     def _residual_on_link_scale(self) -> float:
         """Under a logit, probit or cloglog link it is that of the latent variable, and for counts under a log it is 1.
 
-        Otherwise it is dispersion * V(mu) / mu'^2 at the mean response, by the delta method.
+        Otherwise it is dispersion * V(mu) / mu'^2 at the mean response, by the delta method. With precisions, the
+        dispersion is that of a row of the mean weight.
         """
         family = self._family
         if family.link.latent_variance:
             return family.link.latent_variance
+        dispersion = self.dispersion() / self.record.facts.get("unit_of_weight", 1.0)
         if family.is_least_squares or (family.is_scale_free and not family.has_dispersion):
-            return self.dispersion()
+            return dispersion
         mean = family.link.mean(family.link(np.array(self._fact("mean_response"))))
-        return float(self.dispersion() * family.variance(mean) / mean.slope**2)
+        return float(dispersion * family.variance(mean) / mean.slope**2)
 
     def _weights(self, frame: Any) -> Array:
         """Those of the frame's rows, or a single 1 for a model without weights."""

@@ -18,9 +18,10 @@ from linkfit.families.base import ExponentialFamily
 from linkfit.linalg.dense import matrix_root
 from linkfit.metrics.metrics import data_frame
 from linkfit.results import evaluation, scoring, tables
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
 from linkfit.results.sources import hold, hold_with_response, inputs_of, source_for, sparse_inputs
-from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.errors import DataError, ParameterError, UnsupportedError
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Regression
 from linkfit_scorer.names import distinct, listing, quote
@@ -46,6 +47,7 @@ def stream(
     sparse = () if interval else sparse_inputs(record)
     limits = partial(_limits, record, *_critical_value_and_root(record, interval)) if interval is not None else None
     model = record.model
+    _require_groups(record, source)
     frame = hold(source, wanted, executor, sparse, model)
     scorer = scoring.ChunkScorer(model, frame.sparse_names, offset, unseen == "error")
 
@@ -78,13 +80,25 @@ def stream(
     findings.report(model, record.family, mention_unseen=unseen == "warn")
 
 
+def _require_groups(record: Record, source: Source) -> None:
+    """A column that only the random effects read has a way out of its own."""
+    if not record.random:
+        return
+    of_fixed_part = inputs_of(fixed_part(record), offset=True)
+    for name in inputs_of(record, offset=True):
+        if name not in of_fixed_part and name not in source.names:
+            try:
+                record.model.find_input(name, source.names)
+            except DataError as error:
+                raise DataError(f"{error} With random=False, or --no-random, it is not needed.") from None
+
+
 def _critical_value_and_root(record: Record, level: float) -> tuple[float, Array]:
     """The critical value, and a matrix whose product with its transpose is beta's covariance."""
-    if not isinstance(record.family, ExponentialFamily) or record.random or sparse_inputs(record):
-        raise UnsupportedError(
-            "interval is not offered for multinomial or ordinal models, or for sparse input. "
-            "A hierarchical model offers it with random=False."
-        )
+    if record.random:
+        raise UnsupportedError("A mixed model offers an interval only for its fixed effects, with random=False.")
+    if not isinstance(record.family, ExponentialFamily) or sparse_inputs(record):
+        raise UnsupportedError("interval is not offered for multinomial or ordinal models, or for sparse input.")
     critical_value = tables.critical_value(record, level)
     root = matrix_root(np.nan_to_num(tables.covariance(record)))
     root = np.vstack([root, np.zeros(len(root))])  # The last row serves the columns that have no coefficient.

@@ -139,18 +139,17 @@ class NegativeBinomial(ExponentialFamily):
         return _digamma_excess(y, size) + np.where(abs(gap) < 1 / _SERIES_FROM, series, np.log1p(gap) - gap)
 
     def theta_score(self, y: Array, mu: Array) -> Array:
-        """Return the derivative of minus a row's log-likelihood by theta."""
-        return self.size_score(y, mu) / self.theta**2
+        """Return the derivative of a row's log-likelihood by theta."""
+        return -self.size_score(y, mu) / self.theta**2
 
-    def expansion_by_theta(self, rows: Expansion) -> tuple[Array, Array]:
-        """Return the derivatives of the score and of the curvature by theta.
+    def score_by_theta(self, rows: Expansion) -> Array:
+        """The loss's l' is a multiple of 1 / V, so its derivative is -l' m, where m = mu / (1 + theta mu)."""
+        return -rows.score * rows.mean.mu / (1 + self.theta * rows.mean.mu)
 
-        The score is a multiple of 1 / V, and d log V / d theta = m = mu / (1 + theta mu). So they are -l' m, and the
-        derivative of that by eta.
-        """
+    def curvature_by_theta(self, rows: Expansion) -> Array:
+        """It is the derivative of `score_by_theta` by eta: -l'' m - l' m'."""
         inflation = 1 + self.theta * rows.mean.mu
-        m = rows.mean.mu / inflation
-        return -rows.score * m, -rows.curvature * m - rows.score * rows.mean.slope / inflation**2
+        return -(rows.curvature * rows.mean.mu + rows.score * rows.mean.slope / inflation) / inflation
 
 
 def _digamma_excess(y: Array, size: float) -> Array:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from linkfit.columns.roles import with_groups
+from linkfit.columns.roles import with_clusters
 from linkfit.data.chunk import Chunk
 from linkfit.design.build import build_design
 from linkfit.design.design import Design
@@ -60,7 +60,7 @@ class Data:
 def _encoded(training: Training, design: Design, random: RandomDesign | None) -> Shards[Shard]:
     report("Encoding")
     rows = training.rows
-    clusters = None if rows.roles.group is None else rows.categorical(rows.roles.group)
+    clusters = None if rows.roles.cluster is None else rows.categorical(rows.roles.cluster)
     return rows.chunks.map(partial(_shard, design, rows.summaries.complete, random, clusters))
 
 
@@ -70,7 +70,7 @@ def _shard(
     shard = design.shard(chunk, complete)
     if random:
         return random.added_to(shard, chunk)
-    return with_groups(clusters, shard, chunk) if clusters else shard
+    return with_clusters(clusters, shard, chunk) if clusters else shard
 
 
 def model_matrix(training: Training, design: Design, columns: Sequence[int]) -> Table:

@@ -59,12 +59,12 @@ def with_derived_columns(frame: Frame, specification: Specification, family: str
 def _with_factors_as_roles(specification: Specification, frame: Frame) -> Specification:
     """Folds or clusters whose column an expression needs as numbers become factor(column)."""
     roles = specification.roles
-    numbers = [name for name in (roles.fold, roles.group) if name and name in frame.readings]
+    numbers = [name for name in (roles.fold, roles.cluster) if name and name in frame.readings]
     calls = {name: call_of("factor", column(name)) for name in numbers if frame.readings[name].kind != "categorical"}
     if not calls:
         return specification
     renamed: dict[str | None, str] = {name: call.text for name, call in calls.items()}
-    roles = replace(roles, fold=renamed.get(roles.fold, roles.fold), group=renamed.get(roles.group, roles.group))
+    roles = replace(roles, fold=renamed.get(roles.fold, roles.fold), cluster=renamed.get(roles.cluster, roles.cluster))
     definitions = {**specification.definitions, **{call.text: call for call in calls.values()}}
     return replace(specification, roles=roles, definitions=definitions)
 
@@ -145,7 +145,7 @@ def _uses(specification: Specification, family: str) -> tuple[dict[str, Use], di
         roles.weights: Use.NUMBERS,
         roles.offset: Use.NUMBERS,
         roles.fold: Use.CLASSES,
-        roles.group: Use.CLASSES,
+        roles.cluster: Use.CLASSES,
         roles.y: _use_of_response(family),
     }
     by_role.update(dict.fromkeys(specification.group_columns, Use.CLASSES))
@@ -153,7 +153,7 @@ def _uses(specification: Specification, family: str) -> tuple[dict[str, Use], di
     def derived_among(names: list[str | None]) -> dict[str, Use]:
         return {name: by_role.get(name, Use.TERM) for name in names if name and name in specification.definitions}
 
-    for_training = derived_among([roles.y, roles.weights, roles.fold, roles.group])
+    for_training = derived_among([roles.y, roles.weights, roles.fold, roles.cluster])
     return for_training, derived_among([*specification.columns, roles.offset, *specification.group_columns])
 
 

@@ -71,7 +71,7 @@ def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
     roles = specification.roles
     wanted = dict.fromkeys(specification.columns, ReadAs())
     wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
-    factors = filter(None, [roles.fold, roles.group, *specification.group_columns])
+    factors = filter(None, [roles.fold, roles.cluster, *specification.group_columns])
     wanted |= dict.fromkeys(factors, ReadAs("categorical"))
     wanted[roles.y] = ReadAs("categorical" if needs_classes(family) else "auto")
     return _with_raw_columns(wanted, specification) if specification.definitions else wanted
@@ -84,7 +84,7 @@ def _with_raw_columns(wanted: dict[str, ReadAs], specification: Specification) -
     as_values = read_as_values(definitions[name] for name in needed if name in definitions)
     raw = {name: ReadAs("auto" if name in as_values else "categorical") for name in needed if name not in definitions}
     # Folds and clusters that an expression reads too may be numbers there.
-    left_open = as_values & {specification.roles.fold, specification.roles.group}
+    left_open = as_values & {specification.roles.fold, specification.roles.cluster}
     return raw | {name: wanted[name] for name in raw if name in wanted and name not in left_open}
 
 
@@ -111,7 +111,7 @@ def _usable_rows(frame: Frame, specification: Specification) -> UsableRows:
     roles = specification.roles
     complete = specification.complete
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=complete))
-    names = dict.fromkeys([*specification.columns, *specification.group_columns, *roles.names])
+    names = dict.fromkeys([*specification.columns, *specification.described_groups, *roles.names])
     summarize_chunk = partial(summarize, names=names, roles=roles, sparse_width=len(specification.sparse_columns))
     rows = UsableRows(chunks, roles, frame.readings, frame.rows, summarize_chunk, chunks.sum(summarize_chunk))
     if not rows.count:

@@ -45,5 +45,5 @@ class Training:
         return make_family(self.family_settings, len(self.classes))
 
     def description(self) -> Table:
-        names = [*self.roles.names, *self.specification.group_columns, *self.specification.columns]
+        names = [*self.roles.names, *self.specification.described_groups, *self.specification.columns]
         return self.rows.description(list(dict.fromkeys(names)))

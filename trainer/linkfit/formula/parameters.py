@@ -5,7 +5,7 @@ from typing import Any
 from linkfit.formula.terms import Formula
 from linkfit.parameters import SMOOTH_LISTS, Params
 from linkfit.terms.kinds import RandomTerm, SmoothTerm
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import listing
 
 # What a formula needs of an algorithm, by a parameter that only the suitable ones have.
@@ -18,6 +18,8 @@ _NEEDS = {
 
 def with_formula(params: Params, formula: Formula) -> Params:
     implied = _implied(formula)
+    if {"gam_columns", "group_column"} <= implied.keys():
+        raise UnsupportedError("A model cannot have both a smooth and a group term. In a mixed model, use ns(x, df).")
     for name, need in _NEEDS.items():
         if name in implied and name not in type(params).model_fields:
             raise ParameterError(f"The formula does not suit this algorithm: {need}.")

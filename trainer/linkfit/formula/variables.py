@@ -119,6 +119,8 @@ def _check_call(call: Call, may_be_cbind: bool) -> None:
     where = f"{quote(call.function)}, at position {call.position},"
     if call.function in _PLACES and not (may_be_cbind and call.function == "cbind"):
         raise UnsupportedError(f"The function {where} can stand only in a formula, {_PLACES[call.function]}.")
+    if call.function == "diag":  # as glmmTMB writes it
+        raise UnsupportedError(f"The function {where} is unknown. Uncorrelated effects are written (x || group).")
     if call.function not in FUNCTIONS:
         known = {name.casefold(): name for name in [*FUNCTIONS, *_PLACES]}
         (by_spelling,) = difflib.get_close_matches(call.function.casefold()[:50], known, n=1, cutoff=0)

@@ -112,7 +112,8 @@ class GroupedMatrix:
         product = np.empty(effects.shape)
         for k, (part, result) in enumerate(zip(self.pattern.split(effects), self.pattern.split(product), strict=True)):
             result[:] = np.einsum("ijg,jg...->ig...", self.blocks[k, k], part)
-        for matrix, transpose in self._between_groups:
+        if self.pattern.cells:
+            matrix, transpose = self._between_groups
             product += matrix @ effects + transpose @ effects
         return product
 
@@ -162,17 +163,15 @@ class GroupedMatrix:
         return None if cholesky is None else _SparseFactor(self.pattern, cholesky)
 
     @cached_property
-    def _between_groups(self) -> list[tuple[Any, Any]]:
-        """The part above the diagonal blocks as a sparse matrix, with its transpose. One group has no such part."""
-        pattern = self.pattern
-        if not pattern.cells:
-            return []
+    def _between_groups(self) -> tuple[Any, Any]:
+        """The part above the diagonal blocks as a sparse matrix, with its transpose."""
         from scipy.sparse import coo_array
 
+        pattern = self.pattern
         rows, columns = np.hstack([pattern.entries(pair) for pair in pattern.cells])
         values = np.concatenate([self.blocks[pair].ravel() for pair in pattern.cells])
         matrix = coo_array((values, (rows, columns)), shape=(pattern.size, pattern.size))
-        return [(matrix, matrix.T)]
+        return matrix, matrix.T
 
 
 class Factorization(Protocol):

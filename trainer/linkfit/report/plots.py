@@ -13,13 +13,13 @@ from linkfit.report.observed import Observed
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
-from linkfit.results.random_effects import find_group
+from linkfit.results.random_effects import find_effect
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import source_for
-from linkfit_scorer.errors import ParameterError, StateError
+from linkfit_scorer.errors import StateError
 from linkfit_scorer.model.derivation import Derived
 from linkfit_scorer.model.evaluator import tabulated
-from linkfit_scorer.names import quote, spaced_alike, suggestion
+from linkfit_scorer.names import spaced_alike
 
 _MOST_LINES = 60  # A path shows so many of its largest coefficients.
 _MOST_GROUPS = 300  # A caterpillar plot is thinned to about so many groups.
@@ -156,17 +156,7 @@ class Plots:
 
         By default it is the first effect of the first group that has it. `name` may also be just a group's.
         """
-        groups = self.record.random
-        if group is None and groups:
-            having_it = [one.name for one in groups if name is None or name in one.names]
-            if having_it or all(one.name != name for one in groups):
-                group = [*having_it, groups[0].name][0]
-            else:
-                group, name = name, None
-        random = find_group(groups, group)
-        name = name or random.names[0]
-        if name not in random.names:
-            raise ParameterError(f"There is no random effect {quote(name)}. {suggestion(name, random.names)}")
+        random, name = find_effect(self.record.random, group, name)
         k = random.names.index(name)
         order = np.argsort(random.effects[:, k], kind="stable")
         ranks = thinned_points(np.arange(len(order), dtype=float), random.effects[order, k], _MOST_GROUPS)

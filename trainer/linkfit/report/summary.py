@@ -10,6 +10,7 @@ from linkfit.families.catalog import shape_of
 from linkfit.metrics.metrics import Metrics
 from linkfit.results import tables
 from linkfit.results.record import Record, Table
+from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.names import quote
 
 TITLES = {
@@ -59,7 +60,7 @@ def facts(record: Record) -> dict[str, str]:
         lines["Penalty"] = _penalty(record)
     if "outcome" in record.facts:
         lines["Fit"] = _convergence(record)
-    if record.random and record.facts.get("outcome") != "was not fitted":
+    if record.random and record.facts.get("outcome") != Outcome.NOT_FITTED.value:
         lines["Criteria"] = _mixed_criteria(record)
     if record.family.has_dispersion and "dispersion" in record.facts and not record.random:
         lines["Dispersion"] = cell(record.facts["dispersion"])
@@ -112,9 +113,8 @@ def _mixed_criteria(record: Record) -> str:
     deviance = -2 * metrics["loglikelihood"]
     if record.given.get("reml"):
         return f"REML criterion {deviance:.1f}"
-    parameters = (metrics["aic"] - deviance) / 2
-    bic = deviance + parameters * math.log(metrics["nobs"])
-    return f"AIC {metrics['aic']:.1f}, BIC {bic:.1f}, logLik {-deviance / 2:.1f}, -2 logLik {deviance:.1f}"
+    criteria = {"AIC": metrics["aic"], "BIC": record.facts.get("bic"), "logLik": -deviance / 2, "-2 logLik": deviance}
+    return ", ".join(f"{name} {value:.1f}" for name, value in criteria.items() if value is not None)
 
 
 def _plural(noun: str, count: int) -> str:
@@ -126,7 +126,8 @@ def imputed_rows(record: Record) -> dict[str, int]:
     data = record.tables.get("data", {"column": [], "missing": []})
     counts = zip(data["column"], data["missing"], strict=True)
     derived = record.design.derivation.by_column  # The columns of a basis are missing together.
-    filled_in = {*record.design.inputs, *(group.factor.name for group in record.random)}
+    groups = [group.factor.name for group in record.random]
+    filled_in = {*record.design.inputs, *groups, *record.design.derivation.sources_of(groups)}
     imputed = {name: int(count) for name, count in counts if count and name in filled_in}
     return {derived[name].name if name in derived else name: count for name, count in imputed.items()}
 
@@ -213,7 +214,7 @@ def _coefficient_notes(record: Record, left_out: int) -> str:
     if left_out > 0:
         notes.append(f"{left_out:,} more are in coef().")
     if record.given.get("cluster_column") is not None or record.given.get("cov_type", "model") != "model":
-        notes.append("Standard errors are clustered." if record.design.roles.group else "Standard errors are robust.")
+        notes.append("Standard errors are clustered." if record.design.roles.cluster else "Standard errors are robust.")
     if record.inference and record.inference.coefficient_df is not None:
         notes.append("The t tests use Satterthwaite's degrees of freedom.")
     if not record.inference and record.metrics and not record.actual.get("lambda_"):
@@ -238,7 +239,7 @@ def _variances(record: Record) -> Section:
 def _fixed_correlations(record: Record) -> Section | None:
     is_estimated = record.index.positions[:, 0] >= 0
     names = list(compress(record.design.names, is_estimated))
-    if not 1 < len(names) <= _MOST_CORRELATED or record.facts.get("outcome") == "was not fitted":
+    if not 1 < len(names) <= _MOST_CORRELATED or record.facts.get("outcome") == Outcome.NOT_FITTED.value:
         return None
     matrix = tables.fixed_correlations(record)[np.ix_(is_estimated, is_estimated)]
     table: Table = {"": names[1:]}

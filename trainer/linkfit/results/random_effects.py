@@ -13,7 +13,7 @@ from linkfit.terms.random import NO_LEVEL, Sources
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.model.terms import Product
-from linkfit_scorer.names import listing, quote
+from linkfit_scorer.names import listing, quote, suggestion
 
 RESIDUAL = "Residual"
 
@@ -75,6 +75,19 @@ def find_group(groups: Sequence[RandomEffects], name: str | None) -> RandomEffec
         if _factors_in(group.name) == _factors_in(str(name)):
             return group
     raise ParameterError(f"There is no group {quote(name)}. The model has {listing(names)}.")
+
+
+def find_effect(groups: Sequence[RandomEffects], group: str | None, effect: str | None) -> tuple[RandomEffects, str]:
+    """Without a group, it is the first that has the effect. An effect that is a group's name means its first one."""
+    candidates = groups if groups and group is None else [find_group(groups, group)]
+    for candidate in candidates:
+        if effect is None or effect in candidate.names:
+            return candidate, effect or candidate.names[0]
+    for candidate in candidates:
+        if effect == candidate.name:
+            return candidate, candidate.names[0]
+    names = [name for candidate in candidates for name in candidate.names]
+    raise ParameterError(f"There is no random effect {quote(effect)}. {suggestion(str(effect), names)}")
 
 
 def _factors_in(name: str) -> list[str]:

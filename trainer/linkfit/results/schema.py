@@ -53,7 +53,7 @@ KINDS = (
     ),
     _kind("Design", Design, _DESIGN, **_DESIGN_RENAMED),
     _kind("OrthogonalDesign", OrthogonalDesign, _DESIGN + " replaced combinations", **_DESIGN_RENAMED),
-    _kind("Roles", Roles, "y weights offset fold group"),
+    _kind("Roles", Roles, "y weights offset fold", group="cluster"),
     _kind("Slots", CoefficientIndex, "", index="positions"),
     _kind("Numeric", Numeric, "name fill is_date markers decimal_comma"),
     _kind("Categorical", Categorical, "name levels fill skip_missing markers decimal_comma"),

@@ -248,7 +248,7 @@ class Client:
             model=_model(name, version),
             format=format_of(path),
             omit_offset=not offset,
-            omit_random_effects=not random,
+            omit_random_effects=_omits_random(random),
             float32=float32,
         )
         with replacing(path) as file:
@@ -280,7 +280,7 @@ class Client:
                 model=model,
                 frame=stored,
                 omit_offset=not offset,
-                omit_random_effects=not random,
+                omit_random_effects=_omits_random(random),
                 keep_columns=keep,
                 reject_unseen=reject_unseen,
             )
@@ -373,6 +373,14 @@ def _is_stored(frame: Any) -> bool:
 
 def _id(frame_or_job: pb.Frame | pb.Job | str) -> str:
     return frame_or_job if isinstance(frame_or_job, str) else frame_or_job.id
+
+
+def _omits_random(random: bool) -> bool:
+    if random is not True:
+        from linkfit.results.fixed_part import check_random  # It loads the fitting code, which a client seldom needs.
+
+        check_random(random)
+    return not random
 
 
 def _model(name: str, version: Version) -> ModelRef:

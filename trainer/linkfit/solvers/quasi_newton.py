@@ -38,7 +38,7 @@ class Minimum(NamedTuple):
     iterations: int
     converged: bool
     was_stopped: bool = False  # by the watcher
-    confirmation: tuple[Trial, Array] | None = None  # if it converged: the point, with its fresh Hessian
+    final_hessian: tuple[Trial, Array] | None = None  # if it converged: the point, with its fresh Hessian
 
 
 Criterion = Callable[[Vector], tuple[float, Vector]]  # the value and the gradient
@@ -77,8 +77,8 @@ class QuasiNewton:
             trial = trial or self._off_saddle(point, hessian)
             if trial is None or iterations == most:
                 is_minimum = trial is None and decrement < _NEGLIGIBLE + self.noise
-                confirmation = (point, hessian) if is_minimum else None
-                return Minimum(point.x, point.value, iterations, bool(is_minimum), confirmation=confirmation)
+                final_hessian = (point, hessian) if is_minimum else None
+                return Minimum(point.x, point.value, iterations, bool(is_minimum), final_hessian=final_hessian)
             iterations += 1
             if self.watch and self.watch(trial.x, trial.value):
                 return Minimum(trial.x, trial.value, iterations, False, was_stopped=True)

@@ -27,6 +27,7 @@ class Outcome(Enum):
     DIVERGING = "has coefficients that grow without bound"
     OUTER_SEARCH_FAILED = "did not settle its theta or its smoothness"
     WATCHED = "was stopped early by stopping_rounds"
+    NOT_FITTED = "was not fitted"
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,8 +32,16 @@ class RandomColumn(NamedTuple):
     def values(self, inputs: Mapping[str, Array]) -> Array | float:
         product: Array | float = 1.0
         for name, level in self.sources:
-            product = product * (inputs[name] if level == NO_LEVEL else inputs[name] == level)
+            is_numeric = level == NO_LEVEL
+            product = product * (inputs[name] if is_numeric else inputs[name] == level)
         return (product - self.center) / self.scale
+
+
+class TermColumns(NamedTuple):
+    """Effects that may be correlated with each other."""
+
+    written: str  # as a formula has it
+    columns: Sequence[RandomColumn]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +50,11 @@ class GroupColumns:
 
     name: str  # as the user wrote it
     factor: Categorical
-    terms: Sequence[Sequence[RandomColumn]]  # Only the first can have an intercept, as its first column.
+    terms: Sequence[TermColumns]  # Only the first can have an intercept, as its first column.
 
     @cached_property
     def columns(self) -> list[RandomColumn]:
-        return [column for term in self.terms for column in term]
+        return [column for term in self.terms for column in term.columns]
 
     @property
     def names(self) -> list[str]:
@@ -71,12 +79,6 @@ class GroupColumns:
         matrix[0] -= self.centers / self.scales
         return matrix
 
-    def written(self, term: Sequence[RandomColumn]) -> str:
-        """Return one of its terms as a formula has it."""
-        slopes = [column.name for column in term if column.sources]
-        intercept = "1" if len(slopes) < len(term) else "0"
-        return f"({' + '.join([intercept, *slopes])} | {self.name})"
-
 
 @dataclass(frozen=True, eq=False)
 class RandomDesign:
@@ -90,11 +92,11 @@ class RandomDesign:
     @property
     def terms(self) -> list[slice]:
         """Each term's place among the effects of all groups."""
-        return consecutive([len(term) for group in self.groups for term in group.terms])
+        return consecutive([len(term.columns) for group in self.groups for term in group.terms])
 
     @property
     def written_terms(self) -> list[str]:
-        return [group.written(term) for group in self.groups for term in group.terms]
+        return [term.written for group in self.groups for term in group.terms]
 
     def pattern(self) -> GroupPattern:
         shapes = tuple(group.shape for group in self.groups)
@@ -104,19 +106,19 @@ class RandomDesign:
         return GroupPattern(shapes, cells)
 
     def added_to(self, shard: Shard, chunk: Chunk) -> Shard:
-        """A row whose level is missing gets the mean effect, which is 0. So its slopes are 0, in any level."""
+        """A row whose level is missing gets the mean effect, which is 0. So its columns are 0, in any level."""
         values = self.inputs.of(chunk)
         codes = _level_codes(self.groups, chunk)
-        slopes = np.empty((self.terms[-1].stop, chunk.count))
+        z = np.empty((self.terms[-1].stop, chunk.count))
         columns = (
             (column, levels) for group, levels in zip(self.groups, codes, strict=True) for column in group.columns
         )
-        for row, (column, levels) in zip(slopes, columns, strict=True):
+        for row, (column, levels) in zip(z, columns, strict=True):
             row[:] = column.values(values)
             row[levels < 0] = 0.0
         cells = [np.maximum(levels, 0) for levels in codes]
         cells += [self.cell_keys[pair].searchsorted(keys) for pair, keys in _keys_by_row(self.groups, codes).items()]
-        return replace(shard, slopes=slopes, cells=np.array(cells, np.intp))
+        return replace(shard, random_columns=z, cells=np.array(cells, np.intp))
 
 
 def cells_met(groups: Sequence[GroupColumns], chunk: Chunk) -> dict[GroupPair, Array]:
@@ -125,7 +127,7 @@ def cells_met(groups: Sequence[GroupColumns], chunk: Chunk) -> dict[GroupPair, A
 
 
 def sorted_distinct(keys: Array) -> Array:
-    """It is several times faster than np.unique, which hashes before it sorts."""
+    """Return the distinct keys above -1. It is several times faster than np.unique, which hashes before it sorts."""
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) != 0]
 
@@ -135,9 +137,9 @@ def _level_codes(groups: Sequence[GroupColumns], chunk: Chunk) -> list[Array]:
 
 
 def _keys_by_row(groups: Sequence[GroupColumns], codes: Sequence[Array]) -> dict[GroupPair, Array]:
-    """A row that lacks either level adds nothing to any cell, and is put in the first."""
+    """A row that lacks either level has the key -1. A search puts it in the first cell, to which it adds nothing."""
     keys = {}
     for k, m in combinations(range(len(groups)), 2):
         has_both = (codes[k] >= 0) & (codes[m] >= 0)
-        keys[k, m] = np.where(has_both, codes[k].astype(np.int64) * groups[m].shape.levels + codes[m], 0)
+        keys[k, m] = np.where(has_both, codes[k].astype(np.int64) * groups[m].shape.levels + codes[m], -1)
     return keys

@@ -56,7 +56,7 @@ FUNCTIONS: dict[str, Function] = {
     "Treatment": factors.treatment,
     "relevel": factors.relevel,
     "interaction": factors.interaction,
-    "nesting": factors.nesting,
+    "combinations": factors.combinations,
     "addNA": factors.add_na,
     "lump": factors.lump,
     "collapse": factors.collapse,

@@ -112,8 +112,8 @@ def interaction(first: Levels, *others: Levels) -> Levels:
     factors = [first, *others]
     if math.prod(len(one.known) for one in factors) > MAX_LEVELS:
         raise Misuse(f"has over the limit of {MAX_LEVELS:,} levels")
-    combinations = itertools.product(*(one.known for one in reversed(factors)))
-    levels = distinct(".".join(reversed(combination)) for combination in combinations)
+    of_levels = itertools.product(*(one.known for one in reversed(factors)))
+    levels = distinct(".".join(reversed(combination)) for combination in of_levels)
     code = first.code
     stride = len(first.known)
     for other in others:
@@ -124,7 +124,7 @@ def interaction(first: Levels, *others: Levels) -> Levels:
     return Levels(choose(is_unseen, float(len(levels)), code), (*levels, UNSEEN_LEVEL), gaps)
 
 
-def nesting(rows: TrainingRows, first: Levels, *others: Levels) -> Levels:
+def combinations(rows: TrainingRows, first: Levels, *others: Levels) -> Levels:
     """The combinations that training rows have, named a:b. Unlike `interaction`, it never lists all the others."""
     combined = first
     for other in others:

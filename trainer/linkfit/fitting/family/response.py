@@ -55,7 +55,7 @@ def _warn_of_fractional_successes(roles: Roles) -> None:
         way_out = f"If {quote(roles.weights)} holds the trials, the shares may just be rounded. If not, give the trials"
     warn(
         f"{quote(roles.y)} holds shares, so the weights are the numbers of trials, but the successes are "
-        f"not whole numbers. {way_out}, or use family {quote(FractionalBinomial.name)}."
+        f"not whole numbers. {way_out}, or use a GLM of family {quote(FractionalBinomial.name)}."
     )
 
 

@@ -115,7 +115,7 @@ def _made_robust(
 ) -> Inference:
     """Replace the covariance with a sandwich, if one was asked for."""
     rows = objective.data.training.rows
-    group = rows.roles.group
+    group = rows.roles.cluster
     if params.cov_type == "model" and group is None:
         return model_based
     clusters = 0 if group is None else len(rows.categorical(group).levels)

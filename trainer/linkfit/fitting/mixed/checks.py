@@ -1,14 +1,14 @@
 """Refuses the mixed models that cannot be fitted as asked, and warns of variances that the data cannot tell apart."""
 
-from itertools import combinations
-
+from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
 from linkfit.limits import check_memory
-from linkfit.linalg.grouped import GroupPattern
+from linkfit.linalg.grouped import GroupedMatrix, GroupPattern
 from linkfit.linalg.sparse.structure import MOST_DENSE, TooMuchFill
 from linkfit.parameters import HGLMParams
 from linkfit.progress import warn
+from linkfit.solvers.mixed.identification import unidentified
 from linkfit.terms.random import RandomDesign
 from linkfit_scorer.errors import DataError, LimitError, UnsupportedError
 from linkfit_scorer.names import listing, quote
@@ -19,7 +19,7 @@ _BYTES_PER_FACTOR_VALUE = 8 * 3  # Two factorizations and an inverse can exist a
 
 def check_settings(params: HGLMParams, random: RandomDesign) -> None:
     if params.method == "em" and len(random.terms) > 1:
-        raise UnsupportedError(f'method="em" takes one random term, not {listing(random.written_terms)}.')
+        raise UnsupportedError(f'method="em" takes one random term, not {listing(random.written_terms)}. Use "direct".')
     for name in ("initial_random_effects", "initial_t_matrix"):
         if getattr(params, name) is not None and len(random.groups) > 1:
             raise UnsupportedError(f"{name} is only for a model with one group. tau_u_var_init works with several.")
@@ -30,21 +30,31 @@ def check_settings(params: HGLMParams, random: RandomDesign) -> None:
         )
 
 
-def check_identified(params: HGLMParams, objective: Objective, random: RandomDesign, pattern: GroupPattern) -> None:
-    data = objective.data
-    has_repeated_rows = params.weights_kind == "frequency" and data.weight > data.count
-    for group in random.groups:
-        if objective.family.is_least_squares and group.shape.levels == data.count and not has_repeated_rows:
+def check_identified(problem: MixedProblem, zz: GroupedMatrix) -> None:
+    """`zz` is Z'Z under the rows' weights, in the unit of one observation."""
+    random = problem.random
+    family = problem.family
+    found = unidentified(zz, random.terms, problem.observations if family.has_dispersion else None)
+    if not found.terms:
+        return
+    terms = [random.written_terms[k] for k in found.terms]
+    for group in random.groups if found.includes_residual else ():
+        if family.is_least_squares and group.shape.levels == problem.objective.data.count:
             raise DataError(
-                f"Every group in {quote(group.name)} has one row, so group and residual variance cannot be told apart."
+                f"Every level of {quote(group.name)} has one row, so its variance and the residual's cannot be told "
+                "apart. Leave its term out."
             )
-    for (k, first), (m, second) in combinations(enumerate(random.groups), 2):
-        have_same_rows = first.shape.levels == second.shape.levels == pattern.cell_counts[k, m]
-        if have_same_rows and not set(first.names).isdisjoint(second.names):
-            warn(
-                f"{quote(first.name)} and {quote(second.name)} group the rows alike, so only the sum of their "
-                "variances is known, and its split is arbitrary. Leave one out."
+        if group.shape.effects > group.shape.levels and any(term.written in terms for term in group.terms):
+            raise DataError(
+                f"{quote(group.name)} has {group.shape.levels} levels, each with {group.shape.effects} random effects "
+                "and too few rows to estimate them. In a random term the group comes after the bar, as in (x | group)."
             )
+    variances = " and ".join([*terms, "the residual"] if found.includes_residual else terms)
+    warn(
+        f"These rows cannot tell apart all the variances of {variances}, so the values given for them are arbitrary. "
+        "That is so if a level has no more rows than effects, if a slope is constant within levels, or if two terms "
+        "say the same. Leave out a slope or a term."
+    )
 
 
 def check_size(objective: Objective, plan: Plan, random: RandomDesign, pattern: GroupPattern) -> None:
@@ -57,11 +67,13 @@ def check_size(objective: Objective, plan: Plan, random: RandomDesign, pattern: 
     left = f"the {pattern.size - largest.shape.size:,} effects of {listing(group.name for group in others)}"
     way_out = "Merge levels of those groups, as lump() does, or leave out some of their slopes."
     try:
-        values = pattern.structure.starts[-1]
+        structure = pattern.structure  # This plans the factorization, which the fit then reuses.
     except TooMuchFill:
         raise LimitError(
             f"The groups are too large to cross. Eliminating {quote(largest.name)} leaves {left}, which are so "
             f"connected that they would take more work than the limit: that of {MOST_DENSE:,} fully crossed effects. "
             + way_out
         ) from None
-    check_memory(_BYTES_PER_FACTOR_VALUE * float(values), f"Crossing {quote(largest.name)} with {left}", way_out)
+    check_memory(
+        _BYTES_PER_FACTOR_VALUE * float(structure.starts[-1]), f"Crossing {quote(largest.name)} with {left}", way_out
+    )

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from linkfit.fitting.fitted import Fitted
-from linkfit.fitting.mixed.checks import check_identified, check_settings, check_size
+from linkfit.fitting.mixed.checks import check_settings, check_size
 from linkfit.fitting.mixed.generalized import fit_generalized
 from linkfit.fitting.mixed.linear import fit_linear
+from linkfit.fitting.mixed.outcome import with_outcome
 from linkfit.fitting.mixed.problem import MixedProblem
-from linkfit.fitting.mixed.record import mixed_record, with_outcome
+from linkfit.fitting.mixed.record import mixed_record
 from linkfit.fitting.mixed.start import unfitted
 from linkfit.fitting.plan import Plan
 from linkfit.fitting.prefit import prefit
@@ -33,7 +34,7 @@ def fit_mixed(params: HGLMParams, training: Training) -> Fitted:
         fit = (fit_linear if problem.family.is_least_squares else fit_generalized)(problem, limits)
         record = with_outcome(mixed_record(problem, fit), problem, fit, _outcome(fit, plan, limits))
     else:
-        record = mixed_record(problem, unfitted(problem)).adding(facts={"outcome": "was not fitted"})
+        record = mixed_record(problem, unfitted(problem)).adding(facts={"outcome": Outcome.NOT_FITTED.value})
     record = record.adding(tables={"history": history.table(record, params.score_each_iteration)})
     return Fitted(record, problem.objective, plan)
 
@@ -46,7 +47,6 @@ def _problem(params: HGLMParams, training: Training) -> tuple[MixedProblem, Plan
     assert random is not None
     pattern = random.pattern()
     check_settings(params, random)
-    check_identified(params, objective, random, pattern)
     check_size(objective, ready.plan, random, pattern)
     start = ready.start or objective.start
     glm_fit = ready.plan.solve(objective, objective.base_penalty, start, ready.hessian, max_iterations=None)

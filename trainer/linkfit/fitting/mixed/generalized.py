@@ -9,25 +9,28 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily
+from linkfit.families.continuous import Gaussian
 from linkfit.families.counts import NegativeBinomial
+from linkfit.families.links import Identity
 from linkfit.fitting.family.dispersion import saturated_loglikelihood
+from linkfit.fitting.mixed.checks import check_identified
 from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.mixed.start import starting_values
+from linkfit.linalg.grouped import GroupedMatrix
 from linkfit.progress import warn
 from linkfit.solvers.mixed.family_parameter import Dispersion, Distribution, FamilyParameter, NoParameter, Theta
 from linkfit.solvers.mixed.laplace import laplace
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
 from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.rows import Position
 from linkfit.solvers.mixed.search import Limits
-
-# Both are theta times the mean count: the variance's excess over a Poisson's, as a share.
-_LEAST_STARTING_EXCESS = 0.1
-_NO_EXCESS = 1e-6
+from linkfit.solvers.mixed.sums import OfEffects
 
 
 def fit_generalized(problem: MixedProblem, limits: Limits) -> MixedFit:
     """The weights are divided by a rough dispersion, so that the search does not depend on the response's unit."""
     params = problem.params
+    check_identified(problem, _cross_products(problem))
     parameter = _family_parameter(problem)
     likelihood = LaplaceLikelihood(
         rows=problem.rows(problem.rough_dispersion),
@@ -39,9 +42,16 @@ def fit_generalized(problem: MixedProblem, limits: Limits) -> MixedFit:
     )
     start = starting_values(problem)
     fit = laplace(likelihood, start.fixed, start.covariance if params.has_starting_covariance else None, limits)
-    if isinstance(parameter, Theta) and fit.shape_values["theta"] * parameter.mean_count < _NO_EXCESS:
+    if isinstance(parameter, Theta) and parameter.is_poisson(fit.shape_values["theta"]):
         warn("Within their groups, the counts vary no more than a Poisson's, so theta is at its lower limit.")
     return fit
+
+
+def _cross_products(problem: MixedProblem) -> GroupedMatrix:
+    """Return Z'Z, which is the curvature of least squares."""
+    least_squares = Position(Gaussian(Identity()), problem.glm_fit.coefficients, np.zeros(problem.pattern.size))
+    (sums,) = problem.rows(problem.unit_of_weight).sums(least_squares, [OfEffects()])
+    return sums.zwz
 
 
 def _family_parameter(problem: MixedProblem) -> FamilyParameter:
@@ -66,13 +76,9 @@ def _likelihood_constant(family: ExponentialFamily, shard: Shard) -> Any:
 def _rough_theta(problem: MixedProblem) -> float:
     """Without the groups, E[(y - mu)^2 - mu] = theta mu^2. They are taken to explain half of that."""
     if "theta" in problem.params.model_fields_set:
-        excess_theta = 2 * problem.params.theta
-    else:
-        excess, squares = problem.objective.loss.observe(
-            problem.glm_fit.coefficients, partial(_moments, problem.family)
-        )
-        excess_theta = float(excess / squares)
-    return max(excess_theta / 2, _LEAST_STARTING_EXCESS / problem.objective.null.mean)
+        return problem.params.theta
+    excess, squares = problem.objective.loss.observe(problem.glm_fit.coefficients, partial(_moments, problem.family))
+    return float(excess / squares) / 2
 
 
 def _moments(family: ExponentialFamily, y: Array, weights: Array | None, eta: Array) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.shard import Shard
+from linkfit.fitting.mixed.checks import check_identified
 from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.mixed.start import starting_values
 from linkfit.inference.standard_errors import from_covariance
@@ -14,8 +15,9 @@ from linkfit.progress import report, warn
 from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.em import expectation_maximization
 from linkfit.solvers.mixed.linear import direct, profiled_likelihood
-from linkfit.solvers.mixed.linear_sums import LinearSums, ProfiledLikelihood
+from linkfit.solvers.mixed.linear_sums import LinearSums
 from linkfit.solvers.mixed.one_group import OneGroup
+from linkfit.solvers.mixed.profiled import ProfiledLikelihood
 from linkfit.solvers.mixed.result import MixedFit
 from linkfit.solvers.mixed.rows import Position
 from linkfit.solvers.mixed.satterthwaite import degrees_of_freedom
@@ -29,7 +31,9 @@ def fit_linear(problem: MixedProblem, limits: Limits) -> MixedFit:
     params = problem.params
     objective = problem.objective
     unit = problem.unit_of_weight
-    likelihood = profiled_likelihood(_sums(problem), problem.random.terms, params.reml)
+    sums = _sums(problem)
+    check_identified(problem, sums.zz)
+    likelihood = profiled_likelihood(sums, problem.random.terms, params.reml)
     fit = _maximized(problem, likelihood, limits)
     if params.reml:
         _warn_of_confounding(problem, likelihood)
@@ -86,9 +90,9 @@ def _warn_of_confounding(problem: MixedProblem, likelihood: ProfiledLikelihood) 
     for term, written in zip(likelihood.terms, problem.random.written_terms, strict=True):
         if likelihood.sums.is_confounded(term):
             warn(
-                f"The fixed effects can reproduce a random effect of {written} in every group, so "
+                f"The fixed effects can reproduce a random effect of {written} in every level, so "
                 "REML cannot estimate its variance. That variance and the standard errors are arbitrary. "
-                "Leave out the fixed terms that tell the groups apart, or the random effect."
+                "Leave out the fixed terms that tell the levels apart, or the random effect."
             )
 
 

@@ -1,22 +1,20 @@
-"""The record of a mixed model: its estimates in the columns' own units, its metrics, and how the fit ended."""
+"""The record of a mixed model: its estimates in the columns' own units, and its metrics."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from linkfit.fitting import measure
 from linkfit.fitting.mixed.problem import MixedProblem
-from linkfit.fitting.outcome import classifies_every_row, warn_of_outcome
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.inference.standard_errors import from_covariance
 from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import GLMParams
-from linkfit.progress import report, warn
+from linkfit.progress import report
 from linkfit.results.random_effects import RandomEffects
 from linkfit.results.record import Record
 from linkfit.solvers.mixed.result import MixedFit
-from linkfit.solvers.stopping import Outcome
-from linkfit_scorer.names import listing
 
 
 def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
@@ -45,6 +43,8 @@ def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
         "singular_terms": [problem.random.written_terms[term] for term in fit.singular_terms],
         "rows_given": training.rows.source_count,
         "mean_response": objective.null.mean,
+        "unit_of_weight": problem.unit_of_weight,
+        "bic": fit.deviance + _parameter_count(record) * math.log(problem.observations),
         "mse_fixed": {name: of_set["mse"] for name, of_set in without_groups.items()},
     }
     actual = {"device": objective.data.device, "seed": training.seed}
@@ -71,7 +71,7 @@ def _random_effects(problem: MixedProblem, fit: MixedFit, k: int) -> RandomEffec
         factor=group.factor,
         names=group.names,
         sources=[column.sources for column in group.columns],
-        term_sizes=tuple(map(len, group.terms)),
+        term_sizes=tuple(len(term.columns) for term in group.terms),
         centers=group.centers,
         scales=group.scales,
         effects=(to_original @ effects).T,
@@ -87,42 +87,9 @@ def _training_metrics(params: GLMParams, training: Training, record: Record, fit
     sums = measure.scored_sums(training, HeldOut(training.rows.chunks, training.roles), record, metric_sums)
     metrics = metric_sums.metrics(sums, record.complexity)
     loglikelihood = -float(fit.deviance) / 2
-    parameters = record.complexity.coefficients + record.complexity.extra + record.family.likelihood_parameters
-    marginal = {"loglikelihood": loglikelihood, "aic": 2 * (parameters - loglikelihood)}
+    marginal = {"loglikelihood": loglikelihood, "aic": 2 * (_parameter_count(record) - loglikelihood)}
     return replace(metrics, numbers=metrics.numbers | marginal)
 
 
-def with_outcome(record: Record, problem: MixedProblem, fit: MixedFit, outcome: Outcome) -> Record:
-    """A direction of the fixed effects that separates the rows does so whatever the groups' effects are."""
-    glm_fit = problem.glm_fit
-    way_out = "Merge levels, or leave the column out."
-    if glm_fit.diverging is not None:
-        outcome = glm_fit.outcome
-        warn_of_outcome(problem.objective, glm_fit, way_out)
-    elif classifies_every_row(record.metrics["train"]):
-        outcome = Outcome.DIVERGING
-        groups = listing(group.name for group in record.random)
-        warn(
-            f"The fit did not converge: with the groups in {groups}, the model separates the response. "
-            "Labels are usable, but the coefficients and variances are not. Merge groups, or use a GLM."
-        )
-    else:
-        warn_of_outcome(problem.objective, replace(glm_fit, outcome=outcome, iterations=fit.iterations), way_out)
-    if outcome is Outcome.STALLED and problem.family.can_leave_range:
-        warn(
-            "Under this link, a group's best effect can put a mean on the edge of its range, where Laplace's "
-            f"approximation fails. Try {problem.family.safe_link}."
-        )
-    for k in fit.singular_terms:
-        _warn_of_singular(problem.random.written_terms[k], problem.random.terms[k])
-    return record.adding(facts={"outcome": outcome.value})
-
-
-def _warn_of_singular(written: str, term: slice) -> None:
-    if term.stop - term.start == 1:
-        warn(f"The fit is singular: the term {written} has no variance. The fit is the same without it.")
-    else:
-        warn(
-            f"The fit is singular: in the term {written}, some combination of the effects has no variance. "
-            "Leave out a slope, or make the effects uncorrelated with ||."
-        )
+def _parameter_count(record: Record) -> float:
+    return record.complexity.coefficients + record.complexity.extra + record.family.likelihood_parameters

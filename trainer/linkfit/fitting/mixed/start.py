@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 
 from linkfit.arrays import Array, Vector
 from linkfit.fitting.mixed.problem import MixedProblem
-from linkfit.solvers.mixed.em import Estimates
-from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.coordinates import is_within_a_term
+from linkfit.solvers.mixed.result import Estimates, MixedFit
 from linkfit_scorer.errors import ParameterError
 
 _LINK_SCALE_VARIANCE = 0.25  # A standard deviation of a half is a moderate effect on a log or logit scale.
@@ -20,15 +20,20 @@ def unfitted(problem: MixedProblem) -> MixedFit:
     """Take the starting values as the model. For synthetic data, the groups' effects are drawn."""
     pattern = problem.pattern
     start = starting_values(problem)
-    spherical = np.random.default_rng(problem.objective.data.training.seed).standard_normal(pattern.size)
-    drawn = pattern.transformed(np.linalg.cholesky(start.covariance), spherical)
+    if start.effects is not None:
+        effects = start.effects.ravel()
+    elif problem.params.gen_syn_data:
+        spherical = np.random.default_rng(problem.objective.data.training.seed).standard_normal(pattern.size)
+        effects = pattern.transformed(np.linalg.cholesky(start.covariance), spherical)
+    else:
+        effects = np.zeros(pattern.size)
     return MixedFit(
         fixed=start.fixed,
         fixed_covariance=np.full((len(start.fixed), len(start.fixed)), np.nan),
         covariance=start.covariance,
         dispersion=start.variance,
-        effects=drawn * problem.params.gen_syn_data if start.effects is None else start.effects.ravel(),
-        effect_covariances=[np.zeros((effects, effects, levels)) for effects, levels in pattern.shapes],
+        effects=effects,
+        effect_covariances=[np.zeros((size, size, levels)) for size, levels in pattern.shapes],
         deviance=math.nan,
         iterations=0,
         converged=False,
@@ -51,7 +56,7 @@ def starting_values(problem: MixedProblem) -> Estimates:
     if params.initial_random_effects is not None:
         levels = problem.pattern.shapes[0].levels
         effects = to_internal @ _matrix(params.initial_random_effects, (levels, size), "initial_random_effects").T
-        covariance = effects @ effects.T / levels * _is_within_a_term(problem) + _KEPT_SHARE * covariance
+        covariance = effects @ effects.T / levels * is_within_a_term(problem.random.terms) + _KEPT_SHARE * covariance
     if params.initial_t_matrix is not None or params.tau_u_var_init:
         covariance = to_internal @ _given_covariance(problem) @ to_internal.T
     fixed = problem.glm_fit.coefficients if params.initial_fixed_effects is None else _given_fixed(problem)
@@ -69,7 +74,7 @@ def _given_fixed(problem: MixedProblem) -> Vector:
 
 def _given_covariance(problem: MixedProblem) -> Array:
     params = problem.params
-    is_free = _is_within_a_term(problem)
+    is_free = is_within_a_term(problem.random.terms)
     if params.initial_t_matrix is None:
         return np.eye(len(is_free)) * params.tau_u_var_init
     given = _matrix(params.initial_t_matrix, is_free.shape, "initial_t_matrix")
@@ -78,10 +83,6 @@ def _given_covariance(problem: MixedProblem) -> Array:
     if given[~is_free].any():
         raise ParameterError("initial_t_matrix must have 0 between effects that the formula makes uncorrelated.")
     return given
-
-
-def _is_within_a_term(problem: MixedProblem) -> Array:
-    return block_diag(*(np.ones((term.stop - term.start,) * 2, bool) for term in problem.random.terms))
 
 
 def _matrix(given: Any, shape: tuple[int, ...], parameter: str) -> Array:

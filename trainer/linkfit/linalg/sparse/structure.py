@@ -17,7 +17,7 @@ _ALL_DENSE = 150  # Up to so many columns, the loops would not repay the loading
 _DENSE_SPEED = 20.0  # LAPACK's operations in the time of one operation on a sparse column
 _MOST_WORK = MOST_DENSE**3 / _DENSE_SPEED
 _MOST_ENTRIES = MOST_DENSE**2  # of L, beyond those of the matrix
-_WORK_OF_ORDERING = 100  # for each entry of the matrix, over the factorizations that it would serve
+_WORK_OF_ORDERING = 100  # An order takes about this much for each entry of the matrix, when shared by a fit's steps.
 
 
 class TooMuchFill(Exception):
@@ -59,7 +59,7 @@ def structure_of(rows: Array, columns: Array, order: Array, leading_count: int) 
     below_diagonal = _below_diagonal(rows, columns, order)
     plan = _plan(order, below_diagonal, leading_count)
     if plan is None or _is_worth_ordering(plan, leading_count):
-        reordered = order[_minimum_degree_order(below_diagonal, leading_count)]
+        reordered = order[_colamd_order(below_diagonal, leading_count)]
         rival = _plan(reordered, _below_diagonal(rows, columns, reordered), leading_count)
         plan = min(filter(None, [plan, rival]), key=lambda one: one.work, default=None)
     if plan is None:
@@ -100,13 +100,18 @@ def _plan(order: Array, below_diagonal: Any, leading_count: int) -> _Plan | None
 
 
 def _is_worth_ordering(plan: _Plan, leading_count: int) -> bool:
-    """No order helps if the leading columns alone add to each entry of what is left, on average."""
+    """A leading column of length c updates about c^2 entries of what is left.
+
+    If those updates outnumber its entries, it is taken to be dense already, and then no order helps.
+    """
     left_count = len(plan.order) - leading_count
-    leading_work = float((plan.lengths[:leading_count].astype(float) ** 2).sum())
-    return leading_work < left_count**2 and plan.work - leading_work > _WORK_OF_ORDERING * plan.below_diagonal.nnz
+    leading_updates = float((plan.lengths[:leading_count].astype(float) ** 2).sum())
+    is_left_sparse = leading_updates < left_count**2
+    most_saved = plan.work - leading_updates
+    return is_left_sparse and most_saved > _WORK_OF_ORDERING * plan.below_diagonal.nnz
 
 
-def _minimum_degree_order(below_diagonal: Any, leading_count: int) -> Array:
+def _colamd_order(below_diagonal: Any, leading_count: int) -> Array:
     """Return the leading columns, and then the others in the order of COLAMD (Davis et al., 2004).
 
     It orders the columns of a matrix B for the factorization of B'B. With B the upper triangle, B'B holds the fill

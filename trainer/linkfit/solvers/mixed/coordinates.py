@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from linkfit.arrays import Array, Vector
 from linkfit.linalg.dense import matrix_root
@@ -31,13 +32,13 @@ class Likelihood(Protocol):
     def level_information(self) -> Array:
         """What the rows of an average level tell of its effects: Z'WZ, laid out as L is."""
 
-    def noise(self, root: Array) -> float:
+    def rounding_error(self, root: Array) -> float:
         """The rounding error of its value."""
 
-    def __call__(self, others: Vector, root: Array) -> tuple[float, Vector, Array]:
+    def __call__(self, parameters: Vector, root: Array) -> tuple[float, Vector, Array]:
         """With its gradients by the other parameters and by each entry of L."""
 
-    def fixed_information(self, others: Vector, root: Array) -> Array:
+    def fixed_information(self, parameters: Vector, root: Array) -> Array:
         """Roughly the Hessian by the fixed effects."""
 
 
@@ -48,10 +49,10 @@ class ScaledCoordinates:
     likelihood: Likelihood
     axes: Array
     start: Vector
-    other_count: int
+    parameter_count: int
 
     @staticmethod
-    def at(likelihood: Likelihood, others: Vector, root: Array) -> "ScaledCoordinates":
+    def at(likelihood: Likelihood, parameters: Vector, root: Array) -> "ScaledCoordinates":
         """The unit along an axis is the spread of the levels' own estimates there: their variance plus their error."""
         axes = np.zeros(root.shape)
         diagonal = np.zeros(len(root))
@@ -63,10 +64,10 @@ class ScaledCoordinates:
             axes[term, term] = directions * units
             diagonal[term] = deviations / units
         triangles = np.diag(diagonal)[_free_entries(likelihood.terms)]
-        return ScaledCoordinates(likelihood, axes, np.concatenate([others, triangles]), len(others))
+        return ScaledCoordinates(likelihood, axes, np.concatenate([parameters, triangles]), len(parameters))
 
     def split(self, x: Vector) -> tuple[Vector, Array]:
-        return x[: self.other_count], self._root(x[self.other_count :])
+        return x[: self.parameter_count], self._root(x[self.parameter_count :])
 
     def criterion(self, x: Vector) -> tuple[float, Vector]:
         value, by_others, by_root = self.likelihood(*self.split(x))
@@ -102,8 +103,10 @@ def root_by_term(covariance: Array, terms: Sequence[slice]) -> Array:
     return root
 
 
+def is_within_a_term(terms: Sequence[slice]) -> Array:
+    """Return a mask of the entries of T, or of L, that can differ from 0."""
+    return block_diag(*(np.ones((term.stop - term.start,) * 2, bool) for term in terms))
+
+
 def _free_entries(terms: Sequence[slice]) -> Array:
-    is_free = np.zeros((terms[-1].stop,) * 2, bool)
-    for term in terms:
-        is_free[term, term] = True
-    return np.tril(is_free)
+    return np.tril(is_within_a_term(terms))

@@ -4,20 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
+from linkfit.arrays import Array
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.dense import matrix_root
 from linkfit.linalg.stacks import times
 from linkfit.solvers.mixed.one_group import OneGroup
-from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.result import Estimates, MixedFit
 from linkfit.solvers.mixed.search import Limits
-
-
-class Estimates(NamedTuple):
-    fixed: Vector
-    effects: Array | None  # if given at the start, they stand in for those of the first E step
-    covariance: Array  # T
-    variance: float  # of the residual
 
 
 class _Posterior(NamedTuple):
@@ -55,9 +48,9 @@ def _e_step(model: OneGroup, estimates: Estimates) -> _Posterior:
     variance = estimates.variance
     xx = model.sums.xx
     covariances, log_determinants = model.conditional(matrix_root(estimates.covariance / variance))
-    scores = model.zx[:, -1] - b @ model.zx[:, :-1]
-    means = times(covariances, scores)
-    squares = xx[-1, -1] - 2 * b @ xx[:-1, -1] + b @ xx[:-1, :-1] @ b - (scores * means).sum()
+    residual_sums = model.zx[:, -1] - b @ model.zx[:, :-1]
+    means = times(covariances, residual_sums)
+    squares = xx[-1, -1] - 2 * b @ xx[:-1, -1] + b @ xx[:-1, :-1] @ b - (residual_sums * means).sum()
     deviance = log_determinants.sum() + model.sums.count * np.log(2 * np.pi * variance) + squares / variance
     return _Posterior(means, covariances, deviance)
 

@@ -17,14 +17,19 @@ from linkfit.families.counts import NegativeBinomial
 
 _PIECE_WIDTH = 2.0  # in the logarithm of the dispersion
 _PIECE_DEGREE = 15  # which gives about thirteen digits over that width
-_LEAST_EXCESS = 1e-9  # of the variance over a Poisson's, as a share; theta itself cannot be 0
+
+# These are theta times the mean count: the variance's excess over a Poisson's, as a share.
+_LEAST_EXCESS = 1e-9  # Theta itself cannot be 0.
+_NO_EXCESS = 1e-6
+_LEAST_STARTING_EXCESS = 0.1
+
 _LARGEST_COORDINATE = 60.0  # far beyond any estimate, but short of an overflow
 
 
 class Distribution(NamedTuple):
     family: ExponentialFamily
-    dispersion: float = 1.0
-    saturated: float = 0.0  # the saturated log-likelihood, unless it depends on theta
+    relative_dispersion: float = 1.0  # as a multiple of the rough one, by which the rows' weights are divided
+    saturated: float = 0.0  # the saturated log-likelihood; with theta it is 0 here, and comes from `ThetaSums`
 
 
 class Partials(NamedTuple):
@@ -59,14 +64,14 @@ class NoParameter:
 
 @dataclass(frozen=True)
 class Dispersion:
-    """Its coordinate is its logarithm.
+    """Its coordinate is the logarithm of the relative dispersion.
 
     The saturated log-likelihood takes a pass over the rows, and for a Tweedie family a series in each. It is a smooth
     function of one number, so it is interpolated piece by piece, as the search comes to each.
     """
 
     family: ExponentialFamily
-    saturated: Callable[[float], float]  # of the dispersion
+    saturated: Callable[[float], float]  # of the relative dispersion
     start = np.zeros(1)
     _pieces: dict[int, Chebyshev] = field(default_factory=dict)
 
@@ -99,7 +104,11 @@ class Theta:
 
     @property
     def start(self) -> Vector:
-        return np.array([math.asinh(math.sqrt(self.family.theta * self.mean_count))])
+        excess = max(self.family.theta * self.mean_count, _LEAST_STARTING_EXCESS)
+        return np.array([math.asinh(math.sqrt(excess))])
+
+    def is_poisson(self, theta: float) -> bool:
+        return theta * self.mean_count < _NO_EXCESS
 
     def at(self, x: Vector) -> Distribution:
         excess = math.sinh(_bounded(x)) ** 2 + _LEAST_EXCESS

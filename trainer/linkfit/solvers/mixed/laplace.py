@@ -9,7 +9,8 @@ from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
 from linkfit.solvers.mixed.moments import moment_variances
 from linkfit.solvers.mixed.result import MixedFit
-from linkfit.solvers.mixed.search import MOST_DIFFERENCED, SUFFICIENT, TIGHT, Limits, Optimum, Search, singular_terms
+from linkfit.solvers.mixed.search import MOST_DIFFERENCED, SUFFICIENT, TIGHT, Limits, Optimum, Search
+from linkfit.solvers.mixed.singularity import singular_terms
 from linkfit.solvers.quasi_newton import Trial, differenced_hessian
 from linkfit_scorer.errors import DataError
 
@@ -30,8 +31,8 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
     start = _rough_root(likelihood) if covariance is None else root_by_term(covariance, likelihood.terms) / unit
     found = search.maximize(np.append(fixed / unit, likelihood.parameter.start), start)
 
-    family, dispersion, _ = likelihood.distribution(found.others)
-    modes = likelihood.modes_at_optimum(found.others, found.root)
+    family, dispersion, _ = likelihood.distribution(found.parameters)
+    modes = likelihood.modes_at_optimum(found.parameters, found.root)
     if modes is None or not np.isfinite(found.value):
         raise DataError(
             "The groups' effects cannot be found from any start. Check the response and the offset for outliers, "
@@ -55,7 +56,7 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
 
 
 def _rough_root(likelihood: LaplaceLikelihood) -> Array:
-    sums = likelihood.sums_at_start
+    sums = likelihood.at_start.of_effects
     deviations = np.sqrt(moment_variances(sums.scores, sums.zwz)) / likelihood.eta_unit
     return np.diag(np.minimum(deviations, _LARGEST_START))
 
@@ -65,9 +66,9 @@ def _fixed_covariance(likelihood: LaplaceLikelihood, found: Optimum) -> Array:
 
     If there are many, or if that Hessian is not of a maximum, T and the family's parameter are taken as known.
     """
-    if found.confirmation is None:
-        return _inverse(likelihood.fixed_information(found.others, found.root))
-    point, hessian = found.confirmation
+    if found.final_hessian is None:
+        return _inverse(likelihood.fixed_information(found.parameters, found.root))
+    point, hessian = found.final_hessian
     count = len(likelihood.start)
     given_the_rest = _inverse(hessian[:count, :count])
     if count > MOST_DIFFERENCED or not np.isfinite(hessian).all():

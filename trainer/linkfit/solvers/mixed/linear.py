@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.solvers.mixed.linear_sums import LinearSums, ProfiledLikelihood
+from linkfit.solvers.mixed.linear_sums import LinearSums
 from linkfit.solvers.mixed.one_group import OneGroup
+from linkfit.solvers.mixed.profiled import ProfiledLikelihood
 from linkfit.solvers.mixed.search import SUFFICIENT, Limits, Optimum, Search
 from linkfit.solvers.mixed.several_groups import SeveralGroups
 
-_THOROUGH_LEVELS = 1000  # With more, the likelihood is close to quadratic.
+_THOROUGH_LEVELS = 1000  # With more, one start is enough. Steps read no rows here, so this is more than for Laplace.
 _COSTLY = 3e6  # the work of a factorization that takes a few milliseconds
 
 
@@ -20,9 +21,12 @@ def profiled_likelihood(sums: LinearSums, terms: Sequence[slice], reml: bool) ->
 
 
 def direct(likelihood: ProfiledLikelihood, root: Array, limits: Limits) -> Optimum:
+    """Maximize it by quasi-Newton steps from this root. Where each step is costly, one start must do."""
     pattern = likelihood.sums.zz.pattern
     is_thorough = max(shape.levels for shape in pattern.shapes) <= _THOROUGH_LEVELS
     search = Search(likelihood, limits, is_thorough)
     if isinstance(likelihood, SeveralGroups) and pattern.structure.work > _COSTLY:
-        search = Search(likelihood, limits, False, SUFFICIENT, likelihood.average_information)
+        search = Search(
+            likelihood, limits, is_thorough=False, tolerance=SUFFICIENT, rough_hessian=likelihood.average_information
+        )
     return search.maximize(np.zeros(0), root)

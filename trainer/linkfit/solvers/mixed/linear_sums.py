@@ -1,19 +1,6 @@
-"""All that a linear mixed model needs of the rows, from one pass. And its likelihood at one root, in general terms.
+"""All that a linear mixed model needs of the rows, from one pass."""
 
-With V = I + Z L L' Z', the likelihood is profiled over the fixed effects b and the residual variance, as in lme4
-(Bates et al., 2015). With e = y - Xb, and n the count (less the fixed effects for REML),
-
-    deviance = log det V + n (1 + log(2 pi e'V^-1 e / n))    and for REML also  + log det X'V^-1 X
-
-Its derivative by L L' is Z'V^-1 Z - (n / e'V^-1 e) Z'V^-1 e e'V^-1 Z,
-and for REML also - Z'V^-1 X (X'V^-1 X)^-1 X'V^-1 Z.
-"""
-
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +8,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.grouped import GroupedMatrix
 from linkfit.solvers.mixed.moments import moment_variances
-from linkfit.solvers.mixed.result import MixedFit
-from linkfit.solvers.mixed.rows import MixedRows, Position, Wanted
-from linkfit.solvers.mixed.search import singular_terms
+from linkfit.solvers.mixed.rows import MixedRows, Position
+from linkfit.solvers.mixed.sums import OfEffects, OfFixed
 from linkfit_scorer.expressions.guards import TINY
 
 _ROUNDING = 1e-15  # of the sum of squares that a fit starts from
@@ -44,10 +30,12 @@ class LinearSums:
     @staticmethod
     def of(rows: MixedRows, least_squares: Position, gram: Array, count: float) -> "LinearSums":
         """`gram` is X'X."""
-        sums = rows.sums(least_squares, Wanted(fixed=True))
-        xr = -sums.fixed_scores[None]
-        xx = np.block([[gram, xr.T], [xr, np.array([[2 * sums.losses.sum()]])]])
-        return LinearSums(least_squares.fixed, count, sums.zwz, np.column_stack([sums.zwx, -sums.scores]), xx)
+        of_effects, of_fixed = rows.sums(least_squares, [OfEffects(), OfFixed()])
+        # A row's loss is r^2 / 2, whose derivative is -r.
+        xr = -of_fixed.scores[None]
+        xx = np.block([[gram, xr.T], [xr, np.array([[2 * of_effects.losses.sum()]])]])
+        zx = np.column_stack([of_fixed.zwx, -of_effects.scores])
+        return LinearSums(least_squares.fixed, count, of_effects.zwz, zx, xx)
 
     @property
     def squares_floor(self) -> float:
@@ -71,71 +59,3 @@ class LinearSums:
         total = self.zz.total_block()[term, term]
         sizes = np.sqrt(total.diagonal() + TINY)
         return bool(np.linalg.eigvalsh((total - explained) / np.outer(sizes, sizes))[0] < _CONFOUNDED)
-
-
-class Profiled(NamedTuple):
-    deviance: float
-    gradient: Array  # of half the deviance, by L
-    shift: Vector  # of the fixed effects from `LinearSums.start`
-    information: Cholesky  # of X'V^-1 X
-    variance: float
-    effects: Vector
-
-    @property
-    def fixed_covariance(self) -> Array:
-        return self.variance * self.information.inverse()
-
-
-@dataclass(eq=False)
-class ProfiledLikelihood(ABC):
-    """A `Likelihood` of L alone."""
-
-    sums: LinearSums
-    terms: Sequence[slice]
-    reml: bool
-
-    @abstractmethod
-    def profiled(self, root: Array) -> Profiled: ...
-
-    @abstractmethod
-    def conditional_covariances(self, root: Array) -> list[Array]:
-        """With M = L'Z'ZL + I, return each level's block of L M^-1 L'. Its unit is the residual variance."""
-
-    @abstractmethod
-    def noise(self, root: Array) -> float: ...
-
-    @property
-    def count(self) -> float:
-        """The n of the likelihood."""
-        return self.sums.count - self.reml * len(self.sums.start)
-
-    @cached_property
-    def level_information(self) -> Array:
-        return self.sums.zz.mean_block()
-
-    def __call__(self, others: Vector, root: Array) -> tuple[float, Vector, Array]:
-        at = self.profiled(root)
-        return at.deviance / 2, np.zeros(0), at.gradient
-
-    def fixed_information(self, others: Vector, root: Array) -> Array:
-        return np.zeros((0, 0))
-
-    def deviance(self, log_determinant: float, squares: float, information: Cholesky) -> float:
-        """`log_determinant` is that of V, and `squares` is e'V^-1 e."""
-        deviance = log_determinant + self.count * (1 + np.log(2 * np.pi * squares / self.count))
-        return float(deviance + information.log_determinant() if self.reml else deviance)
-
-    def fit_at(self, root: Array, iterations: int, converged: bool) -> MixedFit:
-        at = self.profiled(root)
-        return MixedFit(
-            fixed=self.sums.start + at.shift,
-            fixed_covariance=at.fixed_covariance,
-            covariance=at.variance * root @ root.T,
-            dispersion=at.variance,
-            effects=at.effects,
-            effect_covariances=[at.variance * blocks for blocks in self.conditional_covariances(root)],
-            deviance=at.deviance,
-            iterations=iterations,
-            converged=converged,
-            singular_terms=singular_terms(self, root),
-        )

@@ -7,7 +7,8 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.families.base import ExponentialFamily
 from linkfit.linalg.grouped import Factorization
-from linkfit.solvers.mixed.rows import MixedRows, Position, Sums, Wanted
+from linkfit.solvers.mixed.rows import MixedRows, Position
+from linkfit.solvers.mixed.sums import EffectSums, FixedSums, OfEffects
 
 # In u, as multiples of a moderate change of eta.
 _TOLERANCE = 1e-10  # of a Newton step
@@ -25,7 +26,7 @@ class Modes(NamedTuple):
     root: Array
     spherical: Vector  # v
     penalized_loss: float
-    sums: Sums  # of the effects alone
+    sums: EffectSums
     factor: Factorization  # of M = L'Z'WZ L + I, with the observed W
 
     def are_for(self, family: ExponentialFamily, fixed: Vector, root: Array) -> bool:
@@ -33,56 +34,60 @@ class Modes(NamedTuple):
         return at.family == family and np.array_equal(at.fixed, fixed) and np.array_equal(self.root, root)
 
 
-class ModeFinder:
-    """Each search begins from what the rows' losses, taken to second order where they were last expanded, predict."""
+class Taylor(NamedTuple):
+    """The rows' losses to second order about a position. They predict the modes for other parameters."""
 
-    def __init__(self, rows: MixedRows, start: Position, sums: Sums, eta_unit: float) -> None:
-        """`sums` are those at the start, with X's."""
+    position: Position
+    of_effects: EffectSums
+    of_fixed: FixedSums
+    value: float = np.inf  # of minus the log-likelihood there
+
+
+class ModeFinder:
+    """It remembers where the likelihood was last evaluated, and begins each search from what that predicts."""
+
+    def __init__(self, rows: MixedRows, start: Taylor, eta_unit: float) -> None:
         self._rows = rows
         self._eta_unit = eta_unit
-        self._last: Modes | None = None
-        self._expanded_at = start
-        self._expansion = sums
-        self._best = np.inf, start, sums
+        self._latest = start
+        self._best = start
+        self._last_modes: Modes | None = None
 
-    def remember(self, position: Position, sums: Sums, value: float) -> None:
-        """`value` is minus the log-likelihood there."""
-        self._expanded_at = position
-        self._expansion = sums
-        if value < self._best[0]:
-            self._best = value, position, sums
+    def remember(self, taylor: Taylor) -> None:
+        self._latest = taylor
+        if taylor.value < self._best.value:
+            self._best = taylor
 
     def return_to_best(self) -> None:
         """A loss that is not convex can have several modes, and a later start may have led to others."""
-        _, position, sums = self._best
-        if position is not self._expanded_at:
-            self._expanded_at = position
-            self._expansion = sums
-            self._last = None
+        if self._latest is not self._best:
+            self._latest = self._best
+            self._last_modes = None
 
     @np.errstate(all="ignore")
     def find(self, family: ExponentialFamily, fixed: Vector, root: Array) -> Modes | None:
         """Should the prediction be far off or lead nowhere, start from 0, and then from the last modes."""
-        last = self._last
-        if last and last.are_for(family, fixed, root):
-            return last
-        starts = [self._predicted(fixed, root), np.zeros(self._rows.pattern.size), last and last.spherical]
+        last_modes = self._last_modes
+        if last_modes and last_modes.are_for(family, fixed, root):
+            return last_modes
+        starts = [self._predicted(fixed, root), np.zeros(self._rows.pattern.size)]
+        starts += [last_modes.spherical] if last_modes else []
         for start in starts:
             if start is not None and (modes := self._newton(family, fixed, root, start)):
-                self._last = modes
+                self._last_modes = modes
                 return modes
         return None
 
     def _predicted(self, fixed: Vector, root: Array) -> Vector | None:
         pattern = self._rows.pattern
-        last = self._expanded_at
-        sums = self._expansion
-        factor = sums.zwz.sandwiched(root).factor_plus_identity() if last.effects.any() else None
+        about, sums, of_fixed, _ = self._latest
+        factor = _factored(sums, root) if about.effects.any() else None
         if factor is None:
             return None
-        working_response = sums.zwz @ last.effects - sums.scores - sums.zwx @ (fixed - last.fixed)  # as Z'W times it
-        predicted = factor.solve(pattern.transformed(root.T, working_response))
-        distance = abs(pattern.transformed(root, predicted) - last.effects).max()
+        # This is Z'W times the working response.
+        right_side = sums.zwz @ about.effects - sums.scores - of_fixed.zwx @ (fixed - about.fixed)
+        predicted = factor.solve(pattern.transformed(root.T, right_side))
+        distance = abs(pattern.transformed(root, predicted) - about.effects).max()
         return predicted if distance < _FARTHEST_START * self._eta_unit else None
 
     def _newton(self, family: ExponentialFamily, fixed: Vector, root: Array, start: Vector) -> Modes | None:
@@ -94,45 +99,55 @@ class ModeFinder:
         parts = 1 if pattern.cells else pattern.shapes[0].levels
         spherical = start.reshape(-1, parts)
         step = np.zeros(spherical.shape)
-        least = np.full(parts, np.inf)
+        best_values = np.full(parts, np.inf)
         out_of_range = np.zeros(parts, int)
         for _ in range(_MOST_STEPS):
             trial = spherical + step
             position = Position(family, fixed, pattern.transformed(root, trial.ravel()))
-            sums = self._rows.sums(position, Wanted())
+            (sums,) = self._rows.sums(position, [OfEffects()])
             values = sums.losses + (trial * trial).sum(axis=0) / 2
-            is_better = np.isfinite(values) & (values <= least + self._allowance(values, sums))
+            is_better = np.isfinite(values) & (values <= best_values + self._rounding_error(values, sums))
             spherical = np.where(is_better, trial, spherical)
-            least = np.where(is_better, values, least)
+            best_values = np.where(is_better, values, best_values)
             out_of_range += ~np.isfinite(values)
-            if not np.isfinite(least).all() or out_of_range.max() > _MOST_OUT_OF_RANGE:
+            if not np.isfinite(best_values).all() or out_of_range.max() > _MOST_OUT_OF_RANGE:
                 return None
             if not is_better.all():  # The others wait, since a part outside the family's range has no curvature.
                 step = np.where(is_better, 0.0, step / 2)
                 continue
 
-            observed = sums.zwz.sandwiched(root).factor_plus_identity()
+            observed = _factored(sums, root)
             factor = observed or self._floored_factor(position, root)
             if factor is None:
                 return None
-            gradient = pattern.transformed(root.T, sums.scores) + trial.ravel()
-            step = -factor.solve(gradient).reshape(-1, parts)
-            change = abs(pattern.transformed(root, step.ravel())).reshape(-1, parts).max(axis=0) / self._eta_unit
-            decrement = abs(gradient.reshape(-1, parts) * step).sum(axis=0)
-            if not np.isfinite(change).all():
-                return None
-            if ((change < _TOLERANCE) | (decrement < _TOLERANCE**2)).all():
-                modes = Modes(position, root, spherical.ravel(), float(least.sum()), sums, factor)
-                return modes if factor is observed else None
-            step /= np.maximum(change / _LONGEST_STEP, 1.0)
+            gradient = pattern.transformed(root.T, sums.scores).reshape(-1, parts) + spherical
+            step, is_stationary = self._step(factor, gradient, root)
+            if is_stationary:
+                if observed is None:  # A point that curves downwards in some direction is no mode.
+                    return None
+                return Modes(position, root, spherical.ravel(), float(best_values.sum()), sums, observed)
         return None
+
+    def _step(self, factor: Factorization, gradient: Array, root: Array) -> tuple[Array, bool]:
+        """Return Newton's step, shortened in the parts where it is long, and whether it is negligible in all."""
+        step = -factor.solve(gradient.ravel()).reshape(gradient.shape)
+        change_of_effects = self._rows.pattern.transformed(root, step.ravel()).reshape(gradient.shape)
+        lengths = abs(change_of_effects).max(axis=0) / self._eta_unit
+        decrements = abs(gradient * step).sum(axis=0)
+        is_negligible = (lengths < _TOLERANCE) | (decrements < _TOLERANCE**2)
+        return step / np.maximum(lengths / _LONGEST_STEP, 1.0), bool(is_negligible.all())
 
     def _floored_factor(self, position: Position, root: Array) -> Factorization | None:
         """Away from the modes, a loss that is not convex can curve downwards. This still leads downhill."""
-        return self._rows.sums(position, Wanted(floored=True)).zwz.sandwiched(root).factor_plus_identity()
+        (sums,) = self._rows.sums(position, [OfEffects()], floored=True)
+        return _factored(sums, root)
 
-    def _allowance(self, values: Vector, sums: Sums) -> Vector:
+    def _rounding_error(self, values: Vector, sums: EffectSums) -> Vector:
         """Return how much rounding can add to each part's value."""
-        by_level = [abs(blocks.trace()) for blocks in sums.zwz.level_blocks()]
-        working_weights = by_level[0] if len(by_level) == 1 else by_level[0].sum()
+        of_levels = abs(sums.zwz.level_blocks()[0].trace())
+        working_weights = of_levels if len(values) > 1 else of_levels.sum()
         return _SUM_ROUNDING * (1 + abs(values)) + ROW_ROUNDING * working_weights * self._eta_unit**2
+
+
+def _factored(sums: EffectSums, root: Array) -> Factorization | None:
+    return sums.zwz.sandwiched(root).factor_plus_identity()

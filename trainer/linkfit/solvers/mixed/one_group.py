@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.stacks import inverted, plus_identity, sandwiched, times
-from linkfit.solvers.mixed.linear_sums import Profiled, ProfiledLikelihood
+from linkfit.solvers.mixed.profiled import LeastSquares, Profiled, ProfiledLikelihood
 
 _NOTHING_LEFT = 1e-13  # the share of a sum of squares that rounding can leave of it
 
@@ -44,7 +43,7 @@ class OneGroup(ProfiledLikelihood):
         varies = within.diagonal() > _NOTHING_LEFT * xx.diagonal()
         return rows[:, :size], projections, within * np.outer(varies, varies)
 
-    def noise(self, root: Array) -> float:
+    def rounding_error(self, root: Array) -> float:
         return 0.0
 
     def profiled(self, root: Array) -> Profiled:
@@ -53,10 +52,10 @@ class OneGroup(ProfiledLikelihood):
         inverse, log_determinants = inverted(plus_identity(times(loadings, loadings.swapaxes(0, 1))))
         solved = times(inverse, projections)  # V^-1 [X r]
         products = within + _cross_products(projections, solved)
-        information = Cholesky(BlockMatrix.of(products[:-1, :-1]))
-        shift = information.solve(products[:-1, -1])
+        least_squares = LeastSquares.of(products)
+        information = least_squares.information
+        combination = least_squares.to_residuals
 
-        combination = np.append(-shift, 1.0)  # e = [X r] combination
         solved_residuals = combination @ solved
         squares_within = max(combination @ within @ combination, 0.0)
         squares_between = (solved_residuals * (combination @ projections)).sum()
@@ -64,15 +63,15 @@ class OneGroup(ProfiledLikelihood):
         variance = squares / self.count
 
         transposed = triangles.swapaxes(0, 1)
-        scores = times(transposed, solved_residuals)  # Z'V^-1 e
+        residual_sums = times(transposed, solved_residuals)  # Z'V^-1 e
         zvz = times(transposed, times(inverse, triangles)).sum(axis=-1)
-        by_covariance = zvz - scores @ scores.T / variance
+        by_covariance = zvz - residual_sums @ residual_sums.T / variance
         if self.reml:
             zvx = times(transposed, solved[:, :-1])
             by_covariance -= zvx.reshape(len(root), -1) @ (information.inverse() @ zvx).reshape(len(root), -1).T
         deviance = self.deviance(log_determinants.sum(), squares, information)
-        effects = root @ (root.T @ scores)
-        return Profiled(deviance, by_covariance @ root, shift, information, variance, effects.ravel())
+        effects = root @ (root.T @ residual_sums)
+        return Profiled(deviance, by_covariance @ root, least_squares, variance, effects.ravel())
 
     def conditional_covariances(self, root: Array) -> list[Array]:
         return [self.conditional(root)[0]]

@@ -5,7 +5,11 @@ variable. The nodes are moved to v_k = mode + z_k sqrt(dispersion / M), and minu
 
     -log sum_k w_k exp(z_k^2 / 2 - h(v_k) + h(mode))
 
-The terms of that sum, scaled to add up to 1, are the posterior weights p_k. Every derivative is a mean under them.
+The terms of that sum, scaled to add up to 1, are the posterior weights p_k. The derivative of the correction is
+
+    sum_k p_k dh(v_k) - dh(mode)
+
+so the mode counts as one more node, with the weight -1. Below, E is the sum under those signed weights.
 """
 
 from functools import partial
@@ -28,12 +32,12 @@ class Correction(NamedTuple):
     """Its value, and its derivatives with the modes and M held. The defaults leave Laplace's approximation as it is."""
 
     value: float = 0.0
-    by_fixed: Any = 0.0
-    by_root: float = 0.0
+    by_fixed: Any = 0.0  # E[X's] / dispersion
+    by_root: float = 0.0  # E[Z's v] / dispersion
     by_theta: float = 0.0
-    by_log_dispersion: float = 0.0
-    by_modes: Any = 0.0
-    by_half_log_determinants: Any = 0.0  # by each level's log M / 2
+    by_log_dispersion: float = 0.0  # E[h' (v - mode)] / 2 - E[h], since the nodes spread with its square root
+    by_modes: Any = 0.0  # E[h'], since the nodes move with the mode
+    by_half_log_determinants: Any = 0.0  # by each level's log M / 2: -E[h' (v - mode)], since they shrink with it
 
 
 class _Nodes(NamedTuple):
@@ -49,7 +53,8 @@ def quadrature_correction(
     rows: MixedRows, modes: Modes, root: float, dispersion: float, points: int, wants_theta: bool
 ) -> Correction:
     nodes, weights = special.roots_hermitenorm(points)
-    deviations = np.sqrt(dispersion * modes.factor.selected_inverse().blocks[0, 0][0, 0])
+    (inverses,) = modes.factor.selected_inverse().level_blocks()  # Each is the single number 1 / M.
+    deviations = np.sqrt(dispersion * inverses.ravel())
     distances = np.append(nodes, 0.0)[:, None] * deviations  # The mode itself comes last.
     spherical = modes.spherical + distances
     loss = rows.loss
@@ -63,17 +68,17 @@ def quadrature_correction(
     slopes = root * scores + spherical / dispersion  # h'(v)
     log_terms = np.where(is_possible[:-1], (np.log(weights / weights.sum()) + nodes**2 / 2)[:, None] - h[:-1], -np.inf)
     log_sums = special.logsumexp(log_terms, axis=0)
-    posterior = np.vstack([np.exp(log_terms - log_sums), -np.ones(len(log_sums))])  # h(mode) is subtracted.
+    signed_weights = np.vstack([np.exp(log_terms - log_sums), -np.ones(len(log_sums))])
 
-    raw_scores, by_theta = loss.shards.sum(partial(_posterior_sums, at, posterior, wants_theta))
-    by_log_deviations = (posterior * slopes * distances).sum(axis=0)
+    raw_scores, by_theta = loss.shards.sum(partial(_sums_over_nodes, at, signed_weights, wants_theta))
+    by_log_deviations = (signed_weights * slopes * distances).sum(axis=0)
     return Correction(
         value=-float(log_sums.sum()),
         by_fixed=loss.coefficient_map.gradient(raw_scores)[0] * loss.multiplier / dispersion,
-        by_root=float((posterior * scores * spherical).sum()),
+        by_root=float((signed_weights * scores * spherical).sum()),
         by_theta=float(by_theta),
-        by_log_dispersion=float(by_log_deviations.sum() / 2 - (posterior * h).sum()),
-        by_modes=(posterior * slopes).sum(axis=0),
+        by_log_dispersion=float(by_log_deviations.sum() / 2 - (signed_weights * h).sum()),
+        by_modes=(signed_weights * slopes).sum(axis=0),
         by_half_log_determinants=-by_log_deviations,
     )
 
@@ -94,25 +99,26 @@ def _sums_by_node(at: _Nodes, shard: Shard) -> Array:
 
 
 @np.errstate(all="ignore")
-def _posterior_sums(at: _Nodes, posterior: Array, wants_theta: bool, shard: Shard) -> tuple[Array, Any]:
-    """Return the posterior means of X's, and of the derivative by theta."""
+def _sums_over_nodes(at: _Nodes, signed_weights: Array, wants_theta: bool, shard: Shard) -> tuple[Array, Any]:
+    """Return E[X's], and E of the derivative of minus the rows' log-likelihood by theta."""
     layout, family, raw, effects = at
     effects = shard.backend.to_device(effects)
-    posterior = shard.backend.to_device(posterior)
+    signed_weights = shard.backend.to_device(signed_weights)
     raw_scores = shard.backend.zeros((1, raw.shape[-1]))
     by_theta = 0.0
     for block, eta in linear_predictors(shard, raw[None]):
         random = RandomBlock(layout, shard, block)
         y = shard.y[block.rows]
         mean_scores: Vector = np.zeros_like(y)
-        for at_node, by_level in zip(effects, posterior, strict=True):
+        for at_node, by_level in zip(effects, signed_weights, strict=True):
             weights = weighted(by_level.take(random.levels[0]), shard, block)
             eta_at_node = _with_effects(eta, random, at_node)
-            mean_scores += np.where(weights != 0, weights * family.loss_and_score(y, eta_at_node)[1][0, 0], 0.0)
+            _, scores = family.loss_and_score(y, eta_at_node)
+            mean_scores += np.where(weights != 0, weights * scores.ravel(), 0.0)
             if wants_theta:
                 assert isinstance(family, NegativeBinomial)
                 theta_scores = family.theta_score(y, family.link.mean(eta_at_node[0, 0]).mu)
-                by_theta = by_theta + np.where(weights != 0, weights * theta_scores, 0.0).sum()
+                by_theta = by_theta - np.where(weights != 0, weights * theta_scores, 0.0).sum()
         block.add_transposed(mean_scores[None], raw_scores)
     return raw_scores, by_theta
 

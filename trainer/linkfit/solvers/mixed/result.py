@@ -1,9 +1,16 @@
-"""What the fit of a mixed model finds."""
+"""What the fit of a mixed model starts from, and what it finds."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from linkfit.arrays import Array, Vector
+
+
+class Estimates(NamedTuple):
+    fixed: Vector
+    effects: Array | None  # If they are given at the start, they stand in for those of EM's first E step.
+    covariance: Array  # T
+    variance: float  # of the residual, or the dispersion
 
 
 class MixedFit(NamedTuple):

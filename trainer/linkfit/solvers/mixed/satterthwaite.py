@@ -15,7 +15,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.linalg.dense import definite_part_inverse
 from linkfit.solvers.mixed.coordinates import ScaledCoordinates
-from linkfit.solvers.mixed.linear_sums import ProfiledLikelihood
+from linkfit.solvers.mixed.profiled import ProfiledLikelihood
 
 _DIFFERENCE = 1e-4  # for central differences in coordinates of a moderate scale
 

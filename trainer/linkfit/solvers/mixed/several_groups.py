@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.grouped import Factorization, GroupedMatrix
-from linkfit.solvers.mixed.linear_sums import Profiled, ProfiledLikelihood
+from linkfit.solvers.mixed.profiled import LeastSquares, Profiled, ProfiledLikelihood
 from linkfit_scorer.errors import DataError
 
 _ROUNDING = 1e-15  # of the log-likelihood, relative to the trace of M
@@ -25,19 +24,19 @@ class _Solution(NamedTuple):
     profiled: Profiled
     factor: Factorization
     inverse: GroupedMatrix  # of M
-    scores: Vector  # Z'V^-1 e
+    residual_sums: Vector  # Z'V^-1 e
 
 
 @dataclass(eq=False)
 class SeveralGroups(ProfiledLikelihood):
     _last: _Solution | None = None  # The Hessian and the results are asked for at the root that was evaluated last.
 
-    def __call__(self, others: Vector, root: Array) -> tuple[float, Vector, Array]:
+    def __call__(self, parameters: Vector, root: Array) -> tuple[float, Vector, Array]:
         if (root.T @ self.level_information @ root).max() > _MOST_SIGNAL or self._solution_if_any(root) is None:
             return np.inf, np.zeros(0), np.zeros(root.shape)
-        return super().__call__(others, root)
+        return super().__call__(parameters, root)
 
-    def noise(self, root: Array) -> float:
+    def rounding_error(self, root: Array) -> float:
         return _ROUNDING * float(np.trace(root.T @ self.sums.zz.total_block() @ root))
 
     def profiled(self, root: Array) -> Profiled:
@@ -57,12 +56,14 @@ class SeveralGroups(ProfiledLikelihood):
         """
         zz = self.sums.zz
         pattern = zz.pattern
-        _, profiled, factor, _, scores = self._solution(root)
-        w = np.column_stack([pattern.transformed(change @ root.T + root @ change.T, scores) for change in changes])
+        _, profiled, factor, _, residual_sums = self._solution(root)
+        w = np.column_stack(
+            [pattern.transformed(change @ root.T + root @ change.T, residual_sums) for change in changes]
+        )
         zzw = zz @ w
         spherical = pattern.transformed(root.T, zzw)
         quadratic = w.T @ zzw - spherical.T @ factor.solve(spherical)
-        of_variance = np.outer(scores @ w, scores @ w) / (profiled.variance * self.count)
+        of_variance = np.outer(residual_sums @ w, residual_sums @ w) / (profiled.variance * self.count)
         twice_by_covariance = np.zeros(root.shape)  # The gradient by L is 2 G L.
         for term in self.terms:
             inverse_root = np.linalg.pinv(root[term, term], rcond=_NO_DEVIATION)
@@ -90,21 +91,21 @@ class SeveralGroups(ProfiledLikelihood):
         right = pattern.transformed(root.T, sums.zx)
         solved = factor.solve(right)  # L'Z'V^-1 [X r]
         products = sums.xx - right.T @ solved
-        information = Cholesky(BlockMatrix.of(products[:-1, :-1]))
-        shift = information.solve(products[:-1, -1])
+        least_squares = LeastSquares.of(products)
+        information = least_squares.information
+        combination = least_squares.to_residuals
 
-        combination = np.append(-shift, 1.0)  # e = [X r] combination
         squares = max(combination @ products @ combination, sums.squares_floor)
         variance = squares / self.count
         spherical = solved @ combination
         effects = pattern.transformed(root, spherical)
-        scores = sums.zx @ combination - sums.zz @ effects
+        residual_sums = sums.zx @ combination - sums.zz @ effects
 
         inverse = factor.selected_inverse()
-        gradient = sums.zz.trace_gradient(root, inverse) - pattern.outer_sums(scores, spherical) / variance
+        gradient = sums.zz.trace_gradient(root, inverse) - pattern.outer_sums(residual_sums, spherical) / variance
         if self.reml:
             zvx = sums.zx[:, :-1] - sums.zz @ pattern.transformed(root, solved[:, :-1])
             gradient -= pattern.outer_sums(zvx, solved[:, :-1] @ information.inverse())
         deviance = self.deviance(factor.log_determinant, squares, information)
-        profiled = Profiled(deviance, gradient, shift, information, variance, effects)
-        return _Solution(root, profiled, factor, inverse, scores)
+        profiled = Profiled(deviance, gradient, least_squares, variance, effects)
+        return _Solution(root, profiled, factor, inverse, residual_sums)
