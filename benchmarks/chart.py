@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from fitting import EQUAL
+from workloads import WORKLOADS
 
 from linkfit.report.canvas import BLUE, rows_canvas, styled
 
@@ -19,7 +20,7 @@ def chart(results):
             for peer, one in own.items()
             if one.get("objective") and one["objective"] / ours["objective"] - 1 < EQUAL
         }
-        if reached and name != "small":
+        if reached and name != "small" and WORKLOADS[name].algorithm != "HGLM":
             ratios.append(min(reached.values()) / ours["seconds"])
             names.append(f"{name} ({min(reached, key=reached.get).split()[0]})")
     figure, axes = rows_canvas("Times faster than the fastest peer", "", names)

@@ -33,7 +33,7 @@ PEERS = {
     "gam": ["mgcv", "pyGAM", "h2o"],
     "anova": ["car", "h2o"],
     "hglm": ["lme4", "h2o"],
-    "glmm": ["glmmTMB"],
+    "glmm": ["glmmTMB", "glmmTMB parallel"],
     "crossed": ["lme4"],
     "insteval": ["lme4"],
     "insurance_path": [],
@@ -48,7 +48,7 @@ def peer_python(name):
 
 
 def command(contender):
-    if contender in ("glmnet", "mgcv", "car", "lme4", "glmmTMB"):
+    if contender.split()[0] in ("glmnet", "mgcv", "car", "lme4", "glmmTMB"):
         return ["Rscript", HERE / "contenders/peers.R"]
     if contender == "linkfit":
         return [sys.executable, HERE / "contenders/ours.py"]

@@ -24,6 +24,15 @@ objective_glmnet <- function(model) {
   deviance(model)[last] / (2 * nrow(frame)) + model$lambda[last] * net
 }
 
+glmmTMB_on <- function(threads) list(
+  package = "glmmTMB",
+  fit = function() {
+    control <- glmmTMB::glmmTMBControl(parallel = threads)
+    glmmTMB::glmmTMB(as.formula(task$formula), frame, task$family, control = control)
+  },
+  objective = function(model) -as.numeric(logLik(model))
+)
+
 contenders <- list(
   glmnet = list(package = "glmnet", fit = fit_glmnet, objective = objective_glmnet),
   mgcv = list(
@@ -54,13 +63,8 @@ contenders <- list(
     },
     objective = function(model) -as.numeric(logLik(model))
   ),
-  glmmTMB = list(
-    package = "glmmTMB",
-    fit = function() {
-      glmmTMB::glmmTMB(as.formula(task$formula), frame, task$family, control = glmmTMB::glmmTMBControl(parallel = 2))
-    },
-    objective = function(model) -as.numeric(logLik(model))
-  )
+  glmmTMB = glmmTMB_on(threads = 1),  # which is its default
+  `glmmTMB parallel` = glmmTMB_on(threads = 2)
 )
 
 megabytes <- function(field) as.numeric(gsub("[^0-9]", "", grep(field, readLines("/proc/self/status"), value = TRUE))) / 1000
