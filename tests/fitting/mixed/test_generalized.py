@@ -223,6 +223,8 @@ def test_a_mode_on_the_edge_of_the_range_is_not_called_converged():
     """Under a square root, the best mean for rows of zeros is 0, where Laplace's approximation does not hold."""
     model = fit("amount ~ x + (x | subject)", ROWS, family="tweedie", **CASES["tweedie", "root"][1])
     assert not model.converged and warned(model, "tweedie_link_power=0")
+    cut_short = fitted("gamma", "identity", "(1 | item)", max_iterations=1)
+    assert warned(cut_short, "max_iterations") and not warned(cut_short, "Laplace")
 
 
 def test_a_row_whose_mean_is_out_of_range_gets_no_simulated_response():

@@ -27,10 +27,11 @@ def with_outcome(record: Record, problem: MixedProblem, fit: MixedFit, outcome: 
         )
     else:
         warn_of_outcome(problem.objective, replace(glm_fit, outcome=outcome, iterations=fit.iterations), way_out)
-    if outcome is Outcome.STALLED and problem.family.can_leave_range:
+    was_cut_short = outcome is Outcome.ITERATIONS and problem.params.max_iterations is not None
+    if outcome in (Outcome.STALLED, Outcome.ITERATIONS) and problem.family.can_leave_range and not was_cut_short:
         warn(
-            "Under this link, a group's best effect can put a mean on the edge of its range, where Laplace's "
-            f"approximation fails. Try {problem.family.safe_link}."
+            "Under this link Laplace's approximation can fail, where a level's best effect puts a mean on the edge of "
+            f"its range, or leaves the likelihood flat. Try {problem.family.safe_link}."
         )
     for k in fit.singular_terms:
         _warn_of_singular(problem.random.written_terms[k], problem.random.terms[k])
