@@ -45,11 +45,11 @@ def predict(
     MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
     """
     from linkfit.estimators import predictions
-    from linkfit.results.fixed_part import fixed_part
+    from linkfit.results.fixed_part import with_or_without_random
     from linkfit.results.sources import source_for
 
     check_output(output, [data, model])
-    record = store.record(model) if random else fixed_part(store.record(model))
+    record = with_or_without_random(store.record(model), random)
     read_options = ReadOptions.of(values_of(given, ReadOptions))
     source = source_for(record, data, read_options)
     executor = source.executor(len(source.names), memory_limit=_MEMORY)

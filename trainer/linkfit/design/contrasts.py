@@ -40,7 +40,7 @@ def contrast_of(specification: Specification, survey: Survey, name: str) -> Cont
     if reference is None:
         return 0 if coding.contrasts == "reference" else coding.contrasts
     if reference == MOST_FREQUENT and reference not in levels:
-        return int(survey.including([(name,)], {}).cell_weights[name,].argmax())
+        return int(survey.cell_weights[name,].argmax())
     return levels.index(known_level(reference, name, levels, "reference_levels"))
 
 

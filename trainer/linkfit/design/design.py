@@ -21,6 +21,7 @@ from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
+from linkfit.linalg.grouped import consecutive
 from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.parametric.effects import FactorEffect
 from linkfit.terms.smooths.effects import Smooth
@@ -53,8 +54,8 @@ class Design:
     @cached_property
     def spans(self) -> list[slice]:
         """Each effect's columns."""
-        ends = list(accumulate([1, *(len(effect.names) for effect in self.effects)]))
-        return list(map(slice, ends[:-1], ends[1:]))
+        _intercept, *spans = consecutive([1, *(len(effect.names) for effect in self.effects)])
+        return spans
 
     def smooths(self) -> Iterator[tuple[Smooth, slice]]:
         return ((one, span) for one, span in zip(self.effects, self.spans, strict=True) if isinstance(one, Smooth))

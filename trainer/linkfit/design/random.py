@@ -83,6 +83,7 @@ def _term_columns(specification: Specification, survey: Survey, term: RandomTerm
     slopes = [slope for slope in term.slopes if survey.inputs.columns.keys() >= set(slope.columns)]
     is_factor = survey.rows.summaries.categorical.__contains__
     factors_of = {slope: tuple(filter(is_factor, slope.columns)) for slope in slopes}
+    survey = survey.including([(name,) for factors in factors_of.values() for name in factors], {})
     contrasted = contrasted_factors(slopes, factors_of, term.has_intercept)
     columns = [RandomColumn(INTERCEPT)] if term.has_intercept else []
     for slope in slopes:

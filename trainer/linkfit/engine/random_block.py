@@ -36,9 +36,8 @@ class RandomBlock:
         self._block = block
         self._to_device = shard.backend.to_device
         self._cells = dict(zip(layout.cell_counts, shard.cells[:, block.rows], strict=True))
-        self.columns = [
-            shard.random_columns[span, block.rows] for span in layout.spans
-        ]  # each group's, as (effects, rows)
+        # Each group has its columns, as (effects, rows), and each row's level.
+        self.columns = [shard.random_columns[span, block.rows] for span in layout.spans]
         self.levels = [self._cells[k, k] for k in range(len(self.columns))]
 
     def add_times(self, effects: Sequence[Array], eta: Array) -> None:

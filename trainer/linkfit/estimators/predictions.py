@@ -82,14 +82,13 @@ def stream(
 
 def _require_groups(record: Record, source: Source) -> None:
     """A column that only the random effects read has a way out of its own."""
-    if not record.random:
-        return
-    of_fixed_part = inputs_of(fixed_part(record), offset=True)
-    for name in inputs_of(record, offset=True):
-        if name not in of_fixed_part and name not in source.names:
-            try:
-                record.model.find_input(name, source.names)
-            except DataError as error:
+    for column in record.model.inputs() if record.random else ():
+        if column.name in source.names:
+            continue
+        try:
+            record.model.find_input(column.name, source.names)
+        except DataError as error:
+            if column.name not in inputs_of(fixed_part(record), offset=True):
                 raise DataError(f"{error} With random=False, or --no-random, it is not needed.") from None
 
 

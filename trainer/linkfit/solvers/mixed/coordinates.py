@@ -63,7 +63,7 @@ class ScaledCoordinates:
             units = np.sqrt(deviations**2 + 1 / np.maximum(information, floor))
             axes[term, term] = directions * units
             diagonal[term] = deviations / units
-        triangles = np.diag(diagonal)[_free_entries(likelihood.terms)]
+        triangles = np.diag(diagonal)[free_entries(likelihood.terms)]
         return ScaledCoordinates(likelihood, axes, np.concatenate([parameters, triangles]), len(parameters))
 
     def split(self, x: Vector) -> tuple[Vector, Array]:
@@ -92,7 +92,7 @@ class ScaledCoordinates:
 
     @cached_property
     def _is_free(self) -> Array:
-        return _free_entries(self.likelihood.terms)
+        return free_entries(self.likelihood.terms)
 
 
 def root_by_term(covariance: Array, terms: Sequence[slice]) -> Array:
@@ -108,5 +108,6 @@ def is_within_a_term(terms: Sequence[slice]) -> Array:
     return block_diag(*(np.ones((term.stop - term.start,) * 2, bool) for term in terms))
 
 
-def _free_entries(terms: Sequence[slice]) -> Array:
+def free_entries(terms: Sequence[slice]) -> Array:
+    """Return the mask of those on and below the diagonal, which is one for each parameter."""
     return np.tril(is_within_a_term(terms))

@@ -12,7 +12,7 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.linalg.grouped import GroupedMatrix
-from linkfit.solvers.mixed.coordinates import is_within_a_term
+from linkfit.solvers.mixed.coordinates import free_entries
 
 _DEPENDENT = 1e-12  # an eigenvalue of the scaled Gram matrix that is only rounding
 _INVOLVED = 1e-6  # the squared share of a parameter in the directions that V does not change along
@@ -25,7 +25,7 @@ class Unidentified(NamedTuple):
 
 def unidentified(zz: GroupedMatrix, terms: Sequence[slice], observations: float | None) -> Unidentified:
     """`observations` is None for a family without a dispersion."""
-    rows, columns = np.tril(is_within_a_term(terms)).nonzero()
+    rows, columns = free_entries(terms).nonzero()
     gram = _traces(zz, rows, columns)
     if observations is not None:
         with_identity = zz.total_block()[rows, columns]

@@ -69,18 +69,14 @@ class LaplaceLikelihood:
     def __call__(self, parameters: Vector, root: Array) -> tuple[float, Vector, Array]:
         modes = self.modes(parameters, root)
         if modes is not None:
-            value, by_fixed, by_root, partials = self._value_and_gradient(
-                modes, root * self.eta_unit, self.distribution(parameters)
-            )
+            value, by_fixed, by_root, partials = self._value_and_gradient(modes, self.distribution(parameters))
             by_parameter = self.parameter.gradient(parameters[len(self.start) :], partials)
             by_others = np.concatenate([by_fixed * self.eta_unit, by_parameter])
             if np.isfinite(value + by_others.sum() + by_root.sum()):
                 return value, by_others, by_root * self.eta_unit
         return np.inf, np.zeros(len(parameters)), np.zeros(root.shape)
 
-    def _value_and_gradient(
-        self, modes: Modes, root: Array, distribution: Distribution
-    ) -> tuple[float, Vector, Array, Partials]:
+    def _value_and_gradient(self, modes: Modes, distribution: Distribution) -> tuple[float, Vector, Array, Partials]:
         """Return the value, and its derivatives by the fixed effects b, by L and by the family's parameters.
 
         Write c = s / dispersion + a for the value's derivative by each row's eta, where `sums.py` defines s and a.
@@ -98,9 +94,10 @@ class LaplaceLikelihood:
         """
         pattern = self.rows.pattern
         dispersion = distribution.relative_dispersion
+        root = modes.root
         v = modes.spherical
         _, scores, zwz = modes.sums
-        correction = self._correction(modes, root, dispersion)
+        correction = self._correction(modes, dispersion)
         weighted_inverse = modes.factor.selected_inverse().times_blocks(1 + correction.by_half_log_determinants)
         covariances = weighted_inverse.sandwiched(root.T).blocks
         summands: list[Summand] = [OfFixed(), OfDeterminant(covariances, self._estimates_theta)]
@@ -127,11 +124,11 @@ class LaplaceLikelihood:
         self._finder.remember(Taylor(modes.position, modes.sums, of_fixed, value))
         return value, by_fixed, by_root, Partials(correction.by_log_dispersion - scaled_loss, by_theta)
 
-    def _correction(self, modes: Modes, root: Array, dispersion: float) -> Correction:
+    def _correction(self, modes: Modes, dispersion: float) -> Correction:
         if self.quadrature_points == 1:
             return Correction()
         points = self.quadrature_points
-        return quadrature_correction(self.rows, modes, root.item(), dispersion, points, self._estimates_theta)
+        return quadrature_correction(self.rows, modes, dispersion, points, self._estimates_theta)
 
     def fixed_information(self, parameters: Vector, root: Array) -> Array:
         """With the random effects integrated out, it is (X'WX - X'WZ L M^-1 L' Z'WX) / dispersion."""

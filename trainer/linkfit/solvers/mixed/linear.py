@@ -23,10 +23,10 @@ def profiled_likelihood(sums: LinearSums, terms: Sequence[slice], reml: bool) ->
 def direct(likelihood: ProfiledLikelihood, root: Array, limits: Limits) -> Optimum:
     """Maximize it by quasi-Newton steps from this root. Where each step is costly, one start must do."""
     pattern = likelihood.sums.zz.pattern
-    is_thorough = max(shape.levels for shape in pattern.shapes) <= _THOROUGH_LEVELS
-    search = Search(likelihood, limits, is_thorough)
     if isinstance(likelihood, SeveralGroups) and pattern.structure.work > _COSTLY:
-        search = Search(
-            likelihood, limits, is_thorough=False, tolerance=SUFFICIENT, rough_hessian=likelihood.average_information
-        )
+        rough_hessian = likelihood.average_information
+        search = Search(likelihood, limits, is_thorough=False, tolerance=SUFFICIENT, rough_hessian=rough_hessian)
+    else:
+        most_levels = max(shape.levels for shape in pattern.shapes)
+        search = Search(likelihood, limits, is_thorough=most_levels <= _THOROUGH_LEVELS)
     return search.maximize(np.zeros(0), root)

@@ -50,8 +50,9 @@ class _Nodes(NamedTuple):
 
 
 def quadrature_correction(
-    rows: MixedRows, modes: Modes, root: float, dispersion: float, points: int, wants_theta: bool
+    rows: MixedRows, modes: Modes, dispersion: float, points: int, wants_theta: bool
 ) -> Correction:
+    root = modes.root.item()
     nodes, weights = special.roots_hermitenorm(points)
     (inverses,) = modes.factor.selected_inverse().level_blocks()  # Each is the single number 1 / M.
     deviations = np.sqrt(dispersion * inverses.ravel())
