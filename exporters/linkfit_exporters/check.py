@@ -12,7 +12,7 @@ from linkfit_scorer.expressions.operations import Operation
 from linkfit_scorer.model.columns import Array, Numeric
 from linkfit_scorer.model.model import Model, Rows
 from linkfit_scorer.model.responses import Multinomial, Ordinal
-from linkfit_scorer.model.terms import Radial
+from linkfit_scorer.model.terms import Radial, Varying
 from linkfit_scorer.names import listing
 
 # Libraries round exp and log differently, and SQLite may read a literal's last bit differently.
@@ -121,9 +121,11 @@ def _rounding(model: Model, rows: Rows, eta: Array, float32: bool) -> Array:
     sizes = np.full(rows.count, abs(model.intercept).max() + (0.0 if eta_has_response_units(model) else 1.0))
     for term in model.terms:
         sizes += abs(term.evaluate(rows.data)).max(axis=0)
-        if isinstance(term, Radial):  # its parts are far larger than their sum
-            basis = term.basis([rows.data[name] for name in term.columns])
-            sizes += sum(abs(one) * abs(weights).max() for one, weights in zip(basis, term.coefficients, strict=True))
+        curve = term.curve if isinstance(term, Varying) else term
+        if isinstance(curve, Radial):  # Its parts are far larger than their sum.
+            basis = curve.basis([rows.data[name] for name in curve.columns])
+            parts = sum(abs(one) * abs(weights).max() for one, weights in zip(basis, curve.coefficients, strict=True))
+            sizes += parts * (abs(term.multiplier(rows.data)) if isinstance(term, Varying) else 1.0)
     return _FLOAT64_ETA_ERROR * (sizes if rows.offset is None else sizes + abs(rows.offset))
 
 

@@ -15,7 +15,7 @@ from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import SHARES
 from linkfit_scorer.model.responses import Multinomial, Ordinal
-from linkfit_scorer.model.terms import Piecewise, Product, Radial, Term
+from linkfit_scorer.model.terms import Curve, Patches, Piecewise, Product, Term, Varying, knots_by_column
 
 Table = dict[str, Array]
 
@@ -101,10 +101,13 @@ class _Probes:
         of_terms = {one.name: np.array(one.levels, object) for one in factors}
         groups: list[Table] = [dict(levels)]
         for term in self.raw_terms:
-            if isinstance(term, Piecewise):
-                wanted = {term.column: _along_pieces(term.breaks)}
-            elif isinstance(term, Radial):
-                wanted = dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
+            if isinstance(term, Varying):
+                wanted = _through_curve(term.curve)
+                if term.indicator is not None:
+                    count = max(map(len, wanted.values()))
+                    wanted[term.by] = np.resize(of_terms[term.by][term.indicator != 0], count)
+            elif not isinstance(term, Product):
+                wanted = _through_curve(term)
             elif len(term.factors) > 1:
                 holds_value = np.asarray(term.table.any(axis=-1))
                 cells = (holds_value | (holds_value.size <= _MOST_EMPTY_CELLS)).nonzero()
@@ -233,14 +236,21 @@ class _Probes:
         return self.model.score(rows, offset=self.offset).predict
 
 
+def _through_curve(curve: Curve) -> Table:
+    if isinstance(curve, Piecewise):
+        return {curve.column: _along_pieces(curve.breaks)}
+    if not isinstance(curve, Patches):
+        return knots_by_column(curve)
+    if len(curve.axes) == 1:
+        return {curve.columns[0]: _along_pieces(curve.axes[0].breaks)}
+    # One row lies in each patch, at a position at which every power shows.
+    within = [axis.origins + axis.widths * np.append(-0.6, np.full(len(axis.breaks), 0.6)) for axis in curve.axes]
+    return {name: grid.ravel() for name, grid in zip(curve.columns, np.meshgrid(*within), strict=True)}
+
+
 def _knots_by_column(terms: list[Term]) -> Table:
-    knots = {}
-    for term in terms:
-        if isinstance(term, Piecewise) and len(term.breaks):
-            knots[term.column] = term.breaks
-        elif isinstance(term, Radial):
-            knots |= dict(zip(term.columns, (term.knots * term.scales + term.shifts).T, strict=True))
-    return knots
+    curves = [term.curve if isinstance(term, Varying) else term for term in terms if not isinstance(term, Product)]
+    return {name: knots for curve in curves for name, knots in knots_by_column(curve).items() if len(knots)}
 
 
 def _centers(terms: list[Term], numerics: list[Numeric], knots: Table) -> dict[str, float]:

@@ -17,7 +17,7 @@ from linkfit_scorer.model.derivation import Derived
 from linkfit_scorer.model.evaluator import tabulated
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Multinomial
-from linkfit_scorer.model.terms import Piecewise, Product, Term
+from linkfit_scorer.model.terms import Curve, Product, Term, Varying, knots_by_column
 
 _CURVE_POINTS = 101
 _SURFACE_POINTS = 2500
@@ -34,7 +34,7 @@ def render(model: Model, offset: bool = True) -> bytes:
     in_curves = [term for terms in curves.values() for term in terms]
     for term in model.terms:
         if term not in in_curves:
-            rows += _product_rows(term, model) if isinstance(term, Product) else _curve_rows(term)
+            rows += _term_rows(term, model)
     for curve, terms in curves.items():
         rows += _learned_curve_rows(model, curve, terms)
     if offset and model.offset_column:
@@ -60,6 +60,12 @@ def render(model: Model, offset: bool = True) -> bytes:
     return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
 
 
+def _term_rows(term: Term, model: Model) -> Iterator[_Row]:
+    if isinstance(term, Product):
+        return _product_rows(term, model)
+    return _varying_rows(term, model) if isinstance(term, Varying) else _curve_rows(term)
+
+
 def _product_rows(term: Product, model: Model) -> Iterator[_Row]:
     levels = {column.name: column.levels for column in model.columns if isinstance(column, Categorical)}
     shifted = [f"({name} - {c!r})" if c else name for name, c in zip(term.numerics, term.centers, strict=True)]
@@ -70,36 +76,44 @@ def _product_rows(term: Product, model: Model) -> Iterator[_Row]:
         yield name, kind, ":".join(cell), coefficient
 
 
-def _curve_rows(term: Term) -> Iterator[_Row]:
+def _curve_rows(curve: Curve) -> Iterator[_Row]:
     """A smooth, tabulated over the range of its knots."""
-    assert not isinstance(term, Product)
-    knots = term.breaks[:, None] if isinstance(term, Piecewise) else term.knots * term.scales + term.shifts
-    count = min(_CURVE_POINTS, round(_SURFACE_POINTS ** (1 / len(term.columns))))
-    grid = np.array(list(product(*np.linspace(knots.min(axis=0), knots.max(axis=0), count).T)))
-    values = term.evaluate(dict(zip(term.columns, grid.T, strict=True)))[0]
+    count = min(_CURVE_POINTS, round(_SURFACE_POINTS ** (1 / len(curve.columns))))
+    axes = [np.linspace(knots.min(), knots.max(), count) for knots in knots_by_column(curve).values()]
+    grid = np.array(list(product(*axes)))
+    values = curve.evaluate(dict(zip(curve.columns, grid.T, strict=True)))[0]
     for point, value in zip(grid.tolist(), values.tolist(), strict=True):
-        yield ":".join(term.columns), "at value", ":".join(map(repr, point)), value
+        yield ":".join(curve.columns), "at value", ":".join(map(repr, point)), value
 
 
-class _Curve(NamedTuple):
+def _varying_rows(term: Varying, model: Model) -> Iterator[_Row]:
+    by = next(column for column in model.columns if column.name == term.by)
+    for name, kind, point, value in _curve_rows(term.curve):
+        if isinstance(by, Categorical) and term.indicator is not None:
+            yield f"{by.name}:{name}", kind, f"{by.levels[term.indicator.argmax()]}:{point}", value
+        else:
+            yield f"{by.name}:{name}", f"per unit of the first, {kind}", point, value
+
+
+class _LearnedCurve(NamedTuple):
     """An expression of one raw number, such as ns(age, 4), which a reader could not compute from its name."""
 
     derived: Derived
     factors: tuple[str, ...]  # with which it interacts
 
 
-def _learned_curves(model: Model) -> dict[_Curve, list[Product]]:
-    curves: dict[_Curve, list[Product]] = {}
+def _learned_curves(model: Model) -> dict[_LearnedCurve, list[Product]]:
+    curves: dict[_LearnedCurve, list[Product]] = {}
     for term in model.terms:
         if not isinstance(term, Product) or len(term.numerics) != 1 or term.table.size > _MOST_CURVES:
             continue
         derived = model.derivation.of_one_raw_number(term.numerics[0])
         if derived and derived.learned:
-            curves.setdefault(_Curve(derived, term.factors), []).append(term)
+            curves.setdefault(_LearnedCurve(derived, term.factors), []).append(term)
     return curves
 
 
-def _learned_curve_rows(model: Model, curve: _Curve, terms: list[Product]) -> Iterator[_Row]:
+def _learned_curve_rows(model: Model, curve: _LearnedCurve, terms: list[Product]) -> Iterator[_Row]:
     """The sum of its terms, for each cell of its factors, over the raw column's range in training."""
     derived, factors = curve
     grid, columns = tabulated(model.derivation, derived, _CURVE_POINTS)

@@ -528,27 +528,129 @@ class Term(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class Patches(_message.Message):
+        """A polynomial in the t of every axis, for each patch of the grid that their pieces make."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        AXES_FIELD_NUMBER: _builtins.int
+        COEFFICIENTS_FIELD_NUMBER: _builtins.int
+        @_builtins.property
+        def axes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Term.Axis]: ...
+        @_builtins.property
+        def coefficients(self) -> Global___Tensor:
+            """[breaks + 1 of each axis..., powers from 0 up of each axis..., predictors]"""
+
+        def __init__(
+            self,
+            *,
+            axes: _abc.Iterable[Global___Term.Axis] | None = ...,
+            coefficients: Global___Tensor | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["coefficients", b"coefficients"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["axes", b"axes", "coefficients", b"coefficients"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Axis(_message.Message):
+        """It gives a piece i and a position t, as in Piecewise."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        COLUMN_FIELD_NUMBER: _builtins.int
+        BREAKS_FIELD_NUMBER: _builtins.int
+        ORIGINS_FIELD_NUMBER: _builtins.int
+        WIDTHS_FIELD_NUMBER: _builtins.int
+        IS_CYCLIC_FIELD_NUMBER: _builtins.int
+        column: _builtins.str
+        is_cyclic: _builtins.bool
+        """x is first replaced with x - floor((x - first break) / period) * period, where the period spans the breaks."""
+        @_builtins.property
+        def breaks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+        @_builtins.property
+        def origins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+        @_builtins.property
+        def widths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+        def __init__(
+            self,
+            *,
+            column: _builtins.str = ...,
+            breaks: _abc.Iterable[_builtins.float] | None = ...,
+            origins: _abc.Iterable[_builtins.float] | None = ...,
+            widths: _abc.Iterable[_builtins.float] | None = ...,
+            is_cyclic: _builtins.bool = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["breaks", b"breaks", "column", b"column", "is_cyclic", b"is_cyclic", "origins", b"origins", "widths", b"widths"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class Varying(_message.Message):
+        """curve * by for a numeric column, or curve * indicator[level of by] for a categorical one."""
+
+        DESCRIPTOR: _descriptor.Descriptor
+
+        CURVE_FIELD_NUMBER: _builtins.int
+        BY_FIELD_NUMBER: _builtins.int
+        INDICATOR_FIELD_NUMBER: _builtins.int
+        by: _builtins.str
+        @_builtins.property
+        def curve(self) -> Global___Term:
+            """A Piecewise, a Patches or a Radial."""
+
+        @_builtins.property
+        def indicator(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+            """Empty for a numeric column."""
+
+        def __init__(
+            self,
+            *,
+            curve: Global___Term | None = ...,
+            by: _builtins.str = ...,
+            indicator: _abc.Iterable[_builtins.float] | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["curve", b"curve"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["by", b"by", "curve", b"curve", "indicator", b"indicator"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     PRODUCT_FIELD_NUMBER: _builtins.int
     PIECEWISE_FIELD_NUMBER: _builtins.int
     RADIAL_FIELD_NUMBER: _builtins.int
+    PATCHES_FIELD_NUMBER: _builtins.int
+    VARYING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def product(self) -> Global___Term.Product: ...
     @_builtins.property
     def piecewise(self) -> Global___Term.Piecewise: ...
     @_builtins.property
     def radial(self) -> Global___Term.Radial: ...
+    @_builtins.property
+    def patches(self) -> Global___Term.Patches:
+        """These two need format 2."""
+
+    @_builtins.property
+    def varying(self) -> Global___Term.Varying: ...
     def __init__(
         self,
         *,
         product: Global___Term.Product | None = ...,
         piecewise: Global___Term.Piecewise | None = ...,
         radial: Global___Term.Radial | None = ...,
+        patches: Global___Term.Patches | None = ...,
+        varying: Global___Term.Varying | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "piecewise", b"piecewise", "product", b"product", "radial", b"radial"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "patches", b"patches", "piecewise", b"piecewise", "product", b"product", "radial", b"radial", "varying", b"varying"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "piecewise", b"piecewise", "product", b"product", "radial", b"radial"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "patches", b"patches", "piecewise", b"piecewise", "product", b"product", "radial", b"radial", "varying", b"varying"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["product", "piecewise", "radial"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["product", "piecewise", "radial", "patches", "varying"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 

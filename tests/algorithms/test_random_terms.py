@@ -83,7 +83,7 @@ def test_reference_levels_apply_to_fixed_effects_and_to_slopes():
         ("(offset(z) | subject)", "cannot hold"),
         ("x:(1 | subject)", "only be added"),
         ("(1 | y)", "response"),
-        ("s(z) + (1 | item)", "both a smooth and a group"),
+        ("s(z) + (1 | item)", "needs a GAM"),
         ("diag(x | item)", r"x \|\| group"),
         ("(1 | item) + (1 | only)", '"only" has a single group'),
         ("(1 | item) + (1 | row)", '"row" has one row'),

@@ -62,8 +62,7 @@ def made_up(levels, has_leading, has_sparse, n=700):
         sparse_width=start + extra.shape[1],
         leading_width=levels * has_leading,
         bands=bands,
-        centers=centers,
-        scales=scales,
+        stored=zip(centers, scales, strict=True),
         computed=[(2, np.cos)],
     )
     shard = Shard(

@@ -42,7 +42,7 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
     column, params = FAMILIES[name]
     rows, random = mixed(10_001), np.random.default_rng(0)
     record = fit(rows[:500], column, **params).record
-    layout = Layout(sparse_width=5, centers=random.normal(size=7), scales=random.uniform(1, 2, 7))
+    layout = Layout(sparse_width=5, stored=zip(random.normal(size=7), random.uniform(1, 2, 7), strict=True))
     codes = random.integers(5, size=(1, len(rows)), dtype=np.uint32)
     plain = Shard(
         layout, CPU, rows[column].to_numpy(float), stored=tuple(random.normal(size=(7, len(rows)))), codes=codes
@@ -62,7 +62,7 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
 def test_classes_get_numpys_loss_and_gradient(kind, classes, fits, spread):
     random, rows, stored = np.random.default_rng(0), 10_001, np.arange(7)
     shard = Shard(
-        Layout(sparse_width=5, centers=random.normal(size=7), scales=random.uniform(1, 2, 7)),
+        Layout(sparse_width=5, stored=zip(random.normal(size=7), random.uniform(1, 2, 7), strict=True)),
         CPU,
         random.integers(classes, size=rows).astype(float),
         weights=random.uniform(size=rows),
@@ -78,7 +78,7 @@ def test_classes_get_numpys_loss_and_gradient(kind, classes, fits, spread):
 
 def test_a_mean_outside_the_familys_range_has_an_infinite_loss():
     x = np.linspace(-1, 1, 60_000)
-    shard = Shard(Layout(centers=[0.0], scales=[1.0]), CPU, np.zeros(len(x)), stored=(x,))
+    shard = Shard(Layout(stored=[(0.0, 1.0)]), CPU, np.zeros(len(x)), stored=(x,))
     inside_and_outside = np.array([[[2.0, 1.0]], [[0.99, 1.0]]])
     losses, _ = CPU.single_pass(shard, Poisson(Identity()), inside_and_outside, np.arange(1), False)
     assert losses.tolist() == [pytest.approx(2 * len(x)), np.inf]

@@ -37,6 +37,9 @@ class SquareRoot(Link):
     def log_slope_derivative(self, eta, mean):
         return 1 / eta
 
+    def log_slope_curvature(self, eta, mean):
+        return -1 / (eta * eta)
+
 
 class LogLog(Link):
     name = "loglog"
@@ -53,6 +56,9 @@ class LogLog(Link):
     def log_slope_derivative(self, eta, mean):
         return mean.slope / mean.mu - 1
 
+    def log_slope_curvature(self, eta, mean):
+        return -mean.slope / mean.mu
+
 
 class Geometric(ExponentialFamily):
     name = "geometric"
@@ -64,6 +70,9 @@ class Geometric(ExponentialFamily):
 
     def variance_slope(self, mean):
         return 1 + 2 * mean.mu
+
+    def variance_curvature(self, mean):
+        return 2.0
 
     def half_deviance(self, y, mean):
         return y * log_ratio(y, mean.mu) - (1 + y) * log_ratio(1 + y, 1 + mean.mu)

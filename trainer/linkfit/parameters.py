@@ -23,6 +23,9 @@ NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
+BasisNumber = Annotated[int, Field(ge=0, le=5)]
+KnotCount = Annotated[int, Field(ge=2, le=2000)]
+Scales = NotNegative | list[NotNegative | None] | None
 
 
 def _existing_power(power: float) -> float:
@@ -272,16 +275,20 @@ class GAMParams(GLMParams):
     standardize: bool = Field(False, description=_described("standardize"))
     tweedie_link_power: Finite = Field(0, description=_described("tweedie_link_power"))
     gam_columns: Annotated[list[Columns], OneOrMore] = Field(
-        [], description="The columns to smooth. A list of several is one thin plate spline."
+        [], description="The columns to smooth. A list of several is one thin plate spline, or a tensor product."
     )
-    bs: Annotated[list[Annotated[int, Field(ge=0, le=3)]], OneOrMore] | None = Field(
-        None, description="For each smooth: 0 cubic, 1 thin plate, 2 monotone, 3 M-spline."
+    bs: Annotated[list[BasisNumber | list[BasisNumber]], OneOrMore] | None = Field(
+        None,
+        description="For each smooth: 0 cubic, 1 thin plate, 2 monotone, 3 M-spline, 4 cyclic, 5 random effect. "
+        "A list of 0 and 4, with one for each column, makes a tensor product.",
     )
-    num_knots: Annotated[list[Annotated[int, Field(ge=2, le=2000)] | None], OneOrMore] | None = Field(
-        None, description="For each smooth; by default 10."
+    num_knots: Annotated[list[KnotCount | list[KnotCount] | None], OneOrMore] | None = Field(
+        None, description="For each smooth; by default 10. A tensor product has 5 in each margin, or a list."
     )
     knots: list[Annotated[list[Any] | None, Rows]] | None = Field(
-        None, description="For each smooth: its knots, or None. A thin plate's are rows of numbers."
+        None,
+        description="For each smooth: its knots, or None. A thin plate's are rows of numbers, and a tensor product's "
+        "a list for each margin. Two knots of a cyclic smooth are its period.",
     )
     knot_ids: list[Annotated[list[Any] | None, Rows]] | None = Field(
         None, description="H2O's name for `knots`, given as frames."
@@ -293,9 +300,12 @@ class GAMParams(GLMParams):
     splines_non_negative: Annotated[list[bool], OneOrMore] | None = Field(
         None, description="For each smooth: whether bs=2 rises (the default) or falls."
     )
-    scale: Annotated[list[NotNegative | None], OneOrMore] | None = Field(
-        None, description="For each smooth: the weight of its penalty. None has it chosen."
+    scale: Annotated[list[Scales | dict[str, Scales]], OneOrMore] | None = Field(
+        None,
+        description="For each smooth: the weight of its penalty, or a list with one for each. None has it chosen. "
+        "The curves of a factor's levels may each have their own, in a dict by their names.",
     )
+    select: bool = Field(False, description="Penalize each smooth's straight part too, so that it can vanish.")
     smoothing: Literal["REML", "GCV"] = Field("REML", description="How a missing `scale` is chosen.")
     standardize_tp_gam_cols: bool = Field(False, description="Measure a thin plate's distances in standard deviations.")
     scale_tp_penalty_mat: bool = Field(False, description="Normalize a thin plate's penalty as the other kinds' are.")

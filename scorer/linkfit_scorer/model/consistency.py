@@ -11,9 +11,10 @@ from linkfit_scorer.model.columns import Array, Categorical, Column, Numeric
 from linkfit_scorer.model.derivation import IS_MISSING, MOST_NODES, UNSEEN_LEVEL, VALUE, Derivation
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
-from linkfit_scorer.model.terms import Piecewise, Product, Term
+from linkfit_scorer.model.terms import Axis, Patches, Piecewise, Product, Radial, Term, Varying
 
 _HIGHEST_POWER = 16  # of a thin plate spline's polynomial
+_MOST_AXES = 3
 _MOST_FACTORS = 12  # in one term; each at most doubles the padded table
 
 
@@ -93,33 +94,71 @@ def _check_response(response: Response) -> int:
 
 
 def _check_term(term: Term, columns: Mapping[str, Column], predictors: int) -> None:
-    factors = term.factors if isinstance(term, Product) else ()
-    _require(len(term.columns) > 0 and len(factors) <= _MOST_FACTORS, "a term has no columns, or too many")
-    numerics = term.columns[len(factors) :]
-    _require(all(isinstance(columns.get(name), Numeric) for name in numerics), "a term names no numeric column")
+    _require(len(term.columns) > 0, "a term has no columns")
     if isinstance(term, Product):
-        sizes = [len(column.levels) for name in factors if isinstance(column := columns.get(name), Categorical)]
-        _require(len(sizes) == len(factors), "a term names no categorical column")
-        _check_array(term.table, (*sizes, predictors))
-        _require(len(term.centers) == len(numerics) and all(map(math.isfinite, term.centers)), "a center is wrong")
-    elif isinstance(term, Piecewise):
-        pieces = len(term.breaks) + 1
-        powers = term.coefficients.shape[1:2]
-        _check_array(term.breaks, (pieces - 1,))
-        _check_array(term.origins, (pieces,))
-        _check_array(term.widths, (pieces,))
-        _check_array(term.coefficients, (pieces, max(*powers, 1, 1), predictors))
-        _require(bool((term.widths > 0).all() and (term.breaks[1:] > term.breaks[:-1]).all()), "pieces overlap")
+        _check_product(term, columns, predictors)
+    elif isinstance(term, Varying):
+        _check_term(term.curve, columns, predictors)
+        if term.indicator is None:
+            _check_numerics([term.by], columns)
+        else:
+            _check_array(term.indicator, _level_counts([term.by], columns))
     else:
-        knots, monomials = (max(*array.shape[:1], 1, 1) for array in (term.knots, term.powers))
-        _check_array(term.shifts, (len(numerics),))
-        _check_array(term.scales, (len(numerics),))
-        _check_array(term.knots, (knots, len(numerics)))
-        _check_array(term.weights, (knots, predictors))
-        _check_array(term.polynomial, (monomials, predictors))
-        _require(term.powers.dtype.kind == "i" and term.powers.shape == (monomials, len(numerics)), "bad powers")
-        _require(bool((term.scales > 0).all()), "a scale is not positive")
-        _require(term.powers.min() >= 0 and term.powers.max() <= _HIGHEST_POWER, "a power is out of range")
+        _check_numerics(term.columns, columns)
+        if isinstance(term, Radial):
+            _check_radial(term, predictors)
+        else:
+            _check_polynomials(term, predictors)
+
+
+def _check_numerics(names: Sequence[str], columns: Mapping[str, Column]) -> None:
+    _require(all(isinstance(columns.get(name), Numeric) for name in names), "a term names no numeric column")
+
+
+def _level_counts(factors: Sequence[str], columns: Mapping[str, Column]) -> list[int]:
+    counts = [len(column.levels) for name in factors if isinstance(column := columns.get(name), Categorical)]
+    _require(len(counts) == len(factors), "a term names no categorical column")
+    return counts
+
+
+def _check_product(term: Product, columns: Mapping[str, Column], predictors: int) -> None:
+    _require(len(term.factors) <= _MOST_FACTORS, "a term has too many columns")
+    _check_numerics(term.numerics, columns)
+    _check_array(term.table, (*_level_counts(term.factors, columns), predictors))
+    _require(len(term.centers) == len(term.numerics) and all(map(math.isfinite, term.centers)), "a center is wrong")
+
+
+def _check_polynomials(term: Piecewise | Patches, predictors: int) -> None:
+    dimensions = len(term.axes)
+    _require(dimensions <= _MOST_AXES, "a term has too many columns")
+    _require(term.coefficients.ndim == 2 * dimensions + 1, "a table has the wrong shape")
+    for axis in term.axes:
+        _check_axis(axis)
+    pieces = [len(axis.breaks) + 1 for axis in term.axes]
+    powers = [max(count, 1) for count in term.coefficients.shape[dimensions:-1]]
+    _check_array(term.coefficients, (*pieces, *powers, predictors))
+
+
+def _check_axis(axis: Axis) -> None:
+    pieces = len(axis.breaks) + 1
+    _check_array(axis.breaks, (pieces - 1,))
+    _check_array(axis.origins, (pieces,))
+    _check_array(axis.widths, (pieces,))
+    _require(bool((axis.widths > 0).all() and (axis.breaks[1:] > axis.breaks[:-1]).all()), "pieces overlap")
+    _require(len(axis.breaks) > 1 or not axis.is_cyclic, "a cyclic column has no period")
+
+
+def _check_radial(term: Radial, predictors: int) -> None:
+    dimensions = len(term.columns)
+    knots, monomials = (max(*array.shape[:1], 1, 1) for array in (term.knots, term.powers))
+    _check_array(term.shifts, (dimensions,))
+    _check_array(term.scales, (dimensions,))
+    _check_array(term.knots, (knots, dimensions))
+    _check_array(term.weights, (knots, predictors))
+    _check_array(term.polynomial, (monomials, predictors))
+    _require(term.powers.dtype.kind == "i" and term.powers.shape == (monomials, dimensions), "bad powers")
+    _require(bool((term.scales > 0).all()), "a scale is not positive")
+    _require(term.powers.min() >= 0 and term.powers.max() <= _HIGHEST_POWER, "a power is out of range")
 
 
 def _check_array(array: Array, shape: Sequence[int]) -> None:

@@ -14,6 +14,7 @@ from linkfit_scorer.model.consistency import check
 from linkfit_scorer.model.messages import model_message, read_model
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.responses import Multinomial
+from linkfit_scorer.model.terms import Patches, Varying
 from linkfit_scorer.names import quote
 
 FORMAT_VERSION = 2  # the newest that this release reads
@@ -35,7 +36,8 @@ def oldest_format(model: Model) -> int:
     needs_commas = any(map(_has_comma_spellings, model.columns))
     needs_recorded_link = not isinstance(model.response, Multinomial) and model.response.link.recorded is not None
     needs_columns = bool(model.derivation) or model.offset_is_predictor
-    return 2 if needs_markers or needs_commas or needs_recorded_link or needs_columns else 1
+    needs_terms = any(isinstance(term, Patches | Varying) for term in model.terms)
+    return 2 if needs_markers or needs_commas or needs_recorded_link or needs_columns or needs_terms else 1
 
 
 def _has_comma_spellings(column: Column) -> bool:

@@ -14,7 +14,7 @@ from linkfit_scorer.model.links import Link
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import MeanRange
 from linkfit_scorer.model.responses import Binary, Multinomial, Ordinal, Regression, Response
-from linkfit_scorer.model.terms import Piecewise, Product, Radial, Term
+from linkfit_scorer.model.terms import Axis, Patches, Piecewise, Product, Radial, Term, Varying
 
 
 def tensor_message(array: Array) -> pb.Tensor:
@@ -144,6 +144,12 @@ def _term_message(term: Term) -> pb.Term:
             coefficients=tensor_message(term.coefficients),
         )
         return pb.Term(piecewise=piecewise)
+    if isinstance(term, Patches):
+        patches = pb.Term.Patches(axes=map(_axis_message, term.axes), coefficients=tensor_message(term.coefficients))
+        return pb.Term(patches=patches)
+    if isinstance(term, Varying):
+        indicator = None if term.indicator is None else term.indicator.tolist()
+        return pb.Term(varying=pb.Term.Varying(curve=_term_message(term.curve), by=term.by, indicator=indicator))
     radial = pb.Term.Radial(
         columns=term.columns,
         shifts=term.shifts.tolist(),
@@ -170,7 +176,30 @@ def _read_term(message: pb.Term) -> Term:
             radial = message.radial
             tensors = map(read_tensor, (radial.knots, radial.weights, radial.powers, radial.polynomial))
             return Radial(tuple(radial.columns), np.array(radial.shifts), np.array(radial.scales), *tensors)
+        case "patches":
+            return Patches(tuple(map(_read_axis, message.patches.axes)), read_tensor(message.patches.coefficients))
+        case "varying":
+            varying = message.varying
+            curve = _read_term(varying.curve)
+            if isinstance(curve, Product | Varying):
+                raise ValueError("a varying term holds no curve")
+            return Varying(curve, varying.by, np.array(varying.indicator) if varying.indicator else None)
     raise ValueError("a term is of an unknown kind")
+
+
+def _axis_message(axis: Axis) -> pb.Term.Axis:
+    return pb.Term.Axis(
+        column=axis.column,
+        breaks=axis.breaks.tolist(),
+        origins=axis.origins.tolist(),
+        widths=axis.widths.tolist(),
+        is_cyclic=axis.is_cyclic,
+    )
+
+
+def _read_axis(message: pb.Term.Axis) -> Axis:
+    breaks, origins, widths = (np.array(part, float) for part in (message.breaks, message.origins, message.widths))
+    return Axis(message.column, breaks, origins, widths, message.is_cyclic)
 
 
 def response_message(response: Response) -> pb.Response:

@@ -1,4 +1,4 @@
-"""The three kinds of term. Each maps encoded columns to its share of the linear predictors, (predictors, rows).
+"""The kinds of term. Each maps encoded columns to its share of the linear predictors, (predictors, rows).
 
 `evaluate` runs on arrays and is recorded for exports, so every scorer does the same arithmetic in the same order.
 """
@@ -6,6 +6,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,9 +51,32 @@ class Product:
         return value
 
 
+class Axis(NamedTuple):
+    """A numeric column, cut into pieces. Piece i holds the values that i of the breaks are <= to."""
+
+    column: str
+    breaks: Array
+    origins: Array
+    widths: Array
+    is_cyclic: bool = False  # Values then wrap around, from the last break to the first.
+
+    def wrapped(self, x: Value) -> Value:
+        if not self.is_cyclic:
+            return x
+        start = float(self.breaks[0])
+        period = float(self.breaks[-1]) - start
+        return x - np.floor((x - start) / period) * period
+
+    def locate(self, data: Mapping[str, Value]) -> tuple[Value, Value]:
+        """Return each row's piece i, and its position t = (x - origins[i]) / widths[i] there."""
+        x = self.wrapped(data[self.column])
+        piece = interval(self.breaks, x)
+        return piece, (x - look_up(self.origins, piece)) / look_up(self.widths, piece)
+
+
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """A polynomial in t = (x - origins[i]) / widths[i], where i counts the breaks that are <= x."""
+    """A polynomial in t for each piece of one column."""
 
     column: str
     breaks: Array
@@ -65,15 +89,48 @@ class Piecewise:
         return (self.column,)
 
     @cached_property
+    def axes(self) -> tuple[Axis]:
+        return (Axis(self.column, self.breaks, self.origins, self.widths),)
+
+    @cached_property
     def _tables_by_power(self) -> list[Array]:
         """Each is (predictors, pieces)."""
         return list(np.ascontiguousarray(self.coefficients.transpose(1, 2, 0)))
 
     def evaluate(self, data: Mapping[str, Value]) -> Value:
-        x = data[self.column]
-        piece = interval(self.breaks, x)
-        t = (x - look_up(self.origins, piece)) / look_up(self.widths, piece)
+        piece, t = self.axes[0].locate(data)
         return horner([look_up(table, piece) for table in self._tables_by_power], t)
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """A polynomial in the t of every axis, for each patch of the grid that their pieces make."""
+
+    axes: tuple[Axis, ...]
+    coefficients: Array  # (pieces of each axis..., powers of each axis..., predictors)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(axis.column for axis in self.axes)
+
+    @cached_property
+    def _tables_by_powers(self) -> Array:
+        """(powers of each axis..., predictors, patches)"""
+        by_patch = self.coefficients.reshape(-1, *self.coefficients.shape[len(self.axes) :])
+        return np.ascontiguousarray(np.moveaxis(by_patch, 0, -1))
+
+    def evaluate(self, data: Mapping[str, Value]) -> Value:
+        pieces, positions = zip(*(axis.locate(data) for axis in self.axes), strict=True)
+        patch = cell(self.coefficients.shape[: len(self.axes)], *pieces)
+        return _nested_horner(self._tables_by_powers, positions, patch)
+
+
+def _nested_horner(tables: Array, positions: Sequence[Value], patch: Value) -> Value:
+    """The coefficients of the first position's polynomial are polynomials in the others."""
+    if not positions:
+        return look_up(tables, patch)
+    first, *others = positions
+    return horner([_nested_horner(of_power, others, patch) for of_power in tables], first)
 
 
 def horner(coefficients: Sequence[Value], t: Value) -> Value:
@@ -126,4 +183,38 @@ class Radial:
         return value
 
 
-Term = Product | Piecewise | Radial
+Curve = Piecewise | Patches | Radial
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """A curve times a number, or times the indicator of one level of a factor."""
+
+    curve: Curve
+    by: str
+    indicator: Array | None = None  # for a factor: 1 at its level, and 0 at the others
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.curve.columns, self.by)
+
+    @cached_property
+    def _multipliers(self) -> Array | None:
+        """A row with no level has the code after the last level's."""
+        return None if self.indicator is None else np.append(self.indicator, 0.0)
+
+    def multiplier(self, data: Mapping[str, Value]) -> Value:
+        return data[self.by] if self._multipliers is None else look_up(self._multipliers, data[self.by])
+
+    def evaluate(self, data: Mapping[str, Value]) -> Value:
+        return self.curve.evaluate(data) * self.multiplier(data)
+
+
+Term = Product | Curve | Varying
+
+
+def knots_by_column(curve: Curve) -> dict[str, Array]:
+    """Return the values of each column at which the curve's knots lie."""
+    if isinstance(curve, Radial):
+        return dict(zip(curve.columns, (curve.knots * curve.scales + curve.shifts).T, strict=True))
+    return {axis.column: axis.breaks for axis in curve.axes}

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from linkfit.columns.roles import Roles
+from linkfit.data.chunk import ReadAs
+from linkfit.derived.functions.catalog import gives_factor
 from linkfit.derived.learning import Definitions
 from linkfit.derived.syntax import factored_column
 from linkfit.design.specification import Coding, MissingValues, Specification
@@ -34,6 +36,14 @@ class Request:
             if column == label and name not in self.definitions:
                 return name
         return find_variable(column, self.definitions, self.sources.training)
+
+    def is_factor(self, name: str) -> bool:
+        """Whether a column is categorical. A raw one is read to find out, so only rare terms should ask."""
+        if name in self.definitions:
+            return gives_factor(self.definitions[name])
+        source = self.sources.training
+        frame = source.hold({name: ReadAs()}, source.executor(1, client=self.sources.client))
+        return frame.readings[name].kind == "categorical"
 
     def _factor_among(self, column: Column, terms: Sequence[Term]) -> str:
         """Where x is also read as numbers, its name stands for the derived factor(x) or C(x)."""

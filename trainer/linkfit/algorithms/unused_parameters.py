@@ -9,7 +9,7 @@ from linkfit.families.catalog import FAMILIES, shape_of
 from linkfit.fitting.training import Training
 from linkfit.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
 from linkfit.progress import warn
-from linkfit.terms.kinds import SmoothBasis
+from linkfit.terms.kinds import CurveTerm, SmoothBasis, SmoothTerm
 from linkfit_scorer.names import listing, quote
 
 
@@ -43,7 +43,7 @@ def _always_used(params: Params) -> set[str]:
 def _needs(params: Params, training: Training) -> Iterator[Need]:
     glm_params = params.as_glm()
     yield from _family_needs(training)
-    yield from _penalty_needs(glm_params, has_smooths=bool(training.specification.smooths))
+    yield from _penalty_needs(glm_params, has_smooths=isinstance(params, GAMParams))
     yield from _validation_needs(glm_params)
     if isinstance(params, GLMParams):
         yield Need("with fewer than two columns", len(set(params.interactions)) > 1, ("interactions",))
@@ -84,11 +84,22 @@ def _validation_needs(params: GLMParams) -> Iterator[Need]:
     yield Need("without stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
 
 
+def _has_null_space(term: CurveTerm) -> bool:
+    """A centred cyclic smooth is penalized throughout."""
+    margins = [term] if isinstance(term, SmoothTerm) else term.margins
+    return term.by is not None or any(margin.basis != SmoothBasis.CYCLIC for margin in margins)
+
+
 def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
     """A list with a value for each smooth needs a filler for the other kinds, so one smooth that uses it is enough."""
-    smooths = training.specification.smooths
-    bases = {smooth.basis for smooth in smooths}
-    yield Need("when every scale is given", any(smooth.scale is None for smooth in smooths), ("smoothing",))
+    specification = training.specification
+    bases = {term.basis for term in specification.smooths if isinstance(term, SmoothTerm)}
+    scales = [term.scale for term in (*specification.smooths, *specification.random)]
+    may_choose = params.select or not all(isinstance(scale, float) for scale in scales)
+    yield Need("when every scale is given", may_choose, ("smoothing",))
+    yield Need(
+        "without a smooth that has a straight part", any(map(_has_null_space, specification.smooths)), ("select",)
+    )
     yield Need(
         "without a thin plate spline (bs=1)",
         SmoothBasis.THIN_PLATE in bases,

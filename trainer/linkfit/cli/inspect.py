@@ -55,7 +55,7 @@ def report(store: Store, model: str, data: str | None, output: str, **given: Any
     help="Its suffix picks the format: .onnx, .py, .sql, .csv or .linkfit.",
 )
 @click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
-@click.option("--random/--no-random", default=True, help="Leave out a mixed model's random effects.")
+@click.option("--random/--no-random", default=True, help="Leave out the random effects.")
 @click.option(
     "--float32",
     is_flag=True,

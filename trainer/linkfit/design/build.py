@@ -6,10 +6,11 @@ from linkfit.derived.chunks import Derivations
 from linkfit.design.constants import informative
 from linkfit.design.contrasts import contrast_of, contrasted_factors, given_for
 from linkfit.design.design import Design
+from linkfit.design.random import random_smooths
 from linkfit.design.specification import MOST_FREQUENT, Specification
 from linkfit.progress import warn
 from linkfit.terms.effect import Effect
-from linkfit.terms.kinds import ParametricTerm, SmoothTerm
+from linkfit.terms.kinds import CurveTerm, ParametricTerm, RandomTerm
 from linkfit.terms.parametric.build import Contrast, factor_effect, numeric_effect, sparse_effect
 from linkfit.terms.smooths.build import smooth_effect
 from linkfit.terms.survey import Survey
@@ -34,15 +35,21 @@ def build_design(
         sparse = sparse_effect(rows.summaries, specification.sparse_columns, coding.is_centred, drop_constant)
         effects.append(sparse)
         columns |= {name: Numeric(name, 0.0) for name in sparse.names}
+    smooth_terms: dict[Effect, CurveTerm | RandomTerm] = {}
     for term in specification.smooths:
         if columns.keys() >= set(term.columns):
-            effects.append(_smooth_or_line(survey, term, coding.is_centred))
+            smooth_terms[_smooth_or_line(survey, term, coding.is_centred)] = term
+    if specification.random_as_smooths:
+        for random, random_term in random_smooths(specification, survey):
+            smooth_terms[random] = random_term
+            columns = columns | {random.factor.name: random.factor}
+    effects += smooth_terms
     effects = [effect for effect in effects if effect.names]
 
     used = {name for effect in effects for name in effect.columns}
     used.update(name for term in specification.random for name in term.columns)
     has_one_predictor = len(classes) <= 2
-    has_groups = bool(specification.random) or rows.roles.cluster is not None
+    has_groups = specification.is_mixed or rows.roles.cluster is not None
     scored = {*used, rows.roles.offset, *specification.group_columns}
     return Design(
         roles=rows.roles,
@@ -55,6 +62,7 @@ def build_design(
         allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and not has_groups and has_one_predictor,
         derivation=derivations.of_predictors.only(scored),
         role_derivation=derivations.of_roles,
+        smooth_terms=smooth_terms,
     )
 
 
@@ -98,10 +106,13 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
     return effects
 
 
-def _smooth_or_line(survey: Survey, term: SmoothTerm, is_centred: bool) -> Effect:
-    for name in term.columns:
+def _smooth_or_line(survey: Survey, term: CurveTerm, is_centred: bool) -> Effect:
+    for name in term.covariates:
         if name in survey.rows.summaries.categorical:
-            raise DataError(f"Column {quote(name)} is categorical, so it cannot be smoothed. List it in `x` instead.")
+            raise DataError(
+                f"Column {quote(name)} is categorical, so it cannot be smoothed. Make it a term of its own, a smooth's "
+                '`by`, or a random effect with bs="re".'
+            )
     if effect := smooth_effect(survey, term):
         return effect
     warn(f"Column {listing(term.columns)} has too few distinct values for a smooth, so it enters as a straight line.")

@@ -52,10 +52,14 @@ class CoefficientIndex:
         positions[columns] = -1
         return CoefficientIndex(_renumbered(positions))
 
+    def of_first(self, columns: int) -> "CoefficientIndex":
+        """Return the index of a design that ends after so many columns."""
+        return CoefficientIndex(_renumbered(self.positions[:columns]))
+
     def groups(self, span: slice) -> list[Array]:
         """The distinct runs of coefficients over some columns: one per predictor, unless they are shared."""
-        runs = {tuple(run[run >= 0].tolist()) for run in self.positions[span].T}
-        return [np.array(run) for run in sorted(runs) if run]
+        runs = (run[run >= 0] for run in self.positions[span].T)
+        return list({int(run[0]): run for run in runs if len(run)}.values())
 
     def coefficient_map(self, design: Design) -> CoefficientMap:
         rows, columns, values = design.entries

@@ -37,7 +37,9 @@ def informative(specification: Specification, summaries: Summaries) -> tuple[lis
 def _is_droppable_constant(name: str, specification: Specification, summaries: Summaries) -> bool:
     if name in specification.missing.plugs and summaries.missing(name):  # The plug may be a second value.
         return False
-    if not (specification.coding.drops_constants or any(name in term.columns for term in specification.smooths)):
+    if any(name == term.by for term in specification.smooths):  # Its smooth is no constant.
+        return False
+    if not (specification.coding.drops_constants or any(name in term.covariates for term in specification.smooths)):
         return False
     if name in summaries.numeric:
         return summaries.numeric[name].sd == 0

@@ -23,14 +23,17 @@ from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
 from linkfit.linalg.grouped import consecutive
 from linkfit.terms.effect import INTERCEPT, Effect, Storage
+from linkfit.terms.kinds import CurveTerm, RandomTerm
 from linkfit.terms.parametric.effects import FactorEffect
-from linkfit.terms.smooths.effects import Smooth
+from linkfit.terms.smooths.effects import Smooth, SmoothEffect
+from linkfit.terms.smooths.random import RandomSmooth
 from linkfit_scorer.model.columns import Coded, Column
 from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.terms import Term as ScoringTerm
 from linkfit_scorer.names import distinct
 
 _LEADING_LEVELS = 400  # From here on, a factor's block of the Hessian is kept as a diagonal.
+_LEADING_RANDOM_LEVELS = 50  # That pays sooner for a random effect, whose variance takes many factorizations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class Design:
     allows_joint_tables: bool = False
     derivation: Derivation = field(default_factory=Derivation)  # of the columns that scoring needs
     role_derivation: Derivation = field(default_factory=Derivation)  # of the response, weights, folds and clusters
+    smooth_terms: Mapping[Effect, CurveTerm | RandomTerm] = field(default_factory=dict)  # known only in training
 
     @cached_property
     def names(self) -> list[str]:
@@ -57,8 +61,35 @@ class Design:
         _intercept, *spans = consecutive([1, *(len(effect.names) for effect in self.effects)])
         return spans
 
-    def smooths(self) -> Iterator[tuple[Smooth, slice]]:
-        return ((one, span) for one, span in zip(self.effects, self.spans, strict=True) if isinstance(one, Smooth))
+    @cached_property
+    def smooths(self) -> list[Smooth]:
+        """Random effects come last, among these and among all the columns."""
+        smooths = []
+        for effect, span in zip(self.effects, self.spans, strict=True):
+            if isinstance(effect, SmoothEffect):
+                smooths += effect.smooths(span)
+        names = distinct([smooth.name for smooth in smooths])
+        return [replace(smooth, name=name) for smooth, name in zip(smooths, names, strict=True)]
+
+    @cached_property
+    def random_smooths(self) -> list[Smooth]:
+        return [smooth for smooth in self.smooths if isinstance(smooth.effect, RandomSmooth)]
+
+    @property
+    def fixed_columns(self) -> int:
+        """The number of columns before those of the random effects."""
+        return self.random_smooths[0].span.start if self.random_smooths else len(self.names)
+
+    @cached_property
+    def is_smooth(self) -> Array:
+        """A mask of the columns that belong to a smooth."""
+        mask = np.zeros(len(self.names), bool)
+        for smooth in self.smooths:
+            mask[smooth.span] = True
+        return mask
+
+    def without_last(self, effects: int) -> "Design":
+        return replace(self, effects=self.effects[:-effects])
 
     @cached_property
     def scales(self) -> Vector:
@@ -95,6 +126,10 @@ class Design:
         """From a gradient by beta (columns, ...) to one by the standardized coefficients of the user's columns."""
         return gradient
 
+    def combinations_of(self, rows: Array) -> Array:
+        """From combinations (rows, columns) of the effects' own coefficients to the same combinations of beta."""
+        return rows
+
     def original_variances(self, variances: Vector, covariances_with: Callable[[Array], Array]) -> Vector:
         """From the variances of beta to those of the standardized coefficients of the user's columns.
 
@@ -130,13 +165,12 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
-        stored: Any = self._stored_as("stored")
         return Layout(
             sparse_width=self._starts[None],
             leading_width=self._leading_factor.width if self._leading_factor else 0,
             bands=[effect.band for effect in self._stored_as("band")],
-            centers=[effect.center for effect in stored],
-            scales=[effect.scale for effect in stored],
+            tensors=[effect.shape for effect in self._stored_as("tensor")],
+            stored=[(effect.center, effect.scale) for effect in self._stored_as("stored")],
             computed=[(effect.width, effect.compute) for effect in self._stored_as("computed")],
         )
 
@@ -180,6 +214,10 @@ class Design:
         shard = Shard(
             self.layout, CPU, np.zeros(chunk.count), stored=stored, inputs=inputs, codes=codes, positions=positions
         )
+        if tensors := self._stored_as("tensor"):
+            tensor_codes, margins = zip(*(effect.encode(values) for effect in tensors), strict=True)
+            starts = np.array([[self._starts[effect]] for effect in tensors], np.uint32)
+            shard = replace(shard, tensor_codes=np.array(tensor_codes, np.uint32) + starts, margins=np.vstack(margins))
         for effect in self._stored_as("sparse"):
             columns = chunk.sparse.columns + np.uint32(self._starts[effect])
             shard = replace(shard, sparse=chunk.sparse._replace(columns=columns))
@@ -212,11 +250,7 @@ class Design:
 
     @cached_property
     def _leading_factor(self) -> Effect | None:
-        factors = [
-            one
-            for one in self.effects
-            if isinstance(one, FactorEffect) and one.width > _LEADING_LEVELS and one.is_diagonal
-        ]
+        factors = list(filter(_can_lead, self.effects))
         return max(factors, key=lambda factor: factor.width) if factors and self.allows_leading_factor else None
 
     @cached_property
@@ -240,6 +274,13 @@ class Design:
     @cached_property
     def _starts(self) -> dict[Effect | JointTable | None, int]:
         """The first raw column of each effect, and under None that of the intercept."""
-        factor, band, sparse, stored, computed = self._by_storage.values()
-        ordered = [*factor, *band, *sparse, None, *stored, *computed]
+        factor, band, tensor, sparse, stored, computed = self._by_storage.values()
+        ordered = [*factor, *band, *tensor, *sparse, None, *stored, *computed]
         return dict(zip(ordered, accumulate([0, *(one.width if one else 1 for one in ordered)]), strict=False))
+
+
+def _can_lead(effect: Effect) -> bool:
+    """Whether its block of the Hessian is diagonal, and large enough to be kept so."""
+    if isinstance(effect, RandomSmooth):
+        return effect.storage == "factor" and effect.width > _LEADING_RANDOM_LEVELS
+    return isinstance(effect, FactorEffect) and effect.width > _LEADING_LEVELS and effect.is_diagonal

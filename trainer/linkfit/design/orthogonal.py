@@ -71,6 +71,16 @@ class OrthogonalDesign(Design):
         original[self.replaced] = np.linalg.solve(self.combinations[self.replaced].T, unexplained)
         return original
 
+    def without_last(self, effects: int) -> Design:
+        """Those must be smooths, which no residual draws on."""
+        columns = self.spans[-effects].start
+        return replace(self, effects=self.effects[:-effects], combinations=self.combinations[:columns])
+
+    def combinations_of(self, rows: Array) -> Array:
+        combinations = rows.copy()
+        combinations[:, self.replaced] = rows @ self.combinations
+        return combinations
+
     def log_jacobian(self, columns: Array) -> float:
         return self.original_design.log_jacobian(columns) - float(
             np.linalg.slogdet(self.combinations[self.replaced])[1]
@@ -113,8 +123,8 @@ class OrthogonalDesign(Design):
             sparse_width=original.sparse_width,
             leading_width=original.leading_width,
             bands=[(lowest, powers) for lowest, powers in original.bands.tolist()],
-            centers=[*original.centers, *[0.0] * count],
-            scales=[*original.scales, *[1.0] * count],
+            tensors=original.tensors,
+            stored=[*zip(original.centers, original.scales, strict=True), *[(0.0, 1.0)] * count],
             computed=original.computed,
         )
 

@@ -26,9 +26,11 @@ from linkfit.terms.random import (
     TermColumns,
     cells_met,
     sorted_distinct,
+    source_levels,
 )
+from linkfit.terms.smooths.random import RandomSmooth
 from linkfit.terms.survey import Survey
-from linkfit_scorer.errors import DataError, LimitError, ParameterError
+from linkfit_scorer.errors import DataError, LimitError, ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _MOST_EFFECTS = 30  # for each level of a group
@@ -38,6 +40,21 @@ def build_random_design(specification: Specification, rows: UsableRows, design: 
     survey = Survey(rows, Inputs(design.inputs), specification.coding.labels)
     groups = [_group_columns(specification, survey, group) for group in specification.groups]
     return RandomDesign(groups, survey.inputs, _cell_keys(groups, rows) if len(groups) > 1 else {})
+
+
+def random_smooths(specification: Specification, survey: Survey) -> Iterator[tuple[RandomSmooth, RandomTerm]]:
+    """Yield a smooth for each random effect, with the term that it comes from."""
+    factors = {group: _group_columns(specification, survey, group).factor for group in specification.groups}
+    for term in specification.random:
+        for written, (column, *others) in _independent_parts(specification, survey, term):
+            if others:
+                raise UnsupportedError(
+                    f"The effects of {written} are correlated, which a GAM does not support. Write "
+                    f"{written.replace(' | ', ' || ')}, or fit an HGLM with ns(x, df) in place of each smooth."
+                )
+            levels = source_levels(column.sources, survey.inputs)
+            factor = factors[term.group]
+            yield RandomSmooth(term.group.name, factor, column.name, column.sources, levels, column.scale), term
 
 
 def _group_columns(specification: Specification, survey: Survey, group: Group) -> GroupColumns:

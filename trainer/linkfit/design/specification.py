@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from linkfit.columns.roles import Roles
 from linkfit.derived.learning import Definitions
-from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothTerm, SparseTerm, Term
+from linkfit.terms.kinds import CurveTerm, Group, ParametricTerm, RandomTerm, SparseTerm, Term
 
 MOST_FREQUENT = "most_frequent"
 
@@ -43,18 +43,23 @@ class Specification:
     definitions: Definitions = field(default_factory=dict)  # of the derived columns
     is_fold: bool = False  # A fold's rows may lack a level or a coefficient that the user has named.
     bands_of_fold: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, and by band of all rows
+    random_as_smooths: bool = False  # A GAM fits its random terms as penalized columns.
 
     @property
     def parametric(self) -> list[ParametricTerm]:
         return [term for term in self.terms if isinstance(term, ParametricTerm)]
 
     @property
-    def smooths(self) -> list[SmoothTerm]:
-        return [term for term in self.terms if isinstance(term, SmoothTerm)]
+    def smooths(self) -> list[CurveTerm]:
+        return [term for term in self.terms if isinstance(term, CurveTerm)]
 
     @property
     def random(self) -> list[RandomTerm]:
         return [term for term in self.terms if isinstance(term, RandomTerm)]
+
+    @property
+    def is_mixed(self) -> bool:
+        return bool(self.random) and not self.random_as_smooths
 
     @property
     def groups(self) -> list[Group]:

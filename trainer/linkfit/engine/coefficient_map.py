@@ -4,6 +4,7 @@ Reference levels, contrasts, spline constraints, a multinomial's classes and an 
 all just this map, so the kernels know nothing of them.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from linkfit.linalg.blocks import BlockMatrix, LeadingBlock
 from linkfit.linalg.diagonal import DiagonalBlock
 
 _MOST_DENSE = 40_000  # entries; below this SciPy's overhead outweighs its savings
+_DENSE_SHARE = 0.08  # of entries that are not zero, from which BLAS beats a sparse product
 
 
 class Entries(NamedTuple):
@@ -90,6 +92,7 @@ class CoefficientMap:
         maps = [self.matrix[rows + predictor * width] for predictor in range(self.predictors)]
         if self.layout.leading_width:
             return self._with_leading_block(sums[0, 0], maps[0])
+        maps = list(map(_for_products, maps))
         dense = np.zeros((self.size, self.size))
         for (first, second), pair_sums in sums.items():
             product = maps[first].T @ (_symmetric(pair_sums) @ maps[second])
@@ -99,13 +102,19 @@ class CoefficientMap:
 
     def _with_leading_block(self, sums: GramSums, to_raw: Any) -> BlockMatrix:
         dense_positions = np.delete(np.arange(self.size), self.leading_positions)
-        to_raw = to_raw[:, dense_positions]
+        to_raw = _for_products(to_raw[:, dense_positions])
         dense_block = to_raw.T @ (_symmetric(sums) @ to_raw)
         if not len(self.leading_positions):  # All its levels were dropped.
             return BlockMatrix(dense_positions, dense_block)
         diagonal = DiagonalBlock(sums.leading[self.leading_columns])
         cross = sums.cross[self.leading_columns] @ to_raw
         return BlockMatrix(dense_positions, dense_block, LeadingBlock(self.leading_positions, diagonal, cross))
+
+
+def _for_products(matrix: Any) -> Any:
+    """Return it in the form that multiplies faster. A tensor's part of the map is large and has no zeros."""
+    is_sparse = not isinstance(matrix, np.ndarray)
+    return matrix.toarray() if is_sparse and matrix.nnz > _DENSE_SHARE * math.prod(matrix.shape) else matrix
 
 
 def _symmetric(sums: GramSums) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from linkfit.engine import passes
 from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.sample import Sample
-from linkfit.engine.shard import RowLoss, Shard
+from linkfit.engine.shard import RowLoss, Shard, SmoothRowLoss
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.symmetric import SymmetricMatrix
 
@@ -111,6 +111,13 @@ class ShardedLoss:
         if self.is_quadratic:
             return self._constant_hessian
         return self._gram(coefficients, None, expected=True, single=False)
+
+    def curvature_gradient(self, coefficients: Vector, directions: Array) -> Vector:
+        """Return the gradient of the sum of v'Hv over the rows v of `directions`, where H is the observed Hessian."""
+        raw = self.raw(coefficients)
+        task = partial(passes.curvature_gradient, loss=cast(SmoothRowLoss, self.row_loss), raw=raw)
+        sums = self.shards.sum(partial(task, directions=self.coefficient_map.raw(directions)))
+        return self.multiplier * self.coefficient_map.gradient(sums[None])[0]
 
     def observe(
         self, coefficients: Vector, function: Callable[[Array, Array | None, Array], T], held_out: int | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard
+from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard, SmoothRowLoss
 
 
 def linear_predictors(
@@ -51,6 +51,14 @@ def loss_and_gradient(
     return values, gradients
 
 
+def column_sums(shard: Shard) -> Array:
+    """Return Z'1, without the weights."""
+    total = shard.backend.zeros((1, shard.layout.width))
+    for block in shard.backend.blocks(shard, np.arange(len(shard.layout.centers)), 1, True):
+        block.add_transposed(np.ones_like(shard.y[None, block.rows]), total)
+    return total[0]
+
+
 def loss_only(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> Array:
     return loss_and_gradient(shard, loss, raw, stored, wants_gradient=False)[0]
 
@@ -65,6 +73,22 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
                 sums[pair] = empty_gram(shard, raw.shape[-1])
             block.add_gram(weighted(weights, shard, block), sums[pair], single)
     return sums
+
+
+@np.errstate(all="ignore")
+def curvature_gradient(shard: Shard, loss: SmoothRowLoss, raw: Array, directions: Array) -> Array:
+    """Return the gradient of the sum of v'Hv over the `directions` v, which are (vectors, predictors, columns).
+
+    H is the Hessian of sum(weight * loss) at `raw`, and changes with it.
+    """
+    vectors = shard.backend.to_device(np.concatenate([raw[None], directions]).reshape(-1, raw.shape[-1]))
+    total = shard.backend.zeros(raw.shape)
+    for block in shard.backend.blocks(shard, np.arange(len(shard.layout.centers)), len(vectors), True):
+        products = block.times(vectors).reshape(1 + len(directions), len(raw), -1)
+        eta = products[0] if shard.offset is None else products[0] + shard.offset[block.rows]
+        slopes = loss.curvature_gradient(shard.y[block.rows], eta, products[1:])
+        block.add_transposed(weighted(slopes, shard, block), total)
+    return total
 
 
 def empty_gram(shard: Shard, width: int) -> GramSums:

@@ -2,16 +2,23 @@
 
 The raw matrix Z is never built. Its columns are, in order:
 
-    sparse   one per level of each factor; one per power of each piece of a band; those of sparse input
+    sparse   one per level of each factor; one per power of each piece of a band; one per product of B-splines of
+             each tensor; those of sparse input
     dense    the intercept; stored columns, centred and scaled as they are read; computed columns
 
 A factor is a code per row. A band is a code and a position t, and has t^lowest, t^(lowest + 1)... in the columns
 from that code on: one shape for a spline's polynomial pieces and for a factor times a number.
+
+A tensor has one to three margins, in each of which four neighbouring B-splines are not zero. A row holds those four
+values for each margin, and one code: the raw column of the product of the first of each. Its other products lie in
+runs of four columns, along the last margin.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -21,7 +28,35 @@ from linkfit.arrays import Array
 Pair = tuple[int, int]
 
 # The fields of a shard that are plain arrays, whose last axis is the row.
-PER_ROW = ("y", "weights", "offset", "codes", "positions", "clusters", "folds", "random_columns", "cells")
+PER_ROW = (
+    "y", "weights", "offset", "codes", "positions", "tensor_codes", "margins", "clusters", "folds", "random_columns",
+    "cells",
+)  # fmt: skip
+
+LOCAL_SPLINES = 4  # the cubic B-splines of a margin that are not zero in a row
+NO_MARGIN = -1
+
+
+class Run(NamedTuple):
+    """Four neighbouring columns of a tensor. Its last three fields are rows of `Shard.margins`."""
+
+    tensor: int
+    offset: int  # of its first column, from the row's code
+    values: int  # the first of the last margin's four
+    first_multiplier: int = NO_MARGIN
+    second_multiplier: int = NO_MARGIN
+
+
+def _runs(tensors: Sequence[tuple[int, ...]]) -> Iterator[Run]:
+    first_margin = 0
+    for tensor, shape in enumerate(tensors):
+        *outer, last = range(first_margin, first_margin + len(shape))
+        strides = [math.prod(shape[k + 1 :]) for k in range(len(outer))]
+        for splines in product(range(LOCAL_SPLINES), repeat=len(outer)):
+            offset = sum(stride * spline for stride, spline in zip(strides, splines, strict=True))
+            multipliers = (LOCAL_SPLINES * margin + spline for margin, spline in zip(outer, splines, strict=True))
+            yield Run(tensor, offset, LOCAL_SPLINES * last, *multipliers)
+        first_margin += len(shape)
 
 
 class Layout:
@@ -33,15 +68,16 @@ class Layout:
         sparse_width: int = 0,
         leading_width: int = 0,
         bands: Sequence[tuple[int, int]] = (),
-        centers: Sequence[float] = (),
-        scales: Sequence[float] = (),
+        tensors: Sequence[tuple[int, ...]] = (),
+        stored: Iterable[tuple[float, float]] = (),
         computed: Sequence[tuple[int, Callable[[Array], Array]]] = (),
     ) -> None:
         self.sparse_width = sparse_width
         self.leading_width = leading_width  # of the first factor, if it is the Hessian's leading block
         self.bands = np.array(bands, np.int64).reshape(-1, 2)  # lowest power, number of powers
-        self.centers = np.array(centers, float)
-        self.scales = np.array(scales, float)
+        self.tensors = tuple(tensors)  # the number of B-splines in each margin
+        self.runs = np.array(list(_runs(tensors)), np.int64).reshape(-1, len(Run._fields))
+        self.centers, self.scales = np.array(list(stored), float).reshape(-1, 2).T.copy()
         self.computed = tuple(computed)  # width, and the function from (inputs, rows) to (width, rows)
         self.dense_width = 1 + len(self.centers) + sum(width for width, _ in self.computed)
         self.width = sparse_width + self.dense_width
@@ -84,6 +120,16 @@ class RowLoss(Hashable, Protocol):
         """From eta (predictors, rows): the size of each second derivative (k, l) that is not zero, for k <= l.
 
         Those with k < l are negative.
+        """
+
+
+class SmoothRowLoss(RowLoss, Protocol):
+    """One that has third derivatives."""
+
+    def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
+        """With W a row's Hessian by eta (predictors, rows): the derivative by eta of the sum of a'Wa.
+
+        The sum is over the `changes` a, which are (vectors, predictors, rows).
         """
 
 
@@ -144,6 +190,8 @@ class Shard:
     # The columns of random effects. `engine/random_block.py` reads them.
     random_columns: Array | None = None  # (effects, rows): 1 for an intercept, and 0 in a row whose level is missing
     cells: Array | None = None  # (groups + pairs of groups, rows): the row's level, or its pair of levels
+    tensor_codes: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint32))  # (tensors, rows): raw columns
+    margins: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (4 for each margin of each tensor, rows)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -126,7 +126,7 @@ class Estimator(HasMetrics):
         """A DataFrame with the frame's index. `interval` adds confidence limits for the mean.
 
         `unseen` is "warn", "ignore" or "error", for levels that training did not see.
-        With `random=False` a mixed model leaves out its random effects, and needs no group column.
+        With `random=False` a model leaves out its random effects, and needs no group column.
         """
         record = with_or_without_random(self.record, random)
         return predictions.predict(record, frame, offset, interval, unseen, ReadOptions.of(options))

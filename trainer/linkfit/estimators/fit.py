@@ -10,12 +10,13 @@ from linkfit.families.counts import NegativeBinomial
 from linkfit.formula.expansion import added_parts, is_random_term
 from linkfit.formula.grammar import parse_formula
 from linkfit.parameters import PARAMS, GLMParams
+from linkfit.terms.kinds import SMOOTH_FUNCTIONS
 
 _ARGUMENTS_OF_TRAIN = ("validation_frame", "client", *ReadOptions.model_fields)
 
 
 def fit(formula: str, frame: Any, **params: Any) -> Any:
-    """Fit a GLM; or a GAM if the formula has a smooth, or an HGLM if it has a group term.
+    """Fit a GLM; or a GAM if the formula has a smooth, or else an HGLM if it has a group term.
 
     The defaults are R's: no penalty, standard errors, and rows with a missing value left out and counted.
     `params` are the estimator's, or arguments of its `train`.
@@ -28,9 +29,9 @@ def fit(formula: str, frame: Any, **params: Any) -> Any:
 
 def algorithm_for(formula: str) -> str:
     added = added_parts(parse_formula(formula).right)
-    if any(map(is_random_term, added)):
-        return "hglm"
-    return "gam" if any(isinstance(part, Call) and part.function == "s" for part in added) else "glm"
+    if any(isinstance(part, Call) and part.function in SMOOTH_FUNCTIONS for part in added):
+        return "gam"
+    return "hglm" if any(map(is_random_term, added)) else "glm"
 
 
 def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,13 +3,18 @@
 from typing import Any
 
 from linkfit.algorithms import gam
+from linkfit.data.options import ReadOptions
 from linkfit.estimators.glm import GLM
+from linkfit.estimators.random_effects import WithRandomEffects
 from linkfit.metrics.metrics import data_frame
-from linkfit.results import tables
+from linkfit.results.basis_check import basis_check
+from linkfit.results.curves import Curves, find_smooths
+from linkfit.results.fixed_part import fixed_part
+from linkfit.results.sources import source_for
 
 
-class GAM(GLM):
-    """A generalized additive model. Smoothness is chosen by REML unless `scale` gives it."""
+class GAM(GLM, WithRandomEffects):
+    """A generalized additive model, perhaps with random effects. Smoothness is chosen unless `scale` gives it."""
 
     algorithm = "gam"
     _fit = staticmethod(gam.train)  # type: ignore[assignment]
@@ -23,9 +28,23 @@ class GAM(GLM):
         """Each smooth's scale, degrees of freedom, and an approximate test that it is zero."""
         return data_frame(self._table("smooths", "a fit with at least one smooth"))
 
-    def smooth_curve(self, name: str, at: Any = None, *, points: int = 200, level: float = 0.95) -> Any:
-        """A smooth's share of the linear predictor with a pointwise band, at given values or over its knots."""
-        return data_frame(tables.curve(self.record, name, at, points, level))
+    def smooth_curve(
+        self, name: str, at: Any = None, *, points: int = 200, level: float = 0.95, scale: str = "link"
+    ) -> Any:
+        """A smooth with a pointwise band, at given values or over its knots. A term with `by` gives all its levels.
+
+        On the link scale it is a share of the linear predictor. With scale="response" it is the mean, with the other
+        terms at their baseline.
+        """
+        return data_frame(Curves.of(self.record, level, scale).table(find_smooths(self.record, name), at, points))
+
+    def basis_check(self, frame: Any, **options: Any) -> Any:
+        """Whether each smooth has knots enough, from what it leaves in the residuals of the training rows."""
+        return data_frame(basis_check(self.record, source_for(self.record, frame, ReadOptions.of(options))))
+
+    def fixed_part(self) -> "GAM":
+        """The model that `predict(random=False)` uses, to save or publish. It is no mean over the population."""
+        return GAM.of(fixed_part(self.record))
 
     def transformed_columns(self) -> Any:
         """The smooths' basis columns for the training rows."""

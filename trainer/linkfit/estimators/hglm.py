@@ -8,40 +8,19 @@ from linkfit.algorithms import hglm
 from linkfit.arrays import Array
 from linkfit.data.chunk import ReadAs, as_floats
 from linkfit.derived.chunks import ColumnAdder
-from linkfit.estimators.base import Estimator
 from linkfit.estimators.glm import GLM
+from linkfit.estimators.random_effects import ByLevel, WithRandomEffects, by_level
 from linkfit.families.base import ExponentialFamily
-from linkfit.metrics.metrics import data_frame
 from linkfit.results.fixed_part import fixed_part
-from linkfit.results.random_effects import RandomEffects, conditional_modes, find_group
 from linkfit.results.sources import hold, read_as, source_for
-from linkfit.results.tables import variance_components
 from linkfit_scorer.errors import StateError
 
-ByLevel = dict[str, dict[str, float]]  # by level, and then by effect
 
-
-class HGLM(Estimator):
-    """A GLM whose intercept and slopes vary by one or more groups. An unseen level of a group adds nothing.
-
-    Where a method takes `group`, that is its name in the formula. It may be left out if the model has just one.
-    """
+class HGLM(WithRandomEffects):
+    """A GLM whose intercept and slopes vary by one or more groups. An unseen level of a group adds nothing."""
 
     algorithm = "hglm"
     _fit = staticmethod(hglm.train)
-
-    def groups(self) -> list[str]:
-        """The names of the groups. A nested term (1 | a/b) makes two, "a" and "a:b"."""
-        return [group.name for group in self.record.random]
-
-    def variance_components(self) -> Any:
-        """The variance of every random effect, with its correlations, and the residual variance if there is one."""
-        return data_frame(variance_components(self.record))
-
-    def matrix_T(self, group: str | None = None) -> Any:
-        """The covariance of a group's random effects."""
-        random = self._group(group)
-        return data_frame(dict(zip(random.names, random.covariance, strict=True)), random.names)
 
     def residual_variance(self) -> float:
         """The dispersion. It is 1 for the binomial, Poisson and negative binomial families."""
@@ -57,29 +36,12 @@ class HGLM(Estimator):
         """Whether some random effect, or a combination of them, has no variance. The warnings name the term."""
         return self._fact("is_singular")
 
-    def random_effects(self, group: str | None = None) -> Any:
-        """The conditional modes with their variances, as a table. By default it holds every group."""
-        tables = list(map(conditional_modes, self.record.random if group is None else [self._group(group)]))
-        return data_frame({name: np.concatenate([table[name] for table in tables]) for name in tables[0]})
-
-    def coefs_random(self, group: str | None = None) -> ByLevel:
-        random = self._group(group)
-        return _by_level(random, random.effects)
-
     def coefs_random_norm(self, group: str | None = None) -> ByLevel:
         """For standardized columns."""
         random = self._group(group)
         effects = random.effects * random.scales
         effects[:, 0] += random.effects @ random.centers
-        return _by_level(random, effects)
-
-    def coefs_random_variance(self, group: str | None = None) -> ByLevel:
-        """The variance of each level's effects, given the data."""
-        random = self._group(group)
-        return _by_level(random, random.variances.diagonal(axis1=1, axis2=2))
-
-    def coefs_random_names(self, group: str | None = None) -> list[str]:
-        return list(self._group(group).names)
+        return by_level(random, effects)
 
     def coefs_random_names_norm(self, group: str | None = None) -> list[str]:
         return self.coefs_random_names(group)
@@ -143,11 +105,3 @@ class HGLM(Estimator):
         wanted = {column.name: read_as(column) for column in derivation.inputs} or {name: ReadAs("numeric")}
         chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(ColumnAdder(derivation).refusing_invalid)
         return np.nan_to_num(np.concatenate(list(chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
-
-    def _group(self, name: str | None) -> RandomEffects:
-        return find_group(self.record.random, name)
-
-
-def _by_level(random: RandomEffects, values: Array) -> ByLevel:
-    rows = zip(random.factor.levels, values.tolist(), strict=True)
-    return {level: dict(zip(random.names, row, strict=True)) for level, row in rows}

@@ -82,7 +82,7 @@ def stream(
 
 def _require_groups(record: Record, source: Source) -> None:
     """A column that only the random effects read has a way out of its own."""
-    for column in record.model.inputs() if record.random else ():
+    for column in record.model.inputs() if record.has_random_effects else ():
         if column.name in source.names:
             continue
         try:

@@ -136,6 +136,10 @@ class Family(ABC):
         """See `engine.shard.RowLoss`."""
 
     @abstractmethod
+    def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
+        """See `engine.shard.SmoothRowLoss`."""
+
+    @abstractmethod
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:
         """The scorer's counterpart. `intercepts` has one value per linear predictor."""
 
@@ -183,9 +187,9 @@ class ExponentialFamily(Family):
     def variance_slope(self, mean: Mean) -> Any:
         """Return dV / d mu."""
 
+    @abstractmethod
     def variance_curvature(self, mean: Mean) -> Any:
-        """Return the second derivative of V by mu. Only the families of mixed models need it."""
-        raise UnsupportedError(f"Family {quote(self.name)} has no mixed model.")
+        """Return the second derivative of V by mu."""
 
     @abstractmethod
     def half_deviance(self, y: Array, mean: Mean) -> Array:
@@ -248,6 +252,9 @@ class ExponentialFamily(Family):
         c_slope = self.link.log_slope_curvature(eta, mean) - of_variance
         of_expected = mean.slope * (self.link.log_slope_derivative(eta, mean) + 2 * c)
         return g * (of_expected + self.residual(y, mean) * (c * c + c_slope))
+
+    def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
+        return self.curvature_slope(y, eta, self.link.mean(eta)) * (changes * changes).sum(axis=0)
 
     def loss_at(self, y: Array, mean: Mean) -> Array:
         """It is infinite where the mean leaves the family's range."""

@@ -18,6 +18,11 @@ def indicators(y: Array, classes: int) -> Array:
     return np.stack([y == k for k in range(classes)]).astype(np.float64)
 
 
+def _softmax(eta: Array) -> Array:
+    odds = np.exp(eta - eta.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
 @dataclass(frozen=True)
 class Multinomial(Family):
     """P(y = k) = exp(eta_k) / sum_j exp(eta_j)"""
@@ -49,12 +54,18 @@ class Multinomial(Family):
         return np.log(total[:, 0]) - shifted.sum(axis=1), odds
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
-        odds = np.exp(eta - eta.max(axis=0))
-        p = odds / odds.sum(axis=0)
+        p = _softmax(eta)
         for second in range(self.classes):
             for first in range(second):
                 yield (first, second), p[first] * p[second]
             yield (second, second), p[second] * (1 - p[second])
+
+    def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
+        """a'Wa is the variance of a over the classes. Its derivative by eta_k is p_k ((a_k - mean)^2 - variance)."""
+        p = _softmax(eta)
+        deviations = changes - (p * changes).sum(axis=1, keepdims=True)
+        squares = (deviations * deviations).sum(axis=0)
+        return p * (squares - (p * squares).sum(axis=0))
 
     def null_intercepts(self, shares: Array) -> Array:
         return np.log(shares[1:] / shares[0])
@@ -98,6 +109,20 @@ class Ordinal(Family):
             if c:
                 yield (c - 1, c), -scores[0, c - 1] * scores[0, c]
             yield (c, c), diagonal[c]
+
+    def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
+        """With s the scores and g = F'' / F', W = s s' + diag(s g), and s has the derivative W. So that of a'Wa is
+
+        2 (s'a) W a + W (g a^2) + s g' a^2
+        """
+        _, scores, mean = self._observed(y, eta[None])
+        g = self.link.log_slope_derivative(eta[None], mean)
+        g_slope = self.link.log_slope_curvature(eta[None], mean)
+        squares = (changes * changes).sum(axis=0)
+        along_scores = (scores * changes).sum(axis=1, keepdims=True)
+        multiplied = 2 * (along_scores * changes).sum(axis=0) + g * squares  # by W
+        product = scores * ((scores * multiplied).sum(axis=1, keepdims=True) + g * multiplied)
+        return (product + scores * g_slope * squares)[0]
 
     def _observed(self, y: Array, eta: Array) -> tuple[Array, Array, Mean]:
         """Return the probability of each row's class, the derivatives of minus its log, and F at each threshold."""

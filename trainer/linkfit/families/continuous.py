@@ -130,6 +130,9 @@ class InverseGaussian(ExponentialFamily):
     def variance_slope(self, mean: Mean) -> Any:
         return 3 * mean.mu * mean.mu
 
+    def variance_curvature(self, mean: Mean) -> Any:
+        return 6 * mean.mu
+
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return (y / mean.mu - 1) ** 2 / (2 * y)
 

@@ -111,11 +111,7 @@ def _with_smoothness(single: Objective, gram: BlockMatrix) -> BlockMatrix:
 
 def _is_parametric(single: Objective) -> Array:
     """Return a mask of the coefficients that are neither a smooth's nor held by a prior."""
-    columns = single.index.columns
-    is_parametric = single.constraints.quadratic.prior_weights == 0
-    for _, span in single.design.smooths():
-        is_parametric &= (columns < span.start) | (columns >= span.stop)
-    return is_parametric
+    return (single.constraints.quadratic.prior_weights == 0) & ~single.design.is_smooth[single.index.columns]
 
 
 def _orthogonalized(objective: Objective, columns: Array, residuals: dict[int, Vector]) -> Objective:
@@ -166,8 +162,10 @@ def _report(params: GLMParams, objective: Objective, columns: list[int]) -> None
         return
     names = listing(objective.design.names[column] for column in columns)
     specification = objective.data.training.specification
-    are_cells = _cells_of_interactions(objective.design).issuperset(columns)
-    is_expected = specification.is_fold or (are_cells and specification.coding.drops_aliased_cells)
+    # Smooths of a common column share its straight line, which the user cannot leave out of just one.
+    parametric = [column for column in columns if not objective.design.is_smooth[column]]
+    are_cells = _cells_of_interactions(objective.design).issuperset(parametric)
+    is_expected = specification.is_fold or not parametric or (are_cells and specification.coding.drops_aliased_cells)
     may_drop = params.remove_collinear_columns or is_expected
     if params.compute_p_values and not may_drop:
         raise DataError(f"Collinear with earlier columns: {names}. Leave them out, or set remove_collinear_columns.")

@@ -42,7 +42,7 @@ def column_penalties(design: Design, params: GLMParams, specification: Specifica
 
 def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, specification: Specification) -> Penalty:
     size = len(design.names)
-    if not (params.beta_constraints or params.non_negative or any(smooth.sign for smooth, _ in design.smooths())):
+    if not (params.beta_constraints or params.non_negative or any(one.effect.bound_side for one in design.smooths)):
         return no_penalty(size)
     lower = np.full(size, -np.inf)
     upper = np.full(size, np.inf)
@@ -57,11 +57,12 @@ def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, sp
             prior_weights[columns] = row["rho"]
 
     is_slope = np.arange(size) > 0
-    for smooth, span in design.smooths():
+    for smooth in design.smooths:
+        span = smooth.span
         is_slope[span] = False
-        if smooth.sign > 0:
+        if smooth.effect.bound_side > 0:
             lower[span] = np.maximum(lower[span], 0)
-        elif smooth.sign < 0:
+        elif smooth.effect.bound_side < 0:
             upper[span] = np.minimum(upper[span], 0)
     if params.non_negative:
         lower[is_slope] = np.maximum(lower[is_slope], 0.0)

@@ -38,7 +38,7 @@ class Data:
     def of(training: Training, asked_device: str) -> "Data":
         design = build_design(training.specification, training.rows, training.classes, training.derivations)
         specification = training.specification
-        random = build_random_design(specification, training.rows, design) if specification.random else None
+        random = build_random_design(specification, training.rows, design) if specification.is_mixed else None
         values = training.rows.count * (design.layout.dense_width + len(design.effects))
         shards, device = place(_encoded(training, design, random), asked_device, values)
         return Data(training, design, random, shards, device)

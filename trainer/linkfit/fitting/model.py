@@ -9,7 +9,7 @@ from linkfit.parameters import HGLMParams, Params
 
 def fit_model(params: Params, training: Training) -> Fitted:
     """Smooth terms need no branch here, since they are columns with a penalty, whose weight `prefit` chooses."""
-    if not training.specification.random:
+    if not training.specification.is_mixed:
         return fit_glm(params.as_glm(), training)
-    assert isinstance(params, HGLMParams)  # No other algorithm has a random term.
+    assert isinstance(params, HGLMParams)  # A GAM's random terms are smooths.
     return fit_mixed(params, training)

@@ -1,6 +1,6 @@
 """The second of a fit's three values: what is minimized over the data.
 
-    multiplier * deviance / 2  +  the user's constraints  +  scale * b'Sb for each smooth  +  the elastic net
+    multiplier * deviance / 2  +  the user's constraints  +  scale * b'Sb for each smooth's S  +  the elastic net
 
 The multiplier is `obj_reg`, which by default is one over the total weight.
 """
@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
+from linkfit.arrays import Vector
 from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.design import Design
 from linkfit.engine.loss import Point, ShardedLoss
@@ -21,14 +21,13 @@ from linkfit.families.base import ExponentialFamily, Family
 from linkfit.fitting.constraints import ColumnPenalties, column_penalties
 from linkfit.fitting.data import Data
 from linkfit.fitting.family.null_model import NullModel, fit_null
-from linkfit.linalg.symmetric import Submatrix
+from linkfit.fitting.roughness import PenalizedSmooth, penalized_smooths, with_roughness
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet
 from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.stopping import Stopping
-from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
 
@@ -41,7 +40,7 @@ class Objective:
     loss: ShardedLoss
     null: NullModel
     column_penalties: ColumnPenalties
-    smoothness: tuple[float, ...] = ()  # each smooth's `scale`
+    smoothness: tuple[tuple[float, ...], ...] = ()  # the `scale` of each penalty of each smooth
     known_start: Point | None = None  # if a pass that was made for another reason has found `start`
 
     @staticmethod
@@ -104,19 +103,12 @@ class Objective:
         """All of the penalty but the elastic net."""
         if not self.smoothness:
             return self.constraints
-        quadratic = self.constraints.quadratic
-        for (smooth, span), scale in zip(self.design.smooths(), self.smoothness, strict=True):
-            for positions, matrix in self.roughness(smooth, span):
-                quadratic = quadratic.plus_submatrix(Submatrix(positions, 2 * scale * matrix))
+        quadratic = with_roughness(self.constraints.quadratic, self.smooths, self.smoothness)
         return Penalty(quadratic, self.constraints.nonsmooth)
 
-    def roughness(self, smooth: Smooth, span: slice) -> list[Submatrix]:
-        """Return a smooth's S for each linear predictor with coefficients of its own, less any that were dropped."""
-        submatrices = []
-        for positions in self.index.groups(span):
-            within: Array = self.index.columns[positions] - span.start
-            submatrices.append(Submatrix(positions, smooth.penalty[np.ix_(within, within)]))
-        return submatrices
+    @cached_property
+    def smooths(self) -> list[PenalizedSmooth]:
+        return penalized_smooths(self.design, self.index, self.data.training.specification.is_fold)
 
     def penalty(self, alpha: float, lambda_: float) -> Penalty:
         return self.elastic_net.added_to(self.base_penalty, alpha, lambda_) if lambda_ else self.base_penalty

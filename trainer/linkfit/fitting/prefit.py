@@ -1,5 +1,6 @@
 """Decides all that must be known before the coefficients: collinear columns, the family's shape and the smoothness."""
 
+import math
 from typing import NamedTuple
 
 from linkfit.engine.loss import Hessian, Point
@@ -12,6 +13,9 @@ from linkfit.fitting.plan import Plan, set_up
 from linkfit.fitting.smoothing.choice import choose_smoothness, with_provisional_smoothness
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams, GLMParams
+
+_MOST_SHAPE_ROUNDS = 10
+_SETTLED = 1e-3  # the relative change of a shape that no longer matters to the smoothness
 
 
 class Prefit(NamedTuple):
@@ -39,16 +43,33 @@ def prefit(params: GLMParams, training: Training) -> Prefit:
     criterion = params.smoothing if isinstance(params, GAMParams) else ""
     converged = True
     if params.estimates_shape:
-        for _ in range(2 if objective.smoothness else 1):  # Each of the two choices bears a little on the other.
-            objective = choose_smoothness(objective, plan, objective.start, criterion).objective
-            alpha = params.alphas[0]
-            gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
-            least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
-            objective, converged = estimate_shape(params, objective, plan, (alpha, least_lambda))
+        objective, converged = _with_shape(params, objective, plan, criterion)
         start = None
         hessian = None
     if not objective.smoothness:
         return Prefit(objective, plan, start, hessian, converged=converged)
-    chosen = choose_smoothness(objective, plan, start or objective.start, criterion)
-    hessian = None if chosen.iterations else hessian
-    return Prefit(chosen.objective, plan, chosen.point, hessian, chosen.iterations, converged and chosen.converged)
+    chosen = choose_smoothness(objective, plan, start or objective.start, criterion, hessian)
+    return Prefit(
+        chosen.objective, plan, chosen.point, chosen.hessian, chosen.iterations, converged and chosen.converged
+    )
+
+
+def _with_shape(params: GLMParams, objective: Objective, plan: Plan, criterion: str) -> tuple[Objective, bool]:
+    """Return the objective with the family's best shape, and whether that converged.
+
+    The shape and the smoothness each bear a little on the other, so they are found in turn.
+    """
+    for _ in range(_MOST_SHAPE_ROUNDS):
+        before = objective.family.shape_values
+        chosen = choose_smoothness(objective, plan, objective.start, criterion)
+        objective = chosen.objective
+        alpha = params.alphas[0]
+        gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
+        least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
+        is_reml = criterion == "REML" and chosen.iterations > 0
+        is_restricted = is_reml and objective.base_penalty.is_quadratic and not least_lambda
+        objective, converged = estimate_shape(params, objective, plan, (alpha, least_lambda), is_restricted)
+        after = objective.family.shape_values
+        if not chosen.iterations or all(math.isclose(before[name], after[name], rel_tol=_SETTLED) for name in after):
+            break
+    return objective, converged

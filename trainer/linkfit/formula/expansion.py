@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from linkfit.derived.syntax import Call, Chain, Constant, Expression, Name, Parenthesized, Unary
 from linkfit.progress import warn
+from linkfit.terms.kinds import SMOOTH_FUNCTIONS
 from linkfit_scorer.errors import LimitError, ParameterError
 from linkfit_scorer.names import quote
 
@@ -57,7 +58,7 @@ class Expansion:
             case Unary(operator="+" | "-"):
                 terms = self._expanded(node.operand, sign if node.operator == "+" else -sign)
                 return terms if node.operator == "+" else []
-            case Call(function="offset" | "s") | Chain(operators=("|" | "||", *_)):
+            case Call(function="offset" | "s" | "te" | "ti") | Chain(operators=("|" | "||", *_)):
                 if sign != 1:
                     raise _misplaced(node, "can only be added to the other terms")
                 if isinstance(node, Call):
@@ -98,7 +99,7 @@ class Expansion:
         return terms
 
     def _collect(self, node: Call) -> None:
-        if node.function == "s":
+        if node.function in SMOOTH_FUNCTIONS:
             self.smooths.append(node)
         elif len(node.arguments) == 1:
             self.offsets.append(self.variable(node.arguments[0].value))

@@ -3,23 +3,24 @@
 from typing import Any
 
 from linkfit.formula.terms import Formula
-from linkfit.parameters import SMOOTH_LISTS, Params
-from linkfit.terms.kinds import RandomTerm, SmoothTerm
-from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit.parameters import SMOOTH_LISTS, GAMParams, Params
+from linkfit.terms.kinds import RandomTerm, SmoothCall, SmoothTerm
+from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing
 
 # What a formula needs of an algorithm, by a parameter that only the suitable ones have.
 _NEEDS = {
-    "gam_columns": "s() needs a GAM",
-    "group_column": "(x | group) needs an HGLM",
+    "gam_columns": "a smooth needs a GAM",
+    "group_column": "(x | group) needs an HGLM or a GAM",
     "intercept": "ANOVA needs an intercept",
 }
 
 
 def with_formula(params: Params, formula: Formula) -> Params:
     implied = _implied(formula)
-    if {"gam_columns", "group_column"} <= implied.keys():
-        raise UnsupportedError("A model cannot have both a smooth and a group term. In a mixed model, use ns(x, df).")
+    random = [term for term in formula.terms if isinstance(term, RandomTerm)]
+    if random and not isinstance(params, GAMParams):
+        implied |= _of_random_terms(random)
     for name, need in _NEEDS.items():
         if name in implied and name not in type(params).model_fields:
             raise ParameterError(f"The formula does not suit this algorithm: {need}.")
@@ -35,14 +36,16 @@ def _implied(formula: Formula) -> dict[str, Any]:
         implied["intercept"] = False
     if formula.offset is not None:
         implied["offset_column"] = formula.offset
-    if smooths := [term for term in formula.terms if isinstance(term, SmoothTerm)]:
-        implied["gam_columns"] = [list(term.columns) for term in smooths]
-    for field in formula.smooth_fields:
-        values = [getattr(term, field) for term in smooths]
-        implied[SMOOTH_LISTS[field]] = list(map(int, values)) if field == "basis" else values
-    if random := [term for term in formula.terms if isinstance(term, RandomTerm)]:
-        implied |= _of_random_terms(random)
+    calls = [term for term in formula.terms if isinstance(term, SmoothCall)]
+    if calls:
+        implied["gam_columns"] = [list(call.covariates) for call in calls]
+    for field in dict.fromkeys(field for call in calls for field in call.options):
+        implied[SMOOTH_LISTS[field]] = [call.options.get(field, _default(call, field)) for call in calls]
     return implied
+
+
+def _default(call: SmoothCall, field: str) -> Any:
+    return call.default_basis.value if field == "basis" else getattr(SmoothTerm, field)
 
 
 def _of_random_terms(terms: list[RandomTerm]) -> dict[str, Any]:

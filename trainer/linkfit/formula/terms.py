@@ -1,20 +1,14 @@
 """From the two sides of a formula to a response and typed terms, whose columns are raw or derived."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 from linkfit.derived.learning import read_as_values, tied_to
-from linkfit.derived.syntax import Call, Constant, Expression, Name, chain_of, column, factored_column, names_in
+from linkfit.derived.syntax import Call, Expression, Name, chain_of, column, factored_column, names_in
 from linkfit.formula.expansion import Expansion, RandomPart
-from linkfit.formula.variables import CONSTANTS, Variables
-from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, SmoothBasis, SmoothTerm, Term
-from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.names import listing, quote
-
-_BASES = {spelling: basis for basis in SmoothBasis for spelling in (basis.abbreviation, basis.value)}
-# The field of a smooth term that each argument of s() sets.
-_SMOOTH_FIELDS = {"k": "knot_count", "bs": "basis", "order": "order", "scale": "scale", "rising": "is_rising"}
+from linkfit.formula.smooths import by_of, covariates_of, smooth_call
+from linkfit.formula.variables import Variables
+from linkfit.terms.kinds import Group, ParametricTerm, RandomTerm, Term
 
 
 @dataclass(frozen=True)
@@ -25,7 +19,6 @@ class Formula:
     offset: str | None
     categorical: tuple[str, ...]  # the raw columns that are to be read as factors
     labels: Mapping[str, str]  # what coefficients call a column, where that is not its name
-    smooth_fields: tuple[str, ...]  # those that some s() sets
 
 
 @dataclass(frozen=True)
@@ -55,22 +48,18 @@ def interpret(left: Expression, right: Expression, variables: Variables, others:
         return [column(name) for name in others.predictors if name not in barred]
 
     expansion = Expansion(variable, all_others).of(right)
-    for smooth in expansion.smooths:
-        if any(name is None and isinstance(value, Constant) for name, value in smooth.arguments):
-            raise ParameterError(f"In {quote(smooth.text)}, an option needs its name, as in k = 4.")
-    smoothed = [[variable(value) for name, value in smooth.arguments if name is None] for smooth in expansion.smooths]
+    smoothed = [list(map(variable, covariates_of(call))) for call in expansion.smooths]
+    varied_by = [list(map(variable, by_of(call))) for call in expansion.smooths]
     used = [
         response,
-        *(one for several in (*expansion.products, *smoothed, expansion.offsets) for one in several),
+        *(one for several in (*expansion.products, *smoothed, *varied_by, expansion.offsets) for one in several),
         *(one for part in expansion.random for several in (part.group, *part.slopes) for one in several),
     ]
     naming = _Naming(variables, list(dict.fromkeys(used)), declared, others.numbers)
 
     terms: list[Term] = [ParametricTerm(naming.of_each(product)) for product in expansion.products]
-    fields_by_smooth = list(map(_smooth_fields, expansion.smooths))
-    for expressions, fields in zip(smoothed, fields_by_smooth, strict=True):
-        columns = naming.of_each(expressions)
-        terms.append(replace(SmoothTerm(columns, SmoothBasis.default_for(columns)), **fields))
+    for call, covariates, by in zip(expansion.smooths, smoothed, varied_by, strict=True):
+        terms.append(smooth_call(call, naming.of_each(covariates), naming.of(by[0]) if by else None))
     terms += [_random_term(part, naming) for part in expansion.random]
     offsets = list(dict.fromkeys(expansion.offsets))
     return Formula(
@@ -80,7 +69,6 @@ def interpret(left: Expression, right: Expression, variables: Variables, others:
         offset=naming.of(chain_of("+", offsets)) if offsets else None,
         categorical=tuple(naming.categorical),
         labels=naming.labels,
-        smooth_fields=tuple(dict.fromkeys(field for fields in fields_by_smooth for field in fields)),
     )
 
 
@@ -137,19 +125,3 @@ def _random_term(part: RandomPart, naming: _Naming) -> RandomTerm:
 def _raw_column_within(node: Expression, functions: tuple[str, ...], variables: Variables) -> str | None:
     name = factored_column(node, functions)
     return None if name in variables.definitions else name
-
-
-def _smooth_fields(smooth: Call) -> dict[str, Any]:
-    fields = {}
-    for name, node in smooth.arguments:
-        if name is None:
-            continue
-        value: Any = node.value if isinstance(node, Constant) else CONSTANTS.get(node.text)
-        if name not in _SMOOTH_FIELDS or value is None or (name == "bs" and value not in _BASES):
-            raise ParameterError(f's() takes the constants {listing(_SMOOTH_FIELDS)}; bs is "cr", "tp", "is" or "ms".')
-        if name == "bs":
-            value = _BASES[value]
-        elif name != "scale" and isinstance(value, float) and value.is_integer():
-            value = int(value)
-        fields[_SMOOTH_FIELDS[name]] = value
-    return fields

@@ -11,6 +11,7 @@ from linkfit.data.source import Source
 from linkfit.derived.compiler import locating_misuse
 from linkfit.derived.functions.catalog import FUNCTIONS, bound_arguments
 from linkfit.derived.syntax import MOST_NESTING, Call, Constant, Expression, Name, children, names_in, walk, with_names
+from linkfit.terms.kinds import SMOOTH_FUNCTIONS
 from linkfit_scorer.errors import DataError, LimitError, ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote, spaced_alike
 
@@ -19,12 +20,12 @@ CONSTANTS: dict[str, float | bool | None] = {
     "TRUE": True, "FALSE": False, "T": True, "F": False, "True": True, "False": False,
     "pi": math.pi, "np.pi": math.pi, "Inf": math.inf, "np.inf": math.inf, "NA": None, "np.nan": None,
 }  # fmt: skip
-_PLACES = {"cbind": "as the response", "offset": "as a term of its own", "s": "as a term of its own"}
+_PLACES = {"cbind": "as the response", **dict.fromkeys(["offset", *SMOOTH_FUNCTIONS], "as a term of its own")}
 # Functions that users know from elsewhere, with the nearest here in meaning.
 _INSTEAD = {
     "as.numeric": "I", "as.integer": "floor", "as.Date": "I", "np.square": "I", "mean": "scale", "sd": "scale",
     "center": "scale", "standardize": "scale", "quantile": "band", "pd.qcut": "band", "pd.cut": "cut", "cr": "ns",
-    "ordered": "factor", "min": "pmin", "max": "pmax", "ln": "log", "te": "s", "ti": "s",
+    "ordered": "factor", "min": "pmin", "max": "pmax", "ln": "log", "t2": "te",
 }  # fmt: skip
 _OTHER_CONTRASTS = ("Sum", "Poly", "Helmert", "Diff")  # of patsy
 

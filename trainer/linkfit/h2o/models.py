@@ -16,7 +16,7 @@ from linkfit.h2o.frame import H2OFrame, get_frame
 from linkfit.h2o.results import AT_THRESHOLDS, RENAMED, H2OTwoDimTable, at_thresholds, in_h2o_shape
 from linkfit.h2o.unsupported import no_java, unsupported
 from linkfit.report import summary
-from linkfit.results import tables
+from linkfit.results import curves, tables
 from linkfit_scorer.errors import NotFoundError
 from linkfit_scorer.names import quote
 
@@ -236,8 +236,7 @@ class H2OGeneralizedAdditiveEstimator(H2OGeneralizedLinearEstimator):
         record = self.native.record
         if gam_column is None:
             return record.actual["knots"]
-        smooth = tables.find_smooth(record, gam_column)[0]
-        return smooth.knots.tolist()
+        return curves.curve_of(curves.find_smooths(record, gam_column)[0]).knots_as_given
 
 
 class H2OANOVAGLMEstimator(H2OModel):

@@ -25,6 +25,7 @@ class Inference:
     covariance: Array | None  # of the solver's vector
     inflation: Vector | None = None  # the variance inflation factor of each column
     coefficient_df: Vector | None = None  # each column's own degrees of freedom, in place of those above
+    fixed_covariance: Array | None = None  # that of a GAM's other coefficients, if its random effects are too many
 
 
 def model_based(

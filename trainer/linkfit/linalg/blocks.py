@@ -14,6 +14,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.linalg.dense import COLLINEAR, DenseCholesky, bfgs_update, dependent_columns
 from linkfit.linalg.diagonal import DiagonalBlock
+from linkfit.linalg.inverse import BlockInverse
 from linkfit.linalg.symmetric import Solve, Submatrix
 
 _CLEAR = 1e-6  # If every column keeps this share of its sum of squares, rounding cannot be what it keeps.
@@ -101,6 +102,23 @@ class BlockMatrix:
             )
         return BlockMatrix(renumbered[self.dense_positions[keep_dense]], dense_block, leading)
 
+    def block(self, positions: Array) -> Array:
+        """Return the rows and columns at these ascending positions, written out."""
+        return self.subset(np.isin(np.arange(self.size), positions)).dense()
+
+    def rotated(self, positions: Array, directions: Array) -> "BlockMatrix":
+        """Return Q'AQ, for a Q that has these directions at some positions of the dense block, and is else I."""
+        within = np.searchsorted(self.dense_positions, positions)
+        dense_block = self.dense_block.copy()
+        dense_block[:, within] = dense_block[:, within] @ directions
+        dense_block[within] = directions.T @ dense_block[within]
+        leading = self.leading
+        if leading:
+            cross = leading.cross.copy()
+            cross[:, within] = cross[:, within] @ directions
+            leading = LeadingBlock(leading.positions, leading.matrix, cross)
+        return BlockMatrix(self.dense_positions, dense_block, leading)
+
     def dense(self) -> Array:
         leading = self.leading
         if leading is None:
@@ -170,14 +188,15 @@ class Cholesky:
         leading = self._matrix.leading
         return self._dense.log_determinant() + (leading.matrix.log_determinant() if leading else 0.0)
 
-    def inverse_diagonal(self) -> Vector:
+    def inverse_in_blocks(self) -> BlockInverse:
         """With S the Schur complement, the inverse has the blocks S^-1 and D^-1 + D^-1 C S^-1 C' D^-1."""
         matrix = self._matrix
-        schur_inverse = self._dense.solve(np.eye(len(matrix.dense_positions)))
-        diagonal = np.empty(matrix.size)
-        diagonal[matrix.dense_positions] = schur_inverse.diagonal()
-        if matrix.leading:
-            regressions = self._leading_inverse @ matrix.leading.cross
-            through_dense = ((regressions @ schur_inverse) * regressions).sum(axis=1)
-            diagonal[matrix.leading.positions] = self._leading_inverse.diagonal() + through_dense
-        return diagonal
+        root = self._dense.inverse_root()
+        if matrix.leading is None:
+            return BlockInverse(matrix.dense_positions, np.zeros(0, np.intp), np.zeros(0), root, root[:0])
+        leading_root = -(self._leading_inverse @ matrix.leading.cross) @ root
+        diagonal = self._leading_inverse.diagonal()
+        return BlockInverse(matrix.dense_positions, matrix.leading.positions, diagonal, root, leading_root)
+
+    def inverse_diagonal(self) -> Vector:
+        return self.inverse_in_blocks().diagonal

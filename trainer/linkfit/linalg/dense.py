@@ -31,6 +31,13 @@ class DenseCholesky:
         solution, _ = lapack.dpotrs(self._triangle, (self._scale * right.T).T, lower=True)
         return (self._scale * solution.T).T
 
+    def inverse_root(self) -> Array:
+        """Return an A with A A' equal to the inverse."""
+        if not self._triangle.size:
+            return self._triangle
+        inverse, _ = lapack.dtrtri(self._triangle, lower=True)
+        return (inverse * self._scale).T
+
     def log_determinant(self) -> float:
         pivots = self._triangle.diagonal() / np.where(self._scale > 0, self._scale, np.inf)
         return float(2 * np.log(pivots + TINY).sum())

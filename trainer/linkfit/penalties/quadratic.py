@@ -51,9 +51,4 @@ class QuadraticPenalty:
         return QuadraticPenalty(self.ridge + ridge, self.prior_weights, self.prior_means, self.submatrices)
 
     def plus_submatrix(self, added: Submatrix) -> "QuadraticPenalty":
-        diagonal = added.matrix.diagonal()
-        if np.count_nonzero(added.matrix) > np.count_nonzero(diagonal):
-            return replace(self, submatrices=(*self.submatrices, added))
-        ridge = self.ridge.copy()  # A diagonal matrix is cheaper as a ridge.
-        ridge[added.positions] += diagonal
-        return replace(self, ridge=ridge)
+        return replace(self, submatrices=(*self.submatrices, added))

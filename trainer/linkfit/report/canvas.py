@@ -1,9 +1,12 @@
 """The look that all figures share. Figures are made without pyplot, so they need no display and leak no state."""
 
 import io
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec
+
+import numpy as np
 
 from linkfit_scorer.errors import UnsupportedError
 
@@ -14,7 +17,7 @@ try:
 except ImportError:
     raise UnsupportedError('Plots and reports need Matplotlib. Install linkfit with the extra "plot".') from None
 
-__all__ = ["BLUE", "GREY", "ORANGE", "PALE", "Figure", "canvas", "label", "rows_canvas", "styled"]
+__all__ = ["BLUE", "GREY", "ORANGE", "PALE", "Figure", "canvas", "label", "panels", "rows_canvas", "styled"]
 
 P = ParamSpec("P")
 
@@ -58,6 +61,25 @@ def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[F
     axes = figure.add_subplot(xlabel=x, ylabel=y)
     axes.set_title(title)
     return figure, axes
+
+
+def panels(title: str, count: int, x: str, y: str) -> tuple[Figure, list[Any]]:
+    """Make a figure with so many pairs of axes, which share their limits. It is near to square."""
+    if count == 1:
+        figure, axes = canvas(title, x, y)
+        return figure, [axes]
+    columns = math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    figure = _Figure(figsize=(1.2 + 2.1 * columns, 0.8 + 1.9 * rows), layout="constrained")
+    grid = list(np.ravel(figure.subplots(rows, columns, sharex=True, sharey=True)))
+    for unused in grid[count:]:
+        unused.remove()
+    for axes in grid[count - columns : count]:  # These are the lowest of their columns.
+        axes.tick_params(labelbottom=True)
+    figure.suptitle(title, x=0.02, ha="left", fontweight="bold", fontsize=11)
+    figure.supxlabel(x, fontsize="medium")
+    figure.supylabel(y, fontsize="medium")
+    return figure, grid[:count]
 
 
 def label(text: object) -> str:

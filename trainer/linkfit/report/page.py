@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from itertools import chain, groupby
 from typing import Any
 
 import jinja2
@@ -16,8 +17,11 @@ from linkfit.parameters import PARAMS
 from linkfit.report import summary
 from linkfit.report.summary import Section
 from linkfit.results import evaluation
+from linkfit.results.basis_check import basis_check
+from linkfit.results.groups import groups_of
 from linkfit.results.record import Record
 from linkfit.results.sources import sparse_inputs
+from linkfit.terms.smooths.effects import CurveEffect, Smooth
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import StateError, UnsupportedError
 
@@ -63,8 +67,8 @@ def page(record: Record, source: Source | None) -> str:
         version=__version__,
         facts=summary.facts(record),
         warnings=record.warnings,
-        sections=summary.sections(record, _MOST_COEFFICIENTS, source_metrics),
-        model_figures=list(_drawn(_model_plots(record))),
+        sections=[*summary.sections(record, _MOST_COEFFICIENTS, source_metrics), *_basis_check(record, source)],
+        model_figures=list(_drawn(_model_plots(record, source))),
         row_figures=[] if source is None else list(_drawn(_row_plots(record, source))),
         appendix=list(_appendix(record)),
     )
@@ -88,13 +92,29 @@ def _shortened(text: str) -> str:
     return text if len(text) < _LONGEST_VALUE else text[:_LONGEST_VALUE] + "..."
 
 
-def _model_plots(record: Record) -> Iterator[Plot]:
+def _curves_by_term(record: Record) -> list[list[Smooth]]:
+    curves = [smooth for smooth in record.design.smooths if isinstance(smooth.effect, CurveEffect)]
+    return [list(smooths) for _, smooths in groupby(curves, lambda smooth: smooth.effect)]
+
+
+def _basis_check(record: Record, source: Source | None) -> Iterator[Section]:
+    if source is not None and "smooths" in record.tables and _curves_by_term(record):
+        table = basis_check(record, source)
+        table["k_too_small"] = ["yes" if is_small else "no" for is_small in table["k_too_small"]]
+        yield Section("Knots", table, "A small p-value shows a pattern that more knots could follow.")
+
+
+def _model_plots(record: Record, source: Source | None) -> Iterator[Plot]:
     from linkfit.report.plots import Plots
+    from linkfit.report.smooth_plots import Look, smooth_figure
+    from linkfit.report.smooth_rows import shown_rows
 
     plots = Plots(record)
-    for smooth, _ in list(record.design.smooths())[:_MOST_SMOOTHS]:
-        yield partial(plots.smooth, smooth.name)
-    for group in record.random:
+    by_term = _curves_by_term(record)[:_MOST_SMOOTHS]
+    rows = shown_rows(record, list(chain.from_iterable(by_term)), source) if by_term and source else {}
+    for smooths in by_term:
+        yield partial(smooth_figure, record, smooths, rows, Look())
+    for group in groups_of(record):
         for name in group.names[:_MOST_PANELS]:
             yield partial(plots.random_effects, name, group=group.name)
     yield from (plots.coefficients, plots.standardized_coefficients, plots.path)
@@ -150,5 +170,5 @@ def _drawn(plots: Iterator[Plot]) -> Iterator[tuple[str, str]]:
             figure = plot()
             image = io.BytesIO()
             figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-            title = figure.axes[0].get_title("left")
+            title = figure.get_suptitle() or figure.axes[0].get_title("left")
             yield title, base64.b64encode(image.getvalue()).decode()

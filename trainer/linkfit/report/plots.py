@@ -1,6 +1,7 @@
 """`model.plot`: each method returns a Matplotlib figure."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +11,23 @@ from linkfit.metrics.metrics import Metrics
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.observed import Observed
+from linkfit.report.smooth_plots import Look, smooth_figure
+from linkfit.report.smooth_rows import shown_rows
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
+from linkfit.results.curves import find_smooths
+from linkfit.results.groups import groups_of
 from linkfit.results.random_effects import find_effect
-from linkfit.results.record import Record, Table
+from linkfit.results.record import Record
 from linkfit.results.sources import source_for
+from linkfit.terms.smooths.random import RandomSmooth
 from linkfit_scorer.errors import StateError
-from linkfit_scorer.model.derivation import Derived
-from linkfit_scorer.model.evaluator import tabulated
 from linkfit_scorer.names import spaced_alike
 
 _MOST_LINES = 60  # A path shows so many of its largest coefficients.
 _MOST_GROUPS = 300  # A caterpillar plot is thinned to about so many groups.
 _MOST_NAMED_GROUPS = 25  # With more groups than this, their names would overlap.
-_CURVE_POINTS = 200
-_CONTOUR_LEVELS = 14
 _NO_PATH = "The model has no path. Set lambda_search, or give several lambdas."
 
 
@@ -121,34 +123,21 @@ class Plots:
         axes.legend(loc="lower left")
         return figure
 
-    @styled
-    def smooth(self, name: str, level: float = 0.95) -> Figure:
-        """Draw a smooth of one column with its confidence band, or the contours of a smooth of two."""
-        name = _smooth_named(self.record, name)
-        smooth = tables.find_smooth(self.record, name)[0]
-        derived = self.record.design.derivation.of_one_raw_number(smooth.columns[0])
-        if derived and len(smooth.columns) == 1:
-            return self._smooth_by_raw_column(derived, level)
-        curve = tables.curve(self.record, name, None, _CURVE_POINTS, level)
-        if len(smooth.columns) > 2:
-            raise StateError("A smooth of more than two columns cannot be drawn. smooth_curve gives its values.")
-        is_surface = len(smooth.columns) == 2
-        y_label = label(smooth.columns[1]) if is_surface else "Effect"
-        figure, axes = canvas(f"Smooth of {label(name)}", label(smooth.columns[0]), y_label)
-        if is_surface:
-            _draw_contours(axes, curve, smooth.knots)
-        else:
-            _draw_curves(axes, curve, smooth.knots)
-        return figure
+    def smooth(
+        self, name: str, level: float = 0.95, *, frame: Any = None, scale: str = "link", residuals: bool = True
+    ) -> Figure:
+        """Draw a smooth with its band, a curve for each level of its `by`, or the contours of a surface.
 
-    def _smooth_by_raw_column(self, derived: Derived, level: float) -> Figure:
-        (source,) = derived.sources
-        raw, columns = tabulated(self.record.design.derivation, derived, _CURVE_POINTS)
-        curve = tables.curve(self.record, derived.name, columns[derived.name], _CURVE_POINTS, level)
-        curve[next(iter(curve))] = np.resize(raw, len(curve["effect"]))  # It is repeated for each class.
-        figure, axes = canvas(f"Smooth of {label(derived.name)}", label(source), "Effect")
-        _draw_curves(axes, curve, knots=np.zeros(0))
-        return figure
+        A frame adds a rug of its rows and, unless `residuals` is off, their partial residuals. `scale` is "link" or
+        "response", as in `smooth_curve`. A random effect gets the plot of `random_effects`.
+        """
+        smooths = find_smooths(self.record, name)
+        effect = smooths[0].effect
+        if isinstance(effect, RandomSmooth):
+            last_class = f".{self.record.design.classes[-1]}" if self.record.family.has_slopes_by_class else ""
+            return self.random_effects(effect.effect_name + last_class, level, group=effect.group)
+        rows = {} if frame is None else shown_rows(self.record, smooths, source_for(self.record, frame))
+        return smooth_figure(self.record, smooths, rows, Look(level, scale, residuals))
 
     @styled
     def random_effects(self, name: str | None = None, level: float = 0.95, *, group: str | None = None) -> Figure:
@@ -156,7 +145,7 @@ class Plots:
 
         By default it is the first effect of the first group that has it. `name` may also be just a group's.
         """
-        random, name = find_effect(self.record.random, group, name)
+        random, name = find_effect(groups_of(self.record), group, name)
         k = random.names.index(name)
         order = np.argsort(random.effects[:, k], kind="stable")
         ranks = thinned_points(np.arange(len(order), dtype=float), random.effects[order, k], _MOST_GROUPS)
@@ -206,7 +195,7 @@ class Plots:
         """Take a column of the table of coefficients, for the parametric slopes of the largest standardized size."""
         table = tables.coefficients(self.record)
         design = self.record.design
-        parametric = set(design.names[1:]) - {name for smooth, _ in design.smooths() for name in smooth.names}
+        parametric = set(compress(design.names[1:], ~design.is_smooth[1:]))
         by_size = np.argsort(-abs(table["standardized_coefficients"]), kind="stable")
         rows = [j for j in by_size if table["names"][j] in parametric and table[column][j]]
         note = f" (the {most} largest of {len(rows):,}, standardized)" if len(rows) > most else ""
@@ -215,13 +204,6 @@ class Plots:
             raise StateError("The model has no coefficients besides its intercept and smooths.")
         names = [table["names"][j] + (f" ({table['class'][j]})" if "class" in table else "") for j in rows]
         return _Slopes(names, table[column][rows], rows, note)
-
-
-def _smooth_named(record: Record, name: str) -> str:
-    """A raw column's name also finds the smooth of an expression of it."""
-    smooths = [smooth for smooth, _ in record.design.smooths()]
-    of_raw = [smooth.name for smooth in smooths if record.design.derivation.sources_of(smooth.columns) == [name]]
-    return name if name in of_raw or len(of_raw) != 1 else of_raw[0]
 
 
 def _with_bands_in_order(record: Record, names: list[str], rows: list[int]) -> list[int]:
@@ -247,32 +229,3 @@ def _draw_deviances(axes: Any, log_lambdas: Array, deviances: dict[str, Array], 
         if name == "xval":
             error = deviances["xval_se"][points]
             axes.fill_between(log_lambdas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
-
-
-def _draw_curves(axes: Any, curve: Table, knots: Array) -> None:
-    """Draw each class's curve with its band, and mark the knots along the bottom."""
-    x, *_ = curve.values()
-    classes = curve.get("class", np.full(len(x), ""))
-    for name in dict.fromkeys(classes):
-        rows = classes == name
-        # A legend would skip a name that starts with an underscore, but for the space.
-        (line,) = axes.plot(x[rows], curve["effect"][rows], label=f" {label(name)}")
-        lower = curve["lower"][rows]
-        upper = curve["upper"][rows]
-        axes.fill_between(x[rows], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-    bottom = np.zeros(len(knots))
-    axes.plot(knots.ravel(), bottom, "|", color=GREY, transform=axes.get_xaxis_transform(), markersize=12)
-    if classes[0]:
-        axes.legend()
-
-
-def _draw_contours(axes: Any, curve: Table, knots: Array) -> None:
-    """Draw the surface of the last class, in colours that are symmetric about 0, and mark the knots."""
-    x, y, *_ = curve.values()
-    classes = curve.get("class", np.full(len(x), ""))
-    rows = classes == classes[-1]
-    effect = curve["effect"]
-    limit = abs(effect).max() or 1.0
-    contours = axes.tricontourf(x[rows], y[rows], effect[rows], _CONTOUR_LEVELS, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    axes.figure.colorbar(contours, label=f"Effect {label(classes[-1])}")
-    axes.plot(*knots.T, "k.", markersize=3)

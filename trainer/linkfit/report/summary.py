@@ -9,6 +9,7 @@ import numpy as np
 from linkfit.families.catalog import shape_of
 from linkfit.metrics.metrics import Metrics
 from linkfit.results import tables
+from linkfit.results.groups import groups_of
 from linkfit.results.record import Record, Table
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.names import quote
@@ -54,9 +55,9 @@ def facts(record: Record) -> dict[str, str]:
         lines["Imputed"] = imputed
     if record.family.has_thresholds:
         lines["Order"] = " < ".join(record.design.classes)
-    if record.random:
-        lines["Groups"] = ", ".join(f"{len(group.factor.levels):,} in {group.name}" for group in record.random)
-    else:
+    if groups := groups_of(record):
+        lines["Groups"] = ", ".join(f"{len(group.factor.levels):,} in {group.name}" for group in groups)
+    if not record.random:
         lines["Penalty"] = _penalty(record)
     if "outcome" in record.facts:
         lines["Fit"] = _convergence(record)
@@ -126,7 +127,7 @@ def imputed_rows(record: Record) -> dict[str, int]:
     data = record.tables.get("data", {"column": [], "missing": []})
     counts = zip(data["column"], data["missing"], strict=True)
     derived = record.design.derivation.by_column  # The columns of a basis are missing together.
-    groups = [group.factor.name for group in record.random]
+    groups = [group.factor.name for group in groups_of(record)]
     filled_in = {*record.design.inputs, *groups, *record.design.derivation.sources_of(groups)}
     imputed = {name: int(count) for name, count in counts if count and name in filled_in}
     return {derived[name].name if name in derived else name: count for name, count in imputed.items()}
@@ -144,12 +145,11 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
     if "anova" in record.tables:
         roman_numeral = "I" * record.given.get("type", 3)
         parts.append(Section(f"Type {roman_numeral} tests", record.tables["anova"]))
-    if record.random:
+    if record.has_random_effects:
         parts.append(_variances(record))
     parts.append(_coefficients(record, most))
     if "smooths" in record.tables:
-        smooths = {name: values for name, values in record.tables["smooths"].items() if name != "reference_df"}
-        parts.append(Section("Smooths", smooths))
+        parts.append(_smooths(record.tables["smooths"]))
     if record.random and (correlations := _fixed_correlations(record)):
         parts.append(correlations)
     if derived := _derived_columns(record):
@@ -160,10 +160,17 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
     return parts
 
 
+def _smooths(smooths: Table) -> Section:
+    shown = {name: values for name, values in smooths.items() if name != "reference_df"}
+    if any(isinstance(scales, list) for scales in smooths["scale"]):
+        shown["scale"] = [", ".join(f"{scale:.3g}" for scale in np.ravel(scales)) for scales in smooths["scale"]]
+    return Section("Smooths", shown)
+
+
 def _derived_columns(record: Record) -> Section | None:
     """List those whose name does not say all: the ones that the user named, and the ones that learned."""
     derived = [one for one in record.design.derivation.derived if one.learned or one.definition != one.name]
-    group_columns = {group.factor.name for group in record.random}
+    group_columns = {group.factor.name for group in groups_of(record)}
     derived = [one for one in derived if one.name not in group_columns or one.name in record.given.get("derived", {})]
     table: Table = {
         "": [one.name for one in derived],
@@ -191,7 +198,7 @@ def _metrics(record: Record, metrics_by_set: dict[str, Metrics]) -> Section:
 def _coefficients(record: Record, most: int) -> Section:
     """The coefficients of smooths are left out, since one alone means nothing."""
     table = tables.coefficients(record)
-    hidden = {name for smooth, _ in record.design.smooths() for name in smooth.names}
+    hidden = set(compress(record.design.names, record.design.is_smooth))
     rows = [j for j, name in enumerate(table["names"]) if name not in hidden and (j > 0 or record.design.has_intercept)]
     has_t_tests = "df" in table or (record.inference and record.inference.degrees_of_freedom is not None)
     headings = {
@@ -311,8 +318,8 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         content["coefficients"] = tables.named(record, record.design.original(record.beta))
         if record.inference:
             content["coefficient_table"] = tables.coefficients(record)
-    if record.random:
-        by_group = {group.name: {"names": group.names, "covariance": group.covariance} for group in record.random}
+    if groups := groups_of(record):
+        by_group = {group.name: {"names": group.names, "covariance": group.covariance} for group in groups}
         content["groups"] = by_group
         content["variance_components"] = tables.variance_components(record)
         if len(by_group) == 1:

@@ -1,9 +1,10 @@
-"""A mixed model without its random effects."""
+"""A model without its random effects."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from linkfit.inference.standard_errors import Inference
 from linkfit.parameters import PARAMS
 from linkfit.results.record import Record
 from linkfit_scorer.errors import ParameterError
@@ -11,13 +12,14 @@ from linkfit_scorer.names import quote
 
 
 def fixed_part(record: Record) -> Record:
-    """Return the GLM that has the model's fixed effects. It reads no group, nor a column that is only a random slope.
+    """Return the model of just the fixed effects. It reads no group, nor a column that is only a random slope.
 
     It was not fitted as such, so it has no metrics.
     """
-    if not record.random:
+    if not record.has_random_effects:
         return record
-    design = record.design
+    fixed = _of_mixed_model(record) if record.random else _of_additive_model(record)
+    design = fixed.design
     used = {name for effect in design.effects for name in effect.columns}
     design = replace(
         design,
@@ -25,17 +27,43 @@ def fixed_part(record: Record) -> Record:
         derivation=design.derivation.only({*used, design.roles.offset}),
     )
     return replace(
-        record,
-        algorithm="glm",
+        fixed,
         model_id=f"{record.model_id}_fixed",
-        given=PARAMS[record.algorithm].of(record.given).as_glm().given(),
         design=design,
-        complexity=replace(record.complexity, extra=0),
         metrics={},
         facts={name: value for name, value in record.facts.items() if name == "dispersion"},
-        tables={},
-        random=(),
         stored_model=None,
+    )
+
+
+def _of_mixed_model(record: Record) -> Record:
+    given = PARAMS[record.algorithm].of(record.given).as_glm().given()
+    complexity = replace(record.complexity, extra=0)
+    return replace(record, algorithm="glm", given=given, complexity=complexity, tables={}, random=())
+
+
+def _of_additive_model(record: Record) -> Record:
+    """The random effects are the last of its columns, and of its smooths."""
+    count = record.design.fixed_columns
+    design = record.design.without_last(len(record.design.random_smooths))
+    inference = record.inference
+    if inference:
+        kept = np.flatnonzero(record.index.columns < count)
+        covariance = inference.fixed_covariance if inference.covariance is None else inference.covariance[kept][:, kept]
+        inference = Inference(inference.std_errors[:count], inference.degrees_of_freedom, covariance)
+    smooths = record.tables.get("smooths", {})
+    curves = {name: values[: len(design.smooths)] for name, values in smooths.items()}
+    random_df = sum(smooths.get("edf", [])[len(design.smooths) :])
+    return replace(
+        record,
+        design=design,
+        index=record.index.of_first(count),
+        beta=record.beta[:count],
+        complexity=replace(record.complexity, coefficients=record.complexity.coefficients - random_df),
+        inference=inference,
+        tables={"smooths": curves} if curves and design.smooths else {},
+        path=None,
+        folds=[],
     )
 
 

@@ -1,21 +1,23 @@
 """The estimates of a mixed model's random terms, and what is read from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.columns.inputs import Inputs
 from linkfit.design.design import Design
 from linkfit.linalg.grouped import consecutive
-from linkfit.terms.random import NO_LEVEL, Sources
+from linkfit.terms.random import Sources, random_product, source_levels
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.names import listing, quote, suggestion
 
 RESIDUAL = "Residual"
+NO_RANDOM_EFFECTS = "The model has no random effects. They come from a term such as (1 | group)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,17 +38,13 @@ class RandomEffects:
 
     def scoring_terms(self, design: Design) -> list[Product]:
         """The effects that multiply the same columns share one table, by the group and by their factors."""
-        tables: dict[tuple[tuple[str, ...], tuple[str, ...]], Array] = {}
+        inputs = Inputs(design.inputs)
+        terms: dict[tuple[str, ...], Product] = {}
         for sources, values in zip(self.sources, self.effects.T, strict=True):
-            numerics = tuple(name for name, level in sources if level == NO_LEVEL)
-            levels = {name: level for name, level in sources if level != NO_LEVEL}
-            shape = [len(design.inputs[name].levels) for name in levels]  # type: ignore[union-attr]
-            table = tables.setdefault((tuple(levels), numerics), np.zeros((len(values), *shape, 1)))
-            np.moveaxis(table, 0, -1)[(*levels.values(), 0)] = values
-        return [
-            Product((self.factor.name, *factors), numerics, (0.0,) * len(numerics), table)
-            for (factors, numerics), table in tables.items()
-        ]
+            term = random_product(self.factor.name, sources, source_levels(sources, inputs), values[:, None])
+            same = terms.get(term.columns)
+            terms[term.columns] = replace(term, table=term.table + same.table) if same else term
+        return list(terms.values())
 
     @np.errstate(all="ignore")  # An effect without variance has no correlations.
     def correlations(self) -> list[dict[str, float]]:
@@ -63,7 +61,7 @@ class RandomEffects:
 def find_group(groups: Sequence[RandomEffects], name: str | None) -> RandomEffects:
     """The name may be left out if there is one group. a:b is also found as b:a."""
     if not groups:
-        raise StateError("Only a hierarchical model has random effects.")
+        raise StateError(NO_RANDOM_EFFECTS)
     names = [group.name for group in groups]
     if name is None:
         if len(groups) > 1:

@@ -66,13 +66,17 @@ class Record:
     inference: Inference | None = None
     path: RegularizationPath | None = None
     folds: list["Record"] = field(default_factory=list)
-    random: tuple[RandomEffects, ...] = ()  # by group
+    random: tuple[RandomEffects, ...] = ()  # of a mixed model, by group; a GAM's are among its design's smooths
     conventions: dict[str, Any] = field(default_factory=dict)  # how the training data was written
     stored_model: Model | None = None  # if it was loaded, so that it predicts from the very terms that production reads
 
     @cached_property
     def family(self) -> Family:
         return make_family(self.actual, len(self.design.classes))
+
+    @property
+    def has_random_effects(self) -> bool:
+        return bool(self.random or self.design.random_smooths)
 
     @cached_property
     def model(self) -> Model:

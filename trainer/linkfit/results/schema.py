@@ -20,6 +20,10 @@ from linkfit.results.record import Record, RegularizationPath
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
 from linkfit.terms.random import NO_LEVEL
 from linkfit.terms.smooths.effects import Spline, ThinPlate
+from linkfit.terms.smooths.margins import Margin
+from linkfit.terms.smooths.random import RandomSmooth
+from linkfit.terms.smooths.tensor_product import TensorProduct
+from linkfit.terms.smooths.varying import VaryingCurve
 from linkfit_scorer.model.columns import Categorical, Numeric
 from linkfit_scorer.model.terms import Radial
 
@@ -62,10 +66,14 @@ KINDS = (
     _kind("SparseColumns", SparseEffect, "columns names kept column_means column_scales"),
     _kind("Spline", Spline, _SMOOTH + " extra_breaks"),
     _kind("ThinPlate", ThinPlate, _SMOOTH + " cardinal"),
+    _kind("TensorProduct", TensorProduct, "margins names transform penalties"),
+    _kind("Margin", Margin, "column knots is_cyclic"),
+    _kind("VaryingCurve", VaryingCurve, "curve by label levels unit"),
+    _kind("RandomSmooth", RandomSmooth, "group factor effect_name sources source_levels scale"),
     _kind("Radial", Radial, "columns shifts scales knots weights powers polynomial"),
     _kind("Metrics", Metrics, "numbers tables classes"),
     _kind("Complexity", Complexity, "coefficients intercepts extra"),
-    _kind("Inference", Inference, "std_errors degrees_of_freedom covariance inflation coefficient_df"),
+    _kind("Inference", Inference, "std_errors degrees_of_freedom covariance inflation coefficient_df fixed_covariance"),
     _kind("Path", RegularizationPath, "alphas lambdas starts positions values deviances null_deviances best"),
     _kind(
         "RandomEffects",

@@ -42,10 +42,10 @@ class ChunkScorer:
         predict, probabilities = self.model.respond(eta)
         return Scores(predict, self.model.response.classes, probabilities, missing=rows.missing, unseen=rows.unseen)
 
-    def training_eta(self, chunk: Chunk) -> Array:
+    def training_eta(self, chunk: Chunk, rows: Rows | None = None) -> Array:
         """Return eta as families take it, which for an ordinal model is one for each threshold."""
         response = self.model.response
-        eta = self.eta(chunk)
+        eta = self.eta(chunk, rows)
         return eta + np.array(response.thresholds)[:, None] if isinstance(response, Ordinal) else eta
 
     @cached_property

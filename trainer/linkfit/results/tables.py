@@ -8,13 +8,11 @@ from scipy import special
 from linkfit.arrays import Array
 from linkfit.design.spellings import by_name, plain_spellings
 from linkfit.results import random_effects
+from linkfit.results.groups import required_groups
 from linkfit.results.record import Record, Table
 from linkfit.terms.effect import INTERCEPT
-from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.names import distinct, quote, suggestion
-
-_SURFACE_POINTS = 1600  # in the grid of a smooth of several columns
 
 
 def flat_names(record: Record) -> list[str]:
@@ -103,8 +101,10 @@ def intervals(record: Record, level: float) -> Table:
 
 def covariance(record: Record) -> Array:
     if record.inference is None or record.inference.covariance is None:
+        has_fixed = record.inference and record.inference.fixed_covariance is not None
         raise StateError(
             "This model has no covariance matrix. It needs compute_p_values=True and at most 1,500 coefficients."
+            + (" With random=False, its random effects do not count." if has_fixed else "")
         )
     return record.inference.covariance
 
@@ -120,8 +120,9 @@ def fixed_correlations(record: Record) -> Array:
 
 
 def variance_components(record: Record) -> Table:
-    residual_variance = record.random[0].residual_variance if record.family.has_dispersion else None
-    return random_effects.variance_components(record.random, residual_variance)
+    groups = required_groups(record)
+    residual_variance = groups[0].residual_variance if record.family.has_dispersion else None
+    return random_effects.variance_components(groups, residual_variance)
 
 
 def importance(record: Record) -> Table:
@@ -135,48 +136,6 @@ def importance(record: Record) -> Table:
         "scaled_importance": sizes[order] / (sizes.max(initial=0.0) or 1.0),
         "percentage": sizes[order] / (sizes.sum() or 1.0),
     }
-
-
-def find_smooth(record: Record, name: str) -> tuple[Smooth, slice]:
-    smooths = {smooth.name: (smooth, span) for smooth, span in record.design.smooths()}
-    if name not in smooths:
-        raise ParameterError(f"There is no smooth {quote(name)}. {suggestion(name, smooths)}")
-    return smooths[name]
-
-
-def curve(record: Record, name: str, at: Any, points: int, level: float) -> Table:
-    """Tabulate a smooth's share of the linear predictor with a pointwise band, by default on a grid over its knots."""
-    smooth, span = find_smooth(record, name)
-    where = _grid(smooth, points) if at is None else np.asarray(at, float).reshape(-1, len(smooth.columns))
-    inputs = dict(zip(smooth.columns, where.T, strict=True))
-    basis = smooth.basis(inputs)
-    by_class = record.family.has_slopes_by_class
-    parts = []
-    for k in range(record.beta.shape[1] if by_class else 1):
-        effect = basis @ record.beta[span, k]
-        errors = _curve_errors(record, basis, record.index.positions[span, k])
-        width = critical_value(record, level) * errors if record.inference else errors
-        results: Table = {"class": np.full(len(basis), record.design.classes[k], object)} if by_class else {}
-        results |= {"effect": effect, "std_error": errors, "lower": effect - width, "upper": effect + width}
-        parts.append(dict(zip(distinct(inputs, results), inputs.values(), strict=True)) | results)
-    return {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
-
-
-def _grid(smooth: Smooth, points: int) -> Array:
-    dimensions = len(smooth.columns)
-    knots = smooth.knots.reshape(-1, dimensions)
-    per_axis = points if dimensions == 1 else round(_SURFACE_POINTS ** (1 / dimensions))
-    axes = np.linspace(knots.min(axis=0), knots.max(axis=0), per_axis).T
-    return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
-
-
-def _curve_errors(record: Record, basis: Array, positions: Array) -> Array:
-    """Return sqrt(x'Vx) for each row x of the basis. A position of -1 is a coefficient that was not estimated."""
-    if record.inference is None or record.inference.covariance is None:
-        return np.full(len(basis), np.nan)
-    estimated = positions[positions >= 0]
-    x = basis[:, positions >= 0]
-    return np.sqrt(abs(((x @ covariance(record)[np.ix_(estimated, estimated)]) * x).sum(axis=1)))
 
 
 def derived_columns(record: Record) -> Table:

@@ -51,6 +51,7 @@ class QuasiNewton:
     hessian: Callable[[Trial], Array] | None = None  # by default, from differences of the gradient
     noise: float = 0.0  # of the criterion's value, beyond its own rounding
     watch: Callable[[Vector, float], bool] | None = None  # sees each iterate; True stops the search
+    updates: bool = True  # If not, each step has a fresh Hessian, which suits one that is cheap and exact.
 
     def minimize(self, start: Vector, most: int = 200) -> Minimum:
         point = self._at(start)
@@ -83,7 +84,8 @@ class QuasiNewton:
             if self.watch and self.watch(trial.x, trial.value):
                 return Minimum(trial.x, trial.value, iterations, False, was_stopped=True)
             if not is_fresh or abs(trial.x - point.x).max() > _DIFFERENCE:  # Within one difference it stays fresh.
-                updated = bfgs_update(hessian, trial.x - point.x, trial.gradient - point.gradient, _LARGEST_CORRECTION)
+                change = trial.gradient - point.gradient
+                updated = bfgs_update(hessian, trial.x - point.x, change, _LARGEST_CORRECTION) if self.updates else None
                 is_fresh = updated is None
                 hessian = self._fresh(trial) if updated is None else updated
             point = trial

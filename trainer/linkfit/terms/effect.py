@@ -18,7 +18,7 @@ from linkfit_scorer.model.terms import Term as ScoringTerm
 INTERCEPT = "Intercept"
 
 # The ways in which a shard holds columns, in their order there. `engine/shard.py` describes them.
-Storage = Literal["factor", "band", "sparse", "stored", "computed"]
+Storage = Literal["factor", "band", "tensor", "sparse", "stored", "computed"]
 
 
 class Effect(ABC):
@@ -37,7 +37,7 @@ class Effect(ABC):
     @property
     def entries(self) -> Entries:
         """The map from beta to the raw columns' coefficients."""
-        return _identity(self.width)
+        return _identity(len(self.names))
 
     @property
     def scales(self) -> Vector:
@@ -60,7 +60,7 @@ class Effect(ABC):
 
     @abstractmethod
     def encode(self, values: Mapping[str, Array]) -> Any:
-        """Return codes, codes and positions, a column, or a matrix of inputs, according to `storage`."""
+        """By its `storage`, return codes; codes and positions; codes and margins; a column; or a matrix of inputs."""
 
     @abstractmethod
     def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:

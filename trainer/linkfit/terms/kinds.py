@@ -1,7 +1,9 @@
 """The kinds of term that a user can ask for. A formula and H2O's lists of parameters both become a list of these."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 from linkfit.arrays import Array
 
@@ -36,6 +38,8 @@ class SmoothBasis(IntEnum):
     THIN_PLATE = 1
     I_SPLINE = 2  # which is monotone
     M_SPLINE = 3
+    CYCLIC = 4  # a cubic spline whose ends meet
+    RANDOM = 5  # a coefficient for each level
 
     @staticmethod
     def default_for(columns: tuple[str, ...]) -> "SmoothBasis":
@@ -44,11 +48,15 @@ class SmoothBasis(IntEnum):
     @property
     def abbreviation(self) -> str:
         """It is used in formulas, and in the names of coefficients."""
-        return ("cr", "tp", "is", "ms")[self]
+        return ("cr", "tp", "is", "ms", "cc", "re")[self]
 
     @property
     def has_order(self) -> bool:
         return self in (SmoothBasis.I_SPLINE, SmoothBasis.M_SPLINE)
+
+    @property
+    def can_be_margin(self) -> bool:
+        return self in (SmoothBasis.CUBIC, SmoothBasis.CYCLIC)
 
 
 @dataclass(frozen=True)
@@ -58,16 +66,75 @@ class ThinPlateOptions:
     seed: int = 0  # for the choice of knots
 
 
+# The weights of a smooth's penalties: one for all, or one for each. None has a weight chosen.
+Scales = float | Sequence[float | None] | None
+# A term that makes several smooths may give each its own, by the smooth's name.
+TermScales = Scales | Mapping[str, Scales]
+
+SMOOTH_FUNCTIONS = ("s", "te", "ti")
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothCall:
+    """s(), te() or ti() as it was written. `algorithms/smooth_terms.py` turns it into one of the terms below."""
+
+    function: str
+    covariates: tuple[str, ...]
+    by: str | None = None
+    period: tuple[float, ...] = ()  # two ends for each cyclic covariate
+    options: Mapping[str, Any] = field(default_factory=dict)  # by the field of a term that each sets
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return _with_by(self.covariates, self.by)
+
+    @property
+    def default_basis(self) -> SmoothBasis:
+        return SmoothBasis.default_for(self.covariates) if self.function == "s" else SmoothBasis.CUBIC
+
+
 @dataclass(frozen=True, eq=False)
 class SmoothTerm:
-    columns: tuple[str, ...]
+    """A smooth function of some covariates. A factor as `by` gives each level its own, and a number multiplies it."""
+
+    covariates: tuple[str, ...]
     basis: SmoothBasis
     knot_count: int | None = None
-    knots: Array | None = None  # (knots, columns)
+    knots: Array | None = None  # (knots, covariates)
     order: int = 3
     is_rising: bool = True  # for a monotone smooth
-    scale: float | None = None  # the weight of its penalty, or None to have it chosen
+    period: tuple[float, float] | None = None  # for a cyclic smooth
     thin_plate: ThinPlateOptions = ThinPlateOptions()
+    by: str | None = None
+    scale: TermScales = None
+    can_vanish: bool = False  # Its null space then has a penalty too.
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return _with_by(self.covariates, self.by)
+
+
+@dataclass(frozen=True, eq=False)
+class TensorTerm:
+    """A smooth function of several covariates, with a penalty along each. The last fields are as in `SmoothTerm`."""
+
+    margins: tuple[SmoothTerm, ...]
+    is_interaction: bool  # Then it leaves out the main effects, as ti() does.
+    by: str | None = None
+    scale: TermScales = None
+    can_vanish: bool = False
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(margin.covariates[0] for margin in self.margins)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return _with_by(self.covariates, self.by)
+
+
+def _with_by(covariates: tuple[str, ...], by: str | None) -> tuple[str, ...]:
+    return covariates if by is None else (*covariates, by)
 
 
 @dataclass(frozen=True)
@@ -87,6 +154,8 @@ class RandomTerm:
     slopes: tuple[ParametricTerm, ...] = ()
     has_intercept: bool = True
     is_correlated: bool = True
+    is_smooth_call: bool = False  # It was written as s(group, bs="re"), so it has a place in lists such as `scale`.
+    scale: TermScales = field(default=None, compare=False)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -94,4 +163,5 @@ class RandomTerm:
         return tuple(dict.fromkeys(name for slope in self.slopes for name in slope.columns))
 
 
-Term = ParametricTerm | SparseTerm | SmoothTerm | RandomTerm
+CurveTerm = SmoothTerm | TensorTerm
+Term = ParametricTerm | SparseTerm | SmoothCall | CurveTerm | RandomTerm

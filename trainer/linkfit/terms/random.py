@@ -14,6 +14,7 @@ from linkfit.data.chunk import Chunk
 from linkfit.engine.shard import Shard
 from linkfit.linalg.grouped import GroupPair, GroupPattern, GroupShape, consecutive
 from linkfit_scorer.model.columns import Categorical
+from linkfit_scorer.model.terms import Product
 from linkfit_scorer.names import distinct
 
 NO_LEVEL = -1
@@ -119,6 +120,20 @@ class RandomDesign:
         cells = [np.maximum(levels, 0) for levels in codes]
         cells += [self.cell_keys[pair].searchsorted(keys) for pair, keys in _keys_by_row(self.groups, codes).items()]
         return replace(shard, random_columns=z, cells=np.array(cells, np.intp))
+
+
+def source_levels(sources: Sources, inputs: Inputs) -> tuple[int, ...]:
+    """Return the number of levels of each factor among the sources."""
+    return tuple(len(inputs.levels(name)) for name, level in sources if level != NO_LEVEL)
+
+
+def random_product(group: str, sources: Sources, level_counts: Sequence[int], effects: Array) -> Product:
+    """Return the scorer's term for one effect, which is given as (levels of the group, predictors)."""
+    numerics = tuple(name for name, level in sources if level == NO_LEVEL)
+    levels = {name: level for name, level in sources if level != NO_LEVEL}
+    table = np.zeros((len(effects), *level_counts, effects.shape[1]))
+    np.moveaxis(table, 0, -2)[tuple(levels.values())] = effects
+    return Product((group, *levels), numerics, (0.0,) * len(numerics), table)
 
 
 def cells_met(groups: Sequence[GroupColumns], chunk: Chunk) -> dict[GroupPair, Array]:

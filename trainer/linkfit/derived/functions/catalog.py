@@ -79,6 +79,12 @@ class Bound(NamedTuple):
     value: Expression
 
 
+def gives_factor(expression: Expression) -> bool:
+    """Whether it is a call of one of the functions that always give levels."""
+    function = FUNCTIONS.get(expression.function) if isinstance(expression, Call) else None
+    return inspect.getmodule(function) in (factors, bands)
+
+
 def takes_rows(function: Function) -> bool:
     """Whether it takes the training rows first."""
     return any(parameter.annotation is TrainingRows for parameter in _signature(function))

@@ -20,8 +20,10 @@ from linkfit.engine.cpu.kernels.sparse import (
     row_entries,
     sparse_times,
     sparse_transposed,
+    tensor_gram,
 )
-from linkfit.engine.shard import Block, GramSums, Shard
+from linkfit.engine.cpu.kernels.tensors import TensorColumns
+from linkfit.engine.shard import LOCAL_SPLINES, Block, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
@@ -44,7 +46,9 @@ def stored_addresses(shard: Shard) -> Array:
 
 def sparse_columns(shard: Shard) -> SparseColumns:
     if "sparse" not in shard.scratch:
-        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, shard.layout.bands, *shard.sparse)
+        layout = shard.layout
+        tensors = TensorColumns(shard.tensor_codes, shard.margins, layout.runs)
+        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, layout.bands, *shard.sparse, tensors)
     return shard.scratch["sparse"]
 
 
@@ -117,10 +121,14 @@ class _CompiledBlock:
         weighted = WeightedRows(weights, roots, packed)
         if len(self._factors):
             factor_gram(self._factors, self.rows.start, weighted, total.leading, total.cross)
-        if len(self._shard.positions) and not len(self._shard.sparse.starts):
-            band_gram(self._sparse, self.rows.start, weighted, len(total.leading), total.cross)
-        elif len(self._shard.sparse.starts):
-            entry_gram(self._entries, weighted, len(total.leading), total.cross)
+        skip = len(total.leading)
+        if len(self._shard.sparse.starts):
+            entry_gram(self._entries, weighted, skip, total.cross)
+            return
+        if len(self._shard.positions):
+            band_gram(self._sparse, self.rows.start, weighted, skip, total.cross)
+        if self._shard.layout.tensors:
+            tensor_gram(self._sparse, self.rows.start, weighted, skip, total.cross)
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         values = np.ascontiguousarray(values)
@@ -148,7 +156,8 @@ class _CompiledBlock:
         if self._kept_entries is not None:
             return self._kept_entries
         starts = self._shard.sparse.starts
-        count = self._count * int(self._shard.layout.bands[:, 1].sum())
+        layout = self._shard.layout
+        count = self._count * (int(layout.bands[:, 1].sum()) + LOCAL_SPLINES * len(layout.runs))
         count += int(starts[self.rows.stop] - starts[self.rows.start]) if len(starts) else 0
         row_starts = np.zeros(self._count + 1, np.int64)
         entries = RowEntries(self._factors, self.rows.start, row_starts, np.empty(count, np.uint32), np.empty(count))

@@ -4,7 +4,7 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.by_code import ByCode
-from linkfit.engine.shard import GramSums, Layout, Shard
+from linkfit.engine.shard import LOCAL_SPLINES, NO_MARGIN, GramSums, Layout, Shard
 
 
 def write_out(shard: Shard) -> Array:
@@ -18,6 +18,10 @@ def write_out(shard: Shard) -> Array:
     for codes, t, (lowest, width) in zip(shard.codes[factors:], shard.positions, layout.bands, strict=True):
         for k in range(width):
             sparse[codes + k, rows] = t ** (lowest + k)
+    for tensor, offset, values, *multipliers in layout.runs.tolist():
+        multiplier = shard.margins[[row for row in multipliers if row != NO_MARGIN]].prod(axis=0)
+        for k in range(LOCAL_SPLINES):
+            sparse[shard.tensor_codes[tensor] + (offset + k), rows] = multiplier * shard.margins[values + k]
     if len(shard.sparse.starts):
         sparse[shard.sparse.columns, rows.repeat(np.diff(shard.sparse.starts))] = shard.sparse.values
     stored = np.array(shard.stored).reshape(-1, len(shard))

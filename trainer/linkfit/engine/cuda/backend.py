@@ -47,6 +47,7 @@ class CudaBackend:
         sparse = SparseRows(*map(self.to_device, shard.sparse))
         uploaded = replace(shard, backend=self, stored=dense, inputs=inputs, sparse=sparse, **moved)  # type: ignore[arg-type]
         uploaded.scratch["bands"] = self.to_device(layout.bands)
+        uploaded.scratch["runs"] = self.to_device(layout.runs)
         return uploaded
 
     def blocks(self, shard: Shard, stored: Array, vectors: int, rereads: bool) -> Iterator[Block]:
@@ -76,8 +77,10 @@ class _CudaBlock(ByCode):
         )
         self._split = shard.layout.sparse_width
         bands = len(shard.layout.bands)
-        sizes = len(shard.codes) - bands, bands, len(shard.sparse.starts), len(shard), rows.start, self._count
-        self._rows = (shard.codes, shard.positions, shard.scratch["bands"], *shard.sparse, *sizes)
+        counts = len(shard.codes) - bands, bands, len(shard.layout.runs), len(shard.sparse.starts)
+        tensors = shard.tensor_codes, shard.margins, shard.scratch["runs"]
+        arrays = shard.codes, shard.positions, shard.scratch["bands"], *shard.sparse, *tensors
+        self._rows = (*arrays, *counts, len(shard), rows.start, self._count)
 
     def times(self, coefficients: Array) -> Array:
         eta = self._cp.ascontiguousarray(coefficients[:, self._split :] @ self._dense)

@@ -12,7 +12,12 @@ struct Rows {
     const Index* starts;      // of compressed rows, if has_sparse
     const unsigned* columns;
     const double* values;
-    Index factors, band_count, has_sparse, length, first, count;
+    const unsigned* tensor_codes;  // (tensors, length)
+    const double* margins;         // (4 for each margin, length)
+    const Index* runs;             // (run_count, 5), with the fields of Run
+    Index factors, band_count, run_count, has_sparse, length, first, count;
+
+    __device__ double margin(Index which, Index row) const { return which < 0 ? 1.0 : margins[which * length + row]; }
 
     // Calls visit(column, value) for each entry of the block's row i, always in the same order.
     template <typename Visit>
@@ -24,6 +29,11 @@ struct Rows {
             double power = bands[2 * band] ? t : 1.0;
             for (Index k = 0; k < bands[2 * band + 1]; ++k, power *= t) visit(codes[(factors + band) * length + row] + k, power);
         }
+        for (const Index* run = runs; run < runs + 5 * run_count; run += 5) {
+            const Index column = tensor_codes[run[0] * length + row] + run[1];
+            const double multiplier = margin(run[3], row) * margin(run[4], row);
+            for (Index k = 0; k < 4; ++k) visit(column + k, multiplier * margin(run[2] + k, row));
+        }
         if (has_sparse)
             for (Index entry = starts[row]; entry < starts[row + 1]; ++entry) visit(columns[entry], values[entry]);
     }
@@ -31,9 +41,12 @@ struct Rows {
 
 #define ROW_PARAMETERS                                                                                           \
     const unsigned *codes, const double *positions, const Index *bands, const Index *starts,                     \
-        const unsigned *columns, const double *values, Index factors, Index band_count, Index has_sparse,        \
-        Index length, Index first, Index count
-#define ROWS Rows{codes, positions, bands, starts, columns, values, factors, band_count, has_sparse, length, first, count}
+        const unsigned *columns, const double *values, const unsigned *tensor_codes, const double *margins,      \
+        const Index *runs, Index factors, Index band_count, Index run_count, Index has_sparse, Index length,     \
+        Index first, Index count
+#define ROWS                                                                                                     \
+    Rows{codes, positions, bands, starts, columns, values, tensor_codes, margins, runs,                          \
+         factors, band_count, run_count, has_sparse, length, first, count}
 #define EACH_ROW(i) for (Index i = Index(blockIdx.x) * blockDim.x + threadIdx.x; i < count; i += Index(gridDim.x) * blockDim.x)
 
 // Runs work(table), which adds into a table of `cells` sums. Threads would queue at the few cells of a small

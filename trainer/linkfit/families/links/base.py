@@ -8,12 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.guards import above_zero
 from linkfit_scorer.expressions.recording import Recorder
 from linkfit_scorer.model import links as scoring
 from linkfit_scorer.model.inverse_links import ETA, EVERY_ETA, EtaRange, LinkTraits, RecordedInverse
-from linkfit_scorer.names import quote
 
 Bounds = tuple[float, float]  # the lowest and the highest mean
 
@@ -53,9 +51,9 @@ class Link(ABC):
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         """Return d log|mu'| / d eta, which is mu'' / mu'."""
 
+    @abstractmethod
     def log_slope_curvature(self, eta: Array, mean: Mean) -> Any:
-        """Return the second derivative of log|mu'| by eta. Only mixed models need it."""
-        raise UnsupportedError(f"The link {quote(self.name)} has no mixed model.")
+        """Return the second derivative of log|mu'| by eta."""
 
     def for_scoring(self, means: Bounds) -> scoring.Link:
         """Return the link as a model file holds it, for a family whose means lie within these bounds."""

@@ -14,9 +14,11 @@ from linkfit.families.tweedie import Tweedie
 from linkfit.fitting.family.dispersion import most_likely_dispersion
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
+from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.metrics.sums import deviance_of
 from linkfit.parameters import GLMParams
 from linkfit.progress import report, warn
+from linkfit.solvers.smooth.laplace import observed_hessian
 from linkfit.solvers.stopping import Fit
 
 _LEAST_THETA = 1e-7
@@ -25,6 +27,8 @@ _MOST_THETA = 1e6
 _OTHER_THETAS = (0.1, 3.0)  # starts, for when the first leads to the Poisson limit
 _STRIDE = 3.0  # in log theta
 _THETA_TOLERANCE = 1e-8  # of its relative change in a round
+_RESTRICTED_TOLERANCE = 1e-6  # the same where a difference of determinants adds its rounding
+_THETA_DIFFERENCE = 1e-3  # as a relative change of the variance
 _MOST_ROUNDS = 100
 
 # Only a power below 2 allows zeros, and the density is hard to compute near the ends.
@@ -37,20 +41,29 @@ Refit = Callable[[Objective, Fit | None], Fit]  # fits the coefficients for anot
 
 
 def estimate_shape(
-    params: GLMParams, objective: Objective, plan: Plan, elastic_net: tuple[float, float]
+    params: GLMParams, objective: Objective, plan: Plan, elastic_net: tuple[float, float], is_restricted: bool = False
 ) -> tuple[Objective, bool]:
-    """Return the objective with the best shape, and whether the search converged. `elastic_net` is (alpha, lambda)."""
+    """Return the objective with the best shape, and whether the search converged. `elastic_net` is (alpha, lambda).
+
+    With `is_restricted`, theta maximizes the restricted likelihood, as the smoothness of a GAM does.
+    """
 
     def refit(reshaped: Objective, last: Fit | None) -> Fit:
         start = reshaped.loss.at([last.coefficients])[0] if last else reshaped.start
         return plan.solve(reshaped, reshaped.penalty(*elastic_net), start)
 
     if params.estimate_theta and isinstance(objective.family, NegativeBinomial):
-        best = _best_theta(objective, plan, refit)
+        best = _best_theta(objective, _ThetaSearch(plan, refit, is_restricted))
         return best.objective, best.converged
     if not params.fix_tweedie_variance_power and isinstance(objective.family, Tweedie):
         return _with_best_power(objective, objective.family, refit), True
     return objective, True
+
+
+class _ThetaSearch(NamedTuple):
+    plan: Plan
+    refit: Refit
+    is_restricted: bool
 
 
 class _ThetaFit(NamedTuple):
@@ -68,14 +81,14 @@ def _with_theta(objective: Objective, theta: float) -> Objective:
     return objective.with_family(replace(_negative_binomial(objective), theta=theta))
 
 
-def _best_theta(objective: Objective, plan: Plan, refit: Refit) -> _ThetaFit:
+def _best_theta(objective: Objective, search: _ThetaSearch) -> _ThetaFit:
     """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
     total_count = objective.null.mean * objective.data.count
     lowest = min(_LEAST_THETA, _POISSON_GAP / max(total_count, 1.0))
-    best = _alternate(objective, plan, refit, lowest)
+    best = _alternate(objective, search, lowest)
     if _negative_binomial(best.objective).theta == lowest:
-        rivals = [_alternate(_with_theta(objective, theta), plan, refit, lowest) for theta in _OTHER_THETAS]
-        best = max([best, *rivals], key=_loglikelihood)
+        rivals = [_alternate(_with_theta(objective, theta), search, lowest) for theta in _OTHER_THETAS]
+        best = max([best, *rivals], key=partial(_loglikelihood, is_restricted=search.is_restricted))
     theta = _negative_binomial(best.objective).theta
     if not best.converged:
         warn("The estimate of theta did not converge.")
@@ -86,23 +99,24 @@ def _best_theta(objective: Objective, plan: Plan, refit: Refit) -> _ThetaFit:
     return best
 
 
-def _alternate(objective: Objective, plan: Plan, refit: Refit, lowest: float) -> _ThetaFit:
+def _alternate(objective: Objective, search: _ThetaSearch, lowest: float) -> _ThetaFit:
     """Fit the coefficients and theta in turn, as R's glm.nb does."""
     from scipy.optimize import brentq
 
     fit = None
     for _ in range(_MOST_ROUNDS):
         report("Estimating theta")
-        fit = refit(objective, fit)
-        score = cache(partial(_size_score, objective, fit.coefficients))
+        fit = search.refit(objective, fit)
+        restriction = _restriction_slope(objective, fit) if search.is_restricted else 0.0
+        score = cache(partial(_size_score, objective, fit.coefficients, restriction))
         before = _negative_binomial(objective).theta
         if bracket := _bracket(score, math.log(min(max(before, lowest), _MOST_THETA)), math.log(lowest)):
             theta = math.exp(brentq(score, *bracket, xtol=1e-12))
         else:
             theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
         objective = _with_theta(objective, theta)
-        converged = abs(theta / before - 1) < _THETA_TOLERANCE
-        if converged or plan.limits.is_late:
+        converged = abs(theta / before - 1) < (_RESTRICTED_TOLERANCE if search.is_restricted else _THETA_TOLERANCE)
+        if converged or search.plan.limits.is_late:
             break
     assert fit is not None
     return _ThetaFit(objective, fit.coefficients, converged)
@@ -121,24 +135,52 @@ def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tu
     return None
 
 
-def _loglikelihood(fitted: _ThetaFit) -> float:
-    family = fitted.objective.family
+def _loglikelihood(fitted: _ThetaFit, is_restricted: bool) -> float:
+    objective = fitted.objective
+    family = objective.family
 
     def of_rows(y: Array, weights: Array | None, eta: Array) -> Array:
         constant = family.likelihood_constant(y, np.ones_like(y) if weights is None else weights)
         return constant - deviance_of(family, y, weights, eta) / 2
 
-    return float(fitted.objective.loss.observe(fitted.coefficients, of_rows))
+    beta = fitted.coefficients
+    loglikelihood = float(objective.loss.observe(beta, of_rows))
+    if not is_restricted:
+        return loglikelihood
+    roughness = objective.base_penalty.value(beta) / objective.loss.multiplier
+    return loglikelihood - roughness - Cholesky(_penalized_hessian(objective, beta)).log_determinant() / 2
 
 
-def _size_score(objective: Objective, beta: Vector, log_theta: float) -> float:
+def _penalized_hessian(objective: Objective, beta: Vector) -> BlockMatrix:
+    return objective.base_penalty.added_to(observed_hessian(objective.loss, objective.loss.hessian(beta)))
+
+
+def _restriction_slope(objective: Objective, fit: Fit) -> float:
+    """Return the derivative by theta of -log det(H + S) / 2, which the restricted likelihood adds.
+
+    It is a difference between two thetas. At each, one Newton step gives the coefficients closely enough.
+    """
+    theta = _negative_binomial(objective).theta
+    step = _THETA_DIFFERENCE * (theta + 1 / objective.null.mean)
+    solve = _penalized_hessian(objective, fit.coefficients).solver()
+    thetas = (max(theta - step, theta / 2), theta + step)
+    determinants = []
+    for moved in map(partial(_with_theta, objective), thetas):
+        (point,) = moved.loss.at([fit.coefficients])
+        beta = fit.coefficients - solve(moved.base_penalty.smooth_gradient(point))
+        determinants.append(Cholesky(_penalized_hessian(moved, beta)).log_determinant())
+    return -(determinants[1] - determinants[0]) / (2 * (thetas[1] - thetas[0]))
+
+
+def _size_score(objective: Objective, beta: Vector, restriction: float, log_theta: float) -> float:
+    """Return the derivative by the size 1 / theta. `restriction` is that of a further term by theta itself."""
     family = replace(_negative_binomial(objective), theta=math.exp(log_theta))
 
     def of_rows(y: Array, weights: Array | None, eta: Array) -> Array:
         scores = family.size_score(y, family.link.mean(eta[0]).mu)
         return scores.sum() if weights is None else weights @ scores
 
-    return float(objective.loss.observe(beta, of_rows))
+    return float(objective.loss.observe(beta, of_rows)) - family.theta**2 * restriction
 
 
 def _with_best_power(objective: Objective, family: Tweedie, refit: Refit) -> Objective:

@@ -23,6 +23,7 @@ class Alternation(NamedTuple):
     step_tolerance: float
     most_rounds: int
     scans: bool  # whether to look for a lower minimum of the criterion before stopping
+    most_edf: float = math.inf  # A fit with more is left unfinished, for the Laplace criterion.
 
 
 FULL = Alternation(step_tolerance=_NEGLIGIBLE, most_rounds=60, scans=True)
@@ -34,20 +35,24 @@ _TIGHTEST_INNER = 1e-10
 _QUADRATIC_RATE = 30  # Near the end, a step of length d is followed by one of about 30 d^2.
 
 
-def by_working_models(smoothing: Smoothing, point: Point, until: Alternation) -> SmoothingOptimum:
+def by_working_models(
+    smoothing: Smoothing, point: Point, until: Alternation, first_hessian: Hessian | None = None
+) -> SmoothingOptimum:
     """Alternate between the coefficients, and the best scales for the linear model that approximates the fit."""
     objective = smoothing.objective
-    is_least_squares = objective.family.is_least_squares
+    family = objective.family
+    uses_pearson = smoothing.is_reml and family.has_dispersion and not family.is_least_squares
     rho = None
     length = math.inf  # of the last round's step
     has_scanned = False
     for rounds in range(1, until.most_rounds + 1):
         report("Choosing the smoothness")
         b = point.coefficients
-        gram = objective.loss.information(b)
-        search = smoothing.working_search(point, gram)
+        gram = first_hessian.matrix if first_hessian and rho is None else objective.loss.information(b)
+        working = smoothing.working_model(point, gram, uses_pearson)
+        search = smoothing.search(working)
         must_scan = length < _NEAR and not has_scanned
-        found = _first_rho(search, is_least_squares) if rho is None else _next_rho(search, rho, must_scan)
+        found = _first_rho(search, family.is_least_squares) if rho is None else _next_rho(search, rho, must_scan)
         has_scanned |= must_scan
         rho = found.x
         penalty = smoothing.at(rho).base_penalty
@@ -58,12 +63,13 @@ def by_working_models(smoothing: Smoothing, point: Point, until: Alternation) ->
         length = math.sqrt(abs(step @ (gram @ step))) / smoothing.stop.unit
         point = fit.point if length < _NEGLIGIBLE else objective.loss.at([fit.coefficients])[0]
         converged = length < until.step_tolerance and (has_scanned or not until.scans)
-        if converged or (is_least_squares and penalty.is_quadratic):
-            return SmoothingOptimum(rho, point, rounds, found.converged)
-        if smoothing.stop.is_late:
+        has_too_many = math.isfinite(until.most_edf) and working.edf(rho) > until.most_edf
+        if not has_too_many and (converged or (family.is_least_squares and penalty.is_quadratic)):
+            return SmoothingOptimum(rho, point, hessian, rounds, found.converged)
+        if has_too_many or smoothing.stop.is_late:
             break
     assert rho is not None
-    return SmoothingOptimum(rho, point, rounds, False)
+    return SmoothingOptimum(rho, point, hessian, rounds, False)
 
 
 def _first_rho(search: Search, is_least_squares: bool) -> Minimum:

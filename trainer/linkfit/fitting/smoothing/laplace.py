@@ -8,9 +8,9 @@ from linkfit.engine.loss import Point
 from linkfit.fitting.family.dispersion import restricted_scaled_deviance
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.smoothing.alternation import SEPARATED, by_working_models
-from linkfit.fitting.smoothing.smoothing import WORKING_TOLERANCE, Smoothing, SmoothingOptimum
+from linkfit.fitting.smoothing.smoothing import Smoothing, SmoothingOptimum
 from linkfit.progress import report
-from linkfit.solvers.quasi_newton import Trial, differenced_hessian
+from linkfit.solvers.quasi_newton import Trial
 from linkfit.solvers.smooth.laplace import LaplaceCriterion
 from linkfit.solvers.smooth.search import Search
 from linkfit.solvers.stopping import TIGHT
@@ -28,8 +28,8 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
     objective = smoothing.objective
     criterion = LaplaceCriterion(
         loss=objective.loss,
-        penalty_at=lambda rho: smoothing.at(rho).base_penalty,
-        penalties=list(smoothing.penalties.values()),
+        other_penalties=smoothing.other_penalties,
+        penalties=smoothing.penalties,
         stop=smoothing.stop,
         scaled_deviance=None,
         point=rough.point,
@@ -51,8 +51,7 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
     if objective.family.has_dispersion:
         criterion.scaled_deviance = _scaled_deviance(smoothing, criterion, rough.rho, working.unpenalized)
     if scans_working_model:
-        working_search = Search(working.reml, search.rho_ranges, WORKING_TOLERANCE, working.noise)
-        found = search.descend(working_search.lowest([rough.rho]).x)
+        found = search.descend(search.off_flat_ends(smoothing.search(working).lowest([rough.rho]).x))
     else:
         found = search.lowest([rough.rho, search.rho_ranges.mean(axis=1)])
     if objective.family.has_dispersion:
@@ -60,14 +59,13 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
         found = search.descend(found.x)
     criterion.fit(found.x, TIGHT)
     converged = found.converged or _separates(objective, criterion.point)  # Separation gets a warning of its own.
-    return SmoothingOptimum(found.x, criterion.point, rough.iterations + found.iterations, converged)
+    return SmoothingOptimum(found.x, criterion.point, criterion.hessian, rough.iterations + found.iterations, converged)
 
 
 def _working_hessian(smoothing: Smoothing, criterion: LaplaceCriterion, trial: Trial) -> Array:
     """The working model at the criterion's last fit has nearly its Hessian by rho, and needs no pass to find it."""
     report("Choosing the smoothness")
-    reml = smoothing.working_model(criterion.point, criterion.hessian.matrix).reml
-    return differenced_hessian(reml, Trial(trial.x, *reml(trial.x)))
+    return smoothing.working_model(criterion.point, criterion.hessian.matrix).reml_hessian(trial)
 
 
 def _scaled_deviance(smoothing: Smoothing, criterion: LaplaceCriterion, rho: Vector, unpenalized: int) -> float:

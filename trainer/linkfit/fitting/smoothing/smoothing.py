@@ -5,32 +5,27 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from linkfit.arrays import Vector
-from linkfit.engine.loss import Point
+from linkfit.arrays import Array, Vector
+from linkfit.engine.loss import Hessian, Point
 from linkfit.fitting.family.dispersion import pearson_statistic
 from linkfit.fitting.objective import Objective
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import Penalty
+from linkfit.solvers.smooth.penalties import SmoothnessPenalties
 from linkfit.solvers.smooth.search import Search
-from linkfit.solvers.smooth.working import SmoothnessPenalty, WorkingModel
+from linkfit.solvers.smooth.working import WorkingModel
 from linkfit.solvers.stopping import Stopping
 
-WORKING_TOLERANCE = 1e-9  # the gain in a working model's criterion that is not worth another step
+_WORKING_TOLERANCE = 1e-9  # the gain in a working model's criterion that is not worth another step
 
 
 class SmoothingOptimum(NamedTuple):
     rho: Vector
     point: Point  # the fit at rho
+    hessian: Hessian  # of the loss, near there
     iterations: int
     converged: bool
-
-
-def given_scales(objective: Objective) -> list[float | None]:
-    """Return each smooth's `scale`, or None where it is to be chosen."""
-    by_columns = {term.columns: term.scale for term in objective.data.training.specification.smooths}
-    return [by_columns[smooth.columns] for smooth, _ in objective.design.smooths()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,48 +37,67 @@ class Smoothing:
     is_reml: bool  # If not, the criterion is GCV.
 
     @cached_property
-    def penalties(self) -> dict[int, SmoothnessPenalty]:
-        """The penalties of the smooths whose scale is to be chosen, by their position among all smooths."""
-        scales = given_scales(self.objective)
-        penalties = {}
-        for k, (smooth, span) in enumerate(self.objective.design.smooths()):
-            submatrices = self.objective.roughness(smooth, span)
-            if scales[k] is None and any(matrix.any() for _, matrix in submatrices):
-                positions, matrices = zip(*submatrices, strict=True)
-                penalties[k] = SmoothnessPenalty(np.concatenate(positions), block_diag(*matrices))
-        return penalties
+    def chosen(self) -> list[tuple[int, int]]:
+        """The smooth, and the penalty of that smooth, that each rho belongs to."""
+        return [
+            (k, penalty)
+            for k, smooth in enumerate(self.objective.smooths)
+            for penalty, scale in enumerate(smooth.given)
+            if scale is None and smooth.largest_size(penalty)
+        ]
+
+    @cached_property
+    def penalties(self) -> SmoothnessPenalties:
+        """A monotone smooth's are those of its eigenvectors, into which `working_model` rotates it."""
+        objective = self.objective
+        sizes = np.zeros((len(self.chosen), objective.index.size))
+        for of_penalty, (k, penalty) in zip(sizes, self.chosen, strict=True):
+            for positions, roughness in objective.smooths[k].by_predictor:
+                of_penalty[positions] = roughness.sizes[penalty]
+        return SmoothnessPenalties(sizes, self._given_beside_chosen(sizes.sum(axis=0) > 0))
 
     @cached_property
     def other_penalties(self) -> Penalty:
-        return self._with_scales(dict.fromkeys(self.penalties, 0.0)).base_penalty
-
-    @property
-    def coefficient_count(self) -> int:
-        return sum(len(penalty.positions) for penalty in self.penalties.values())
+        """All but those in `penalties`."""
+        penalty = self.at(np.full(len(self.chosen), -np.inf)).base_penalty
+        in_penalties = self.objective.loss.multiplier * self.penalties.given
+        return Penalty(penalty.quadratic.plus_ridge(-in_penalties), penalty.nonsmooth)
 
     def at(self, rho: Vector) -> Objective:
-        scales = np.exp(rho) * self.objective.loss.multiplier / 2
-        return self._with_scales(dict(zip(self.penalties, scales, strict=True)))
+        smoothness = list(map(list, self.objective.smoothness))
+        for (k, penalty), scale in zip(self.chosen, np.exp(rho) * self.objective.loss.multiplier / 2, strict=True):
+            smoothness[k][penalty] = float(scale)
+        return replace(self.objective, smoothness=tuple(map(tuple, smoothness)))
 
-    def working_search(self, point: Point, hessian: BlockMatrix) -> Search:
-        """Return a search over the criterion of the working model at `point`."""
-        family = self.objective.family
-        uses_pearson = self.is_reml and family.has_dispersion and not family.is_least_squares
-        working = self.working_model(point, hessian, uses_pearson)
-        criterion = working.reml if self.is_reml else working.gcv
-        return Search(criterion, working.rho_ranges(), WORKING_TOLERANCE, working.noise)
+    def search(self, working: WorkingModel) -> Search:
+        ranges = working.rho_ranges()
+        if not self.is_reml:
+            return Search(working.gcv, ranges, _WORKING_TOLERANCE, working.noise)
+        return Search(working.reml, ranges, _WORKING_TOLERANCE, working.noise, working.reml_hessian, True)
 
     def working_model(self, point: Point, hessian: BlockMatrix, uses_pearson: bool = False) -> WorkingModel:
         """Return the weighted least squares that approximates the fit near `point`, on the deviance's scale."""
         objective = self.objective
         others = self.other_penalties
         multiplier = objective.loss.multiplier
-        b = point.coefficients
+        b = point.coefficients.copy()
         half_squares = pearson_statistic(objective, b) / 2 if uses_pearson else point.value / multiplier
-        start = Point(b, half_squares + others.value(b) / multiplier, others.smooth_gradient(point) / multiplier)
+        value = half_squares + others.value(b) / multiplier
+        gradient = others.smooth_gradient(point) / multiplier
+        gram = others.added_to(hessian) * (1 / multiplier)
+        for smooth in objective.smooths:
+            for positions, (_, directions) in smooth.by_predictor:
+                if directions is not None:
+                    gram = gram.rotated(positions, directions)
+                    b[positions] = b[positions] @ directions
+                    gradient[positions] = gradient[positions] @ directions
         rows = objective.data.count if objective.family.has_dispersion else None
-        return WorkingModel.of(others.added_to(hessian) * (1 / multiplier), start, list(self.penalties.values()), rows)
+        return WorkingModel.of(gram, Point(b, value, gradient), self.penalties, rows)
 
-    def _with_scales(self, scales: dict[int, float]) -> Objective:
-        smoothness = tuple(float(scales.get(k, old)) for k, old in enumerate(self.objective.smoothness))
-        return replace(self.objective, smoothness=smoothness)
+    def _given_beside_chosen(self, has_chosen: Array) -> Vector:
+        """Where one margin's scale is given and another's is chosen, log det+ S depends on both."""
+        given = np.zeros(len(has_chosen))
+        for smooth in self.objective.smooths:
+            for positions, roughness in smooth.by_predictor:
+                given[positions] = roughness.total([scale or 0.0 for scale in smooth.given])
+        return np.where(has_chosen, 2 * given / self.objective.loss.multiplier, 0.0)

@@ -1,7 +1,7 @@
 """Finds the lowest minimum of a criterion of smoothness.
 
 Such a criterion is flat where a smooth is a straight line, and can have several minima. A descent alone would stop
-at either, so each smooth's whole range is also scanned for another dip.
+at either, so each penalty's whole range is also scanned for another dip.
 
 Where smooths are free enough to separate the classes, the Laplace criterion falls without end, as log det H does.
 That is no minimum, so a descent stops there, and never replaces one that found a minimum.
@@ -19,6 +19,7 @@ from linkfit.solvers.quasi_newton import Minimum, QuasiNewton, Trial
 # In rho, beyond the range where penalty and data balance. That far out, a smooth is straight or free, to rounding.
 _LIMITS = np.array([-25.0, 20.0])
 _SCANNED = np.array([-2.0, 7.0])
+_STILL_SLOPING = 5.0
 _SPACING = 1.5
 _MOST_POINTS = 16
 
@@ -41,6 +42,7 @@ class Search:
     tolerance: float
     noise: float
     hessian: Callable[[Trial], Array] | None = None
+    has_exact_hessian: bool = False
     is_late: Callable[[], bool] = lambda: False
     separates: Callable[[], bool] = lambda: False  # whether the fit at the last rho classifies every row rightly
 
@@ -60,9 +62,25 @@ class Search:
         def must_stop(rho: Vector, value: float) -> bool:
             return self.is_late() or self.separates()
 
-        solver = QuasiNewton(bounded, self.tolerance, self.hessian, self.noise, must_stop)
+        def hessian(trial: Trial) -> Array:
+            assert self.hessian is not None
+            return self.hessian(trial._replace(x=np.clip(trial.x, lowest, highest)))
+
+        known_hessian = hessian if self.hessian else None
+        solver = QuasiNewton(bounded, self.tolerance, known_hessian, self.noise, must_stop, not self.has_exact_hessian)
         found = solver.minimize(np.clip(start, lowest, highest), _MOST_ITERATIONS)
         return found._replace(x=np.clip(found.x, lowest, highest))
+
+    def off_flat_ends(self, rho: Vector) -> Vector:
+        """Bring each rho back from a flat end, where a descent could not move it, if the criterion falls that way.
+
+        This takes one evaluation, so it suits a criterion that is too costly to scan.
+        """
+        within = np.minimum(rho, self.rho_ranges[:, 1] + _STILL_SLOPING)
+        if (within == rho).all():
+            return rho
+        _, gradient = self.criterion(within)
+        return np.where(gradient > 0, within, rho)
 
     def lowest(self, starts: Iterable[Vector]) -> Minimum:
         first, *others = starts
@@ -72,8 +90,8 @@ class Search:
         best = self._best_of(best, others)
         for _ in range(_MOST_SCANS):
             before = best
-            for smooth in range(len(self.rho_ranges)):
-                best = self._best_of(best, self._dips(best, smooth))
+            for penalty in range(len(self.rho_ranges)):
+                best = self._best_of(best, self._dips(best, penalty))
             if best is before:
                 break
         return best
@@ -87,17 +105,17 @@ class Search:
                 best = rival
         return best
 
-    def _dips(self, best: Minimum, smooth: int) -> Iterator[Vector]:
-        """Local minima along one smooth's rho that are below `best`, or close to it but behind a rise."""
-        lowest, highest = self.rho_ranges[smooth] + _SCANNED
+    def _dips(self, best: Minimum, penalty: int) -> Iterator[Vector]:
+        """Local minima along one penalty's rho that are below `best`, or close to it but behind a rise."""
+        lowest, highest = self.rho_ranges[penalty] + _SCANNED
         count = min(int((highest - lowest) / _SPACING) + 1, _MOST_POINTS)
         points = np.tile(best.x, (count, 1))
-        points[:, smooth] = np.linspace(highest, lowest, count)
+        points[:, penalty] = np.linspace(highest, lowest, count)
         heights = np.array([self._value(point) for point in points]) - best.value
         padded = np.pad(heights, 1, constant_values=np.inf)
         margin = _BETTER + self.noise
         for k in np.flatnonzero((heights < padded[:-2]) & (heights <= padded[2:]) & (heights < _PROMISING)):
-            is_between = (points[:, smooth] - points[k, smooth]) * (points[:, smooth] - best.x[smooth]) < 0
+            is_between = (points[:, penalty] - points[k, penalty]) * (points[:, penalty] - best.x[penalty]) < 0
             if heights[k] < -margin or heights[is_between].max(initial=0.0) > heights[k] + margin:
                 yield points[k]
 

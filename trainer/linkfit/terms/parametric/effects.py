@@ -114,6 +114,11 @@ class FactorEffect(Effect):
     def codes(self, values: Mapping[str, Array]) -> Array:
         return self._raw_columns[tuple(values[name] for name in self.factors)]
 
+    def row_of(self, cell: int) -> Vector:
+        """Return its columns of the model matrix in this cell of its table."""
+        cells, coefficients, signs = self.coding
+        return np.bincount(coefficients, signs * (self.cells[cells] == cell), len(self.names))
+
     def beside_numerics(self, codes: Any, values: Mapping[str, Array]) -> Any:
         return (codes, product(values, self.numerics, self.origins) / self.scale) if self.numerics else codes
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit_scorer.model.terms import horner
 
 _UNEVEN = 100.0  # the ratio of neighbouring intervals from which the longer is cut up
 _GROWTH = 30.0  # Each cut is this many times further from the crowded end than the last.
@@ -44,6 +45,28 @@ def cubic(knots: Array) -> Array:
     return _pieces(spline, knots, 3, is_flat_outside=False)
 
 
+def cubic_b_splines(knots: Array) -> Array:
+    """The B-splines that span every cubic spline on these knots, continued as straight lines."""
+    return _b_splines(knots, 3, np.eye(len(knots) + 2), is_flat_outside=False)
+
+
+def cardinal_in_b_splines(knots: Array, is_cyclic: bool) -> Array:
+    """(B-splines, functions): the natural or the cyclic cubic splines that are 1 at one knot and 0 at the others.
+
+    The first and the last knot of a cyclic spline are one point, so it has one function fewer.
+    """
+    from scipy.interpolate import CubicSpline, make_interp_spline
+
+    unit = _unit(knots)
+    heights = np.eye(len(knots))
+    curvatures = np.zeros(len(knots))  # the second derivatives at both ends
+    if is_cyclic:
+        heights = np.vstack([heights[:-1, :-1], heights[0, :-1]])
+        curvatures = CubicSpline(unit, heights, bc_type="periodic")(0.0, 2)
+    end = [(2, curvatures)]
+    return make_interp_spline(unit, heights, k=3, bc_type=(end, end)).c
+
+
 def m_splines(knots: Array, order: int) -> Array:
     """B-splines scaled to equal areas, continued as straight lines."""
     unit = _unit(knots)
@@ -73,6 +96,23 @@ def roughness_root(pieces: Array, knots: Array) -> Array:
     values = np.polynomial.polynomial.polyval(nodes, np.polynomial.polynomial.polyder(inner.swapaxes(0, 1), order))
     root = np.einsum("p,n,pjn->pnj", half ** (0.5 - order), np.sqrt(weights), values)
     return root.reshape(-1, pieces.shape[2])
+
+
+def normalized(root: Array) -> Array:
+    """Scale a penalty's root as mgcv does, so that the penalty's largest absolute row sum is 1."""
+    return root / math.sqrt(largest_row_sum(root))
+
+
+def largest_row_sum(root: Array) -> float:
+    """Return the largest absolute row sum of the penalty root'root, or 1 if that is 0."""
+    return float(abs(root.T @ root).sum(axis=1).max()) or 1.0
+
+
+def absolute_sum(pieces: Array) -> Array:
+    """(powers, pieces): the sum of the functions' absolute values. None changes sign within a piece."""
+    within_each_piece = np.array([-1.0, *np.zeros(len(pieces) - 2), 1.0])[:, None]
+    signs = np.sign(horner(list(pieces.swapaxes(0, 1)), within_each_piece))
+    return np.einsum("pkj,pj->kp", pieces, signs)
 
 
 def _unit(knots: Array) -> Array:

@@ -2,22 +2,39 @@
 
 import numpy as np
 
-from linkfit.arrays import Array
+from linkfit.arrays import Array, Vector
 
 
-def sum_to_zero(means: Array, root: Array, unpenalized: int) -> tuple[Array, Array]:
-    """Return directions that sum to zero over the rows, smoothest first, and the penalty root'root along them.
+def sum_to_zero(means: Array, root: Array, unpenalized: int) -> tuple[Array, Vector]:
+    """Return directions that sum to zero over the rows, smoothest first, and the penalty root'root along each.
 
-    That penalty is diagonal. `means` are those of the basis functions over the rows.
+    `means` are those of the basis functions over the rows.
+    """
+    return _eigenbasis(complement(means), root, unpenalized)
+
+
+def unconstrained(root: Array, unpenalized: int) -> tuple[Array, Vector]:
+    """The same for a smooth that keeps its constant."""
+    return _eigenbasis(np.eye(root.shape[1]), root, unpenalized)
+
+
+def complement(vector: Vector) -> Array:
+    """Return orthonormal columns that span the directions at right angles to this one."""
+    return np.linalg.qr(vector[:, None], mode="complete")[0][:, 1:]
+
+
+def _eigenbasis(free: Array, root: Array, unpenalized: int) -> tuple[Array, Vector]:
+    """Diagonalize the penalty within the `free` directions.
+
     The number of `unpenalized` directions comes from theory. Rounding would leave a straight line some penalty, which
     a large scale would then shrink to nothing.
     """
-    free = np.linalg.qr(means[:, None], mode="complete")[0][:, 1:]
+    functions = len(free)
     _, singular_values, vectors = np.linalg.svd(root @ free)
     sizes = np.pad(singular_values, (0, len(vectors) - len(singular_values)))[::-1] ** 2
     sizes[:unpenalized] = 0.0
     rotation = free @ vectors[::-1].T
-    projections = np.cos(np.arange(len(means))) @ rotation  # Any fixed rule for the signs would do.
+    projections = np.cos(np.arange(functions)) @ rotation  # Any fixed rule for the signs would do.
     rotation *= np.where(projections < 0, -1.0, 1.0)
     # Scaled so that the columns are of about unit size, and an elastic net treats them like any others.
-    return rotation * len(means) ** 0.5, len(means) * np.diag(sizes)
+    return rotation * functions**0.5, functions * sizes

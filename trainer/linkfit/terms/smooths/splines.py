@@ -1,6 +1,5 @@
 """Builds a smooth of one column from polynomial pieces."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -10,14 +9,15 @@ from linkfit.columns.inputs import Inputs
 from linkfit.data.chunk import Chunk
 from linkfit.terms.kinds import SmoothBasis, SmoothTerm
 from linkfit.terms.smooths import bases
-from linkfit.terms.smooths.constraint import sum_to_zero
-from linkfit.terms.smooths.effects import Smooth, Spline, coefficient_names, locate
+from linkfit.terms.smooths.constraint import sum_to_zero, unconstrained
+from linkfit.terms.smooths.effects import Spline, coefficient_names, locate
 from linkfit.terms.survey import Survey
 from linkfit_scorer.model.terms import horner
 
 
-def spline(survey: Survey, term: SmoothTerm, knots: Array) -> Smooth:
-    pieces, means = _scaled_to_rows(survey, term.columns[0], knots, _pieces(term, knots))
+def spline(survey: Survey, term: SmoothTerm, knots: Array, is_centred: bool) -> Spline:
+    (name,) = term.covariates
+    pieces, means = _scaled_to_rows(survey, name, knots, _pieces(term, knots))
     root = _penalty_root(survey, term, knots, pieces)
     if term.basis == SmoothBasis.I_SPLINE:
         # The functions are centred one by one, since mixing them would turn the bounds into general constraints.
@@ -27,12 +27,15 @@ def spline(survey: Survey, term: SmoothTerm, knots: Array) -> Smooth:
         sign = 1 if term.is_rising else -1
     else:
         degree = pieces.shape[1] - 1
-        rotation, penalty = sum_to_zero(means, root, unpenalized=int(degree >= 2))
+        lines = int(degree >= 2)  # that the penalty leaves alone, besides the constant
+        rotation, sizes = sum_to_zero(means, root, lines) if is_centred else unconstrained(root, lines + 1)
         transform = pieces.reshape(-1, len(means)) @ rotation
+        penalty = np.diag(sizes)
         sign = 0
     breaks = bases.breaks_of(knots)
     extra_breaks = np.setdiff1d(breaks, knots) if len(breaks) > len(knots) else None
-    return Spline(term.columns, coefficient_names(term, len(penalty)), knots, transform, penalty, sign, extra_breaks)
+    names = coefficient_names(name, term.basis.abbreviation, len(penalty))
+    return Spline(term.covariates, names, knots, transform, penalty, sign, extra_breaks)
 
 
 def _pieces(term: SmoothTerm, knots: Array) -> Array:
@@ -46,10 +49,7 @@ def _pieces(term: SmoothTerm, knots: Array) -> Array:
 def _scaled_to_rows(survey: Survey, name: str, knots: Array, pieces: Array) -> tuple[Array, Array]:
     """Scale the functions so that no row's absolute values add up to more than 1. Return them, and their means."""
     breaks = bases.breaks_of(knots)
-    # No function changes sign within a piece, so the sum of their absolute values is a polynomial too.
-    within_each_piece = np.array([-1.0, *np.zeros(len(breaks) - 1), 1.0])[:, None]
-    signs = np.sign(horner(list(pieces.swapaxes(0, 1)), within_each_piece))
-    absolute_sum = np.einsum("pkj,pj->kp", pieces, signs)
+    absolute_sum = bases.absolute_sum(pieces)
     by_chunk = list(survey.rows.chunks.each(partial(_sums, survey.inputs, name, breaks, absolute_sum)))
     pieces = pieces / max(largest for _, largest in by_chunk)
     power_sums = sum(sums for sums, _ in by_chunk)
@@ -69,10 +69,10 @@ def _sums(inputs: Inputs, name: str, breaks: Array, absolute_sum: Array, chunk: 
 
 
 def _penalty_root(survey: Survey, term: SmoothTerm, knots: Array, pieces: Array) -> Array:
-    """The penalty is normalized as in mgcv, to a largest absolute row sum of 1. A thin plate's is in its own units."""
+    """A thin plate's penalty is in its own units, and the others are normalized."""
     root = bases.roughness_root(pieces, knots)
     if term.basis == SmoothBasis.THIN_PLATE and not term.thin_plate.normalize_penalty:
-        unit = survey.rows.summaries.numeric[term.columns[0]].sd if term.thin_plate.standardize else 1.0
+        unit = survey.rows.summaries.numeric[term.covariates[0]].sd if term.thin_plate.standardize else 1.0
         # The integral of f''^2 scales as length^-3, so its root scales as length^-1.5.
         return root * (unit / np.ptp(knots)) ** 1.5
-    return root / (math.sqrt(abs(root.T @ root).sum(axis=1).max()) or 1.0)
+    return bases.normalized(root)

@@ -17,8 +17,8 @@ from linkfit.columns.inputs import Inputs
 from linkfit.data.chunk import Chunk
 from linkfit.linalg.dense import matrix_root
 from linkfit.terms.kinds import SmoothTerm
-from linkfit.terms.smooths.constraint import sum_to_zero
-from linkfit.terms.smooths.effects import Smooth, ThinPlate, cardinal_values, coefficient_names
+from linkfit.terms.smooths.constraint import sum_to_zero, unconstrained
+from linkfit.terms.smooths.effects import ThinPlate, cardinal_values, coefficient_names
 from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.terms import Radial
@@ -28,7 +28,7 @@ _BLOCK_ROWS = 8192
 _MOST_ROUNDING = 1e-5  # of the basis functions, which are of size 1
 
 
-def thin_plate(survey: Survey, term: SmoothTerm, knots: Array) -> Smooth:
+def thin_plate(survey: Survey, term: SmoothTerm, knots: Array, is_centred: bool) -> ThinPlate:
     count, d = knots.shape
     radial = _radial_functions(survey, term, knots)
     at_knots = np.stack(list(radial.basis(list(knots.T))))  # the radial functions, and then the monomials
@@ -43,12 +43,16 @@ def thin_plate(survey: Survey, term: SmoothTerm, knots: Array) -> Smooth:
     elif not term.thin_plate.standardize:
         penalty *= radial.scales[0] ** (d - 2 * _derivative_order(d))  # This restores the columns' own units.
 
-    unpenalized = len(radial.powers) - 1
-    rotation, penalty = sum_to_zero(means, matrix_root(penalty).T, unpenalized)
-    # Any basis of the unpenalized directions would do, so they are fixed as the centred monomials.
-    monomials = at_knots[count + 1 :].T
-    rotation[:, :unpenalized] = np.linalg.qr(monomials - means @ monomials)[0] * count**0.5
-    return ThinPlate(term.columns, coefficient_names(term, count - 1), knots, rotation, penalty, 0, cardinal)
+    root = matrix_root(penalty).T
+    monomials = at_knots[count:].T
+    if is_centred:
+        monomials = monomials[:, 1:] - means @ monomials[:, 1:]
+    unpenalized = monomials.shape[1]
+    rotation, sizes = sum_to_zero(means, root, unpenalized) if is_centred else unconstrained(root, unpenalized)
+    # Any basis of the unpenalized directions would do, so they are fixed as the monomials.
+    rotation[:, :unpenalized] = np.linalg.qr(monomials)[0] * count**0.5
+    names = coefficient_names("_".join(term.covariates), term.basis.abbreviation, len(sizes))
+    return ThinPlate(term.covariates, names, knots, rotation, np.diag(sizes), 0, cardinal)
 
 
 def monomial_powers(d: int) -> Array:
@@ -63,11 +67,13 @@ def _derivative_order(d: int) -> int:
 
 def _radial_functions(survey: Survey, term: SmoothTerm, knots: Array) -> Radial:
     """They have no weights yet."""
-    d = len(term.columns)
-    deviations = np.array([survey.rows.summaries.numeric[name].sd or 1.0 for name in term.columns])
+    d = len(term.covariates)
+    deviations = np.array([survey.rows.summaries.numeric[name].sd or 1.0 for name in term.covariates])
     scales = deviations if term.thin_plate.standardize else np.full(d, deviations.max())
     shifts = knots.mean(axis=0)
-    return Radial(term.columns, shifts, scales, (knots - shifts) / scales, np.zeros(0), monomial_powers(d), np.zeros(0))
+    return Radial(
+        term.covariates, shifts, scales, (knots - shifts) / scales, np.zeros(0), monomial_powers(d), np.zeros(0)
+    )
 
 
 def _cardinal_weights(at_knots: Array, term: SmoothTerm) -> Array:
@@ -76,7 +82,7 @@ def _cardinal_weights(at_knots: Array, term: SmoothTerm) -> Array:
     monomials = at_knots[count:]
     if np.linalg.matrix_rank(monomials) < len(monomials):
         raise DataError(
-            f"The knots of the smooth of {listing(term.columns)} lie on a line or a like figure. Spread them."
+            f"The knots of the smooth of {listing(term.covariates)} lie on a line or a like figure. Spread them."
         )
     system = np.block([[at_knots.T], [monomials, np.zeros((len(monomials), len(monomials)))]])
     with suppress(np.linalg.LinAlgError):
@@ -85,7 +91,7 @@ def _cardinal_weights(at_knots: Array, term: SmoothTerm) -> Array:
         if rounding < _MOST_ROUNDING:
             return solution
     raise DataError(
-        f"The knots of the thin plate spline of {listing(term.columns)} are too uneven to compute with. Look for an "
+        f"The knots of the thin plate spline of {listing(term.covariates)} are too uneven to compute with. Look for an "
         "outlier or take logarithms. If the columns differ in scale, set standardize_tp_gam_cols."
     )
 

@@ -11,9 +11,8 @@ import numpy as np
 from numba.extending import intrinsic
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.kernels.four import Four
 from linkfit.jit import inlined, kernel
-
-Four = tuple[float, float, float, float]
 
 _RUN = 512  # rows of four columns that stay in the first cache while each vector takes its turn
 

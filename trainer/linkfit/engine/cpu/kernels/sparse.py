@@ -1,10 +1,12 @@
-"""Kernels for factors, bands and sparse input."""
+"""Kernels for the sparse columns: factors, bands, tensors and sparse input."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.kernels.four import add_four
+from linkfit.engine.cpu.kernels.tensors import TensorColumns, run_in_row, tensor_times, tensor_transposed
 from linkfit.jit import inlined, kernel
 
 _TILE = 64  # rows that are transposed at once
@@ -20,6 +22,7 @@ class SparseColumns(NamedTuple):
     starts: Array
     columns: Array
     values: Array
+    tensors: TensorColumns
 
 
 class RowEntries(NamedTuple):
@@ -52,12 +55,10 @@ def _polynomial(b: Array, at: Any, width: Any, t: float) -> float:
 
 @inlined
 def _add_powers(out: Array, at: Any, width: Any, value: float, t: float) -> None:
-    out[at] += value
     if width == 4:
-        out[at + _ONE] += value * t
-        out[at + _TWO] += value * t * t
-        out[at + _THREE] += value * t * t * t
+        add_four(out, at, value, (1.0, t, t * t, t * t * t))
     else:
+        out[at] += value
         for k in range(_ONE, width):
             value *= t
             out[at + k] += value
@@ -66,7 +67,7 @@ def _add_powers(out: Array, at: Any, width: Any, value: float, t: float) -> None
 @kernel
 def sparse_times(sparse: SparseColumns, first: int, coefficients: Array, eta: Array) -> None:
     """eta (vectors, rows) += the sparse columns of the rows from `first` on, times each vector of coefficients."""
-    codes, positions, bands, starts, columns, values = sparse
+    codes, positions, bands, starts, columns, values, tensors = sparse
     factors = len(codes) - len(bands)
     rows = eta.shape[1]
     for vector in range(len(eta)):
@@ -88,6 +89,7 @@ def sparse_times(sparse: SparseColumns, first: int, coefficients: Array, eta: Ar
             width = np.uint64(bands[band, 1])
             for i in range(rows):
                 out[i] += _polynomial(b, code[i], width, t[i]) * (t[i] if lowest else 1.0)
+        tensor_times(tensors, first, b, out)
         for i in range(rows if len(starts) else 0):
             for entry in range(starts[first + i], starts[first + i + 1]):
                 out[i] += b[columns[entry]] * values[entry]
@@ -96,7 +98,7 @@ def sparse_times(sparse: SparseColumns, first: int, coefficients: Array, eta: Ar
 @kernel
 def sparse_transposed(sparse: SparseColumns, first: int, residuals: Array, total: Array) -> None:
     """total (vectors, columns) += residuals (vectors, rows) times the sparse columns."""
-    codes, positions, bands, starts, columns, values = sparse
+    codes, positions, bands, starts, columns, values, tensors = sparse
     factors = len(codes) - len(bands)
     rows = residuals.shape[1]
     for vector in range(len(residuals)):
@@ -120,6 +122,7 @@ def sparse_transposed(sparse: SparseColumns, first: int, residuals: Array, total
             width = np.uint64(bands[band, 1])
             for i in range(rows):
                 _add_powers(out, code[i], width, r[i] * t[i] if lowest else r[i], t[i])
+        tensor_transposed(tensors, first, r, out)
         for i in range(rows if len(starts) else 0):
             for entry in range(starts[first + i], starts[first + i + 1]):
                 out[columns[entry]] += r[i] * values[entry]
@@ -127,8 +130,8 @@ def sparse_transposed(sparse: SparseColumns, first: int, residuals: Array, total
 
 @kernel
 def row_entries(sparse: SparseColumns, entries: RowEntries) -> None:
-    """Fill in the entries of the bands and the sparse input. Factors, whose entries are all 1, are left out."""
-    codes, positions, bands, starts, columns, values = sparse
+    """Fill in the entries of the sparse columns. Factors, whose entries are all 1, are left out."""
+    codes, positions, bands, starts, columns, values, tensors = sparse
     _, first, out_starts, out_columns, out_values = entries
     factors = len(codes) - len(bands)
     count = 0
@@ -143,6 +146,12 @@ def row_entries(sparse: SparseColumns, entries: RowEntries) -> None:
                 out_values[count] = power
                 count = count + 1
                 power = power * t
+        for run in range(len(tensors.runs)):
+            column, four = run_in_row(tensors.codes, tensors.margins, tensors.runs, run, row)
+            for k in range(4):
+                out_columns[count] = column + k
+                out_values[count] = four[k]
+                count += 1
         if len(starts):
             for entry in range(starts[row], starts[row + 1]):
                 out_columns[count] = columns[entry]
@@ -194,7 +203,7 @@ def factor_gram(codes: Array, first: int, weighted: WeightedRows, leading: Array
 @kernel
 def band_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip: int, cross: Array) -> None:
     """The bands' part of Z'WZ, one pair of bands at a time, so that the sums in use stay in cache."""
-    codes, positions, bands, _, _, _ = sparse
+    codes, positions, bands, _, _, _, _ = sparse
     weights, roots, packed = weighted
     factors = len(codes) - len(bands)
     rows = len(weights)
@@ -216,6 +225,9 @@ def band_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip: i
             other = codes[factors + b, first:]
             s = positions[b, first:]
             other_width = np.uint64(bands[b, 1])
+            if a != b and width == other_width == 4 and not bands[b, 0]:
+                _cubic_by_cubic(flat, stride, shift, lead, (code, t), (other, s))
+                continue
             for i in range(rows):
                 value = lead[i] * s[i] if bands[b, 0] else lead[i]
                 at = code[i] * stride + other[i] - shift
@@ -233,6 +245,67 @@ def band_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip: i
                 for k in range(width):
                     flat[(code[i] + k) * stride + column] += value
                     value *= t[i]
+
+
+@kernel
+def _cubic_by_cubic(
+    flat: Array, stride: Any, shift: Any, weights: Array, left: tuple[Array, Array], right: tuple[Array, Array]
+) -> None:
+    """Most of a GAM's time goes here. Each side is a band's codes and positions."""
+    code, t = left
+    other, s = right
+    for i in range(len(weights)):
+        at = code[i] * stride + other[i] - shift
+        powers = (1.0, s[i], s[i] * s[i], s[i] * s[i] * s[i])
+        weight = weights[i]
+        position = t[i]
+        add_four(flat, at, weight, powers)
+        add_four(flat, at + stride, weight * position, powers)
+        add_four(flat, at + _TWO * stride, weight * position * position, powers)
+        add_four(flat, at + _THREE * stride, weight * position * position * position, powers)
+
+
+@kernel
+def tensor_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip: int, cross: Array) -> None:
+    """The tensors' part of Z'WZ, for a shard without sparse input."""
+    codes, positions, bands, _, _, _, tensors = sparse
+    tensor_codes, margins, runs = tensors
+    weights, roots, packed = weighted
+    factors = len(codes) - len(bands)
+    flat = cross.reshape(-1)
+    stride = np.uint64(cross.shape[1])
+    first_dense = stride - np.uint64(len(packed))
+    # The row's entries so far: where each one's row of `cross` starts, and its value times the weight.
+    lines = np.empty(factors + bands[:, 1].sum() + 4 * len(runs), np.uint64)
+    products = np.empty(len(lines))
+    for i in range(len(weights)):
+        row = np.uint64(first + i)
+        count = np.uint64(0)
+        for slot in range(factors):
+            lines[count] = codes[slot, row] * stride
+            products[count] = weights[i]
+            count += _ONE
+        for band in range(len(bands)):
+            product = weights[i] * positions[band, row] if bands[band, 0] else weights[i]
+            for k in range(np.uint64(bands[band, 1])):
+                lines[count] = (codes[factors + band, row] + k) * stride
+                products[count] = product
+                product *= positions[band, row]
+                count += _ONE
+        for run in range(len(runs)):
+            column, four = run_in_row(tensor_codes, margins, runs, run, row)
+            at = column - np.uint64(skip)
+            for entry in range(count):
+                add_four(flat, lines[entry] + at, products[entry], four)
+            for k in range(4):
+                line = (column + np.uint64(k)) * stride
+                for m in range(k, 4):  # This is the upper triangle of the run's own block.
+                    flat[line + at + np.uint64(m)] += weights[i] * four[k] * four[m]
+                for j in range(np.uint64(len(packed))):
+                    flat[line + first_dense + j] += roots[i] * four[k] * packed[j, i]
+                lines[count] = line
+                products[count] = weights[i] * four[k]
+                count += _ONE
 
 
 @kernel

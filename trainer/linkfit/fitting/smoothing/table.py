@@ -1,0 +1,98 @@
+"""The table of a fit's smooths. Coefficients at a bound, or that the lasso has set to 0, take no part in it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.fitting.objective import Objective
+from linkfit.fitting.roughness import PenalizedSmooth, as_given
+from linkfit.inference.smooth_tests import DegreesOfFreedom, Information, Test, variance_test, wald_test
+from linkfit.penalties.base import Penalty
+from linkfit.results.record import Table
+from linkfit.terms.smooths.effects import CurveEffect
+from linkfit.terms.smooths.random import RandomSmooth
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSmooths:
+    objective: Objective
+    penalty: Penalty
+    beta: Vector
+    information: Information  # of all the coefficients
+
+    def table(self) -> Table:
+        smooths = self.objective.design.smooths
+        return {
+            "smooth": [smooth.name for smooth in smooths],
+            "knots": [one.effect.knot_count if isinstance(one.effect, CurveEffect) else None for one in smooths],
+            "scale": list(map(as_given, self.objective.smoothness)),
+            "edf": [degrees.effective for degrees in self._degrees],
+            "reference_df": [degrees.reference for degrees in self._degrees],
+        }
+
+    @property
+    def total_df(self) -> float:
+        """The model's degrees of freedom, in which a smooth counts by its edf and not by its coefficients."""
+        in_smooths = sum(len(self._free_positions(smooth)) for smooth in self.objective.smooths)
+        return int(self._is_free.sum()) - in_smooths + sum(degrees.effective for degrees in self._degrees)
+
+    def tests(self, dispersion: float, residual_df: float | None, robust_covariance: Array | None) -> Table:
+        """Test that each smooth is zero."""
+        tests = [self._test(k, dispersion, robust_covariance) for k in range(len(self._degrees))]
+        return {
+            "chi_square": [float(np.mean(test.statistics)) if test else math.nan for test in tests],
+            "p_value": [test.p_value(residual_df) if test else math.nan for test in tests],
+        }
+
+    def _test(self, k: int, dispersion: float, robust_covariance: Array | None) -> Test | None:
+        smooth = self.objective.smooths[k]
+        positions = self._free_positions(smooth)
+        if not len(positions):
+            return Test((0.0,), np.ones(1), np.ones(1))
+        if not dispersion > 0:
+            return None
+        free = self._free_information
+        beta = self.beta[self._is_free]
+        has_variance = robust_covariance is None and _is_penalized_throughout(smooth, self.objective.smoothness[k])
+        if has_variance or isinstance(smooth.smooth.effect, RandomSmooth):
+            return variance_test(free, beta, positions, self._free_penalty, dispersion)
+        if robust_covariance is None:
+            covariance = dispersion * free.inverse_columns(positions)[positions]
+        else:
+            among_all = np.flatnonzero(self._is_free)[positions]
+            covariance = robust_covariance[np.ix_(among_all, among_all)]
+        return wald_test(beta[positions], covariance, free.of_data.block(positions), self._degrees[k].reference)
+
+    @cached_property
+    def _degrees(self) -> list[DegreesOfFreedom]:
+        free = self._free_information
+        return [
+            free.random_degrees_of_freedom(self._free_positions(smooth), self._free_penalty)
+            if isinstance(smooth.smooth.effect, RandomSmooth)
+            else free.degrees_of_freedom(self._free_positions(smooth))
+            for smooth in self.objective.smooths
+        ]
+
+    @cached_property
+    def _is_free(self) -> Array:
+        face = self.penalty.nonsmooth.face(self.beta)
+        return face.is_free if face else np.ones(len(self.beta), bool)
+
+    @cached_property
+    def _free_information(self) -> Information:
+        return self.information if self._is_free.all() else self.information.subset(self._is_free)
+
+    @cached_property
+    def _free_penalty(self) -> Vector:
+        return self.penalty.quadratic.diagonal[self._is_free] / self.objective.loss.multiplier
+
+    def _free_positions(self, smooth: PenalizedSmooth) -> Array:
+        """Return those of the smooth's free coefficients, among all the free ones."""
+        return np.flatnonzero(np.isin(np.flatnonzero(self._is_free), smooth.positions))
+
+
+def _is_penalized_throughout(smooth: PenalizedSmooth, scales: tuple[float, ...]) -> bool:
+    return all(roughness.directions is None and roughness.total(scales).all() for _, roughness in smooth.by_predictor)

@@ -1,0 +1,40 @@
+"""The penalties whose weights are to be chosen. All are diagonal, so S = the sum of exp(rho_j) S_j is too."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothnessPenalties:
+    sizes: Array  # (penalties, coefficients): the diagonal of each S_j
+    given: Vector  # what penalties of known weight add to S, on the coefficients that some S_j touches
+
+    @cached_property
+    def is_penalized(self) -> Array:
+        return np.asarray(self.sizes.any(axis=0))
+
+    @property
+    def rank(self) -> int:
+        return int(self.is_penalized.sum())
+
+    def subset(self, keep: Array) -> "SmoothnessPenalties":
+        return SmoothnessPenalties(self.sizes[:, keep], self.given[keep])
+
+    def weighted(self, rho: Vector) -> Array:
+        """Return the diagonal of each exp(rho_j) S_j, which is also the derivative of S by rho_j."""
+        return np.exp(rho)[:, None] * self.sizes
+
+    def total(self, rho: Vector) -> Vector:
+        return np.exp(rho) @ self.sizes + self.given
+
+    def log_determinant(self, rho: Vector) -> float:
+        """Return log det+ S, which leaves out the zeros."""
+        return float(np.log(self.total(rho)[self.is_penalized]).sum())
+
+    def shares(self, rho: Vector) -> Array:
+        """Return each penalty's share of each entry of S. Its sum over the entries is d log det+ S / d rho_j."""
+        return self.weighted(rho) / np.where(self.is_penalized, self.total(rho), 1.0)
