@@ -12,7 +12,7 @@ from linkfit.progress import warn
 from linkfit.terms.effect import Effect
 from linkfit.terms.kinds import CurveTerm, ParametricTerm, RandomTerm
 from linkfit.terms.parametric.build import Contrast, factor_effect, numeric_effect, sparse_effect
-from linkfit.terms.smooths.build import smooth_effect
+from linkfit.terms.smooths.build import smooth_effects
 from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.columns import Column, Numeric
@@ -35,10 +35,8 @@ def build_design(
         sparse = sparse_effect(rows.summaries, specification.sparse_columns, coding.is_centred, drop_constant)
         effects.append(sparse)
         columns |= {name: Numeric(name, 0.0) for name in sparse.names}
-    smooth_terms: dict[Effect, CurveTerm | RandomTerm] = {}
-    for term in specification.smooths:
-        if columns.keys() >= set(term.columns):
-            smooth_terms[_smooth_or_line(survey, term, coding.is_centred)] = term
+    curve_terms = [term for term in specification.smooths if columns.keys() >= set(term.columns)]
+    smooth_terms = _curves_or_lines(survey, curve_terms, coding.is_centred)
     if specification.random_as_smooths:
         for random, random_term in random_smooths(specification, survey):
             smooth_terms[random] = random_term
@@ -106,14 +104,16 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
     return effects
 
 
-def _smooth_or_line(survey: Survey, term: CurveTerm, is_centred: bool) -> Effect:
-    for name in term.covariates:
-        if name in survey.rows.summaries.categorical:
-            raise DataError(
-                f"Column {quote(name)} is categorical, so it cannot be smoothed. Make it a term of its own, a smooth's "
-                '`by`, or a random effect with bs="re".'
-            )
-    if effect := smooth_effect(survey, term):
-        return effect
-    warn(f"Column {listing(term.columns)} has too few distinct values for a smooth, so it enters as a straight line.")
-    return numeric_effect(survey, term.columns, (0.0,), is_centred)
+def _curves_or_lines(survey: Survey, terms: list[CurveTerm], is_centred: bool) -> dict[Effect, CurveTerm | RandomTerm]:
+    if factors := [name for term in terms for name in term.covariates if name in survey.rows.summaries.categorical]:
+        raise DataError(
+            f"Column {quote(factors[0])} is categorical, so it cannot be smoothed. Make it a term of its own, a smooth's "
+            '`by`, or a random effect with bs="re".'
+        )
+    effects: dict[Effect, CurveTerm | RandomTerm] = {}
+    for term, curve in smooth_effects(survey, terms).items():
+        if curve is None:
+            name = listing(term.columns)
+            warn(f"Column {name} has too few distinct values for a smooth, so it enters as a straight line.")
+        effects[curve or numeric_effect(survey, term.columns, (0.0,), is_centred)] = term
+    return effects

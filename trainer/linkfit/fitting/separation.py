@@ -17,11 +17,15 @@ _CERTAIN = 1e-6  # the loss of a row whose class is predicted beyond doubt
 
 
 def is_separating(loss: ShardedLoss, family: Family, coefficients: Vector, step: Vector) -> bool:
-    """Whether every row that the step moves would gain from it however far it went. Then no optimum is finite."""
-    return not loss.observe_step(coefficients, step, partial(_resisting_rows, family))
+    """Whether every row that the step moves would gain from it however far it went. Then no optimum is finite.
+
+    A step that moves no row shows nothing. It is long only because its columns are nearly collinear.
+    """
+    moved, resisting = loss.observe_step(coefficients, step, partial(_moved_and_resisting_rows, family))
+    return bool(moved and not resisting)
 
 
-def _resisting_rows(family: Family, y: Array, eta: Array, change: Array) -> int:
+def _moved_and_resisting_rows(family: Family, y: Array, eta: Array, change: Array) -> Array:
     """A row resists a step if its loss is still rising far along that step."""
     change = np.where(abs(change) > _NO_MOVE, change, 0.0)
     far = eta + _FAR * change / np.maximum(abs(change).max(axis=0), _NO_MOVE)
@@ -30,7 +34,7 @@ def _resisting_rows(family: Family, y: Array, eta: Array, change: Array) -> int:
     if family.is_classifier:
         # Among rows that are all classified rightly, a step may give up a little of one's margin.
         resists &= family.loss_and_score(y, eta[None])[0][0] > _CERTAIN
-    return int(resists.sum())
+    return np.array([int((change != 0).sum()), int(resists.sum())])
 
 
 def crosses_pole(loss: ShardedLoss, coefficients: Vector, step: Vector) -> bool:

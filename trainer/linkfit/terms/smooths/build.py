@@ -1,6 +1,7 @@
 """From a smooth term to its effect: first its knots, and then its basis."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,11 +25,28 @@ _DEFAULT_MARGIN_KNOTS = 5
 _UNEVEN_KNOTS = 1000  # their range over their least gap; radial functions lose the cube of that in digits
 
 
-def smooth_effect(survey: Survey, term: CurveTerm) -> CurveEffect | None:
-    """Return None if a single column has too few values for a curve."""
+def smooth_effects(survey: Survey, terms: Sequence[CurveTerm]) -> dict[CurveTerm, CurveEffect | None]:
+    """A single column with too few values for a curve has None.
+
+    Smooths of fewer covariates are built first, since a tensor product leaves out what they already give.
+    """
+    effects: dict[CurveTerm, CurveEffect | None] = {}
+    for term in sorted(terms, key=lambda term: len(term.covariates)):
+        others = [effect for other, effect in effects.items() if effect and _overlap(term, other)]
+        effects[term] = _effect(survey, term, others)
+    return {term: effects[term] for term in terms}
+
+
+def _overlap(term: CurveTerm, other: CurveTerm) -> bool:
+    return term.by is None and other.by is None and not set(term.covariates).isdisjoint(other.covariates)
+
+
+def _effect(survey: Survey, term: CurveTerm, others: list[CurveEffect]) -> CurveEffect | None:
     by_numbers = survey.rows.summaries.numeric.get(term.by or "")
     is_centred = by_numbers is None  # A constant times a number is no copy of the intercept.
-    curve = _tensor(survey, term, is_centred) if isinstance(term, TensorTerm) else _single(survey, term, is_centred)
+    curve = (
+        _tensor(survey, term, is_centred, others) if isinstance(term, TensorTerm) else _single(survey, term, is_centred)
+    )
     if curve is None or term.by is None:
         return curve
     label = survey.label((term.by,))
@@ -37,7 +55,7 @@ def smooth_effect(survey: Survey, term: CurveTerm) -> CurveEffect | None:
     return VaryingCurve(curve, term.by, label, unit=math.hypot(by_numbers.mean, by_numbers.sd) or 1.0)
 
 
-def _tensor(survey: Survey, term: TensorTerm, is_centred: bool) -> TensorProduct:
+def _tensor(survey: Survey, term: TensorTerm, is_centred: bool, others: list[CurveEffect]) -> TensorProduct:
     margins = []
     for margin in term.margins:
         knots = _knots(survey, margin, _DEFAULT_MARGIN_KNOTS)
@@ -45,8 +63,8 @@ def _tensor(survey: Survey, term: TensorTerm, is_centred: bool) -> TensorProduct
             raise _too_few_knots(margin)
         margins.append(_margin(margin, knots))
     if term.is_interaction:
-        return tensor_interaction(survey, tuple(margins))
-    return tensor_product(survey, tuple(margins), "te", is_centred)
+        return tensor_interaction(survey, tuple(margins), others)
+    return tensor_product(survey, tuple(margins), "te", is_centred, others)
 
 
 def _single(survey: Survey, term: SmoothTerm, is_centred: bool) -> TensorProduct | SingleBasis | None:

@@ -7,7 +7,6 @@ product with identities. In the products of the margins' eigenvectors, every one
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +19,10 @@ from linkfit.engine.shard import Layout, Shard
 from linkfit.limits import check_memory
 from linkfit.terms.smooths import bases
 from linkfit.terms.smooths.constraint import complement, sum_to_zero, unconstrained
-from linkfit.terms.smooths.effects import coefficient_names
+from linkfit.terms.smooths.effects import CurveEffect, coefficient_names
+from linkfit.terms.smooths.eigenbasis import Eigenbasis
 from linkfit.terms.smooths.margins import Margin
+from linkfit.terms.smooths.side_conditions import dependent_columns
 from linkfit.terms.smooths.tensor_product import TensorProduct, tensor_rows
 from linkfit.terms.survey import Survey
 from linkfit_scorer.model.terms import horner
@@ -29,49 +30,66 @@ from linkfit_scorer.names import listing
 
 _BYTES_PER_VALUE = 8 * 12  # of a square matrix of the raw columns, for all the copies that a fit holds
 
-
-class _Eigenbasis(NamedTuple):
-    functions: Array  # (B-splines or their products, coefficients)
-    sizes: Array  # (penalties, coefficients)
-    squared_length: int  # of each function's values at the knots
+Margins = tuple[Margin, ...]
+Others = Sequence[CurveEffect]  # the smooths of its covariates that come before it
 
 
-def tensor_product(survey: Survey, margins: tuple[Margin, ...], kind: str, is_centred: bool) -> TensorProduct:
+def tensor_product(survey: Survey, margins: Margins, kind: str, is_centred: bool, others: Others = ()) -> TensorProduct:
     """Return the whole product, as te() has it. `kind` goes into the names of its coefficients."""
-    means, largest_sum = _means_and_largest_sum(survey, margins)
+    spline_means, largest_sum = _means_and_largest_sum(survey, margins)
+    means = spline_means.ravel() @ _cardinal(margins)
     if is_centred and len(margins) == 1:
-        basis = _of_margin(margins[0], means)
-    else:
-        basis = reduce(_product, map(_of_margin, margins))
-        basis = _centred(basis, means.ravel()) if is_centred else basis
-    return _effect(margins, kind, basis.functions / largest_sum, basis.sizes)
+        return _effect(margins, kind, _of_margin(margins[0], means), largest_sum)
+    basis = reduce(Eigenbasis.times, map(_of_margin, margins))
+    if is_centred:
+        basis = _with_side_conditions(survey, margins, basis.centred(means), complement(means), others)
+    return _effect(margins, kind, basis, largest_sum)
 
 
-def tensor_interaction(survey: Survey, margins: tuple[Margin, ...]) -> TensorProduct:
+def tensor_interaction(survey: Survey, margins: Margins, others: Others) -> TensorProduct:
     """Return the product of the centred margins, which has no main effects, as ti() has it.
 
     As in mgcv, the penalties are normalized after that centring.
     """
-    means, _ = _means_and_largest_sum(survey, margins)
+    spline_means, _ = _means_and_largest_sum(survey, margins)
     by_margin = []
-    centred_functions = []
+    centred_directions = []
     for j, margin in enumerate(margins):
-        own_means = np.moveaxis(means, j, 0).reshape(margin.size, -1).sum(axis=1)  # since B-splines add up to 1
-        free = complement(own_means @ margin.cardinal)
-        basis = _of_margin(margin, own_means)
-        by_margin.append(basis._replace(sizes=basis.sizes / bases.largest_row_sum(_penalty_root(margin) @ free)))
-        centred_functions.append(margin.pieces @ margin.cardinal @ free)
-    largest_sum = max(survey.rows.chunks.each(partial(_largest_sum, survey.inputs, margins, centred_functions)))
-    basis = reduce(_product, by_margin)
-    return _effect(margins, "ti", basis.functions / largest_sum, basis.sizes)
+        # A margin's B-splines add up to 1, so summing over the others leaves this one's means.
+        means = np.moveaxis(spline_means, j, 0).reshape(margin.size, -1).sum(axis=1) @ margin.cardinal
+        free = complement(means)
+        values, sizes = _of_margin(margin, means)
+        by_margin.append(Eigenbasis(values, sizes / bases.largest_row_sum(_penalty_root(margin) @ free)))
+        centred_directions.append(free)
+    largest_sum = max(survey.rows.chunks.each(partial(_largest_sum, survey.inputs, margins, centred_directions)))
+    basis = reduce(Eigenbasis.times, by_margin)
+    basis = _with_side_conditions(survey, margins, basis, reduce(np.kron, centred_directions), others)
+    return _effect(margins, "ti", basis, largest_sum)
 
 
-def _effect(margins: tuple[Margin, ...], kind: str, functions: Array, sizes: Array) -> TensorProduct:
-    name = "_".join(margin.column for margin in margins)
-    return TensorProduct(margins, coefficient_names(name, kind, sizes.shape[1]), functions, sizes)
+def _with_side_conditions(
+    survey: Survey, margins: Margins, basis: Eigenbasis, free: Array, others: Others
+) -> Eigenbasis:
+    """`free` holds the values at the knots of mgcv's columns. They are orthonormal, and span what the basis does."""
+    if not others or len(margins) != 2:
+        return basis
+    as_in_mgcv = _effect(margins, "", Eigenbasis(free, basis.sizes), 1.0)
+    dependent = dependent_columns(survey, as_in_mgcv, others)
+    return basis.constrained(free[:, dependent].T) if len(dependent) else basis
 
 
-def _means_and_largest_sum(survey: Survey, margins: Sequence[Margin]) -> tuple[Array, float]:
+def _effect(margins: Margins, kind: str, basis: Eigenbasis, largest_sum: float) -> TensorProduct:
+    """Dividing the functions by their largest absolute row sum normalizes the penalties as mgcv does."""
+    names = coefficient_names("_".join(margin.column for margin in margins), kind, basis.values.shape[1])
+    return TensorProduct(margins, names, _cardinal(margins) @ basis.values / largest_sum, basis.sizes)
+
+
+def _cardinal(margins: Margins) -> Array:
+    """Return the map from values on the grid of knots to the raw columns' coefficients."""
+    return reduce(np.kron, [margin.cardinal for margin in margins])
+
+
+def _means_and_largest_sum(survey: Survey, margins: Margins) -> tuple[Array, float]:
     """Return the means of the raw columns, with an axis for each margin, and the basis's largest absolute row sum."""
     shape = tuple(margin.size for margin in margins)
     what = f"The smooth of {listing(margin.column for margin in margins)}"
@@ -81,7 +99,7 @@ def _means_and_largest_sum(survey: Survey, margins: Sequence[Margin]) -> tuple[A
     return means.reshape(shape), max(largest for _, largest in by_chunk)
 
 
-def _sums(inputs: Inputs, margins: Sequence[Margin], chunk: Chunk) -> tuple[Vector, float]:
+def _sums(inputs: Inputs, margins: Margins, chunk: Chunk) -> tuple[Vector, float]:
     values = inputs.of(chunk)
     located = [margin.locate(values[margin.column]) for margin in margins]
     row_sums = np.ones(chunk.count)
@@ -94,11 +112,12 @@ def _sums(inputs: Inputs, margins: Sequence[Margin], chunk: Chunk) -> tuple[Vect
     return column_sums(shard)[: layout.sparse_width], float(row_sums.max(initial=0.0))
 
 
-def _largest_sum(inputs: Inputs, margins: Sequence[Margin], pieces: Sequence[Array], chunk: Chunk) -> float:
+def _largest_sum(inputs: Inputs, margins: Margins, directions: Sequence[Array], chunk: Chunk) -> float:
     """The same for centred functions, which can change sign anywhere, and so are taken one at a time."""
     values = inputs.of(chunk)
     row_sums = np.ones(chunk.count)
-    for margin, functions in zip(margins, pieces, strict=True):
+    for margin, free in zip(margins, directions, strict=True):
+        functions = margin.pieces @ margin.cardinal @ free
         piece, t = margin.locate(values[margin.column])
         row_sums *= sum(abs(horner([table.take(piece) for table in function], t)) for function in functions.T)
     return float(row_sums.max(initial=0.0))
@@ -108,34 +127,10 @@ def _penalty_root(margin: Margin) -> Array:
     return bases.normalized(bases.roughness_root(margin.pieces @ margin.cardinal, margin.knots))
 
 
-def _of_margin(margin: Margin, means: Vector | None = None) -> _Eigenbasis:
-    """With the `means` of its B-splines, its functions are centred."""
+def _of_margin(margin: Margin, means: Vector | None = None) -> Eigenbasis:
+    """With the `means` of its functions over the rows, they are centred."""
     if means is None:
-        rotation, sizes = unconstrained(_penalty_root(margin), margin.unpenalized)
+        values, sizes = unconstrained(_penalty_root(margin), margin.unpenalized)
     else:
-        rotation, sizes = sum_to_zero(means @ margin.cardinal, _penalty_root(margin), margin.unpenalized - 1)
-    return _Eigenbasis(margin.cardinal @ rotation, sizes[None], len(rotation))
-
-
-def _product(left: _Eigenbasis, right: _Eigenbasis) -> _Eigenbasis:
-    """Each side's penalties measure the other side's functions by their squared values at the knots."""
-    along_left = np.repeat(left.sizes, right.sizes.shape[1], axis=1) * right.squared_length
-    along_right = np.tile(right.sizes, left.sizes.shape[1]) * left.squared_length
-    functions = np.kron(left.functions, right.functions)
-    return _Eigenbasis(functions, np.vstack([along_left, along_right]), left.squared_length * right.squared_length)
-
-
-def _centred(basis: _Eigenbasis, raw_means: Vector) -> _Eigenbasis:
-    """Make each function sum to zero by adding an unpenalized one, which leaves the penalties diagonal.
-
-    The one that is added is at right angles to the unpenalized functions that remain. So a penalty on the null space
-    is diagonal too.
-    """
-    is_null = ~basis.sizes.any(axis=0)
-    null = basis.functions[:, is_null]
-    penalized = basis.functions[:, ~is_null]
-    null_means = raw_means @ null
-    of_mean_one = null @ null_means / (null_means @ null_means)
-    functions = np.hstack([null @ complement(null_means), penalized - np.outer(of_mean_one, raw_means @ penalized)])
-    sizes = np.hstack([basis.sizes[:, is_null][:, 1:], basis.sizes[:, ~is_null]])
-    return basis._replace(functions=functions, sizes=sizes)
+        values, sizes = sum_to_zero(means, _penalty_root(margin), margin.unpenalized - 1)
+    return Eigenbasis(values, sizes[None])
