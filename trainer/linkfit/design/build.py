@@ -107,8 +107,8 @@ def _parametric_effects(specification: Specification, survey: Survey, terms: lis
 def _curves_or_lines(survey: Survey, terms: list[CurveTerm], is_centred: bool) -> dict[Effect, CurveTerm | RandomTerm]:
     if factors := [name for term in terms for name in term.covariates if name in survey.rows.summaries.categorical]:
         raise DataError(
-            f"Column {quote(factors[0])} is categorical, so it cannot be smoothed. Make it a term of its own, a smooth's "
-            '`by`, or a random effect with bs="re".'
+            f"Column {quote(factors[0])} is categorical, so it cannot be smoothed. Make it a term of its own, "
+            'the `by` of a smooth, or a random effect with bs="re".'
         )
     effects: dict[Effect, CurveTerm | RandomTerm] = {}
     for term, curve in smooth_effects(survey, terms).items():

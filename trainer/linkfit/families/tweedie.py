@@ -144,7 +144,7 @@ def _log_unit_density(xi: Array, p: float) -> Array:
     if p in (1, 2):  # the gamma density; also a Poisson in units of xi, continued between the whole numbers
         shape = 1 / xi[wide]
         out[wide] = shape * np.log(shape) - shape - special.gammaln(shape)
-    else:
+    elif p != 3:  # For the inverse Gaussian, the saddlepoint approximation is exact.
         out[wide] = (_compound_poisson if p < 2 else _positive_stable)(xi[wide, None], p)
     return out
 

@@ -42,9 +42,11 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
     search = Search(
         criterion,
         working.rho_ranges(),
+        smoothing.penalties.alone_and_together,
         _LAPLACE_TOLERANCE,
         noise=working.noise + _INNER_FIT_NOISE,
         hessian=partial(_working_hessian, smoothing, criterion),
+        screen=working.reml,
         is_late=lambda: smoothing.stop.is_late,
         separates=lambda: _separates(objective, criterion.point),
     )

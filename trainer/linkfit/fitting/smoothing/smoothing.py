@@ -70,10 +70,11 @@ class Smoothing:
         return replace(self.objective, smoothness=tuple(map(tuple, smoothness)))
 
     def search(self, working: WorkingModel) -> Search:
-        ranges = working.rho_ranges()
-        if not self.is_reml:
-            return Search(working.gcv, ranges, _WORKING_TOLERANCE, working.noise)
-        return Search(working.reml, ranges, _WORKING_TOLERANCE, working.noise, working.reml_hessian, True)
+        criterion = working.reml if self.is_reml else working.gcv
+        search = Search(
+            criterion, working.rho_ranges(), self.penalties.alone_and_together, _WORKING_TOLERANCE, working.noise
+        )
+        return replace(search, hessian=working.reml_hessian, has_exact_hessian=True) if self.is_reml else search
 
     def working_model(self, point: Point, hessian: BlockMatrix, uses_pearson: bool = False) -> WorkingModel:
         """Return the weighted least squares that approximates the fit near `point`, on the deviance's scale."""

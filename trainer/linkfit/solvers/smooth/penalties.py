@@ -21,6 +21,13 @@ class SmoothnessPenalties:
     def rank(self) -> int:
         return int(self.is_penalized.sum())
 
+    @cached_property
+    def alone_and_together(self) -> list[Array]:
+        """Each penalty's position, and then the positions of each set of penalties that share coefficients."""
+        touches = (self.sizes > 0).astype(float)
+        sets = {tuple(np.flatnonzero(shared)) for shared in touches @ touches.T}
+        return [*np.arange(len(touches))[:, None], *(np.array(one) for one in sorted(sets) if len(one) > 1)]
+
     def subset(self, keep: Array) -> "SmoothnessPenalties":
         return SmoothnessPenalties(self.sizes[:, keep], self.given[keep])
 

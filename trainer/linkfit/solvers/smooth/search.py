@@ -1,7 +1,8 @@
 """Finds the lowest minimum of a criterion of smoothness.
 
 Such a criterion is flat where a smooth is a straight line, and can have several minima. A descent alone would stop
-at either, so each penalty's whole range is also scanned for another dip.
+at either, so each penalty's whole range is also scanned for another dip. Penalties that share coefficients are scanned
+together too, since either alone may hold those at 0.
 
 Where smooths are free enough to separate the classes, the Laplace criterion falls without end, as log det H does.
 That is no minimum, so a descent stops there, and never replaces one that found a minimum.
@@ -25,6 +26,7 @@ _MOST_POINTS = 16
 
 # In the criterion, which is on the scale of a deviance.
 _PROMISING = 6.0  # a dip this little above the best may fall below it once the other smooths adapt
+_HOPELESS = 4 * _PROMISING  # for a height that is only roughly known
 _BETTER = 1e-4
 
 _MOST_SCANS = 4
@@ -39,10 +41,12 @@ class Criterion(Protocol):
 class Search:
     criterion: Criterion
     rho_ranges: Array  # see `WorkingModel.rho_ranges`
+    scanned_together: list[Array]  # the positions in rho that each scan moves
     tolerance: float
     noise: float
     hessian: Callable[[Trial], Array] | None = None
     has_exact_hessian: bool = False
+    screen: Criterion | None = None  # a cheap likeness of the criterion, which spares a scan its hopeless points
     is_late: Callable[[], bool] = lambda: False
     separates: Callable[[], bool] = lambda: False  # whether the fit at the last rho classifies every row rightly
 
@@ -90,8 +94,8 @@ class Search:
         best = self._best_of(best, others)
         for _ in range(_MOST_SCANS):
             before = best
-            for penalty in range(len(self.rho_ranges)):
-                best = self._best_of(best, self._dips(best, penalty))
+            for moved in self.scanned_together:
+                best = self._best_of(best, self._dips(best, moved))
             if best is before:
                 break
         return best
@@ -105,19 +109,30 @@ class Search:
                 best = rival
         return best
 
-    def _dips(self, best: Minimum, penalty: int) -> Iterator[Vector]:
-        """Local minima along one penalty's rho that are below `best`, or close to it but behind a rise."""
-        lowest, highest = self.rho_ranges[penalty] + _SCANNED
-        count = min(int((highest - lowest) / _SPACING) + 1, _MOST_POINTS)
+    def _dips(self, best: Minimum, moved: Array) -> Iterator[Vector]:
+        """Local minima along the range of some rho that are below `best`, or close to it but behind a rise."""
+        lowest, highest = (self.rho_ranges[moved] + _SCANNED).T
+        count = min(int((highest - lowest).max() / _SPACING) + 1, _MOST_POINTS)
         points = np.tile(best.x, (count, 1))
-        points[:, penalty] = np.linspace(highest, lowest, count)
-        heights = np.array([self._value(point) for point in points]) - best.value
+        points[:, moved] = np.linspace(highest, lowest, count)
+        heights = self._heights(points, best)
         padded = np.pad(heights, 1, constant_values=np.inf)
         margin = _BETTER + self.noise
+        along = points[:, moved[0]]
         for k in np.flatnonzero((heights < padded[:-2]) & (heights <= padded[2:]) & (heights < _PROMISING)):
-            is_between = (points[:, penalty] - points[k, penalty]) * (points[:, penalty] - best.x[penalty]) < 0
-            if heights[k] < -margin or heights[is_between].max(initial=0.0) > heights[k] + margin:
+            is_between = (along - along[k]) * (along - best.x[moved[0]]) < 0
+            is_behind_rise = heights[is_between].max(initial=0.0) > heights[k] + margin
+            if heights[k] < -margin or is_behind_rise or len(moved) > 1:  # A joint scan does not pass through `best`.
                 yield points[k]
+
+    def _heights(self, points: Array, best: Minimum) -> Vector:
+        heights = np.zeros(len(points))
+        if self.screen:
+            at_best, *at_points = (self.screen(rho, with_gradient=False)[0] for rho in (best.x, *points))
+            heights = np.array(at_points) - at_best
+        for k in np.flatnonzero(~(heights > _HOPELESS)):
+            heights[k] = self._value(points[k]) - best.value
+        return heights
 
     def _value(self, rho: Vector) -> float:
         return self.criterion(rho, with_gradient=False)[0]
