@@ -28,10 +28,15 @@ class PenalizedSmooth(NamedTuple):
     smooth: Smooth
     by_predictor: list[PlacedRoughness]  # for each linear predictor with coefficients of its own, less any dropped
     given: tuple[float | None, ...]  # each penalty's scale, or None where it is to be chosen
+    has_null_penalty: bool  # from `select`, as its last
 
     @property
     def positions(self) -> Array:
         return np.concatenate([np.zeros(0, np.intp), *(positions for positions, _ in self.by_predictor)])
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(roughness.directions is None for _, roughness in self.by_predictor)
 
     def largest_size(self, penalty: int) -> float:
         """It is 0 if the penalty touches no coefficient."""
@@ -50,7 +55,7 @@ def penalized_smooths(design: Design, index: CoefficientIndex, is_fold: bool) ->
             roughness = roughness.with_null_penalty() if has_null_penalty else roughness
             by_predictor.append(PlacedRoughness(positions, roughness))
         given = _given_scales(smooth, _scales_of(smooth, design, is_fold), len(whole.sizes), has_null_penalty)
-        penalized.append(PenalizedSmooth(smooth, by_predictor, given))
+        penalized.append(PenalizedSmooth(smooth, by_predictor, given, has_null_penalty))
     return penalized
 
 

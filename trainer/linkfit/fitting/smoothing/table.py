@@ -56,15 +56,35 @@ class FittedSmooths:
             return None
         free = self._free_information
         beta = self.beta[self._is_free]
-        has_variance = robust_covariance is None and _is_penalized_throughout(smooth, self.objective.smoothness[k])
-        if has_variance or isinstance(smooth.smooth.effect, RandomSmooth):
-            return variance_test(free, beta, positions, self._free_penalty, dispersion)
-        if robust_covariance is None:
-            covariance = dispersion * free.inverse_columns(positions)[positions]
-        else:
+        is_random = isinstance(smooth.smooth.effect, RandomSmooth)
+        degrees = self._degrees[k]
+        if robust_covariance is not None and not is_random:
             among_all = np.flatnonzero(self._is_free)[positions]
             covariance = robust_covariance[np.ix_(among_all, among_all)]
-        return wald_test(beta[positions], covariance, free.of_data.block(positions), self._degrees[k].reference)
+            return wald_test(beta[positions], covariance, free.of_data.block(positions), degrees.reference)
+        if smooth.has_null_penalty and smooth.is_diagonal:
+            free, beta = self._without_null_penalty(k)
+            degrees = free.degrees_of_freedom(positions)
+        elif is_random or _is_penalized_throughout(smooth, self.objective.smoothness[k]):
+            return variance_test(free, beta, positions, self._free_penalty, dispersion)
+        covariance = dispersion * free.inverse_columns(positions)[positions]
+        return wald_test(beta[positions], covariance, free.of_data.block(positions), degrees.reference)
+
+    def _without_null_penalty(self, k: int) -> tuple[Information, Vector]:
+        """Return the free coefficients' information, and their Newton step's end, without smooth k's last penalty.
+
+        A test that took two chosen weights for known would reject over twice as often as it should.
+        """
+        smooth = self.objective.smooths[k]
+        null_ridge = np.zeros(len(self.beta))
+        for positions, roughness in smooth.by_predictor:
+            null_ridge[positions] = 2 * self.objective.smoothness[k][-1] * roughness.sizes[-1]
+        lighter = Penalty(self.penalty.quadratic.plus_ridge(-null_ridge), self.penalty.nonsmooth)
+        multiplier = self.objective.loss.multiplier
+        penalized = lighter.added_to(self.information.of_data * multiplier) * (1 / multiplier)
+        free = Information(self.information.of_data, penalized).subset(self._is_free)
+        released = (null_ridge * self.beta)[self._is_free] / multiplier  # the gradient that this penalty balanced
+        return free, self.beta[self._is_free] + free.cholesky.solve(released)
 
     @cached_property
     def _degrees(self) -> list[DegreesOfFreedom]:
@@ -95,4 +115,4 @@ class FittedSmooths:
 
 
 def _is_penalized_throughout(smooth: PenalizedSmooth, scales: tuple[float, ...]) -> bool:
-    return all(roughness.directions is None and roughness.total(scales).all() for _, roughness in smooth.by_predictor)
+    return smooth.is_diagonal and all(roughness.total(scales).all() for _, roughness in smooth.by_predictor)

@@ -18,6 +18,7 @@ from linkfit.terms.smooths.effects import CurveEffect
 from linkfit.terms.survey import Survey
 
 _DEPENDENT = np.finfo(float).eps ** 0.5  # what is left of a column, beside the length of a column of ones
+_TIED = 1e-7  # Of columns whose lengths are this close, the earlier stays. So rounding does not decide.
 _SCREENED_ROWS = 4000
 _BLOCK_ROWS = 4096
 
@@ -59,7 +60,8 @@ def _extended(triangle: Array, rows: Array) -> Array:
 
 def _negligible_columns(residuals: Array, least: float) -> Array:
     """They are the last in the order of pivoting, as far back as the mean entry of their corner of R is negligible."""
-    triangle, order = qr(residuals, mode="r", pivoting=True)
+    preferences = 1 - _TIED * np.arange(len(residuals))
+    triangle, order = qr(residuals * preferences, mode="r", pivoting=True)
     kept = len(order)
     while kept and abs(triangle[kept - 1 :, kept - 1 :]).mean() < least:
         kept -= 1
