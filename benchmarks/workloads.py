@@ -1,5 +1,6 @@
 """Seeded data sets of the shapes that users fit. Predictors are correlated, and levels are of uneven size."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -22,7 +23,7 @@ class Workload:
 
     @property
     def formula(self):
-        """Only a mixed model has one. R's packages read it too."""
+        """Only a mixed model has one here. R's packages read it too."""
         terms = [f"(1 | {name})" for name in self.crossed]
         if "group_column" in self.params:
             terms.append(f"({' + '.join(self.params['random_columns'])} | {self.params['group_column']})")
@@ -61,6 +62,52 @@ class Workload:
         return pd.DataFrame(columns | {"y": _response(family, eta, noise)})
 
 
+@dataclass(frozen=True)
+class Additive:
+    """A GAM that a formula states, of uniform covariates and perhaps a factor."""
+
+    rows: int
+    family: str
+    terms: str
+    covariates: list[str]
+    truth: Callable[[pd.DataFrame], pd.Series]  # the linear predictor
+    levels: int = 4  # of the factor f
+
+    algorithm = "GAM"
+    x: ClassVar = []
+
+    @property
+    def params(self):
+        return {"family": self.family}
+
+    @property
+    def formula(self):
+        return f"y ~ {self.terms}"
+
+    def frame(self, scale=1.0):
+        n, noise = int(self.rows * scale), np.random.default_rng(1)
+        frame = pd.DataFrame({name: noise.uniform(size=n) for name in self.covariates})
+        frame["f"] = pd.Categorical.from_codes(
+            noise.integers(self.levels, size=n), [f"f{k}" for k in range(self.levels)]
+        )
+        return frame.assign(y=_response(self.family, self.truth(frame).to_numpy()[None], noise))
+
+
+def _four_curves(frame):
+    return sum(np.sin((2 + 4 * k) * frame[f"u{k}"]) / (1 + k / 2) for k in range(4)) - 1
+
+
+def _map_ages_and_hours(frame):
+    surface = np.sin(5 * frame["east"]) * np.sin(4 * frame["north"] + 1)
+    by_level = np.cos(4 * frame["age"] - frame["f"].cat.codes)
+    return (surface + by_level + np.sin(2 * np.pi * frame["hour"])) / 2 - 1
+
+
+def _curves_and_levels(frame):
+    effects = np.random.default_rng(0).normal(0, 0.7, len(frame["f"].cat.categories))
+    return np.sin(6 * frame["u0"]) + frame["u1"] ** 2 + effects[frame["f"].cat.codes]
+
+
 class InstEval:
     """Students' ratings of lectures at ETH Zurich, from lme4. It comes in one size."""
 
@@ -89,6 +136,10 @@ _RIDGE = {"alpha": 0, "lambda_": 1e-5, "standardize": False}
 _SEARCH = {"alpha": 0.5, "lambda_search": True, "nlambdas": 100, "lambda_min_ratio": 1e-4, "early_stopping": False}
 _SMOOTHS = ["u0", "u1", "u2", "u3"]
 _SPLINES = {"family": "binomial", "gam_columns": _SMOOTHS, "num_knots": [20] * 4}
+_SIXTEEN = [f"u{k}" for k in range(16)]
+_SIXTEEN_SMOOTHS = " + ".join(f"s({name}, bs='cr', k=20)" for name in _SIXTEEN)
+_TENSOR = "f + te(east, north, k=10) + s(age, by=f, bs='cr', k=10) + s(hour, bs='cc', k=12)"
+_WITH_GROUP = "s(u0, bs='cr') + s(u1, bs='cr') + s(f, bs='re')"
 _FOLDS = {"nfolds": 5, "fold_assignment": "Modulo", "keep_cross_validation_models": False}
 _GROUPS = {"group_column": "group", "random_columns": ["v0", "v1"]}
 _SLOPES = {"family": "binomial", "group_column": "group", "random_columns": ["v0"]}
@@ -101,6 +152,9 @@ WORKLOADS = {
     "many_levels": Workload("GLM", 1_000_000, 10, {"f20": 20, "zip": 20_000}, {"family": "binomial"} | _RIDGE, 0.3),
     "multinomial": Workload("GLM", 300_000, 50, {}, {"family": "multinomial"} | _RIDGE),
     "gam": Workload("GAM", 1_000_000, 0, {"f12": 12}, _SPLINES, 0.3, smooths=_SMOOTHS),
+    "many_smooths": Additive(200_000, "binomial", _SIXTEEN_SMOOTHS, _SIXTEEN, _four_curves),
+    "tensor": Additive(500_000, "poisson", _TENSOR, ["east", "north", "age", "hour"], _map_ages_and_hours),
+    "gamm": Additive(50_000, "binomial", _WITH_GROUP, _SIXTEEN[:2], _curves_and_levels, levels=2000),
     "anova": Workload("ANOVAGLM", 1_000_000, 1, {"f4": 4, "f6": 6, "f8": 8}, {"family": "gaussian"}, 0.1),
     "hglm": Workload("HGLM", 1_000_000, 10, {"group": 10_000}, _GROUPS, 0.5),
     "glmm": Workload("HGLM", 100_000, 5, {"group": 2_000}, _SLOPES, 0.4, -0.5),

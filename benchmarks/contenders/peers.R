@@ -39,12 +39,13 @@ contenders <- list(
     package = "mgcv",
     fit = function() {
       terms <- c(task$x, sprintf("s(%s, bs = 'cr', k = %d)", params$gam_columns, params$num_knots))
-      mgcv::bam(formula_of(terms), family = binomial, data = frame, discrete = TRUE, nthreads = 2)
+      formula <- if (is.null(task$formula)) formula_of(terms) else as.formula(task$formula)
+      mgcv::bam(formula, family = task$family, data = frame, discrete = TRUE, nthreads = 2)
     },
     # Its own deviance is of the rounded columns.
     objective = function(model) {
-      p <- predict(model, frame, type = "response", discrete = FALSE)
-      -mean(log(ifelse(frame$y == 1, p, 1 - p)))
+      mu <- predict(model, frame, type = "response", discrete = FALSE)
+      mean(model$family$dev.resids(frame$y, mu, 1)) / 2
     }
   ),
   car = list(

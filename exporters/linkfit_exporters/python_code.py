@@ -4,6 +4,7 @@ A categorical input is the name of its level, or None for no level, so that tabl
 Users' text reaches the code only through repr(), and so only as literals.
 """
 
+import math
 import pprint
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -132,14 +133,18 @@ class PythonWriter:
             case Operation.WHERE:
                 condition, chosen, otherwise = (operand.within(_Precedence.OR) for operand in operands)
                 return _Code(f"{chosen} if {condition} else {otherwise}", _Precedence.CONDITIONAL)
+            case Operation.CELL if not _holds_levels(graph, node):
+                strides = [math.prod(node.attribute[axis + 1 :]) for axis in range(len(operands) - 1)]
+                steps = [f"{piece.text} * {stride}" for piece, stride in zip(operands, strides, strict=False)]
+                return _Code(" + ".join([*steps, operands[-1].text]), _Precedence.SUM)
             case Operation.CELL:
                 return _Code(f"({arguments})" if len(operands) > 1 else arguments)
             case Operation.INTERVAL:
                 return _Code(f"bisect.bisect_right({self._table(node.attribute.tolist())}, {arguments})")
-            case Operation.LOOK_UP if (code := graph.nodes[node.operands[0]]).operation is Operation.CELL:
+            case Operation.LOOK_UP if _holds_levels(graph, code := graph.nodes[node.operands[0]]):
                 return _Code(f"{self._table(self._by_levels(graph, code, node))}.get({arguments}, 0.0)")
             case Operation.LOOK_UP:
-                is_whole = graph.nodes[node.operands[0]].operation is Operation.INTERVAL
+                is_whole = graph.nodes[node.operands[0]].operation in (Operation.INTERVAL, Operation.CELL)
                 position = arguments if is_whole else f"int({arguments})"
                 return _Code(f"{self._table(node.attribute.tolist())}[{position}]")
         return _Code(f"{_FUNCTIONS[node.operation]}({arguments})")
@@ -160,6 +165,11 @@ class PythonWriter:
         literal = pprint.pformat(values, width=_LINE_WIDTH - len(opening), compact=True, sort_dicts=False)
         self.tables.append(opening + literal.replace("\n", "\n" + " " * len(opening)))
         return name
+
+
+def _holds_levels(graph: Graph, node: Node) -> bool:
+    """Whether it is a cell of a table of factors. Any other cell is a patch of a spline, and is a whole number."""
+    return node.operation is Operation.CELL and graph.nodes[node.operands[0]].operation is Operation.INPUT
 
 
 def _continues_sum(graph: Graph, node: Node) -> bool:

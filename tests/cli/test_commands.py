@@ -50,6 +50,19 @@ def test_a_mixed_model_trains_and_scores_with_or_without_its_groups(linkfit):
         np.testing.assert_allclose(scored["predict"], model.predict(ROWS, random=random)["predict"], atol=1e-7)
 
 
+def test_a_gam_with_a_surface_and_a_group_trains_scores_and_checks_its_knots(linkfit):
+    formula = "real~te(a,b,k=3)+s(u,by=size,k=3)+(1|group)"
+    printed = linkfit(f"train rows.csv --formula {formula} --select -o gam.linkfit")
+    assert "25 in group" in printed and "u:size.small" in printed
+    model = lf.GAM(select=True).train(formula=formula, training_frame=ROWS)
+    for flag, random in [("", True), ("--no-random", False)]:
+        scored = pd.read_csv(io.StringIO(linkfit(f"predict gam.linkfit rows.csv {flag}")))
+        np.testing.assert_allclose(scored["predict"], model.predict(ROWS, random=random)["predict"], atol=1e-6)
+    checked = json.loads(linkfit("basis-check gam.linkfit rows.csv --json"))
+    assert checked["p_value"] == pytest.approx(model.basis_check(ROWS)["p_value"].tolist(), rel=1e-4)
+    assert "k_too_small" in linkfit("basis-check gam.linkfit rows.csv")
+
+
 def test_every_parameter_has_a_flag():
     flags = {flag for parameter in train.params for flag in parameter.opts}
     needed = {flag_name(name) for params in PARAMS.values() for name in params.model_fields}

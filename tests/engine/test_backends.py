@@ -41,8 +41,8 @@ def stand_in(monkeypatch):
 def made_up(levels, has_leading, has_sparse, n=700):
     """A shard with every kind of column, and its matrix."""
     random = np.random.default_rng(levels)
-    sizes, bands = [levels, 3, 4], [(0, 4), (1, 1), (0, 3)]
-    blocks, codes, positions, start = [], [], random.uniform(-1, 1, (3, n)), 0
+    sizes, bands = [levels, 3, 4], [(0, 4), (1, 1), (0, 3), (0, 4)]
+    blocks, codes, positions, start = [], [], random.uniform(-1, 1, (4, n)), 0
     for slot, (lowest, width) in enumerate([(0, 1)] * 3 + bands):
         count = sizes[slot] if slot < 3 else 5
         piece, block = random.integers(count, size=n) * width, np.zeros((n, count * width))
@@ -51,6 +51,17 @@ def made_up(levels, has_leading, has_sparse, n=700):
         blocks.append(block)
         codes.append(piece + start)
         start += count * width
+    shapes, tensor_codes, margins = [(6,), (5, 7), (4, 6, 5)], [], []
+    for shape in shapes:
+        block, code = np.ones((n, 1)), 0
+        for size in shape:
+            first, values, splines = random.integers(size - 3, size=n), random.uniform(size=(4, n)), np.zeros((n, size))
+            splines[np.arange(n), first + np.arange(4)[:, None]] = values
+            block, code = (block[:, :, None] * splines[:, None]).reshape(n, -1), code * size + first
+            margins.append(values)
+        blocks.append(block)
+        tensor_codes.append(code + start)
+        start += block.shape[1]
     extra = sparse.random_array((n, 6 * has_sparse), density=0.3, format="csr", rng=random)
     rows = (
         SparseRows(extra.indptr.astype(np.int64), (extra.indices + start).astype(np.uint32), extra.data)
@@ -62,12 +73,14 @@ def made_up(levels, has_leading, has_sparse, n=700):
         sparse_width=start + extra.shape[1],
         leading_width=levels * has_leading,
         bands=bands,
+        tensors=shapes,
         stored=zip(centers, scales, strict=True),
         computed=[(2, np.cos)],
     )
     shard = Shard(
         layout, CPU, random.poisson(2, n).astype(float), random.uniform(1, 2, n), random.normal(0, 0.1, n),
         tuple(stored), (stored[:2],), np.array(codes, np.uint32), positions, rows, random.integers(7, size=n),
+        tensor_codes=np.array(tensor_codes, np.uint32), margins=np.vstack(margins),
     )  # fmt: skip
     return shard, np.hstack(
         [*blocks, extra.toarray(), np.ones((n, 1)), (stored.T - centers) / scales, np.cos(stored[:2].T)]

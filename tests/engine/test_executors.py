@@ -76,6 +76,23 @@ CASES = {
         None,
         {"family": "negativebinomial", "estimate_theta": True, "quadrature_points": 3},
     ),
+    "tensor products": (
+        "count ~ colour + te(a, b, k=4) + s(u, by=colour, k=5) + s(u, bs='cc', by=a, k=5, period=c(0, 1))",
+        None,
+        {"family": "poisson", "kind": lf.GAM, "scale": [[0.01, 0.1], 0.01, 0.1], "cluster_column": "group"},
+    ),
+    "varying splines": (
+        "real ~ s(u, by=size, bs='ms', k=4, scale=0.01) + s(a, b, by=u, k=8, scale=0.01)",
+        None,
+        {"kind": lf.GAM},
+    ),
+    "random smooths": (
+        "flag ~ s(u, k=5) + (1 | group:colour) + s(a, group, bs='re', scale=0.01)",
+        None,
+        {"family": "binomial", "link": "probit", "kind": lf.GAM},
+    ),
+    "ordinal gam": ("grade ~ s(u, bs='cc', k=6)", None, {"family": "ordinal", "kind": lf.GAM}),
+    "multinomial gam": ("grade ~ s(u, bs='cc', k=6)", None, {"kind": lf.GAM}),
     "mixed tweedie": (
         "amount ~ a + (1 | group)",
         None,
@@ -107,7 +124,8 @@ def client():
 def train(case, data, client=None, **more):
     y, x, params = CASES[case]
     if x is None:
-        return lf.HGLM(**params, **more).train(formula=y, training_frame=data, client=client)
+        named = {name: value for name, value in params.items() if name != "kind"}
+        return params.get("kind", lf.HGLM)(**named, **more).train(formula=y, training_frame=data, client=client)
     untrained = type(fit(tables.mixed(200).assign(trials=10), y, x, **params))(
         **{k: v for k, v in params.items() if k != "kind"}, **more
     )

@@ -97,6 +97,19 @@ def test_crossed_and_nested_groups_work_remotely(client, service, frame, tmp_pat
     assert scorer.score("fixed", ROWS[["a"]]).predict.tolist() == fixed["predict"].tolist()
 
 
+def test_every_kind_of_smooth_works_remotely(client, service, frame):
+    arguments = {"formula": "count ~ te(a, b, k=3) + s(u, bs='cc', k=5, by=size, period=c(0, 1)) + (1 | group)"}
+    params = {"family": "poisson", "select": True, "scale": [[0.1, None], {"u:size.small": 0.01}]}
+    local = lf.GAM(**params).train(training_frame=ROWS, **arguments)
+    remote = client.train(lf.GAM(**params), training_frame=frame, name="smooths", **arguments)
+    pd.testing.assert_frame_equal(remote.smooth_summary(), local.smooth_summary())
+    beyond = ROWS.assign(a=ROWS["a"] * 3, u=ROWS["u"] - 7)
+    scores = lf.ScorerClient(service.address, token="sesame").score("smooths", beyond)
+    assert scores.predict.tolist() == local.predict(beyond)["predict"].tolist()
+    few = ROWS.drop(columns="group")
+    pd.testing.assert_frame_equal(client.predict("smooths", few, random=False), local.predict(few, random=False))
+
+
 def test_frames_are_summarized_split_and_deleted(client, tmp_path):
     (tmp_path / "odd.csv").write_bytes(("Title\n" + ROWS.to_csv(sep=";", decimal=",", index=False)).encode("utf-16"))
     frame = client.upload(tmp_path / "odd.csv", levels={"grade": ["g4", "g3", "g2", "g1"]})

@@ -204,7 +204,9 @@ class Varying:
         return None if self.indicator is None else np.append(self.indicator, 0.0)
 
     def multiplier(self, data: Mapping[str, Value]) -> Value:
-        return data[self.by] if self._multipliers is None else look_up(self._multipliers, data[self.by])
+        if self._multipliers is None:
+            return data[self.by]
+        return look_up(self._multipliers, cell(self._multipliers.shape, data[self.by]))
 
     def evaluate(self, data: Mapping[str, Value]) -> Value:
         return self.curve.evaluate(data) * self.multiplier(data)

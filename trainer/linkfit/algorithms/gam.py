@@ -10,10 +10,12 @@ from linkfit.algorithms.smooth_terms import smooth_terms
 from linkfit.algorithms.unused_parameters import warn_of_unused_parameters
 from linkfit.design.specification import Specification
 from linkfit.fitting.data import model_matrix
+from linkfit.fitting.mixed.checks import single_rows_error
 from linkfit.fitting.model import fit_model
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.prepare import prepare
 from linkfit.fitting.roughness import as_given
+from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams
 from linkfit.progress import warn
 from linkfit.results.record import Record
@@ -61,6 +63,7 @@ def _lines_within(term: CurveTerm) -> tuple[str, ...]:
 
 def train(params: GAMParams, request: Request) -> Record:
     training = prepare(params, request.sources, specify(params, request))
+    _refuse_groups_of_single_rows(training)
     warn_of_unused_parameters(params, training)
     record, objective, _ = fit_model(params, training)
     record = record.adding(actual=_actual_lists(objective))
@@ -69,6 +72,13 @@ def train(params: GAMParams, request: Request) -> Record:
         columns = [column for smooth in curves for column in range(smooth.span.start, smooth.span.stop)]
         record = record.adding(tables={"transformed": model_matrix(training, record.design, columns)})
     return record
+
+
+def _refuse_groups_of_single_rows(training: Training) -> None:
+    for term in training.specification.random if training.family.is_least_squares else ():
+        levels = training.rows.summaries.categorical[term.group.column].by_level()
+        if term.has_intercept and term.scale is None and len(levels) == training.rows.count:
+            raise single_rows_error(term.group.name)
 
 
 def _actual_lists(objective: Objective) -> dict[str, list[Any]]:

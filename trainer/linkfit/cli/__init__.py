@@ -15,6 +15,7 @@ _COMMANDS = {
     "train": ("train", "Fit a model to a file."),
     "predict": ("predict", "Score the rows of a file."),
     "show": ("inspect", "Print a model's summary."),
+    "basis-check": ("inspect", "Test whether a GAM's smooths have knots enough."),
     "report": ("inspect", "Write a model's report as one HTML page."),
     "export": ("inspect", "Write a model as ONNX, Python, SQL or a rating table."),
     "publish": ("registry", "Add a model to a registry."),
@@ -34,7 +35,7 @@ class _Commands(click.Group):
         if name not in _COMMANDS:
             return None
         module, _ = _COMMANDS[name]
-        return getattr(import_module(f"{__name__}.{module}"), name)
+        return getattr(import_module(f"{__name__}.{module}"), name.replace("-", "_"))
 
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -1,4 +1,4 @@
-"""`linkfit show`, `report` and `export`. MODEL is a file or, with --registry or --server, NAME or NAME:VERSION."""
+"""The commands that read a MODEL: a file or, with --registry or --server, NAME or NAME:VERSION."""
 
 import json
 from typing import Any
@@ -43,6 +43,23 @@ def report(store: Store, model: str, data: str | None, output: str, **given: Any
     check_output(output, [model, data])
     estimator = from_bytes(store.read(model), quote(model))
     estimator.report(output, data, **values_of(given, ReadOptions))
+
+
+@click.command("basis-check", cls=FlexibleCommand)
+@click.argument("model")
+@click.argument("data")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+@option_flags(ReadOptions, without=["categorical", "numeric", "levels", "columns"])
+@flags(Store)
+def basis_check(store: Store, model: str, data: str, as_json: bool, **given: Any) -> None:
+    """Test whether each smooth of MODEL has knots enough, on its training DATA."""
+    from linkfit.report import summary
+    from linkfit.results import basis_check as checks
+    from linkfit.results.sources import source_for
+
+    record = store.record(model)
+    table = checks.basis_check(record, source_for(record, data, ReadOptions.of(values_of(given, ReadOptions))))
+    click.echo(json.dumps(summary.strict(table), indent=2) if as_json else summary.text_table(table))
 
 
 @click.command()

@@ -99,9 +99,8 @@ def _curves_by_term(record: Record) -> list[list[Smooth]]:
 
 def _basis_check(record: Record, source: Source | None) -> Iterator[Section]:
     if source is not None and "smooths" in record.tables and _curves_by_term(record):
-        table = basis_check(record, source)
-        table["k_too_small"] = ["yes" if is_small else "no" for is_small in table["k_too_small"]]
-        yield Section("Knots", table, "A small p-value shows a pattern that more knots could follow.")
+        note = "A small p-value shows a pattern that more knots could follow."
+        yield Section("Knots", basis_check(record, source), note)
 
 
 def _model_plots(record: Record, source: Source | None) -> Iterator[Plot]:

@@ -263,6 +263,8 @@ def cell(value: Any, column: str = "") -> str:
     """Format one value of a table. A p-value gets its stars, and millions and billions are written out."""
     if isinstance(value, str):
         return value if value.isprintable() else quote(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if value is None or math.isnan(value):
         return ""
     if column.endswith("p_value"):
@@ -324,14 +326,14 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         content["variance_components"] = tables.variance_components(record)
         if len(by_group) == 1:
             (content["random_effects"],) = by_group.values()
-    return _strict(content)
+    return strict(content)
 
 
-def _strict(value: Any) -> Any:
+def strict(value: Any) -> Any:
     """Turn NumPy's values into Python's, and numbers that are not finite into None, as strict JSON requires."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_strict, value))
+        return list(map(strict, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

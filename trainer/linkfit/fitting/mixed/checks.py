@@ -40,10 +40,7 @@ def check_identified(problem: MixedProblem, zz: GroupedMatrix) -> None:
     terms = [random.written_terms[k] for k in found.terms]
     for group in random.groups if found.includes_residual else ():
         if family.is_least_squares and group.shape.levels == problem.objective.data.count:
-            raise DataError(
-                f"Every level of {quote(group.name)} has one row, so its variance and the residual's cannot be told "
-                "apart. Leave its term out."
-            )
+            raise single_rows_error(group.name)
         if group.shape.effects > group.shape.levels and any(term.written in terms for term in group.terms):
             raise DataError(
                 f"{quote(group.name)} has {group.shape.levels} levels, each with {group.shape.effects} random effects "
@@ -76,4 +73,11 @@ def check_size(objective: Objective, plan: Plan, random: RandomDesign, pattern: 
         ) from None
     check_memory(
         _BYTES_PER_FACTOR_VALUE * float(structure.starts[-1]), f"Crossing {quote(largest.name)} with {left}", way_out
+    )
+
+
+def single_rows_error(group: str) -> DataError:
+    return DataError(
+        f"Every level of {quote(group)} has one row, so its variance and the residual's cannot be told apart. "
+        "Leave its term out."
     )

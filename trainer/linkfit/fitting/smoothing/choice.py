@@ -62,7 +62,7 @@ def choose_smoothness(
 
 def _has_laplace_criterion(smoothing: Smoothing) -> bool:
     """The approximation does not hold at a bound, and for least squares the working model is exact."""
-    applies = smoothing.is_reml and smoothing.other_penalties.is_quadratic
+    applies = smoothing.is_reml and smoothing.objective.constraints.is_quadratic
     return applies and not smoothing.objective.family.is_least_squares
 
 

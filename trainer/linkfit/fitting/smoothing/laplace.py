@@ -28,7 +28,7 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
     objective = smoothing.objective
     criterion = LaplaceCriterion(
         loss=objective.loss,
-        other_penalties=smoothing.other_penalties,
+        other_penalties=objective.constraints,
         penalties=smoothing.penalties,
         stop=smoothing.stop,
         scaled_deviance=None,

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
+from linkfit.arrays import Vector
 from linkfit.engine.loss import Hessian, Point
 from linkfit.fitting.family.dispersion import pearson_statistic
 from linkfit.fitting.objective import Objective
 from linkfit.linalg.blocks import BlockMatrix
-from linkfit.penalties.base import Penalty
 from linkfit.solvers.smooth.penalties import SmoothnessPenalties
 from linkfit.solvers.smooth.search import Search
 from linkfit.solvers.smooth.working import WorkingModel
@@ -54,14 +53,11 @@ class Smoothing:
         for of_penalty, (k, penalty) in zip(sizes, self.chosen, strict=True):
             for positions, roughness in objective.smooths[k].by_predictor:
                 of_penalty[positions] = roughness.sizes[penalty]
-        return SmoothnessPenalties(sizes, self._given_beside_chosen(sizes.sum(axis=0) > 0))
-
-    @cached_property
-    def other_penalties(self) -> Penalty:
-        """All but those in `penalties`."""
-        penalty = self.at(np.full(len(self.chosen), -np.inf)).base_penalty
-        in_penalties = self.objective.loss.multiplier * self.penalties.given
-        return Penalty(penalty.quadratic.plus_ridge(-in_penalties), penalty.nonsmooth)
+        given = np.zeros(objective.index.size)
+        for smooth in objective.smooths:
+            for positions, roughness in smooth.by_predictor:
+                given[positions] = roughness.total([scale or 0.0 for scale in smooth.given])
+        return SmoothnessPenalties(sizes, 2 * given / objective.loss.multiplier)
 
     def at(self, rho: Vector) -> Objective:
         smoothness = list(map(list, self.objective.smoothness))
@@ -79,7 +75,7 @@ class Smoothing:
     def working_model(self, point: Point, hessian: BlockMatrix, uses_pearson: bool = False) -> WorkingModel:
         """Return the weighted least squares that approximates the fit near `point`, on the deviance's scale."""
         objective = self.objective
-        others = self.other_penalties
+        others = objective.constraints
         multiplier = objective.loss.multiplier
         b = point.coefficients.copy()
         half_squares = pearson_statistic(objective, b) / 2 if uses_pearson else point.value / multiplier
@@ -94,11 +90,3 @@ class Smoothing:
                     gradient[positions] = gradient[positions] @ directions
         rows = objective.data.count if objective.family.has_dispersion else None
         return WorkingModel.of(gram, Point(b, value, gradient), self.penalties, rows)
-
-    def _given_beside_chosen(self, has_chosen: Array) -> Vector:
-        """Where one margin's scale is given and another's is chosen, log det+ S depends on both."""
-        given = np.zeros(len(has_chosen))
-        for smooth in self.objective.smooths:
-            for positions, roughness in smooth.by_predictor:
-                given[positions] = roughness.total([scale or 0.0 for scale in smooth.given])
-        return np.where(has_chosen, 2 * given / self.objective.loss.multiplier, 0.0)

@@ -1,4 +1,4 @@
-"""The penalties whose weights are to be chosen. All are diagonal, so S = the sum of exp(rho_j) S_j is too."""
+"""The penalties of all smooths. S is the sum of exp(rho_j) S_j and those of given weight. All are diagonal."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +11,11 @@ from linkfit.arrays import Array, Vector
 @dataclass(frozen=True, eq=False)
 class SmoothnessPenalties:
     sizes: Array  # (penalties, coefficients): the diagonal of each S_j
-    given: Vector  # what penalties of known weight add to S, on the coefficients that some S_j touches
+    given: Vector  # what the penalties of known weight add to S
 
     @cached_property
     def is_penalized(self) -> Array:
-        return np.asarray(self.sizes.any(axis=0))
+        return self.sizes.sum(axis=0) + self.given > 0
 
     @property
     def rank(self) -> int:

@@ -1,0 +1,103 @@
+"""Tables and figures of smooths show the model's own numbers."""
+
+import numpy as np
+import pytest
+from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.contour import ContourSet
+
+import linkfit as lf
+from tests.support.smooths import KINDS, gam
+from tests.support.tables import mixed
+
+ROWS = mixed()
+
+
+def drawn(axes, kind):
+    return [one for one in axes.collections if isinstance(one, kind)]
+
+
+def rugs(axes):
+    return [line.get_xdata() for line in axes.lines if line.get_marker() == "|"]
+
+
+@pytest.fixture(scope="module")
+def by_colour():
+    return gam("count ~ colour + s(u, by=colour, k=5) + (1 | group)", ROWS, family="poisson")
+
+
+def test_a_curve_on_the_response_scale_is_the_prediction_with_its_interval(by_colour):
+    curve = by_colour.smooth_curve("u:colour", at=[0.2, 1.3], level=0.9, scale="response")
+    assert curve["level"].tolist() == ["blue", "blue", "green", "green", "red", "red"]
+    predicted = by_colour.predict(curve.assign(colour=curve["level"]), interval=0.9, random=False)
+    np.testing.assert_allclose(curve[["effect", "lower", "upper"]], predicted[["predict", "lower", "upper"]])
+
+
+def test_the_baseline_has_numeric_terms_at_their_means():
+    rows = ROWS.assign(year=2000 + ROWS["a"])
+    model = gam("flag ~ b + te(u, year, k=3)", rows, family="binomial")
+    at = rows[["year", "u"]][:4]
+    predicted = model.predict(at.assign(b=rows["b"].mean()))["p1"]
+    np.testing.assert_allclose(model.smooth_curve("te(u, year)", at, scale="response")["effect"], predicted)
+
+
+@pytest.mark.parametrize("scale", ["link", "response"])
+def test_each_level_has_a_curve_a_band_and_its_own_rows(by_colour, scale):
+    (axes,) = by_colour.plot.smooth("u", frame=ROWS, scale=scale).axes
+    assert [text.get_text().strip() for text in axes.get_legend().get_texts()] == ["blue", "green", "red"]
+    curves = [line.get_ydata() for line in axes.lines if line.get_marker() != "|"]
+    np.testing.assert_allclose(np.ravel(curves), by_colour.smooth_curve("u:colour", scale=scale)["effect"])
+    assert len(drawn(axes, PolyCollection)) == len(drawn(axes, PathCollection)) == 3
+    np.testing.assert_array_equal(rugs(axes)[2], np.sort(ROWS["u"][ROWS["colour"] == "red"]))
+    assert not drawn(by_colour.plot.smooth("u", frame=ROWS, residuals=False).axes[0], PathCollection)
+
+
+def test_partial_residuals_are_the_smooth_plus_the_residuals_over_the_raw_column():
+    model = gam("real ~ a + s(log(b))", ROWS)
+    (points,) = drawn(model.plot.smooth("b", frame=ROWS).axes[0], PathCollection)
+    x, y = points.get_offsets().T
+    rows = ROWS.assign(y=model.contributions(ROWS)["b"] + model.residuals(ROWS, "response")).sort_values("b")
+    np.testing.assert_allclose(x[np.argsort(x)], rows["b"])
+    np.testing.assert_allclose(y[np.argsort(x)], rows["y"], atol=1e-10)
+
+
+def test_partial_residuals_on_the_response_scale_are_the_responses_of_a_lone_smooth():
+    model = gam("positive ~ s(u)", ROWS, family="gamma", link="log")
+    (points,) = drawn(model.plot.smooth("u", frame=ROWS, scale="response").axes[0], PathCollection)
+    np.testing.assert_allclose(np.sort(points.get_offsets()[:, 1]), np.sort(ROWS["positive"]))
+
+
+@pytest.mark.parametrize(
+    ("term", "panels"), [("te(u, a)", 1), ("te(u, a, by=colour, k=3)", 3), ("te(u, a, b, k=3)", 4)]
+)
+def test_a_surface_has_contours_for_each_level_and_slice(term, panels):
+    model = gam(f"real ~ {term}", ROWS)
+    figure = model.plot.smooth(term.split(", by")[0].split(", k")[0].rstrip(")") + ")", frame=ROWS)
+    contours = [one for axes in figure.axes for one in drawn(axes, ContourSet)]
+    assert len(contours) == panels and all((one.levels == contours[0].levels).all() for one in contours)
+    if panels == 1:
+        effect = model.smooth_curve("u_a")["effect"]
+        assert (contours[0].zmin, contours[0].zmax) == pytest.approx((effect.min(), effect.max()))
+        assert len(figure.axes[0].lines[0].get_xdata()) == len(ROWS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_drawn_for_every_class(kind):
+    model = gam(f"grade ~ {KINDS[kind]}", ROWS[:200])
+    for name in model.edf():
+        assert model.plot.smooth(name, frame=ROWS[:200]).axes[0].has_data()
+
+
+def test_a_report_with_rows_checks_the_knots_and_draws_each_term_once(by_colour):
+    page = by_colour.report(frame=ROWS)
+    assert "k too small" in page and page.count('alt="Smooth of') == 1 and "Intercept by group" in page
+
+
+def test_what_cannot_be_shown_is_refused_by_name(by_colour):
+    with pytest.raises(lf.ParameterError, match='"link", "response"'):
+        by_colour.plot.smooth("u", scale="log")
+    with pytest.raises(lf.UnsupportedError, match="random_effects"):
+        by_colour.smooth_curve("group")
+    with pytest.raises(lf.UnsupportedError, match='scale="link"'):
+        gam("grade ~ s(u)", ROWS).smooth_curve("u", scale="response")
+    with pytest.raises(lf.ParameterError, match='"u"'):
+        by_colour.smooth_curve("u", at={"x": [1]})
