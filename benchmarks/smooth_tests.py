@@ -69,7 +69,7 @@ def p_values(family, term, select, draws):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000, help="for each term and family")
+    parser.add_argument("--draws", type=int, default=600, help="for each term and family")
     parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
     parser.add_argument("--terms", nargs="+", default=list(TERMS), choices=TERMS)
     arguments = parser.parse_args()

@@ -1,5 +1,8 @@
 """Tensor products, cyclic smooths and `by` mean what the guide says, and work wherever a smooth does."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -318,6 +321,16 @@ def test_a_tensors_rows_hold_four_values_for_each_margin():
 def test_a_smooth_that_makes_no_model_is_refused_by_name(terms, message):
     with pytest.raises(lf.LinkfitError, match=message):
         gam(f"real ~ {terms}", ROWS)
+
+
+def test_the_guides_examples_run():
+    variables = {}
+    for example in re.findall(
+        r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/gam.md").read_text(), re.DOTALL
+    ):
+        exec(example, variables)
+    assert variables["same"].coef() == variables["model"].coef()
+    assert variables["growth"].converged and variables["reports"].converged
 
 
 def test_a_scale_for_a_level_that_is_not_there_is_refused():
