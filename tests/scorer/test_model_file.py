@@ -8,6 +8,8 @@ import pytest
 import linkfit as lf
 import linkfit_scorer
 from linkfit_proto import model_pb2
+from linkfit_scorer.model.file import from_bytes, seal
+from linkfit_scorer.model.messages import model_message
 from tests.support import scorers
 from tests.support.tables import fit, mixed, one_of_each
 
@@ -66,3 +68,26 @@ def test_damaged_foreign_and_future_files_are_refused(rows, tmp_path):
         (tmp_path / "bad").write_bytes(content)
         with pytest.raises(lf.ModelFileError, match=message):
             lf.load(tmp_path / "bad")
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda term: term.indicator.pop(), "wrong shape"),
+        (lambda term: term.ClearField("indicator"), "no numeric column"),
+        (lambda term: setattr(term, "by", "u"), "no categorical column"),
+        (
+            lambda term: term.curve.varying.MergeFrom(model_pb2.Term.Varying.FromString(term.SerializeToString())),
+            "no curve",
+        ),
+        (lambda term: term.curve.patches.axes.pop(), "wrong shape"),
+        (lambda term: term.curve.patches.axes[1].breaks.reverse(), "overlap"),
+        (lambda term: setattr(term.curve.patches.axes[1], "column", "size"), "no numeric column"),
+    ],
+)
+def test_a_surface_whose_parts_do_not_fit_together_is_refused(damage, message, rows):
+    model = lf.GAM(scale=[1.0]).train(formula="real ~ te(u, a, by=size, k=3)", training_frame=rows)
+    stored = model_message(model.record.model)
+    damage(stored.terms[0].varying)
+    with pytest.raises(lf.ModelFileError, match=message):
+        from_bytes(seal(stored.SerializeToString(), 2))
