@@ -120,6 +120,23 @@ def test_a_level_for_each_row_is_refused_where_the_dispersion_is_the_same_varian
     assert gam("count ~ s(u) + (1 | row)", rows, family="poisson").matrix_T().iloc[0, 0] > 0.1
 
 
+@pytest.mark.parametrize("params", [{"cov_type": "HC1"}, {"cluster_column": "group"}])
+def test_a_levels_variance_stays_that_of_the_model_beside_robust_errors(params):
+    plain, robust = (gam("real ~ a + s(u) + (1 | group)", ROWS, **given) for given in ({}, params))
+    pd.testing.assert_frame_equal(robust.random_effects(), plain.random_effects())
+    assert robust.coef_with_p_values()["std_error"][1] != pytest.approx(plain.coef_with_p_values()["std_error"][1])
+
+
+def test_the_elastic_net_leaves_random_effects_alone():
+    model = gam("real ~ a + (1 | group)", ROWS, lambda_=1.0, alpha=1)
+    assert model.coef()["a"] == 0 and model.random_effects()["estimate"].std() > 0.3
+
+
+def test_effects_are_named_by_slope_and_by_class():
+    assert list(gam("real ~ (a || group) + (1 | colour:size)", ROWS).edf()) == ["group", "a|group", "colour:size"]
+    assert gam("grade ~ (1 | group)", ROWS).coefs_random_names() == ["Intercept.g2", "Intercept.g3", "Intercept.g4"]
+
+
 def test_a_model_without_random_effects_says_so():
     with pytest.raises(StateError, match="no random effects"):
         gam("real ~ s(u)", ROWS).variance_components()

@@ -15,10 +15,10 @@ from tests.support.tables import mixed
 def test_one_weight_gives_the_chi_square_and_the_f_distribution(df, tail):
     weight, dfs = np.array([3e-7]), np.array([df])
     statistic = stats.chi2.isf(tail, df)
-    assert upper_tail(3e-7 * statistic, weight, dfs, None) == pytest.approx(tail, rel=1e-8)
+    assert upper_tail(3e-7 * statistic, weight, dfs, None) == pytest.approx(tail, rel=1e-8, abs=0)
     for residual_df in (3, 500, 1e7):
         expected = stats.f.sf(statistic / df, df, residual_df)
-        assert upper_tail(3e-7 * statistic, weight, dfs, residual_df) == pytest.approx(expected, rel=1e-6)
+        assert upper_tail(3e-7 * statistic, weight, dfs, residual_df) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("statistic", [0.05, 2.0, 30.0])

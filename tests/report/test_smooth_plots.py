@@ -32,12 +32,29 @@ def test_a_curve_on_the_response_scale_is_the_prediction_with_its_interval(by_co
     np.testing.assert_allclose(curve[["effect", "lower", "upper"]], predicted[["predict", "lower", "upper"]])
 
 
-def test_the_baseline_has_numeric_terms_at_their_means():
-    rows = ROWS.assign(year=2000 + ROWS["a"])
-    model = gam("flag ~ b + te(u, year, k=3)", rows, family="binomial")
-    at = rows[["year", "u"]][:4]
-    predicted = model.predict(at.assign(b=rows["b"].mean()))["p1"]
-    np.testing.assert_allclose(model.smooth_curve("te(u, year)", at, scale="response")["effect"], predicted)
+@pytest.mark.parametrize(
+    ("terms", "params"),
+    [
+        ("colour * b + size", {"reference_levels": {"size": "large"}}),
+        ("0 + colour + b", {}),
+        ("size + b:a + colour:size", {"lambda_": 0.01}),
+    ],
+)
+def test_the_baseline_has_numbers_at_their_means_and_factors_at_their_references(terms, params):
+    model = gam(f"flag ~ {terms} + s(u, by=colour, k=3)", ROWS, family="binomial", **params)
+    curve = model.smooth_curve("u", points=3, scale="response")
+    rows = curve.assign(colour=curve["level"], size="large", a=ROWS["a"].mean(), b=ROWS["b"].mean())
+    np.testing.assert_allclose(curve["effect"], model.predict(rows)["p1"])
+
+
+def test_the_baseline_of_nearly_collinear_columns_is_their_means():
+    rows = ROWS.assign(near=ROWS["a"] + 1e-7 * ROWS["b"])
+    model = gam("real ~ 0 + size + a + near + te(u, w, k=3)", rows, reference_levels={"size": "large"})
+    at = rows[["w", "u"]][:4]
+    predicted = model.predict(at.assign(size="large", a=rows["a"].mean(), near=rows["near"].mean()))["predict"]
+    assert model.record.design.replaced_columns
+    np.testing.assert_allclose(model.smooth_curve("te(u, w)", at, scale="response")["effect"], predicted, atol=1e-6)
+    assert len(model.smooth_curve("u_w", points=25)) == 25
 
 
 @pytest.mark.parametrize("scale", ["link", "response"])
@@ -83,13 +100,18 @@ def test_a_surface_has_contours_for_each_level_and_slice(term, panels):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_is_drawn_for_every_class(kind):
     model = gam(f"grade ~ {KINDS[kind]}", ROWS[:200])
-    for name in model.edf():
-        assert model.plot.smooth(name, frame=ROWS[:200]).axes[0].has_data()
+    for smooth in model.record.design.curves:
+        figure = model.plot.smooth(smooth.name, frame=ROWS[:200])
+        bands, contours = (
+            [one for axes in figure.axes for one in drawn(axes, kind)] for kind in (PolyCollection, ContourSet)
+        )
+        assert len(bands + contours) == len(model.classes) * (4 if kind == "te of three" else 1)
 
 
-def test_a_report_with_rows_checks_the_knots_and_draws_each_term_once(by_colour):
+def test_a_report_draws_each_term_once_and_checks_the_knots_only_on_the_training_rows(by_colour):
     page = by_colour.report(frame=ROWS)
-    assert "k too small" in page and page.count('alt="Smooth of') == 1 and "Intercept by group" in page
+    assert page.count('alt="Smooth of') == 1 and "Intercept by group" in page and page.count("<td>no</td>") == 3
+    assert "<h2>Knots" not in by_colour.report(frame=mixed(seed=5))
 
 
 def test_what_cannot_be_shown_is_refused_by_name(by_colour):
@@ -101,3 +123,11 @@ def test_what_cannot_be_shown_is_refused_by_name(by_colour):
         gam("grade ~ s(u)", ROWS).smooth_curve("u", scale="response")
     with pytest.raises(lf.ParameterError, match='"u"'):
         by_colour.smooth_curve("u", at={"x": [1]})
+    with pytest.raises(lf.ParameterError, match='"link", "response"'):
+        by_colour.plot.smooth("group", scale="log")
+    surfaces = gam("real ~ te(u, a, k=3) + s(b, by=size, k=3) + s(b, by=w, k=3)", ROWS)
+    for at in ([[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]], {"a": [0.1], "U": [0.9]}, ROWS[["a", "b"]]):
+        with pytest.raises(lf.ParameterError, match='"u", "a"'):
+            surfaces.smooth_curve("u_a", at)
+    with pytest.raises(lf.ParameterError, match="several smooths"):
+        surfaces.smooth_curve("s(b)")

@@ -90,3 +90,5 @@ def test_it_needs_knots_and_rows():
         gam("real ~ (1 | f)", rows).basis_check(rows)
     with pytest.raises(lf.DataError, match="No row"):
         gam("real ~ s(x)", rows).basis_check(rows.assign(real=np.nan))
+    with pytest.warns(lf.FitWarning, match="was fitted to 1,500"):
+        gam("real ~ s(x)", rows).basis_check(rows[:500])

@@ -12,7 +12,7 @@ from tests.support.tables import fit
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.tag)
 def test_every_field_in_memory_has_a_place_in_the_schema(kind):
-    attributes = {field.name for field in dataclasses.fields(kind.holder)} - {"stored_model", "smooth_terms"}
+    attributes = {field.name for field in dataclasses.fields(kind.holder)} - {"stored_model", "term_of"}
     assert set(kind.fields.values()) == attributes
 
 

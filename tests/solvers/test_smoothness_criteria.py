@@ -83,6 +83,11 @@ def test_penalties_that_hold_each_other_at_a_flat_end_leave_it_together():
     assert Search(well, ranges, [*alone, np.arange(2)], 1e-9, 0.0).lowest([np.full(2, 20.0)]).value < -9.99
 
 
+def test_the_penalties_of_one_tensor_product_are_scanned_together(monkeypatch):
+    smoothing, _, working = smoothing_of(monkeypatch, f"real ~ {TERMS}")
+    assert [moved.tolist() for moved in smoothing.search(working).scanned_together] == [[0], [1], [2], [3], [0, 1]]
+
+
 def test_a_rho_comes_back_from_a_flat_end_only_if_the_criterion_falls_that_way():
     def tails(rho, with_gradient=True):
         slopes = np.array([1.0, -1.0]) * np.exp(-rho)

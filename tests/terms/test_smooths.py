@@ -115,6 +115,12 @@ MGCV = {
         {},
         (81.90048237, [1.0, 1.0, 0.0], [None] * 4, [None] * 3),
     ),
+    "a line that empty corners tie to the rest": (
+        ("stevedata", "so2concentrations"),
+        "lb ~ s(value, k=5) + s(ub, k=5) + ti(value, ub)",
+        {},
+        (550.9073, [1.0, 1.0, 1.78923], [None, None, 0.0120752, None], [None] * 3),
+    ),
     "restricted theta": (
         ("MASS", "epil"),
         "y ~ trt + s(base, k=6)",
@@ -144,16 +150,17 @@ def test_real_tables_get_mgcvs_fit(case):
         assert expected is None or got == pytest.approx(expected, rel=0.02)
 
 
-@pytest.mark.parametrize("rows_in_shard", [None, 97])
-def test_a_tensor_product_leaves_out_what_its_margins_smooths_give(rows_in_shard, monkeypatch):
+def test_a_tensor_product_leaves_out_what_other_smooths_give_whatever_the_order_of_the_rows(monkeypatch):
     monkeypatch.setattr("linkfit.terms.smooths.side_conditions._SCREENED_ROWS", 100)
-    whole = gam("real ~ te(u, a) + s(u, k=5)", ROWS)
-    assert sum("_te_" in name for name in whole.coef()) == 25 - 5 and not whole.warnings
-    if rows_in_shard:
-        monkeypatch.setattr(chunk, "SHARD_ROWS", rows_in_shard)
-        monkeypatch.setattr(chunk, "_FEWEST_SHARD_ROWS", rows_in_shard)
-    shuffled = gam("real ~ te(u, a) + s(u, k=5)", ROWS.sample(frac=1, random_state=0))
-    np.testing.assert_allclose(shuffled.predict(ROWS), whole.predict(ROWS), atol=1e-6)
+    formula = "real ~ te(u, a, k=6) + s(u, k=6)"
+    whole = gam(formula, ROWS)
+    assert sum("_te_" in name for name in whole.coef()) == 36 - 6 and not whole.warnings
+    monkeypatch.setattr(chunk, "SHARD_ROWS", 97)
+    monkeypatch.setattr(chunk, "_FEWEST_SHARD_ROWS", 97)
+    for seed in range(8):
+        shuffled = gam(formula, ROWS.sample(frac=1, random_state=seed))
+        np.testing.assert_allclose(shuffled.predict(ROWS), whole.predict(ROWS), atol=1e-6)
+    assert warned(gam("real ~ te(u, a) + ti(u, a)", ROWS), "is left out")
 
 
 def test_a_cyclic_smooth_repeats_and_its_ends_meet():
@@ -198,7 +205,6 @@ def test_select_removes_noise_and_keeps_a_line():
     assert gam(formula, rows).edf()["idle"] > 0.999
     edf = gam(formula, rows, select=True).edf()
     assert edf["idle"] < 0.001 and edf["a"] > 0.99 and edf["u"] > 3
-    assert warned(gam("real ~ s(u, bs='cc')", rows, select=True), "select")
 
 
 @pytest.mark.parametrize("select", [False, True])
@@ -227,13 +233,45 @@ def test_a_line_is_dropped_only_where_a_smooth_holds_it():
 def test_smooths_that_share_a_line_are_no_error():
     model = gam("real ~ colour + s(u) + s(u, by=colour)", ROWS, compute_p_values=True)
     assert model.converged and warned(model, "collinear", "u:colour.red")
+    by_lists = lf.GAM(gam_columns=["u", ["u", "a"]], compute_p_values=True)
+    with pytest.warns(lf.FitWarning, match="collinear"):
+        by_lists.train([], "real", ROWS)
+
+
+@pytest.mark.parametrize(("y", "family"), [("real", "gaussian"), ("count", "poisson")])
+@pytest.mark.parametrize(("fixed", "term"), [("group", "(1 | group)"), ("factor(w)", "s(I(w + 0), k=3, bs='cc')")])
+def test_a_smooth_that_parametric_terms_reproduce_is_held_at_zero(fixed, term, y, family):
+    without = gam(f"{y} ~ {fixed} + s(u)", ROWS, family=family)
+    model = gam(f"{y} ~ {fixed} + s(u) + {term}", ROWS, family=family)
+    assert model.converged and warned(model, "can reproduce") and model.smooth_summary()["p_value"][1] > 0.9
+    errors = (one.coef_with_p_values()["std_error"][: len(without.coef())] for one in (model, without))
+    np.testing.assert_allclose(*errors, rtol=1e-4)
+
+
+def test_an_unseen_level_of_by_adds_no_curve_and_no_uncertainty():
+    model = gam("real ~ s(u, by=colour)", ROWS, missing_values_handling="Skip")
+    limits = model.predict(ROWS[:5].assign(colour="new"), interval=0.95, unseen="ignore")
+    np.testing.assert_allclose(limits[["lower", "upper"]], [model.confint().loc[0, ["lower", "upper"]]] * 5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "params", "unused"),
+    [
+        ("s(u, bs='cc', by=size)", {"select": True}, "select"),
+        ("te(u, a, scale=c(1, 1))", {"smoothing": "GCV"}, "smoothing"),
+        ("s(group, bs='re', k=5)", {}, "no effect"),
+    ],
+)
+def test_a_setting_without_effect_is_named(terms, params, unused):
+    assert warned(gam(f"real ~ {terms}", ROWS, **params), unused)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_every_family_fits_every_kind_with_folds(name):
+def test_every_family_fits_a_model_of_many_kinds_with_folds(name):
     y, params = FAMILIES[name]
     params = params | {"link": "log"} if name == "inversegaussian" else params  # Its own link leaves the range.
-    terms = "size + te(a, b, k=3) + s(u, bs='cc', k=5, by=size, period=c(0, 1)) + (1 | group)"
+    curves = "te(a, b, k=3) + s(u, bs='cc', k=5, by=size, period=c(0, 1)) + ti(u, a, k=3) + s(exposure, by=w, k=3)"
+    terms = f"size + {curves} + (1 | group) + (0 + a | colour)"
     model = gam(f"{y} ~ {terms}", with_gaps(ROWS), **params, nfolds=2, seed=1)
     train, held_out = model.residual_deviance(), model.residual_deviance(xval=True)
     assert model.converged and train < held_out < 1.1 * model.null_deviance()
@@ -303,7 +341,7 @@ def test_a_tensors_rows_hold_four_values_for_each_margin():
         ("te(u, a, order=2)", 'no option "order"'),
         ("te()", "needs a column"),
         ("a:te(u, b)", "only be added"),
-        ("s(u, k=c(4, 5))", "te()"),
+        ("s(u, k=c(4, 5))", r"In te\(\)"),
         ("s(u, k=4, k=5)", '"k" twice'),
         ("s(u, k=a)", "must be a constant"),
         ("s(u, fx=TRUE)", "scale=0"),
@@ -315,6 +353,7 @@ def test_a_tensors_rows_hold_four_values_for_each_margin():
         ("s(u, by=real)", "not a predictor"),
         ("s(u, by=poly(a, 2))", "several columns"),
         ("s(u, a, bs='re')", "needs a factor"),
+        ("s(group, ifelse(u > 0.5, 'p', 'q'), bs='re')", "must be numeric"),
         ("s(u) + (a | group)", r"\(1 \+ a \|\| group\)"),
     ],
 )

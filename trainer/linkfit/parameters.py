@@ -25,7 +25,7 @@ Finite = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1)]
 BasisNumber = Annotated[int, Field(ge=0, le=5)]
 KnotCount = Annotated[int, Field(ge=2, le=2000)]
-Scales = NotNegative | list[NotNegative | None] | None
+PenaltyWeights = NotNegative | list[NotNegative | None] | None
 
 
 def _existing_power(power: float) -> float:
@@ -300,7 +300,7 @@ class GAMParams(GLMParams):
     splines_non_negative: Annotated[list[bool], OneOrMore] | None = Field(
         None, description="For each smooth: whether bs=2 rises (the default) or falls."
     )
-    scale: Annotated[list[Scales | dict[str, Scales]], OneOrMore] | None = Field(
+    scale: Annotated[list[PenaltyWeights | dict[str, PenaltyWeights]], OneOrMore] | None = Field(
         None,
         description="For each smooth: the weight of its penalty, or a list with one for each. None has it chosen. "
         "The curves of a factor's levels may each have their own, in a dict by their names.",

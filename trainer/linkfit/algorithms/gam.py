@@ -14,7 +14,7 @@ from linkfit.fitting.mixed.checks import single_rows_error
 from linkfit.fitting.model import fit_model
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.prepare import prepare
-from linkfit.fitting.roughness import as_given
+from linkfit.fitting.smooth_penalties import as_given
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams
 from linkfit.progress import warn
@@ -36,7 +36,7 @@ def specify(params: GAMParams, request: Request) -> Specification:
     barred = {name for term in curves for name in term.covariates}.intersection([roles.fold, roles.cluster])
     barred |= {roles.y} & {*groups, *(name for term in smooths for name in term.columns)}
     if barred:
-        raise ParameterError(f"gam_columns has {listing(barred)}, which is not a predictor.")
+        raise ParameterError(f"A smooth or a random effect has {listing(barred)}, which is not a predictor.")
 
     lines = {(name,) for term in curves for name in _lines_within(term)}
     repeated = [term for term in parametric if term.columns in lines]
@@ -68,8 +68,7 @@ def train(params: GAMParams, request: Request) -> Record:
     record, objective, _ = fit_model(params, training)
     record = record.adding(actual=_actual_lists(objective))
     if params.keep_gam_cols:
-        curves = [smooth for smooth in record.design.smooths if isinstance(smooth.effect, CurveEffect)]
-        columns = [column for smooth in curves for column in range(smooth.span.start, smooth.span.stop)]
+        columns = [column for smooth in record.design.curves for column in range(smooth.span.start, smooth.span.stop)]
         record = record.adding(tables={"transformed": model_matrix(training, record.design, columns)})
     return record
 
@@ -82,12 +81,12 @@ def _refuse_groups_of_single_rows(training: Training) -> None:
 
 
 def _actual_lists(objective: Objective) -> dict[str, list[Any]]:
-    """Return the values of `scale`, `knots` and `num_knots` with which the same model would be fitted again."""
+    """Return `scale`, `knots` and `num_knots` as parameters take them, for the terms that were fitted as smooths."""
     design = objective.design
     scales = dict(zip(design.smooths, map(as_given, objective.smoothness), strict=True))
     lists: dict[str, list[Any]] = {"scale": [], "knots": [], "num_knots": []}
     for term in objective.data.training.specification.terms:
-        smooths = [smooth for smooth in design.smooths if design.smooth_terms[smooth.effect] is term]
+        smooths = [smooth for smooth in design.smooths if design.term_of[smooth.effect] is term]
         if not smooths or (isinstance(term, RandomTerm) and not term.is_smooth_call):
             continue
         effect = smooths[0].effect

@@ -33,8 +33,8 @@ def smooth_terms(params: GAMParams, request: Request) -> list[CurveTerm | Random
     calls = _calls(params, request)
     by_call = list(zip(calls, _listed_fields(params, len(calls)), strict=True))
     _refuse_repeats(by_call)
-    bars = [term for term in request.formula_terms or () if isinstance(term, RandomTerm)]
-    groups = {name for term in bars for name in term.group.factors}
+    group_terms = [term for term in request.formula_terms or () if isinstance(term, RandomTerm)]
+    groups = {name for term in group_terms for name in term.group.factors}
     groups |= {call.covariates[0] for call, fields in by_call if _is_random(call, fields) and len(call.covariates) == 1}
     thin_plate = ThinPlateOptions(params.standardize_tp_gam_cols, params.scale_tp_penalty_mat, params.seed or 0)
 
@@ -43,10 +43,11 @@ def smooth_terms(params: GAMParams, request: Request) -> list[CurveTerm | Random
         if _is_random(call, fields):
             terms.append(_random_term(call, fields, groups, request))
             continue
+        # Without a formula there is no te(), so a basis for each column stands for it.
         is_tensor = call.function != "s" or (isinstance(fields.get("basis"), list) and request.formula_terms is None)
         curve = _tensor_term(call, fields) if is_tensor else replace(_single_term(call, fields), thin_plate=thin_plate)
         terms.append(replace(curve, by=call.by, scale=fields.get("scale"), can_vanish=params.select))
-    return [*terms, *bars]
+    return [*terms, *group_terms]
 
 
 def _calls(params: GAMParams, request: Request) -> list[SmoothCall]:
@@ -112,7 +113,7 @@ def _tensor_term(call: SmoothCall, fields: Fields) -> TensorTerm:
     if len(call.covariates) > _MOST_MARGINS:
         raise UnsupportedError(f"A tensor product has at most {_MOST_MARGINS} columns, but there is one of {names}.")
     bases = list(map(SmoothBasis, _for_each_margin(call, fields.get("basis", SmoothBasis.CUBIC), "bs")))
-    if not all(basis.can_be_margin for basis in bases):
+    if not all(basis.is_cubic for basis in bases):
         raise UnsupportedError(f'The margins of the tensor product of {names} must have bs "cr" (0) or "cc" (4).')
     counts = _for_each_margin(call, fields.get("knot_count"), "k")
     knots = [fields.get("knots")] if len(bases) == 1 else _for_each_margin(call, fields.get("knots"), "knots")
@@ -192,8 +193,8 @@ def _random_term(call: SmoothCall, fields: Fields, groups: set[str], request: Re
     names = listing(call.covariates)
     if call.period or "knots" in fields:
         raise ParameterError(f"The random effect of {names} has no knots and no period.")
-    if "knot_count" in call.options:
-        warn(f"k has no effect on the random effect of {names}, which has a coefficient for each level.")
+    if call.options.keys() - {"basis", "scale"}:
+        warn(f"The random effect of {names} has a coefficient for each level, so k, order and rising have no effect.")
     factors = tuple(name for name in call.covariates if name in groups or request.is_factor(name))
     if not factors:
         raise ParameterError(
@@ -204,7 +205,7 @@ def _random_term(call: SmoothCall, fields: Fields, groups: set[str], request: Re
         group=Group(":".join(request.labels.get(name, name) for name in factors), factors),
         slopes=(ParametricTerm(multipliers),) if multipliers else (),
         has_intercept=not multipliers,
-        is_correlated=False,
+        is_correlated=call.by is None,  # Each level of a `by` has a variance of its own.
         is_smooth_call=True,
         scale=fields.get("scale"),
     )

@@ -9,7 +9,7 @@ from linkfit.families.catalog import FAMILIES, shape_of
 from linkfit.fitting.training import Training
 from linkfit.parameters import ANOVAParams, GAMParams, GLMParams, HGLMParams, Params
 from linkfit.progress import warn
-from linkfit.terms.kinds import CurveTerm, SmoothBasis, SmoothTerm
+from linkfit.terms.kinds import CurveTerm, SmoothBasis, SmoothTerm, TermScales
 from linkfit_scorer.names import listing, quote
 
 
@@ -84,10 +84,14 @@ def _validation_needs(params: GLMParams) -> Iterator[Need]:
     yield Need("without stopping_rounds", bool(params.stopping_rounds), ("stopping_metric", "stopping_tolerance"))
 
 
-def _has_null_space(term: CurveTerm) -> bool:
-    """A centred cyclic smooth is penalized throughout."""
+def _has_null_space(term: CurveTerm, training: Training) -> bool:
+    """A cyclic smooth is penalized throughout, unless a number multiplies it, which leaves it its constant."""
     margins = [term] if isinstance(term, SmoothTerm) else term.margins
-    return term.by is not None or any(margin.basis != SmoothBasis.CYCLIC for margin in margins)
+    return term.by in training.rows.summaries.numeric or any(one.basis != SmoothBasis.CYCLIC for one in margins)
+
+
+def _is_given(scale: TermScales) -> bool:
+    return isinstance(scale, float) or (isinstance(scale, list) and None not in scale)
 
 
 def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
@@ -95,11 +99,10 @@ def _smooth_needs(params: GAMParams, training: Training) -> Iterator[Need]:
     specification = training.specification
     bases = {term.basis for term in specification.smooths if isinstance(term, SmoothTerm)}
     scales = [term.scale for term in (*specification.smooths, *specification.random)]
-    may_choose = params.select or not all(isinstance(scale, float) for scale in scales)
+    may_choose = params.select or not all(map(_is_given, scales))
     yield Need("when every scale is given", may_choose, ("smoothing",))
-    yield Need(
-        "without a smooth that has a straight part", any(map(_has_null_space, specification.smooths)), ("select",)
-    )
+    has_null_space = any(_has_null_space(term, training) for term in specification.smooths)
+    yield Need("without a smooth that has a straight part", has_null_space, ("select",))
     yield Need(
         "without a thin plate spline (bs=1)",
         SmoothBasis.THIN_PLATE in bases,

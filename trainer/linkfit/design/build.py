@@ -36,12 +36,12 @@ def build_design(
         effects.append(sparse)
         columns |= {name: Numeric(name, 0.0) for name in sparse.names}
     curve_terms = [term for term in specification.smooths if columns.keys() >= set(term.columns)]
-    smooth_terms = _curves_or_lines(survey, curve_terms, coding.is_centred)
+    term_of = _curves_or_lines(survey, curve_terms, coding.is_centred)
     if specification.random_as_smooths:
         for random, random_term in random_smooths(specification, survey):
-            smooth_terms[random] = random_term
+            term_of[random] = random_term
             columns = columns | {random.factor.name: random.factor}
-    effects += smooth_terms
+    effects += term_of
     effects = [effect for effect in effects if effect.names]
 
     used = {name for effect in effects for name in effect.columns}
@@ -60,7 +60,7 @@ def build_design(
         allows_joint_tables=rows.count >= _JOINT_TABLE_ROWS and not has_groups and has_one_predictor,
         derivation=derivations.of_predictors.only(scored),
         role_derivation=derivations.of_roles,
-        smooth_terms=smooth_terms,
+        term_of=term_of,
     )
 
 

@@ -25,7 +25,7 @@ from linkfit.linalg.grouped import consecutive
 from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.kinds import CurveTerm, RandomTerm
 from linkfit.terms.parametric.effects import FactorEffect
-from linkfit.terms.smooths.effects import Smooth, SmoothEffect
+from linkfit.terms.smooths.effects import CurveEffect, Smooth, SmoothEffect
 from linkfit.terms.smooths.random import RandomSmooth
 from linkfit_scorer.model.columns import Coded, Column
 from linkfit_scorer.model.derivation import Derivation
@@ -49,7 +49,7 @@ class Design:
     allows_joint_tables: bool = False
     derivation: Derivation = field(default_factory=Derivation)  # of the columns that scoring needs
     role_derivation: Derivation = field(default_factory=Derivation)  # of the response, weights, folds and clusters
-    smooth_terms: Mapping[Effect, CurveTerm | RandomTerm] = field(default_factory=dict)  # known only in training
+    term_of: Mapping[Effect, CurveTerm | RandomTerm] = field(default_factory=dict)  # each smooth effect's, in training
 
     @cached_property
     def names(self) -> list[str]:
@@ -70,6 +70,10 @@ class Design:
                 smooths += effect.smooths(span)
         names = distinct([smooth.name for smooth in smooths])
         return [replace(smooth, name=name) for smooth, name in zip(smooths, names, strict=True)]
+
+    @cached_property
+    def curves(self) -> list[Smooth]:
+        return [smooth for smooth in self.smooths if isinstance(smooth.effect, CurveEffect)]
 
     @cached_property
     def random_smooths(self) -> list[Smooth]:

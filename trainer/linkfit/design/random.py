@@ -31,7 +31,7 @@ from linkfit.terms.random import (
 from linkfit.terms.smooths.random import RandomSmooth
 from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError, LimitError, ParameterError, UnsupportedError
-from linkfit_scorer.names import quote
+from linkfit_scorer.names import listing, quote
 
 _MOST_EFFECTS = 30  # for each level of a group
 
@@ -47,6 +47,11 @@ def random_smooths(specification: Specification, survey: Survey) -> Iterator[tup
     factors = {group: _group_columns(specification, survey, group).factor for group in specification.groups}
     for term in specification.random:
         for written, (column, *others) in _independent_parts(specification, survey, term):
+            if others and term.is_smooth_call:
+                raise ParameterError(
+                    f"In the random effect of {quote(term.group.name)}, {listing(term.columns)} must be numeric. "
+                    "Write factor() around an expression that gives levels."
+                )
             if others:
                 raise UnsupportedError(
                     f"The effects of {written} are correlated, which a GAM does not support. Write "

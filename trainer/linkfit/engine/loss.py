@@ -14,7 +14,7 @@ from linkfit.engine import passes
 from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.executors.base import Shards
 from linkfit.engine.sample import Sample
-from linkfit.engine.shard import RowLoss, Shard, SmoothRowLoss
+from linkfit.engine.shard import RowLoss, Shard, ThriceDifferentiable
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.symmetric import SymmetricMatrix
 
@@ -115,7 +115,7 @@ class ShardedLoss:
     def curvature_gradient(self, coefficients: Vector, directions: Array) -> Vector:
         """Return the gradient of the sum of v'Hv over the rows v of `directions`, where H is the observed Hessian."""
         raw = self.raw(coefficients)
-        task = partial(passes.curvature_gradient, loss=cast(SmoothRowLoss, self.row_loss), raw=raw)
+        task = partial(passes.curvature_gradient, loss=cast(ThriceDifferentiable, self.row_loss), raw=raw)
         sums = self.shards.sum(partial(task, directions=self.coefficient_map.raw(directions)))
         return self.multiplier * self.coefficient_map.gradient(sums[None])[0]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard, SmoothRowLoss
+from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard, ThriceDifferentiable
 
 
 def linear_predictors(
@@ -76,7 +76,7 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
 
 
 @np.errstate(all="ignore")
-def curvature_gradient(shard: Shard, loss: SmoothRowLoss, raw: Array, directions: Array) -> Array:
+def curvature_gradient(shard: Shard, loss: ThriceDifferentiable, raw: Array, directions: Array) -> Array:
     """Return the gradient of the sum of v'Hv over the `directions` v, which are (vectors, predictors, columns).
 
     H is the Hessian of sum(weight * loss) at `raw`, and changes with it.

@@ -123,7 +123,7 @@ class RowLoss(Hashable, Protocol):
         """
 
 
-class SmoothRowLoss(RowLoss, Protocol):
+class ThriceDifferentiable(RowLoss, Protocol):
     """One that has third derivatives."""
 
     def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:

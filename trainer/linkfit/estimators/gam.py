@@ -29,9 +29,11 @@ class GAM(GLM, WithRandomEffects):
         return data_frame(self._table("smooths", "a fit with at least one smooth"))
 
     def smooth_curve(
-        self, name: str, at: Any = None, *, points: int = 200, level: float = 0.95, scale: str = "link"
+        self, name: str, at: Any = None, *, points: int | None = None, level: float = 0.95, scale: str = "link"
     ) -> Any:
         """A smooth with a pointwise band, at given values or over its knots. A term with `by` gives all its levels.
+
+        By default a curve has 200 points, and a surface 1,600 in all.
 
         On the link scale it is a share of the linear predictor. With scale="response" it is the mean, with the other
         terms at their baseline.

@@ -137,7 +137,7 @@ class Family(ABC):
 
     @abstractmethod
     def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
-        """See `engine.shard.SmoothRowLoss`."""
+        """See `engine.shard.ThriceDifferentiable`."""
 
     @abstractmethod
     def response(self, classes: tuple[str, ...], intercepts: Sequence[float]) -> Response:

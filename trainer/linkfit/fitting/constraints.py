@@ -35,6 +35,7 @@ def column_penalties(design: Design, params: GLMParams, specification: Specifica
     constraints = _constraints(design, params, penalized_scales, specification)
     weights = np.ones(size)
     weights[0] = 0.0  # The intercept is not penalized.
+    weights[design.fixed_columns :] = 0.0  # Nor are random effects, whose variance is to be their only penalty.
     for columns, weight in _located(design, params.penalty_factors.items(), "penalty_factors", specification):
         weights[columns] = weight
     return ColumnPenalties(constraints, ElasticNet(weights, penalized_scales))

@@ -21,7 +21,7 @@ from linkfit.families.base import ExponentialFamily, Family
 from linkfit.fitting.constraints import ColumnPenalties, column_penalties
 from linkfit.fitting.data import Data
 from linkfit.fitting.family.null_model import NullModel, fit_null
-from linkfit.fitting.roughness import PenalizedSmooth, penalized_smooths, with_roughness
+from linkfit.fitting.smooth_penalties import PenalizedSmooth, penalized_smooths, with_roughness
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet

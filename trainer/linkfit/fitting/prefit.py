@@ -13,6 +13,7 @@ from linkfit.fitting.plan import Plan, set_up
 from linkfit.fitting.smoothing.choice import choose_smoothness, with_provisional_smoothness
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams, GLMParams
+from linkfit.progress import warn
 
 _MOST_SHAPE_ROUNDS = 10
 _SETTLED = 1e-3  # the relative change of a shape that no longer matters to the smoothness
@@ -25,6 +26,7 @@ class Prefit(NamedTuple):
     hessian: Hessian | None = None  # at that start
     iterations: int = 0  # that led there
     converged: bool = True  # whether the searches for the shape and the smoothness did
+    chose_smoothness: bool = False
 
 
 def prefit(params: GLMParams, training: Training) -> Prefit:
@@ -49,8 +51,9 @@ def prefit(params: GLMParams, training: Training) -> Prefit:
     if not objective.smoothness:
         return Prefit(objective, plan, start, hessian, converged=converged)
     chosen = choose_smoothness(objective, plan, start or objective.start, criterion, hessian)
+    converged = converged and chosen.converged
     return Prefit(
-        chosen.objective, plan, chosen.point, chosen.hessian, chosen.iterations, converged and chosen.converged
+        chosen.objective, plan, chosen.point, chosen.hessian, chosen.iterations, converged, chosen.was_searched
     )
 
 
@@ -66,10 +69,12 @@ def _with_shape(params: GLMParams, objective: Objective, plan: Plan, criterion: 
         alpha = params.alphas[0]
         gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
         least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
-        is_reml = criterion == "REML" and chosen.iterations > 0
+        is_reml = criterion == "REML" and chosen.was_searched
         is_restricted = is_reml and objective.base_penalty.is_quadratic and not least_lambda
         objective, converged = estimate_shape(params, objective, plan, (alpha, least_lambda), is_restricted)
         after = objective.family.shape_values
-        if not chosen.iterations or all(math.isclose(before[name], after[name], rel_tol=_SETTLED) for name in after):
-            break
-    return objective, converged
+        has_settled = all(math.isclose(before[name], after[name], rel_tol=_SETTLED) for name in after)
+        if has_settled or not chosen.was_searched:
+            return objective, converged
+    warn("The family's shape and the smoothness did not settle together. Give one of them.")
+    return objective, False

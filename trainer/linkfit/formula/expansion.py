@@ -58,11 +58,12 @@ class Expansion:
             case Unary(operator="+" | "-"):
                 terms = self._expanded(node.operand, sign if node.operator == "+" else -sign)
                 return terms if node.operator == "+" else []
-            case Call(function="offset" | "s" | "te" | "ti") | Chain(operators=("|" | "||", *_)):
-                if sign != 1:
-                    raise _misplaced(node, "can only be added to the other terms")
-                if isinstance(node, Call):
-                    self._collect(node)
+            case Call() if node.function in ("offset", *SMOOTH_FUNCTIONS):
+                _require_added(node, sign)
+                self._collect(node)
+                return []
+            case Chain(operators=("|" | "||", *_)):
+                _require_added(node, sign)
                 return []
             case Chain(operators=("+" | "-", *_)):
                 return self._sum(node, sign)
@@ -137,6 +138,11 @@ def added_parts(node: Expression) -> list[Expression]:
 
 def is_random_term(node: Expression) -> bool:
     return isinstance(node, Chain) and node.operators[0] in ("|", "||")
+
+
+def _require_added(node: Expression, sign: int) -> None:
+    if sign != 1:
+        raise _misplaced(node, "can only be added to the other terms")
 
 
 def _misplaced(node: Expression, reason: str) -> ParameterError:

@@ -100,15 +100,17 @@ def variance_test(information: Information, beta: Vector, positions: Array, pena
     """
     is_other = np.ones(len(beta), bool)
     is_other[positions] = False
-    image = information.penalized @ _only(beta, positions)
-    explained_by_others = image[is_other] @ information.penalized.solver(is_other)(image[is_other])
-    statistic = float(beta[positions] @ image[positions] - explained_by_others) / dispersion
+    # V^-1 is the Schur complement of the other coefficients in H + S.
+    products = information.penalized @ _only(beta, positions)
+    explained_by_others = products[is_other] @ information.penalized.solver(is_other)(products[is_other])
+    statistic = float(beta[positions] @ products[positions] - explained_by_others) / dispersion
 
     roots = np.sqrt(penalty[positions])
     if len(positions) <= _MOST_EXACT:
         shrinkage = roots[:, None] * information.inverse_columns(positions)[positions] * roots
         weights = np.maximum(1 - np.linalg.eigvalsh(shrinkage), 0.0)
         return Test((statistic,), weights, np.ones(len(weights)))
+    # By Satterthwaite's approximation, one scaled chi-square has the mean and the variance of the sum.
     diagonal = np.maximum(1 - roots**2 * information.inverse.diagonal[positions], TINY)  # of F
     total = diagonal.sum()
     squares = diagonal @ diagonal + information.inverse.off_diagonal_squares(_only(penalty, positions)) + TINY

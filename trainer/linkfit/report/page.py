@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,6 +14,7 @@ import jinja2
 
 from linkfit.data.source import Source
 from linkfit.design.design import Design
+from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import PARAMS
 from linkfit.report import summary
 from linkfit.report.summary import Section
@@ -21,7 +23,7 @@ from linkfit.results.basis_check import basis_check
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record
 from linkfit.results.sources import sparse_inputs
-from linkfit.terms.smooths.effects import CurveEffect, Smooth
+from linkfit.terms.smooths.effects import Smooth
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import StateError, UnsupportedError
 
@@ -60,6 +62,7 @@ def page(record: Record, source: Source | None) -> str:
     source_metrics = {}
     if source is not None:
         source_metrics["given rows"] = evaluation.evaluate(record, source, source.executor(len(source.names)))
+    knots = _basis_check(record, source, source_metrics.get("given rows"))
     template = _templates().get_template("report.html")
     return template.render(
         title=summary.TITLES[record.algorithm],
@@ -67,7 +70,7 @@ def page(record: Record, source: Source | None) -> str:
         version=__version__,
         facts=summary.facts(record),
         warnings=record.warnings,
-        sections=[*summary.sections(record, _MOST_COEFFICIENTS, source_metrics), *_basis_check(record, source)],
+        sections=[*summary.sections(record, _MOST_COEFFICIENTS, source_metrics), *knots],
         model_figures=list(_drawn(_model_plots(record, source))),
         row_figures=[] if source is None else list(_drawn(_row_plots(record, source))),
         appendix=list(_appendix(record)),
@@ -93,26 +96,30 @@ def _shortened(text: str) -> str:
 
 
 def _curves_by_term(record: Record) -> list[list[Smooth]]:
-    curves = [smooth for smooth in record.design.smooths if isinstance(smooth.effect, CurveEffect)]
-    return [list(smooths) for _, smooths in groupby(curves, lambda smooth: smooth.effect)]
+    return [list(smooths) for _, smooths in groupby(record.design.curves, lambda smooth: smooth.effect)]
 
 
-def _basis_check(record: Record, source: Source | None) -> Iterator[Section]:
-    if source is not None and "smooths" in record.tables and _curves_by_term(record):
-        note = "A small p-value shows a pattern that more knots could follow."
-        yield Section("Knots", basis_check(record, source), note)
+def _basis_check(record: Record, source: Source | None, metrics: Metrics | None) -> Iterator[Section]:
+    """On other rows than the training ones, the fit's own errors would pass for a lack of knots."""
+    trained = record.metrics.get("train")
+    if not (source and metrics and trained and record.design.curves and "smooths" in record.tables):
+        return
+    if math.isclose(metrics["residual_deviance"], trained["residual_deviance"], rel_tol=1e-6):
+        yield Section(
+            "Knots", basis_check(record, source), "A small p-value shows a pattern that more knots could follow."
+        )
 
 
 def _model_plots(record: Record, source: Source | None) -> Iterator[Plot]:
     from linkfit.report.plots import Plots
-    from linkfit.report.smooth_plots import Look, smooth_figure
+    from linkfit.report.smooth_plots import PlotOptions, smooth_figure
     from linkfit.report.smooth_rows import shown_rows
 
     plots = Plots(record)
     by_term = _curves_by_term(record)[:_MOST_SMOOTHS]
     rows = shown_rows(record, list(chain.from_iterable(by_term)), source) if by_term and source else {}
     for smooths in by_term:
-        yield partial(smooth_figure, record, smooths, rows, Look())
+        yield partial(smooth_figure, record, smooths, rows, PlotOptions())
     for group in groups_of(record):
         for name in group.names[:_MOST_PANELS]:
             yield partial(plots.random_effects, name, group=group.name)

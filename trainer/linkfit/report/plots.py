@@ -11,12 +11,12 @@ from linkfit.metrics.metrics import Metrics
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.observed import Observed
-from linkfit.report.smooth_plots import Look, smooth_figure
+from linkfit.report.smooth_plots import PlotOptions, smooth_figure
 from linkfit.report.smooth_rows import shown_rows
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
-from linkfit.results.curves import find_smooths
+from linkfit.results.curves import check_scale, find_smooths
 from linkfit.results.groups import groups_of
 from linkfit.results.random_effects import find_effect
 from linkfit.results.record import Record
@@ -129,15 +129,17 @@ class Plots:
         """Draw a smooth with its band, a curve for each level of its `by`, or the contours of a surface.
 
         A frame adds a rug of its rows and, unless `residuals` is off, their partial residuals. `scale` is "link" or
-        "response", as in `smooth_curve`. A random effect gets the plot of `random_effects`.
+        "response", as in `smooth_curve`. A random effect gets the plot of `random_effects`, on the link
+        scale and without rows.
         """
+        check_scale(scale)
         smooths = find_smooths(self.record, name)
         effect = smooths[0].effect
         if isinstance(effect, RandomSmooth):
             last_class = f".{self.record.design.classes[-1]}" if self.record.family.has_slopes_by_class else ""
             return self.random_effects(effect.effect_name + last_class, level, group=effect.group)
         rows = {} if frame is None else shown_rows(self.record, smooths, source_for(self.record, frame))
-        return smooth_figure(self.record, smooths, rows, Look(level, scale, residuals))
+        return smooth_figure(self.record, smooths, rows, PlotOptions(level, scale, residuals))
 
     @styled
     def random_effects(self, name: str | None = None, level: float = 0.95, *, group: str | None = None) -> Figure:

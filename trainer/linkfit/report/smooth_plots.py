@@ -9,34 +9,35 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.report.canvas import GREY, Figure, canvas, label, panels, styled
 from linkfit.report.smooth_rows import ShownRows, axis_columns
-from linkfit.results.curves import Curves, curve_of, grid
+from linkfit.results.curves import CURVE_POINTS, Curves, curve_of, grid
 from linkfit.results.record import Record, Table
 from linkfit.terms.smooths.effects import CurveEffect, Smooth
 from linkfit.terms.smooths.varying import VaryingCurve
 from linkfit_scorer.errors import StateError
 from linkfit_scorer.model.evaluator import tabulated
 
-_CURVE_POINTS = 200
-_SURFACE_POINTS = 40  # along each axis
+_POINTS_PER_AXIS = 40  # of a surface
 _CONTOUR_LEVELS = 14
 _SLICES = (0.125, 0.375, 0.625, 0.875)  # the quantiles of a third covariate's knots at which its surface is drawn
 _MOST_BANDS = 7  # With more curves than colours, bands and a legend would only hide them.
 _MOST_PANELS = 16
 
 
-class Look(NamedTuple):
+class PlotOptions(NamedTuple):
     level: float = 0.95
     scale: str = "link"
     has_residuals: bool = True
 
 
 @styled
-def smooth_figure(record: Record, smooths: list[Smooth], rows: Mapping[Smooth, ShownRows], look: Look) -> Figure:
+def smooth_figure(
+    record: Record, smooths: list[Smooth], rows: Mapping[Smooth, ShownRows], options: PlotOptions
+) -> Figure:
     """The smooths are those of one term."""
     curve = curve_of(smooths[0])
     if len(curve.covariates) > 3:
         raise StateError("A smooth of more than three columns cannot be drawn. smooth_curve gives its values.")
-    drawing = _Drawing(Curves.of(record, look.level, look.scale), smooths, rows, look)
+    drawing = _Drawing(Curves.of(record, options.level, options.scale), smooths, rows, options)
     return drawing.curves() if len(curve.covariates) == 1 else drawing.surfaces()
 
 
@@ -45,7 +46,7 @@ class _Drawing:
     tables: Curves
     smooths: list[Smooth]
     rows: Mapping[Smooth, ShownRows]
-    look: Look
+    options: PlotOptions
 
     def curves(self) -> Figure:
         name, shown, values = _axis(self.tables.record, self._curve)
@@ -70,7 +71,7 @@ class _Drawing:
     def surfaces(self) -> Figure:
         """There is a panel for each level, class and slice. All have the same colours."""
         x_knots, y_knots, *third_knots = self._curve.knots_by_covariate
-        x, y = np.meshgrid(*(np.linspace(one.min(), one.max(), _SURFACE_POINTS) for one in (x_knots, y_knots)))
+        x, y = np.meshgrid(*(np.linspace(one.min(), one.max(), _POINTS_PER_AXIS) for one in (x_knots, y_knots)))
         slices = np.quantile(third_knots[0], _SLICES).tolist() if third_knots else [None]
         surfaces = []
         for smooth in self.smooths:
@@ -99,7 +100,7 @@ class _Drawing:
     def _draw_rows(self, axes: Any, smooth: Smooth, predictor: int, colour: str) -> None:
         (places,), (x,), residuals = self.rows[smooth]
         _draw_ticks(axes, np.unique(places), colour, length=7)
-        if self.look.has_residuals:
+        if self.options.has_residuals:
             shares = self._curve.basis({self._curve.covariates[0]: x}) @ self.tables.record.beta[smooth.span, predictor]
             heights = self.tables.partial_residuals(smooth, shares, residuals[predictor])
             axes.scatter(places, heights, s=6, color=colour, alpha=0.35, linewidths=0)
@@ -110,13 +111,13 @@ class _Drawing:
 
         finite = heights[np.isfinite(heights)]
         levels = MaxNLocator(_CONTOUR_LEVELS).tick_values(finite.min(), finite.max())
-        if self.look.scale == "response":
+        if self.options.scale == "response":
             return {"levels": levels, "cmap": "viridis"}
         limit = np.abs(levels).max()
         return {"levels": levels, "cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
     def _table(self, smooth: Smooth, places: Array) -> Table:
-        return self.tables.table([smooth], places, _CURVE_POINTS)
+        return self.tables.table([smooth], places)
 
     @property
     def _curve(self) -> CurveEffect:
@@ -131,7 +132,7 @@ class _Drawing:
         curve = self._curve
         is_multiplied = isinstance(curve, VaryingCurve) and not curve.levels
         by = label(curve.by) if isinstance(curve, VaryingCurve) else ""
-        if self.look.scale == "link":
+        if self.options.scale == "link":
             return f"Effect per unit of {by}" if is_multiplied else "Effect"
         mean = f"Mean of {label(self.tables.record.design.roles.y)}"
         return f"{mean}, at {by} = 1" if is_multiplied else mean
@@ -151,10 +152,10 @@ def _axis(record: Record, curve: CurveEffect) -> tuple[str, Vector, Vector]:
     (covariate,) = curve.covariates
     (name,) = axis_columns(record, curve)
     if name == covariate:
-        values = grid(curve, _CURVE_POINTS).ravel()
+        values = grid(curve).ravel()
         return name, values, values
     derivation = record.design.derivation
-    raw, columns = tabulated(derivation, derivation.by_column[covariate], _CURVE_POINTS)
+    raw, columns = tabulated(derivation, derivation.by_column[covariate], CURVE_POINTS)
     return name, raw, columns[covariate]
 
 

@@ -14,6 +14,7 @@ from scipy import special
 from linkfit.arrays import Array, Vector
 from linkfit.data.source import Source
 from linkfit.engine.executors.base import combine
+from linkfit.progress import warn
 from linkfit.results.curves import curve_of
 from linkfit.results.record import Record, Table
 from linkfit.results.working_rows import WorkingRows, each_working_rows
@@ -43,24 +44,29 @@ _UNTESTED = _LackOfFit(math.nan, math.nan)
 
 
 def basis_check(record: Record, source: Source) -> Table:
-    smooths = [smooth for smooth in record.design.smooths if isinstance(smooth.effect, CurveEffect)]
+    smooths = record.design.curves
     if not smooths or "smooths" not in record.tables:
         raise StateError("basis_check needs a model with a smooth that has knots, and with its degrees of freedom.")
     edf_of = dict(zip(record.tables["smooths"]["smooth"], record.tables["smooths"]["edf"], strict=True))
-    sums = reduce(combine, each_working_rows(record, source, partial(_sums_by_smooth, smooths)))
-    if not any(of_smooth.rows.any() for of_smooth in sums):
+    rows, sums = reduce(combine, each_working_rows(record, source, partial(_sums_by_smooth, smooths)))
+    if not rows:
         raise DataError("No row has both a response and a prediction, so there is nothing to check.")
+    if "train" in record.metrics and rows != (trained := record.metrics["train"]["nobs"]):
+        warn(
+            f"basis_check got {rows:,} usable rows, but the model was fitted to {trained:,}. On other rows than those, "
+            "the fit's own errors can pass for a lack of knots."
+        )
 
-    sizes = [sum(map(len, record.index.groups(smooth.span))) for smooth in smooths]
+    coefficient_counts = [sum(map(len, record.index.groups(smooth.span))) for smooth in smooths]
     predictors = [len(record.index.groups(smooth.span)) or 1 for smooth in smooths]
     tests = [
-        _lack_of_fit(of_smooth, edf_of[smooth.name] / count, size / count)
-        for smooth, of_smooth, size, count in zip(smooths, sums, sizes, predictors, strict=True)
+        _lack_of_fit(of_smooth, edf_of[smooth.name] / count, coefficients / count)
+        for smooth, of_smooth, coefficients, count in zip(smooths, sums, coefficient_counts, predictors, strict=True)
     ]
     return {
         "smooth": [smooth.name for smooth in smooths],
         "knots": [curve_of(smooth).knot_count for smooth in smooths],
-        "most_edf": sizes,
+        "most_edf": coefficient_counts,
         "edf": [edf_of[smooth.name] for smooth in smooths],
         "k_index": [test.k_index for test in tests],
         "p_value": [test.p_value for test in tests],
@@ -68,8 +74,8 @@ def basis_check(record: Record, source: Source) -> Table:
     }
 
 
-def _sums_by_smooth(smooths: list[Smooth], rows: WorkingRows) -> list[_CellSums]:
-    return [_sums(curve_of(smooth), rows.of_smooth(smooth)) for smooth in smooths]
+def _sums_by_smooth(smooths: list[Smooth], rows: WorkingRows) -> tuple[int, list[_CellSums]]:
+    return rows.weights.shape[1], [_sums(curve_of(smooth), rows.of_smooth(smooth)) for smooth in smooths]
 
 
 def _sums(curve: CurveEffect, rows: WorkingRows) -> _CellSums:

@@ -9,19 +9,25 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily
+from linkfit.results.baseline import baseline
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record, Table
 from linkfit.results.tables import critical_value
-from linkfit.terms.parametric.effects import FactorEffect
+from linkfit.terms.kinds import SMOOTH_FUNCTIONS
 from linkfit.terms.smooths.effects import CurveEffect, Smooth, SmoothEffect
-from linkfit.terms.smooths.varying import VaryingCurve
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 
-SCALES = ("link", "response")
+CURVE_POINTS = 200
+SURFACE_POINTS = 1600  # in all
 
-_SURFACE_POINTS = 1600  # in the grid of a smooth of several columns
-_MGCV_LABEL = re.compile(r"(?:s|te|ti)\((.+)\)")
+_SCALES = ("link", "response")
+_MGCV_LABEL = re.compile(rf"(?:{'|'.join(SMOOTH_FUNCTIONS)})\((.+)\)")
+
+
+def check_scale(scale: str) -> None:
+    if scale not in _SCALES:
+        raise ParameterError(f"scale cannot be {quote(scale)}. Choose from {listing(_SCALES)}.")
 
 
 def find_smooths(record: Record, name: str) -> list[Smooth]:
@@ -44,6 +50,8 @@ def find_smooths(record: Record, name: str) -> list[Smooth]:
         found = [smooth for smooth in smooths if is_spelled(smooth.effect)]
         if len({smooth.effect for smooth in found}) == 1:
             return found
+        if found:
+            raise ParameterError(f"{quote(name)} could be several smooths: {listing(one.name for one in found)}.")
     raise ParameterError(f"There is no smooth {quote(name)}. {suggestion(name, [one.name for one in smooths])}")
 
 
@@ -57,10 +65,14 @@ def curve_of(smooth: Smooth) -> CurveEffect:
     return smooth.effect
 
 
-def grid(curve: CurveEffect, points: int) -> Array:
-    """Return (points, covariates) that span the knots. The first covariate varies fastest."""
+def grid(curve: CurveEffect, points: int | None = None) -> Array:
+    """Return about so many (points, covariates) that span the knots. The first covariate varies fastest."""
     dimensions = len(curve.covariates)
-    per_axis = points if dimensions == 1 else round(_SURFACE_POINTS ** (1 / dimensions))
+    if points is None:
+        points = CURVE_POINTS if dimensions == 1 else SURFACE_POINTS
+    if not isinstance(points, int | np.integer) or points < 1:
+        raise ParameterError(f"points must be a whole number above 0, not {quote(points)}.")
+    per_axis = round(points ** (1 / dimensions))
     axes = [np.linspace(knots.min(), knots.max(), per_axis) for knots in curve.knots_by_covariate]
     return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
 
@@ -69,23 +81,21 @@ def grid(curve: CurveEffect, points: int) -> Array:
 class Curves:
     """On the link scale, a curve is the smooth's share of the linear predictor.
 
-    On the response scale it is the mean at a baseline: that of the reference levels and of the numeric terms' means,
-    with no offset and every other smooth at 0. The curve of a level includes that level's own coefficient.
+    On the response scale it is the mean of a row at the baseline, with no offset.
     """
 
     record: Record  # without random effects, since a band needs only the others' covariance
-    level: float
+    confidence: float  # the level of the bands
     scale: str
 
     @staticmethod
-    def of(record: Record, level: float, scale: str) -> "Curves":
-        if scale not in SCALES:
-            raise ParameterError(f"scale cannot be {quote(scale)}. Choose from {listing(SCALES)}.")
+    def of(record: Record, confidence: float, scale: str) -> "Curves":
+        check_scale(scale)
         if scale == "response" and not isinstance(record.family, ExponentialFamily):
             raise UnsupportedError('The smooths of multinomial and ordinal models are shown only with scale="link".')
-        return Curves(fixed_part(record), level, scale)
+        return Curves(fixed_part(record), confidence, scale)
 
-    def table(self, smooths: list[Smooth], at: Any, points: int) -> Table:
+    def table(self, smooths: list[Smooth], at: Any, points: int | None = None) -> Table:
         """Tabulate the smooths of one term at the same places, by default on a grid over their knots."""
         curve = curve_of(smooths[0])
         places = grid(curve, points) if at is None else _places(at, curve)
@@ -105,33 +115,22 @@ class Curves:
         """Add working residuals to the smooth's shares of eta. On the response scale they move along the tangent."""
         if self.scale == "link":
             return shares + residuals
-        mean = self._mean(shares + self._baseline(smooth) @ self.record.beta[:, 0])
+        mean = self._mean(shares + baseline(self.record, smooth) @ self.record.beta[:, 0])
         return mean.mu + mean.slope * residuals
 
     def _estimates(self, smooth: Smooth, basis: Array, predictor: int) -> Table:
         record = self.record
-        baseline = self._baseline(smooth) if self.scale == "response" else np.zeros(len(record.beta))
-        columns = np.append(np.flatnonzero(baseline), np.arange(smooth.span.start, smooth.span.stop))
-        rows = np.hstack([np.tile(baseline[baseline != 0], (len(basis), 1)), basis])
+        others = baseline(record, smooth) if self.scale == "response" else np.zeros(len(record.beta))
+        columns = np.append(np.flatnonzero(others), np.arange(smooth.span.start, smooth.span.stop))
+        rows = np.hstack([np.tile(others[others != 0], (len(basis), 1)), basis])
         eta = rows @ record.beta[columns, predictor]
         errors = self._errors(rows, record.index.positions[columns, predictor])
-        width = critical_value(record, self.level) * errors if record.inference else errors
+        width = critical_value(record, self.confidence) * errors if record.inference else errors
         if self.scale == "link":
             return {"effect": eta, "std_error": errors, "lower": eta - width, "upper": eta + width}
         mean = self._mean(eta)
         lower, upper = np.sort([self._mean(eta - width).mu, self._mean(eta + width).mu], axis=0)
         return {"effect": mean.mu, "std_error": abs(mean.slope) * errors, "lower": lower, "upper": upper}
-
-    def _baseline(self, smooth: Smooth) -> Array:
-        """Return it as a combination of beta."""
-        design = self.record.design
-        row = np.eye(1, len(design.names))[0]
-        if isinstance(smooth.effect, VaryingCurve) and smooth.level is not None:
-            code = smooth.effect.levels.index(smooth.level)
-            for effect, span in zip(design.effects, design.spans, strict=True):
-                if isinstance(effect, FactorEffect) and effect.columns == (smooth.effect.by,):
-                    row[span] = effect.row_of(code)
-        return design.combinations_of(row[None])[0]
 
     @np.errstate(all="ignore")
     def _mean(self, eta: Array) -> Any:
@@ -151,9 +150,20 @@ class Curves:
 def _places(at: Any, curve: CurveEffect) -> Array:
     """They are numbers for one covariate, rows of numbers for several, or a frame that has the covariates."""
     names = curve.covariates
+    error = ParameterError(
+        f"at must hold values of {listing(names)}, as rows of numbers or as a frame of those columns."
+    )
     try:
-        is_table = isinstance(at, dict) or (hasattr(at, "columns") and set(names) <= set(at.columns))
-        places = np.column_stack([at[name] for name in names]) if is_table else at
-        return np.asarray(places, float).reshape(-1, len(names))
-    except (KeyError, TypeError, ValueError):
-        raise ParameterError(f"at must hold values of {listing(names)}, as rows of numbers or as a frame.") from None
+        is_table = isinstance(at, dict) or hasattr(at, "columns")
+        has_names = is_table and all(name in list(at) for name in names)
+        places = np.asarray(np.column_stack([at[name] for name in names]) if has_names else at, float)
+    except (TypeError, ValueError):
+        raise error from None
+    # A frame with other names is read by position, unless one of its names says otherwise.
+    is_misplaced = is_table and not has_names and any(name in list(at) for name in names)
+    has_rows = (
+        len(names) == 1 or places.shape[-1:] == (len(names),) or (places.ndim == 1 and not len(places) % len(names))
+    )
+    if is_misplaced or not has_rows:
+        raise error
+    return places.reshape(-1, len(names))

@@ -53,6 +53,7 @@ def _of_additive_model(record: Record) -> Record:
         inference = Inference(inference.std_errors[:count], inference.degrees_of_freedom, covariance)
     smooths = record.tables.get("smooths", {})
     curves = {name: values[: len(design.smooths)] for name, values in smooths.items()}
+    described = {name: table for name, table in record.tables.items() if name == "data"}
     random_df = sum(smooths.get("edf", [])[len(design.smooths) :])
     return replace(
         record,
@@ -61,7 +62,7 @@ def _of_additive_model(record: Record) -> Record:
         beta=record.beta[:count],
         complexity=replace(record.complexity, coefficients=record.complexity.coefficients - random_df),
         inference=inference,
-        tables={"smooths": curves} if curves and design.smooths else {},
+        tables=described | ({"smooths": curves} if curves and design.smooths else {}),
         path=None,
         folds=[],
     )

@@ -26,11 +26,11 @@ def required_groups(record: Record) -> tuple[RandomEffects, ...]:
 
 
 def _from_smooths(record: Record, smooths: list[Smooth]) -> RandomEffects:
-    """A multinomial model has each effect once for every class, all with one variance."""
+    """A multinomial model has each effect for every class but its reference, all with one variance."""
     design = record.design
     by_class = record.family.has_slopes_by_class
     classes = {k: f".{name}" for k, name in enumerate(design.classes)} if by_class else {0: ""}
-    parts = [(smooth, k) for smooth in smooths for k in classes]
+    parts = [(smooth, k) for smooth in smooths for k in classes if record.index.positions[smooth.span, k].max() >= 0]
     coefficients = design.original(record.beta)
     errors = record.inference.std_errors if record.inference else np.full(coefficients.shape, np.nan)
     variances = np.column_stack([errors[smooth.span, k] ** 2 for smooth, k in parts])
@@ -42,7 +42,7 @@ def _from_smooths(record: Record, smooths: list[Smooth]) -> RandomEffects:
         sources=[_random(smooth).sources for smooth, _ in parts],
         term_sizes=(1,) * len(parts),
         centers=np.zeros(len(parts)),
-        scales=np.array([_random(smooth).scale for smooth, _ in parts]),
+        scales=np.array([_random(smooth).unit for smooth, _ in parts]),
         effects=np.column_stack([coefficients[smooth.span, k] for smooth, k in parts]),
         variances=variances[:, :, None] * np.eye(len(parts)),
         covariance=np.diag([_variance(record, smooth) for smooth, _ in parts]),

@@ -69,7 +69,7 @@ KINDS = (
     _kind("TensorProduct", TensorProduct, "margins names transform penalties"),
     _kind("Margin", Margin, "column knots is_cyclic"),
     _kind("VaryingCurve", VaryingCurve, "curve by label levels unit"),
-    _kind("RandomSmooth", RandomSmooth, "group factor effect_name sources source_levels scale"),
+    _kind("RandomSmooth", RandomSmooth, "group factor effect_name sources source_levels unit"),
     _kind("Radial", Radial, "columns shifts scales knots weights powers polynomial"),
     _kind("Metrics", Metrics, "numbers tables classes"),
     _kind("Complexity", Complexity, "coefficients intercepts extra"),

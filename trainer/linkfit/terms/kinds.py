@@ -55,7 +55,7 @@ class SmoothBasis(IntEnum):
         return self in (SmoothBasis.I_SPLINE, SmoothBasis.M_SPLINE)
 
     @property
-    def can_be_margin(self) -> bool:
+    def is_cubic(self) -> bool:
         return self in (SmoothBasis.CUBIC, SmoothBasis.CYCLIC)
 
 

@@ -161,7 +161,7 @@ def _restriction_slope(objective: Objective, fit: Fit) -> float:
     It is a difference between two thetas. At each, one Newton step gives the coefficients closely enough.
     """
     theta = _negative_binomial(objective).theta
-    step = _THETA_DIFFERENCE * (theta + 1 / objective.null.mean)
+    step = _THETA_DIFFERENCE * (theta + 1 / objective.null.mean)  # since the variance is mu^2 (theta + 1 / mu)
     solve = _penalized_hessian(objective, fit.coefficients).solver()
     thetas = (max(theta - step, theta / 2), theta + step)
     determinants = []

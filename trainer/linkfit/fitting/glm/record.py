@@ -34,7 +34,7 @@ def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -
     record = scoring_record(params, objective, beta)
 
     # Where the smoothness was chosen, a Gram matrix has already been afforded.
-    has_gram = plan.cost.fits_gram or plan.method.uses_gram or prefit.iterations > 0
+    has_gram = plan.cost.fits_gram or plan.method.uses_gram or prefit.chose_smoothness
     describes_smooths = bool(objective.smoothness) and has_gram
     information = None
     if params.wants_inference or describes_smooths:
@@ -94,7 +94,10 @@ def _inference(
     index = objective.index
     inference = standard_errors.model_based(information.penalized, dispersion, design, index, df)
     if robust is not None:
+        of_random_effects = inference.std_errors[design.fixed_columns :]
         inference = standard_errors.from_covariance(robust, design, index, df, inference.inflation)
+        # A random effect's error is its spread given the data, of which a sandwich says nothing.
+        inference.std_errors[design.fixed_columns :] = of_random_effects
     fixed = np.flatnonzero(index.columns < design.fixed_columns)
     if inference.covariance is not None or len(fixed) > standard_errors.MOST_STORED:
         return inference

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Accuracy, Hessian, Point
 from linkfit.fitting.smoothing.smoothing import Smoothing, SmoothingOptimum
+from linkfit.linalg.blocks import BlockMatrix
 from linkfit.progress import report
 from linkfit.solvers.inner import cholesky_or_admm
 from linkfit.solvers.newton import COSTLY_HESSIAN, Newton, loosened
@@ -23,7 +24,7 @@ class Alternation(NamedTuple):
     step_tolerance: float
     most_rounds: int
     scans: bool  # whether to look for a lower minimum of the criterion before stopping
-    most_edf: float = math.inf  # A fit with more is left unfinished, for the Laplace criterion.
+    edf_limit: float = math.inf  # A fit with more is left unfinished, for the Laplace criterion.
 
 
 FULL = Alternation(step_tolerance=_NEGLIGIBLE, most_rounds=60, scans=True)
@@ -35,10 +36,11 @@ _TIGHTEST_INNER = 1e-10
 _QUADRATIC_RATE = 30  # Near the end, a step of length d is followed by one of about 30 d^2.
 
 
-def by_working_models(
-    smoothing: Smoothing, point: Point, until: Alternation, first_hessian: Hessian | None = None
-) -> SmoothingOptimum:
-    """Alternate between the coefficients, and the best scales for the linear model that approximates the fit."""
+def by_working_models(smoothing: Smoothing, point: Point, gram: BlockMatrix, until: Alternation) -> SmoothingOptimum:
+    """Alternate between the coefficients, and the best scales for the linear model that approximates the fit.
+
+    `gram` is the Hessian of the loss at the first point.
+    """
     objective = smoothing.objective
     family = objective.family
     uses_pearson = smoothing.is_reml and family.has_dispersion and not family.is_least_squares
@@ -48,7 +50,7 @@ def by_working_models(
     for rounds in range(1, until.most_rounds + 1):
         report("Choosing the smoothness")
         b = point.coefficients
-        gram = first_hessian.matrix if first_hessian and rho is None else objective.loss.information(b)
+        gram = gram if rho is None else objective.loss.information(b)
         working = smoothing.working_model(point, gram, uses_pearson)
         search = smoothing.search(working)
         must_scan = length < _NEAR and not has_scanned
@@ -63,10 +65,11 @@ def by_working_models(
         length = math.sqrt(abs(step @ (gram @ step))) / smoothing.stop.unit
         point = fit.point if length < _NEGLIGIBLE else objective.loss.at([fit.coefficients])[0]
         converged = length < until.step_tolerance and (has_scanned or not until.scans)
-        has_too_many = math.isfinite(until.most_edf) and working.edf(rho) > until.most_edf
-        if not has_too_many and (converged or (family.is_least_squares and penalty.is_quadratic)):
+        if math.isfinite(until.edf_limit) and working.edf(rho) > until.edf_limit:
+            return SmoothingOptimum(rho, point, hessian, rounds, converged=False, has_too_many_edf=True)
+        if converged or (family.is_least_squares and penalty.is_quadratic):
             return SmoothingOptimum(rho, point, hessian, rounds, found.converged)
-        if has_too_many or smoothing.stop.is_late:
+        if smoothing.stop.is_late:
             break
     assert rho is not None
     return SmoothingOptimum(rho, point, hessian, rounds, False)

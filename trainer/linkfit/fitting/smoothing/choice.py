@@ -6,10 +6,12 @@ from typing import NamedTuple
 from linkfit.engine.loss import Accuracy, Hessian, Point
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
-from linkfit.fitting.roughness import PenalizedSmooth
+from linkfit.fitting.smooth_penalties import PenalizedSmooth
 from linkfit.fitting.smoothing.alternation import FULL, ROUGH, by_working_models
+from linkfit.fitting.smoothing.confounding import with_confounded_smooths_held
 from linkfit.fitting.smoothing.laplace import by_laplace
 from linkfit.fitting.smoothing.smoothing import Smoothing, SmoothingOptimum
+from linkfit.linalg.blocks import BlockMatrix
 from linkfit.progress import warn
 
 _PROVISIONAL = 1e-3  # of the data's information, as the size of a penalty that is not yet chosen
@@ -28,6 +30,7 @@ class Chosen(NamedTuple):
     hessian: Hessian | None  # of the loss, near that fit
     iterations: int
     converged: bool
+    was_searched: bool = True  # If not, no scale was left to choose.
 
 
 def with_provisional_smoothness(objective: Objective) -> Objective:
@@ -36,7 +39,7 @@ def with_provisional_smoothness(objective: Objective) -> Objective:
 
     def provisional(smooth: PenalizedSmooth) -> tuple[float, ...]:
         scales = enumerate(smooth.given)
-        return tuple(typical / (smooth.largest_size(k) or 1.0) if scale is None else scale for k, scale in scales)
+        return tuple(typical / (smooth.largest_eigenvalue(k) or 1.0) if scale is None else scale for k, scale in scales)
 
     smoothness = tuple(map(provisional, objective.smooths))
     return replace(objective, smoothness=smoothness) if smoothness else objective
@@ -46,15 +49,20 @@ def choose_smoothness(
     objective: Objective, plan: Plan, start: Point, criterion: str, hessian: Hessian | None = None
 ) -> Chosen:
     """`criterion` is the parameter `smoothing`, and `hessian` is that at the start."""
-    smoothing = Smoothing(objective, plan.stopping(objective), is_reml=criterion == "REML")
+    smoothing = Smoothing.of(objective, plan.stopping(objective), is_reml=criterion == "REML")
     if not smoothing.chosen:
-        return Chosen(objective, start, hessian, 0, True)
+        return Chosen(objective, start, hessian, 0, converged=True, was_searched=False)
     plan.cost.check_gram("Choosing the smoothness", "Use fewer knots or levels, or give `scale`.")
-    first_hessian = hessian if hessian and hessian.accuracy == Accuracy.EXACT else None
+    if hessian is None or hessian.accuracy != Accuracy.EXACT:
+        hessian = objective.loss.hessian(start.coefficients)
+    gram = hessian.matrix
+    smoothing = with_confounded_smooths_held(smoothing, gram)
+    if not smoothing.chosen:
+        return Chosen(smoothing.objective, start, hessian, 0, converged=True, was_searched=False)
     if _has_laplace_criterion(smoothing):
-        optimum = _by_laplace_if_it_differs(smoothing, start, first_hessian)
+        optimum = _by_laplace_if_it_differs(smoothing, start, gram)
     else:
-        optimum = by_working_models(smoothing, start, FULL, first_hessian)
+        optimum = by_working_models(smoothing, start, gram, FULL)
     if not optimum.converged:
         warn(f"The choice of smoothness by {criterion} did not converge. Give `scale`, or fewer knots.")
     return Chosen(smoothing.at(optimum.rho), optimum.point, optimum.hessian, optimum.iterations, optimum.converged)
@@ -66,16 +74,16 @@ def _has_laplace_criterion(smoothing: Smoothing) -> bool:
     return applies and not smoothing.objective.family.is_least_squares
 
 
-def _by_laplace_if_it_differs(smoothing: Smoothing, start: Point, hessian: Hessian | None) -> SmoothingOptimum:
+def _by_laplace_if_it_differs(smoothing: Smoothing, start: Point, gram: BlockMatrix) -> SmoothingOptimum:
     objective = smoothing.objective
     rows = objective.data.count
     information = rows if objective.family.has_dispersion else objective.null.curvature * objective.data.weight
-    if rows < _ROWS_FOR_WORKING_MODEL:
-        rough = by_working_models(smoothing, start, ROUGH, hessian)
-    else:
-        rough = by_working_models(smoothing, start, FULL._replace(most_edf=information / _INFORMATION_PER_EDF), hessian)
-        if rough.converged:
-            return rough
+    may_stand_in = rows >= _ROWS_FOR_WORKING_MODEL
+    until = FULL._replace(edf_limit=information / _INFORMATION_PER_EDF) if may_stand_in else ROUGH
+    of_working_model = by_working_models(smoothing, start, gram, until)
+    if may_stand_in and not of_working_model.has_too_many_edf:
+        return of_working_model
     coefficients = smoothing.penalties.rank
     finds_basin = rows >= _ROWS_TO_FIND_THE_BASIN and information >= _INFORMATION_PER_COEFFICIENT * coefficients
-    return by_laplace(smoothing, rough, scans_working_model=finds_basin or coefficients > _MOST_SCANNED_COEFFICIENTS)
+    scans_working_model = finds_basin or coefficients > _MOST_SCANNED_COEFFICIENTS
+    return by_laplace(smoothing, of_working_model, scans_working_model)

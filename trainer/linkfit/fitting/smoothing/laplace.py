@@ -36,7 +36,9 @@ def by_laplace(smoothing: Smoothing, rough: SmoothingOptimum, scans_working_mode
         hessian=objective.loss.hessian(rough.point.coefficients),
     )
     if criterion.fit(rough.rho, TIGHT).diverging is not None:  # Then log det H has no finite value.
-        return by_working_models(smoothing, rough.point, SEPARATED)
+        return by_working_models(
+            smoothing, rough.point, objective.loss.information(rough.point.coefficients), SEPARATED
+        )
 
     working = smoothing.working_model(criterion.point, criterion.hessian.matrix)
     search = Search(

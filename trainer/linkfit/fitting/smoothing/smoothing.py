@@ -25,6 +25,7 @@ class SmoothingOptimum(NamedTuple):
     hessian: Hessian  # of the loss, near there
     iterations: int
     converged: bool
+    has_too_many_edf: bool = False  # for the working model, whose search then stopped early
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +35,32 @@ class Smoothing:
     objective: Objective
     stop: Stopping
     is_reml: bool  # If not, the criterion is GCV.
+    chosen: list[tuple[int, int]]  # the smooth, and the penalty of that smooth, that each rho belongs to
 
-    @cached_property
-    def chosen(self) -> list[tuple[int, int]]:
-        """The smooth, and the penalty of that smooth, that each rho belongs to."""
-        return [
+    @staticmethod
+    def of(objective: Objective, stop: Stopping, is_reml: bool) -> "Smoothing":
+        chosen = [
             (k, penalty)
-            for k, smooth in enumerate(self.objective.smooths)
+            for k, smooth in enumerate(objective.smooths)
             for penalty, scale in enumerate(smooth.given)
-            if scale is None and smooth.largest_size(penalty)
+            if scale is None and smooth.largest_eigenvalue(penalty)
         ]
+        return Smoothing(objective, stop, is_reml, chosen)
 
     @cached_property
     def penalties(self) -> SmoothnessPenalties:
         """A monotone smooth's are those of its eigenvectors, into which `working_model` rotates it."""
         objective = self.objective
-        sizes = np.zeros((len(self.chosen), objective.index.size))
-        for of_penalty, (k, penalty) in zip(sizes, self.chosen, strict=True):
+        diagonals = np.zeros((len(self.chosen), objective.index.size))
+        for of_penalty, (k, penalty) in zip(diagonals, self.chosen, strict=True):
             for positions, roughness in objective.smooths[k].by_predictor:
-                of_penalty[positions] = roughness.sizes[penalty]
+                of_penalty[positions] = roughness.eigenvalues[penalty]
         given = np.zeros(objective.index.size)
-        for smooth in objective.smooths:
+        without_chosen = self.at(np.full(len(self.chosen), -np.inf)).smoothness
+        for smooth, scales in zip(objective.smooths, without_chosen, strict=True):
             for positions, roughness in smooth.by_predictor:
-                given[positions] = roughness.total([scale or 0.0 for scale in smooth.given])
-        return SmoothnessPenalties(sizes, 2 * given / objective.loss.multiplier)
+                given[positions] = roughness.total(scales)
+        return SmoothnessPenalties(diagonals, 2 * given / objective.loss.multiplier)
 
     def at(self, rho: Vector) -> Objective:
         smoothness = list(map(list, self.objective.smoothness))

@@ -8,7 +8,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.fitting.objective import Objective
-from linkfit.fitting.roughness import PenalizedSmooth, as_given
+from linkfit.fitting.smooth_penalties import PenalizedSmooth, as_given
 from linkfit.inference.smooth_tests import DegreesOfFreedom, Information, Test, variance_test, wald_test
 from linkfit.penalties.base import Penalty
 from linkfit.results.record import Table
@@ -54,21 +54,26 @@ class FittedSmooths:
             return Test((0.0,), np.ones(1), np.ones(1))
         if not dispersion > 0:
             return None
-        free = self._free_information
-        beta = self.beta[self._is_free]
-        is_random = isinstance(smooth.smooth.effect, RandomSmooth)
-        degrees = self._degrees[k]
-        if robust_covariance is not None and not is_random:
-            among_all = np.flatnonzero(self._is_free)[positions]
-            covariance = robust_covariance[np.ix_(among_all, among_all)]
-            return wald_test(beta[positions], covariance, free.of_data.block(positions), degrees.reference)
+        if isinstance(smooth.smooth.effect, RandomSmooth):
+            return self._variance_test(positions, dispersion)
+        if robust_covariance is not None:
+            return self._robust_test(k, positions, robust_covariance)
         if smooth.has_null_penalty and smooth.is_diagonal:
-            free, beta = self._without_null_penalty(k)
-            degrees = free.degrees_of_freedom(positions)
-        elif is_random or _is_penalized_throughout(smooth, self.objective.smoothness[k]):
-            return variance_test(free, beta, positions, self._free_penalty, dispersion)
-        covariance = dispersion * free.inverse_columns(positions)[positions]
-        return wald_test(beta[positions], covariance, free.of_data.block(positions), degrees.reference)
+            return _model_based_test(*self._without_null_penalty(k), positions, dispersion)
+        if _is_penalized_throughout(smooth, self.objective.smoothness[k]):
+            return self._variance_test(positions, dispersion)
+        return _model_based_test(self._free_information, self.beta[self._is_free], positions, dispersion)
+
+    def _variance_test(self, positions: Array, dispersion: float) -> Test:
+        return variance_test(
+            self._free_information, self.beta[self._is_free], positions, self._free_penalty, dispersion
+        )
+
+    def _robust_test(self, k: int, positions: Array, covariance: Array) -> Test:
+        among_all = np.flatnonzero(self._is_free)[positions]
+        information = self._free_information.of_data.block(positions)
+        its_covariance = covariance[np.ix_(among_all, among_all)]
+        return wald_test(self.beta[among_all], its_covariance, information, self._degrees[k].reference)
 
     def _without_null_penalty(self, k: int) -> tuple[Information, Vector]:
         """Return the free coefficients' information, and their Newton step's end, without smooth k's last penalty.
@@ -78,13 +83,15 @@ class FittedSmooths:
         smooth = self.objective.smooths[k]
         null_ridge = np.zeros(len(self.beta))
         for positions, roughness in smooth.by_predictor:
-            null_ridge[positions] = 2 * self.objective.smoothness[k][-1] * roughness.sizes[-1]
+            null_ridge[positions] = 2 * self.objective.smoothness[k][-1] * roughness.eigenvalues[-1]
         lighter = Penalty(self.penalty.quadratic.plus_ridge(-null_ridge), self.penalty.nonsmooth)
         multiplier = self.objective.loss.multiplier
         penalized = lighter.added_to(self.information.of_data * multiplier) * (1 / multiplier)
         free = Information(self.information.of_data, penalized).subset(self._is_free)
-        released = (null_ridge * self.beta)[self._is_free] / multiplier  # the gradient that this penalty balanced
-        return free, self.beta[self._is_free] + free.cholesky.solve(released)
+        gradient = (null_ridge * self.beta)[
+            self._is_free
+        ] / multiplier  # that of the lighter objective, with its sign changed
+        return free, self.beta[self._is_free] + free.cholesky.solve(gradient)
 
     @cached_property
     def _degrees(self) -> list[DegreesOfFreedom]:
@@ -112,6 +119,12 @@ class FittedSmooths:
     def _free_positions(self, smooth: PenalizedSmooth) -> Array:
         """Return those of the smooth's free coefficients, among all the free ones."""
         return np.flatnonzero(np.isin(np.flatnonzero(self._is_free), smooth.positions))
+
+
+def _model_based_test(information: Information, beta: Vector, positions: Array, dispersion: float) -> Test:
+    covariance = dispersion * information.inverse_columns(positions)[positions]
+    reference_df = information.degrees_of_freedom(positions).reference
+    return wald_test(beta[positions], covariance, information.of_data.block(positions), reference_df)
 
 
 def _is_penalized_throughout(smooth: PenalizedSmooth, scales: tuple[float, ...]) -> bool:

@@ -45,8 +45,9 @@ class LaplaceCriterion:
 
     def __post_init__(self) -> None:
         # A factor that keeps all its levels for an elastic net has a direction in which the determinant is 0.
-        firm = self.hessian.matrix.diagonal().max() * self.penalties.is_penalized
-        self._is_identified = ~self.other_penalties.added_to(self.hessian.matrix).plus(firm).collinear()
+        # Any positive penalty on the smooths' coefficients shows which directions those are.
+        stand_in = self.hessian.matrix.diagonal().max() * self.penalties.is_penalized
+        self._is_identified = ~self.other_penalties.added_to(self.hessian.matrix).plus(stand_in).collinear()
 
     def __call__(self, rho: Vector, with_gradient: bool = True) -> tuple[float, Vector]:
         fit = self.fit(rho, self.stop.tolerance if with_gradient else _SCAN_TOLERANCE)
@@ -82,7 +83,7 @@ class LaplaceCriterion:
         directions = np.zeros((len(inverse.dense_positions) + 1, len(kept)))
         directions[:, kept] = inverse.directions()
         trace_gradient = self.loss.plain_sum().curvature_gradient(self.point.coefficients, directions)[kept]
-        return at_fixed_hessian - (weighted * b) @ cholesky.solve(trace_gradient)  # since db / d rho_j = -P S_j' b
+        return at_fixed_hessian - (weighted * b) @ cholesky.solve(trace_gradient)  # since db / d rho_j = -P dS_j b
 
     def _penalty_at(self, rho: Vector) -> Penalty:
         others = self.other_penalties
@@ -106,5 +107,6 @@ class _AddedByFloor:
         return self.family.loss_and_score(y, eta)
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[Pair, Array]]:
-        floored, observed = (self.family.expansion(y, eta[0], floored).curvature for floored in (True, False))
+        floored = self.family.expansion(y, eta[0], floored=True).curvature
+        observed = self.family.expansion(y, eta[0], floored=False).curvature
         yield (0, 0), floored - observed

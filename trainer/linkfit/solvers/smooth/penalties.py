@@ -10,12 +10,12 @@ from linkfit.arrays import Array, Vector
 
 @dataclass(frozen=True, eq=False)
 class SmoothnessPenalties:
-    sizes: Array  # (penalties, coefficients): the diagonal of each S_j
+    diagonals: Array  # (penalties, coefficients): the diagonal of each S_j
     given: Vector  # what the penalties of known weight add to S
 
     @cached_property
     def is_penalized(self) -> Array:
-        return self.sizes.sum(axis=0) + self.given > 0
+        return self.diagonals.sum(axis=0) + self.given > 0
 
     @property
     def rank(self) -> int:
@@ -24,19 +24,19 @@ class SmoothnessPenalties:
     @cached_property
     def alone_and_together(self) -> list[Array]:
         """Each penalty's position, and then the positions of each set of penalties that share coefficients."""
-        touches = (self.sizes > 0).astype(float)
+        touches = (self.diagonals > 0).astype(float)
         sets = {tuple(np.flatnonzero(shared)) for shared in touches @ touches.T}
         return [*np.arange(len(touches))[:, None], *(np.array(one) for one in sorted(sets) if len(one) > 1)]
 
     def subset(self, keep: Array) -> "SmoothnessPenalties":
-        return SmoothnessPenalties(self.sizes[:, keep], self.given[keep])
+        return SmoothnessPenalties(self.diagonals[:, keep], self.given[keep])
 
     def weighted(self, rho: Vector) -> Array:
         """Return the diagonal of each exp(rho_j) S_j, which is also the derivative of S by rho_j."""
-        return np.exp(rho)[:, None] * self.sizes
+        return np.exp(rho)[:, None] * self.diagonals
 
     def total(self, rho: Vector) -> Vector:
-        return np.exp(rho) @ self.sizes + self.given
+        return np.exp(rho) @ self.diagonals + self.given
 
     def log_determinant(self, rho: Vector) -> float:
         """Return log det+ S, which leaves out the zeros."""

@@ -20,7 +20,7 @@ from linkfit.solvers.quasi_newton import Minimum, QuasiNewton, Trial
 # In rho, beyond the range where penalty and data balance. That far out, a smooth is straight or free, to rounding.
 _LIMITS = np.array([-25.0, 20.0])
 _SCANNED = np.array([-2.0, 7.0])
-_STILL_SLOPING = 5.0
+_STILL_SLOPING = 5.0  # Here a smooth is nearly straight, but the criterion's slope is still far above rounding.
 _SPACING = 1.5
 _MOST_POINTS = 16
 
@@ -70,8 +70,14 @@ class Search:
             assert self.hessian is not None
             return self.hessian(trial._replace(x=np.clip(trial.x, lowest, highest)))
 
-        known_hessian = hessian if self.hessian else None
-        solver = QuasiNewton(bounded, self.tolerance, known_hessian, self.noise, must_stop, not self.has_exact_hessian)
+        solver = QuasiNewton(
+            criterion=bounded,
+            tolerance=self.tolerance,
+            hessian=hessian if self.hessian else None,
+            noise=self.noise,
+            watch=must_stop,
+            updates=not self.has_exact_hessian,
+        )
         found = solver.minimize(np.clip(start, lowest, highest), _MOST_ITERATIONS)
         return found._replace(x=np.clip(found.x, lowest, highest))
 
@@ -130,7 +136,7 @@ class Search:
         if self.screen:
             at_best, *at_points = (self.screen(rho, with_gradient=False)[0] for rho in (best.x, *points))
             heights = np.array(at_points) - at_best
-        for k in np.flatnonzero(~(heights > _HOPELESS)):
+        for k in np.flatnonzero(np.nan_to_num(heights) <= _HOPELESS):
             heights[k] = self._value(points[k]) - best.value
         return heights
 

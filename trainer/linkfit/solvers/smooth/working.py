@@ -1,8 +1,8 @@
 """Criteria of smoothness on a working linear model, from its Gram matrix alone. For least squares they are exact.
 
-With G the Gram matrix, P = (G + S)^-1, b = P xty, and S_j' the derivative of S by rho_j, the formulas need only
+With G the Gram matrix, P = (G + S)^-1, b = P xty, and dS_j the derivative of S by rho_j, the formulas need only
 
-    db / d rho_j = -P S_j' b        dP / d rho_j = -P S_j' P
+    db / d rho_j = -P dS_j b        dP / d rho_j = -P dS_j P
 """
 
 from dataclasses import dataclass
@@ -68,10 +68,10 @@ class WorkingModel:
         """(penalties, 2): the least and the greatest rho at which the penalty of some coefficient equals its data."""
         diagonal = self.gram.diagonal()
         ends = []
-        for sizes in self.penalties.sizes:
-            data = diagonal[sizes > 0]
+        for penalty in self.penalties.diagonals:
+            data = diagonal[penalty > 0]
             # Where other columns explain all of a smooth, rounding may leave its sums of squares negative.
-            ratios = np.maximum(data, 1e-12 * abs(data).max() + 1e-200) / sizes[sizes > 0]
+            ratios = np.maximum(data, 1e-12 * abs(data).max() + 1e-200) / penalty[penalty > 0]
             ends.append([ratios.min(), ratios.max()])
         return np.log(ends)
 
@@ -91,16 +91,16 @@ class WorkingModel:
         return value, self.penalties.weighted(rho) @ by_entry - self.penalties.shares(rho).sum(axis=1)
 
     def reml_hessian(self, trial: Trial) -> Array:
-        """Since S_j' is its own derivative by rho_j, the gradient comes back on the diagonal."""
+        """Since dS_j is its own derivative by rho_j, the gradient comes back on the diagonal."""
         rho = trial.x
         cholesky = self._cholesky(rho)
         b = cholesky.solve(self.xty)
         _, rate = self._profiled(self.yty - b @ self.xty, self._restricted_rows)
         weighted = self.penalties.weighted(rho)
-        pulls = weighted * b  # S_j' b
-        of_fit = -2 * rate * pulls @ cholesky.solve(pulls.T)
+        slopes = weighted * b  # dS_j b, which is how the penalty's gradient changes
+        of_fit = -2 * rate * slopes @ cholesky.solve(slopes.T)
         if self.rows is not None and self._restricted_rows:
-            of_fit -= rate**2 / self._restricted_rows * np.outer(pulls @ b, pulls @ b)
+            of_fit -= rate**2 / self._restricted_rows * np.outer(slopes @ b, slopes @ b)
         shares = self.penalties.shares(rho)
         of_determinants = shares @ shares.T - cholesky.inverse_in_blocks().traces_of_pairs(weighted)
         return np.diag(trial.gradient) + of_fit + of_determinants

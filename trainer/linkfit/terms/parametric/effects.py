@@ -114,10 +114,11 @@ class FactorEffect(Effect):
     def codes(self, values: Mapping[str, Array]) -> Array:
         return self._raw_columns[tuple(values[name] for name in self.factors)]
 
-    def row_of(self, cell: int) -> Vector:
-        """Return its columns of the model matrix in this cell of its table."""
+    def row_at(self, values: Mapping[str, Array]) -> Vector:
+        """Return its columns of the model matrix for a single row."""
         cells, coefficients, signs = self.coding
-        return np.bincount(coefficients, signs * (self.cells[cells] == cell), len(self.names))
+        multiplier = product(values, self.numerics, self.origins) / self.scale if self.numerics else 1.0
+        return np.bincount(coefficients, signs * (cells == self.codes(values)), len(self.names)) * multiplier
 
     def beside_numerics(self, codes: Any, values: Mapping[str, Array]) -> Any:
         return (codes, product(values, self.numerics, self.origins) / self.scale) if self.numerics else codes

@@ -8,12 +8,12 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.progress import warn
 from linkfit.terms.kinds import CurveTerm, SmoothBasis, SmoothTerm, TensorTerm
+from linkfit.terms.smooths.build_tensor import tensor_interaction, tensor_product
 from linkfit.terms.smooths.effects import CurveEffect, SingleBasis
 from linkfit.terms.smooths.knots import quantile_knots, spread_knots
 from linkfit.terms.smooths.margins import Margin
 from linkfit.terms.smooths.splines import spline
 from linkfit.terms.smooths.tensor_product import TensorProduct
-from linkfit.terms.smooths.tensors import tensor_interaction, tensor_product
 from linkfit.terms.smooths.thin_plate import monomial_powers, thin_plate
 from linkfit.terms.smooths.varying import VaryingCurve
 from linkfit.terms.survey import Survey
@@ -32,8 +32,10 @@ def smooth_effects(survey: Survey, terms: Sequence[CurveTerm]) -> dict[CurveTerm
     """
     effects: dict[CurveTerm, CurveEffect | None] = {}
     for term in sorted(terms, key=lambda term: len(term.covariates)):
-        others = [effect for other, effect in effects.items() if effect and _overlap(term, other)]
-        effects[term] = _effect(survey, term, others)
+        others = [effect for other, effect in effects.items() if effect and effect.names and _overlap(term, other)]
+        effects[term] = effect = _effect(survey, term, others)
+        if effect and not effect.names:
+            warn(f"A tensor product of {listing(term.covariates)} is left out, since earlier smooths give all of it.")
     return {term: effects[term] for term in terms}
 
 
@@ -73,6 +75,7 @@ def _single(survey: Survey, term: SmoothTerm, is_centred: bool) -> TensorProduct
         if term.knots is not None or len(term.columns) > 1:
             raise _too_few_knots(term)
         return None
+    # A margin can wrap around, and its B-splines take a quarter of a `Spline`'s raw columns for each level of a `by`.
     if term.basis == SmoothBasis.CYCLIC or (term.basis == SmoothBasis.CUBIC and term.by is not None):
         return tensor_product(survey, (_margin(term, knots),), term.basis.abbreviation, is_centred)
     if term.basis == SmoothBasis.I_SPLINE and not is_centred:
@@ -115,7 +118,7 @@ def _knots(survey: Survey, term: SmoothTerm, default_count: int) -> Array:
 def _fewest_knots(term: SmoothTerm) -> int:
     if term.basis == SmoothBasis.THIN_PLATE:
         return len(monomial_powers(len(term.covariates))) + 1
-    return 3 if term.basis.can_be_margin or term.order == 1 else 2
+    return 3 if term.basis.is_cubic or term.order == 1 else 2
 
 
 def _too_few_knots(term: SmoothTerm) -> DataError:

@@ -31,10 +31,10 @@ def _eigenbasis(free: Array, root: Array, unpenalized: int) -> tuple[Array, Vect
     """
     functions = len(free)
     _, singular_values, vectors = np.linalg.svd(root @ free)
-    sizes = np.pad(singular_values, (0, len(vectors) - len(singular_values)))[::-1] ** 2
-    sizes[:unpenalized] = 0.0
+    eigenvalues = np.pad(singular_values, (0, len(vectors) - len(singular_values)))[::-1] ** 2
+    eigenvalues[:unpenalized] = 0.0
     rotation = free @ vectors[::-1].T
     projections = np.cos(np.arange(functions)) @ rotation  # Any fixed rule for the signs would do.
     rotation *= np.where(projections < 0, -1.0, 1.0)
     # Scaled so that the columns are of about unit size, and an elastic net treats them like any others.
-    return rotation * functions**0.5, functions * sizes
+    return rotation * functions**0.5, functions * eigenvalues

@@ -26,7 +26,7 @@ class RandomSmooth(SmoothEffect):
     effect_name: str  # of the intercept or the slope that varies
     sources: Sources  # what a slope multiplies
     source_levels: tuple[int, ...]  # the number of levels of each factor among them
-    scale: float  # of a slope's column
+    unit: float  # of a slope's column, which is its root mean square
 
     @property
     def columns(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -34,7 +34,7 @@ class RandomSmooth(SmoothEffect):
 
     @property
     def name(self) -> str:
-        return f"{self.group}:{self.effect_name}" if self.sources else self.group
+        return f"{self.effect_name}|{self.group}" if self.sources else self.group
 
     @cached_property
     def names(self) -> list[str]:  # type: ignore[override]
@@ -46,7 +46,7 @@ class RandomSmooth(SmoothEffect):
 
     @property
     def scales(self) -> Vector:
-        return np.full(len(self.names), self.scale)
+        return np.full(len(self.names), self.unit)
 
     @property
     def mean_squares(self) -> Vector:
@@ -67,8 +67,8 @@ class RandomSmooth(SmoothEffect):
 
     def encode(self, values: Mapping[str, Array]) -> Any:
         codes = values[self.factor.name].astype(np.uint32)
-        slope = RandomColumn(self.effect_name, self.sources, scale=self.scale)
+        slope = RandomColumn(self.effect_name, self.sources, scale=self.unit)
         return (codes, slope.values(values)) if self.sources else codes
 
     def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
-        return [random_product(self.factor.name, self.sources, self.source_levels, beta / self.scale)], 0.0
+        return [random_product(self.factor.name, self.sources, self.source_levels, beta / self.unit)], 0.0

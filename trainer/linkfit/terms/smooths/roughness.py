@@ -15,34 +15,34 @@ _ROUNDING = 1e-14  # of an eigenvalue, beside the largest
 
 
 class Roughness(NamedTuple):
-    sizes: Array  # (penalties, coefficients): each penalty's eigenvalues
+    eigenvalues: Array  # (penalties, coefficients): the diagonal of each penalty
     directions: Array | None = None  # the eigenvectors, if they are not the coefficients themselves
 
     @staticmethod
     def of(matrix: Array) -> "Roughness":
         diagonal = matrix.diagonal()
-        if np.count_nonzero(matrix) == np.count_nonzero(diagonal):  # Then even the smallest sizes are exact.
+        if np.count_nonzero(matrix) == np.count_nonzero(diagonal):  # Then even the smallest eigenvalues are exact.
             return Roughness(diagonal[None])
-        sizes, directions = np.linalg.eigh(matrix)
-        return Roughness(np.where(sizes > _ROUNDING * sizes[-1], sizes, 0.0)[None], directions)
+        eigenvalues, directions = np.linalg.eigh(matrix)
+        return Roughness(np.where(eigenvalues > _ROUNDING * eigenvalues[-1], eigenvalues, 0.0)[None], directions)
 
     @property
     def is_null(self) -> Array:
         """A mask of the directions that no penalty touches."""
-        return self.sizes.sum(axis=0) == 0
+        return self.eigenvalues.sum(axis=0) == 0
 
     def among(self, kept: Array) -> "Roughness":
         """Return the penalties on these coefficients, with the others at 0."""
         if self.directions is None:
-            return Roughness(self.sizes[:, kept])
+            return Roughness(self.eigenvalues[:, kept])
         return Roughness.of(self.matrix([1.0])[np.ix_(kept, kept)])  # Only a single penalty ever has directions.
 
     def with_null_penalty(self) -> "Roughness":
         """Add the projection on the null space, under which the whole smooth can shrink to 0 (Marra and Wood, 2011)."""
-        return self._replace(sizes=np.vstack([self.sizes, self.is_null]))
+        return self._replace(eigenvalues=np.vstack([self.eigenvalues, self.is_null]))
 
     def total(self, weights: Sequence[float]) -> Vector:
-        return np.asarray(weights) @ self.sizes
+        return np.asarray(weights) @ self.eigenvalues
 
     def matrix(self, weights: Sequence[float]) -> Array:
         assert self.directions is not None

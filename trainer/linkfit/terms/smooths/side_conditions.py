@@ -5,16 +5,17 @@ would tell most of such columns apart, but mgcv leaves them out, which changes t
 decomposition with pivoting. A Gram matrix would lose the digits that it needs.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import qr
 
 from linkfit.arrays import Array
-from linkfit.columns.inputs import Inputs
 from linkfit.data.chunk import Chunk
 from linkfit.terms.smooths.effects import CurveEffect
+from linkfit.terms.smooths.margins import Margin
+from linkfit.terms.smooths.tensor_product import spline_products
 from linkfit.terms.survey import Survey
 
 _DEPENDENT = np.finfo(float).eps ** 0.5  # what is left of a column, beside the length of a column of ones
@@ -23,38 +24,45 @@ _SCREENED_ROWS = 4000
 _BLOCK_ROWS = 4096
 
 
-def dependent_columns(survey: Survey, tensor: CurveEffect, others: Sequence[CurveEffect]) -> Array:
-    """Return those of the tensor's columns that the intercept, the others and its remaining columns explain."""
+def dependent_columns(survey: Survey, margins: Sequence[Margin], tested: Array, others: Sequence[CurveEffect]) -> Array:
+    """Return those of the tested functions that the intercept, the other smooths and the remaining functions explain.
+
+    `tested` holds them as (products of B-splines, functions).
+    """
     rows = survey.rows.count
     known = 1 + sum(len(other.names) for other in others)
-    if rows < known + len(tensor.names):  # Then any columns are dependent, and only penalties can identify them.
+    width = known + tested.shape[1]
+    if rows < width:  # Then any columns are dependent, and only penalties can identify them.
         return np.zeros(0, np.intp)
+    inputs = survey.inputs  # Workers are sent these alone, and not the rows that the survey holds.
+    names = {*(margin.column for margin in margins), *(name for other in others for name in other.columns)}
+
+    def columns_of(values: Mapping[str, Array]) -> Array:
+        of_tensor = spline_products(margins, values) @ tested
+        return np.column_stack([np.ones(len(of_tensor)), *(other.basis(values) for other in others), of_tensor])
 
     def among(stride: int) -> Array:
-        triangle = np.zeros((0, known + len(tensor.names)))
-        for of_chunk in survey.rows.chunks.each(partial(_triangle, survey.inputs, [*others, tensor], stride)):
-            triangle = _extended(triangle, of_chunk)
+        def triangle_of(chunk: Chunk) -> Array:
+            blocks = _blocks(inputs.of(chunk), names, stride)
+            return reduce(_extended, map(columns_of, blocks), np.zeros((0, width)))
+
+        triangle = reduce(_extended, survey.rows.chunks.each(triangle_of))
         return _negligible_columns(triangle[known:, known:], _DEPENDENT * rows**0.5)
 
     # Columns that some of the rows tell apart are independent, which spares most large fits a costly pass.
-    stride = rows // max(_SCREENED_ROWS, 4 * (known + len(tensor.names)))
+    stride = rows // max(_SCREENED_ROWS, 4 * width)
     return np.zeros(0, np.intp) if stride > 1 and not len(among(stride)) else among(1)
 
 
-def _triangle(inputs: Inputs, effects: Sequence[CurveEffect], stride: int, chunk: Chunk) -> Array:
-    """Return the R of a QR decomposition of every `stride`-th row."""
-    of_all_rows = inputs.of(chunk)
-    values = {name: of_all_rows[name][::stride] for effect in effects for name in effect.columns}
-    triangle = np.zeros((0, 1 + sum(len(effect.names) for effect in effects)))
-    for first in range(0, -(-chunk.count // stride), _BLOCK_ROWS):
-        block = {name: column[first : first + _BLOCK_ROWS] for name, column in values.items()}
-        columns = np.hstack([effect.basis(block) for effect in effects])
-        triangle = _extended(triangle, np.insert(columns, 0, 1.0, axis=1))
-    return triangle
+def _blocks(values: Mapping[str, Array], names: Iterable[str], stride: int) -> Iterator[dict[str, Array]]:
+    """Yield every `stride`-th row of these columns, a block at a time."""
+    thinned = {name: values[name][::stride] for name in names}
+    for first in range(0, max(map(len, thinned.values())), _BLOCK_ROWS):
+        yield {name: column[first : first + _BLOCK_ROWS] for name, column in thinned.items()}
 
 
 def _extended(triangle: Array, rows: Array) -> Array:
-    """Return the R of the rows behind this one, and of some more."""
+    """Given the R of a QR decomposition of some rows, return that of those and these."""
     return np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
 
 

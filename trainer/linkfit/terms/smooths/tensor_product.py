@@ -75,12 +75,7 @@ class TensorProduct(CurveEffect):
 
     def basis(self, values: Mapping[str, Array]) -> Array:
         """Patches for every coefficient would be far larger than the rows' products of B-splines."""
-        products = np.ones((len(values[self.columns[0]]), 1))
-        for margin in self.margins:
-            piece, t = margin.locate(values[margin.column])
-            splines = np.einsum("rks,rk->rs", margin.pieces[piece], np.vander(t, 4, increasing=True))
-            products = (products[:, :, None] * splines[:, None]).reshape(len(t), products.shape[1] * margin.size)
-        return products @ self.transform
+        return spline_products(self.margins, values) @ self.transform
 
     def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         # Each step replaces the first axis of B-splines with that margin's pieces and powers, at the end.
@@ -101,3 +96,15 @@ def tensor_rows(margins: Sequence[Margin], located: Sequence[tuple[Array, Array]
         codes = codes * margin.size + first
         values.append(splines)
     return codes, np.concatenate(values)
+
+
+def spline_products(margins: Sequence[Margin], values: Mapping[str, Array]) -> Array:
+    """Return the raw columns of a few rows written out, as (rows, columns)."""
+    rows = np.arange(len(values[margins[0].column]))
+    products = np.ones((len(rows), 1))
+    for margin in margins:
+        first, local = margin.local_splines(*margin.locate(values[margin.column]))
+        splines = np.zeros((len(rows), margin.size))
+        splines[rows, first + np.arange(len(local))[:, None]] = local
+        products = (products[:, :, None] * splines[:, None]).reshape(len(rows), products.shape[1] * margin.size)
+    return products

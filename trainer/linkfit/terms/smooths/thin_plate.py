@@ -91,8 +91,8 @@ def _cardinal_weights(at_knots: Array, term: SmoothTerm) -> Array:
         if rounding < _MOST_ROUNDING:
             return solution
     raise DataError(
-        f"The knots of the thin plate spline of {listing(term.covariates)} are too uneven to compute with. Look for an "
-        "outlier or take logarithms. If the columns differ in scale, set standardize_tp_gam_cols."
+        f"The knots of the thin plate spline of {listing(term.covariates)} are too uneven to compute with. "
+        "Look for an outlier or take logarithms. If the columns differ in scale, set standardize_tp_gam_cols."
     )
 
 

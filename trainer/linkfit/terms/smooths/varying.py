@@ -56,7 +56,7 @@ class VaryingCurve(CurveEffect):
     def roughness(self) -> Roughness:
         """It is that of the curve in the user's units, whatever the unit of `by`."""
         roughness = self.curve.roughness
-        return roughness._replace(sizes=roughness.sizes / self.unit**2)
+        return roughness._replace(eigenvalues=roughness.eigenvalues / self.unit**2)
 
     @property
     def bound_side(self) -> int:

@@ -58,8 +58,8 @@ def tensor_interaction(survey: Survey, margins: Margins, others: Others) -> Tens
         # A margin's B-splines add up to 1, so summing over the others leaves this one's means.
         means = np.moveaxis(spline_means, j, 0).reshape(margin.size, -1).sum(axis=1) @ margin.cardinal
         free = complement(means)
-        values, sizes = _of_margin(margin, means)
-        by_margin.append(Eigenbasis(values, sizes / bases.largest_row_sum(_penalty_root(margin) @ free)))
+        values, eigenvalues = _of_margin(margin, means)
+        by_margin.append(Eigenbasis(values, eigenvalues / bases.largest_row_sum(_penalty_root(margin) @ free)))
         centred_directions.append(free)
     largest_sum = max(survey.rows.chunks.each(partial(_largest_sum, survey.inputs, margins, centred_directions)))
     basis = reduce(Eigenbasis.times, by_margin)
@@ -73,15 +73,14 @@ def _with_side_conditions(
     """`free` holds the values at the knots of mgcv's columns. They are orthonormal, and span what the basis does."""
     if not others or len(margins) != 2:
         return basis
-    as_in_mgcv = _effect(margins, "", Eigenbasis(free, basis.sizes), 1.0)
-    dependent = dependent_columns(survey, as_in_mgcv, others)
+    dependent = dependent_columns(survey, margins, _cardinal(margins) @ free, others)
     return basis.constrained(free[:, dependent].T) if len(dependent) else basis
 
 
 def _effect(margins: Margins, kind: str, basis: Eigenbasis, largest_sum: float) -> TensorProduct:
     """Dividing the functions by their largest absolute row sum normalizes the penalties as mgcv does."""
     names = coefficient_names("_".join(margin.column for margin in margins), kind, basis.values.shape[1])
-    return TensorProduct(margins, names, _cardinal(margins) @ basis.values / largest_sum, basis.sizes)
+    return TensorProduct(margins, names, _cardinal(margins) @ basis.values / largest_sum, basis.eigenvalues)
 
 
 def _cardinal(margins: Margins) -> Array:
@@ -130,7 +129,7 @@ def _penalty_root(margin: Margin) -> Array:
 def _of_margin(margin: Margin, means: Vector | None = None) -> Eigenbasis:
     """With the `means` of its functions over the rows, they are centred."""
     if means is None:
-        values, sizes = unconstrained(_penalty_root(margin), margin.unpenalized)
+        values, eigenvalues = unconstrained(_penalty_root(margin), margin.unpenalized)
     else:
-        values, sizes = sum_to_zero(means, _penalty_root(margin), margin.unpenalized - 1)
-    return Eigenbasis(values, sizes[None])
+        values, eigenvalues = sum_to_zero(means, _penalty_root(margin), margin.unpenalized - 1)
+    return Eigenbasis(values, eigenvalues[None])

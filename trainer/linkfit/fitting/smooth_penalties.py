@@ -38,15 +38,15 @@ class PenalizedSmooth(NamedTuple):
     def is_diagonal(self) -> bool:
         return all(roughness.directions is None for _, roughness in self.by_predictor)
 
-    def largest_size(self, penalty: int) -> float:
+    def largest_eigenvalue(self, penalty: int) -> float:
         """It is 0 if the penalty touches no coefficient."""
-        return max((float(roughness.sizes[penalty].max()) for _, roughness in self.by_predictor), default=0.0)
+        return max((float(roughness.eigenvalues[penalty].max()) for _, roughness in self.by_predictor), default=0.0)
 
 
 def penalized_smooths(design: Design, index: CoefficientIndex, is_fold: bool) -> list[PenalizedSmooth]:
     penalized = []
     for smooth in design.smooths:
-        term = design.smooth_terms[smooth.effect]
+        term = design.term_of[smooth.effect]
         whole = smooth.effect.roughness
         has_null_penalty = not isinstance(term, RandomTerm) and term.can_vanish and bool(whole.is_null.any())
         by_predictor = []
@@ -54,16 +54,16 @@ def penalized_smooths(design: Design, index: CoefficientIndex, is_fold: bool) ->
             roughness = whole.among(index.columns[positions] - smooth.span.start)
             roughness = roughness.with_null_penalty() if has_null_penalty else roughness
             by_predictor.append(PlacedRoughness(positions, roughness))
-        given = _given_scales(smooth, _scales_of(smooth, design, is_fold), len(whole.sizes), has_null_penalty)
+        given = _given_scales(smooth, _scales_of(smooth, design, is_fold), len(whole.eigenvalues), has_null_penalty)
         penalized.append(PenalizedSmooth(smooth, by_predictor, given, has_null_penalty))
     return penalized
 
 
 def _scales_of(smooth: Smooth, design: Design, is_fold: bool) -> Scales:
-    term = design.smooth_terms[smooth.effect]
+    term = design.term_of[smooth.effect]
     if not isinstance(term.scale, Mapping):
         return term.scale
-    names = [other.name for other in design.smooths if design.smooth_terms[other.effect] is term]
+    names = [other.name for other in design.smooths if design.term_of[other.effect] is term]
     if not is_fold and (unknown := sorted(term.scale.keys() - set(names))):  # A fold may lack a level.
         raise ParameterError(f"scale names {quote(unknown[0])}, which is no smooth. {suggestion(unknown[0], names)}")
     return term.scale.get(smooth.name)
