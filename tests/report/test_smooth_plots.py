@@ -1,6 +1,7 @@
 """Tables and figures of smooths show the model's own numbers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.collections import PathCollection, PolyCollection
 from matplotlib.contour import ContourSet
@@ -14,6 +15,10 @@ ROWS = mixed()
 
 def drawn(axes, kind):
     return [one for one in axes.collections if isinstance(one, kind)]
+
+
+def points(axes):
+    return np.vstack([one.get_offsets() for one in drawn(axes, PathCollection)])
 
 
 def rugs(axes):
@@ -63,15 +68,14 @@ def test_each_level_has_a_curve_a_band_and_its_own_rows(by_colour, scale):
     assert [text.get_text().strip() for text in axes.get_legend().get_texts()] == ["blue", "green", "red"]
     curves = [line.get_ydata() for line in axes.lines if line.get_marker() != "|"]
     np.testing.assert_allclose(np.ravel(curves), by_colour.smooth_curve("u:colour", scale=scale)["effect"])
-    assert len(drawn(axes, PolyCollection)) == len(drawn(axes, PathCollection)) == 3
+    assert len(drawn(axes, PolyCollection)) == 3 and len(points(axes)) == len(ROWS)
     np.testing.assert_array_equal(rugs(axes)[2], np.sort(ROWS["u"][ROWS["colour"] == "red"]))
     assert not drawn(by_colour.plot.smooth("u", frame=ROWS, residuals=False).axes[0], PathCollection)
 
 
 def test_partial_residuals_are_the_smooth_plus_the_residuals_over_the_raw_column():
     model = gam("real ~ a + s(log(b))", ROWS)
-    (points,) = drawn(model.plot.smooth("b", frame=ROWS).axes[0], PathCollection)
-    x, y = points.get_offsets().T
+    x, y = points(model.plot.smooth("b", frame=ROWS).axes[0]).T
     rows = ROWS.assign(y=model.contributions(ROWS)["b"] + model.residuals(ROWS, "response")).sort_values("b")
     np.testing.assert_allclose(x[np.argsort(x)], rows["b"])
     np.testing.assert_allclose(y[np.argsort(x)], rows["y"], atol=1e-10)
@@ -79,8 +83,33 @@ def test_partial_residuals_are_the_smooth_plus_the_residuals_over_the_raw_column
 
 def test_partial_residuals_on_the_response_scale_are_the_responses_of_a_lone_smooth():
     model = gam("positive ~ s(u)", ROWS, family="gamma", link="log")
-    (points,) = drawn(model.plot.smooth("u", frame=ROWS, scale="response").axes[0], PathCollection)
-    np.testing.assert_allclose(np.sort(points.get_offsets()[:, 1]), np.sort(ROWS["positive"]))
+    heights = points(model.plot.smooth(frame=ROWS, scale="response").axes[0])[:, 1]
+    np.testing.assert_allclose(np.sort(heights), np.sort(ROWS["positive"]))
+
+
+def test_a_far_residual_is_drawn_at_the_edge():
+    rows = ROWS.assign(real=ROWS["real"].where(ROWS.index > 0, 500))
+    axes = gam("real ~ s(u)", rows).plot.smooth(frame=rows).axes[0]
+    assert len(points(axes)) == len(rows) and axes.get_ylim()[1] < 20
+
+
+def test_a_date_is_given_and_drawn_as_a_date():
+    rows = ROWS.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta((ROWS["u"] * 366).round(), "D"))
+    model = gam("real ~ s(day, bs='cc', period=c('2020-01-01', '2021-01-01'))", rows)
+    expected = model.predict(rows[:3])["predict"] - model.coef()["Intercept"]
+    for at in (rows[:3], rows["day"][:3], list(rows["day"][:3].astype(str)), list(rows["day"][:3])):
+        np.testing.assert_allclose(model.smooth_curve("day", at)["effect"], expected)
+    figure = model.plot.smooth()
+    figure.draw_without_rendering()
+    assert "Jul" in [tick.get_text() for tick in figure.axes[0].get_xticklabels()]
+
+
+def test_a_surface_is_blank_far_from_the_rows():
+    rows = ROWS.assign(near=ROWS["u"] + ROWS["a"] / 50)
+    model = gam("real ~ te(u, near, k=3)", rows)
+    whole, near_rows = (drawn(model.plot.smooth(frame=frame).axes[0], ContourSet)[0] for frame in (None, rows))
+    corners = [np.vstack([path.vertices for path in one.get_paths()]) for one in (whole, near_rows)]
+    assert abs(np.diff(corners[0])).max() > 0.9 and abs(np.diff(corners[1])).max() < 0.3
 
 
 @pytest.mark.parametrize(
@@ -93,7 +122,8 @@ def test_a_surface_has_contours_for_each_level_and_slice(term, panels):
     assert len(contours) == panels and all((one.levels == contours[0].levels).all() for one in contours)
     if panels == 1:
         effect = model.smooth_curve("u_a")["effect"]
-        assert (contours[0].zmin, contours[0].zmax) == pytest.approx((effect.min(), effect.max()))
+        (whole,) = drawn(model.plot.smooth().axes[0], ContourSet)
+        assert (whole.zmin, whole.zmax) == pytest.approx((effect.min(), effect.max()))
         assert len(figure.axes[0].lines[0].get_xdata()) == len(ROWS)
 
 
@@ -131,3 +161,5 @@ def test_what_cannot_be_shown_is_refused_by_name(by_colour):
             surfaces.smooth_curve("u_a", at)
     with pytest.raises(lf.ParameterError, match="several smooths"):
         surfaces.smooth_curve("s(b)")
+    with pytest.raises(lf.ParameterError, match="Name the smooth"):
+        surfaces.plot.smooth()

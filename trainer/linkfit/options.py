@@ -62,8 +62,9 @@ class Options(BaseModel):
 
 
 def _parameter_error(error: ValidationError, values: Mapping[str, Any]) -> ParameterError:
-    """Put the last of pydantic's complaints into linkfit's words."""
-    fault = error.errors()[-1]
+    """Put the last of pydantic's complaints into linkfit's words. That a value is no list or dict says the least."""
+    faults = error.errors()
+    fault = next((one for one in reversed(faults) if one["type"] not in ("list_type", "dict_type")), faults[-1])
     reason = fault["msg"].removeprefix("Value error, ")
     if not fault["loc"]:  # The fault lies between options, and not in one of them.
         return ParameterError(reason)

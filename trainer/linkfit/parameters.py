@@ -268,7 +268,20 @@ def _described(name: str) -> str | None:
     return GLMParams.model_fields[name].description
 
 
+def _in_order_of_smooths(knots: Any) -> Any:
+    if isinstance(knots, dict):
+        raise ValueError(
+            "Give a list with an entry for each smooth, in their order. A cyclic one's ends are its period."
+        )
+    return knots
+
+
 class GAMParams(GLMParams):
+    refused: ClassVar[Mapping[str, str]] = {
+        **GLMParams.refused,
+        "method": 'Use `smoothing`, which is "REML" by default.',
+    }
+
     lambda_: Annotated[list[NotNegative], OneOrMore, Field(min_length=1)] | None = Field(
         [0.0], description="The strength of an elastic net penalty, on top of the smoothness penalty."
     )
@@ -282,10 +295,10 @@ class GAMParams(GLMParams):
         description="For each smooth: 0 cubic, 1 thin plate, 2 monotone, 3 M-spline, 4 cyclic, 5 random effect. "
         "A list of 0 and 4, with one for each column, makes a tensor product.",
     )
-    num_knots: Annotated[list[KnotCount | list[KnotCount] | None], OneOrMore] | None = Field(
+    num_knots: Annotated[list[KnotCount | list[KnotCount | None] | None], OneOrMore] | None = Field(
         None, description="For each smooth; by default 10. A tensor product has 5 in each margin, or a list."
     )
-    knots: list[Annotated[list[Any] | None, Rows]] | None = Field(
+    knots: Annotated[list[Annotated[list[Any] | None, Rows]], BeforeValidator(_in_order_of_smooths)] | None = Field(
         None,
         description="For each smooth: its knots, or None. A thin plate's are rows of numbers, and a tensor product's "
         "a list for each margin. Two knots of a cyclic smooth are its period.",

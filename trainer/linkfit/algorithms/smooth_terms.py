@@ -60,15 +60,16 @@ def _calls(params: GAMParams, request: Request) -> list[SmoothCall]:
 
 
 def _refuse_repeats(by_call: list[tuple[SmoothCall, Fields]]) -> None:
-    """A trend and a season may be smooths of one column."""
+    """A trend and a season may be smooths of one column. But te() holds all of ti() of the same columns."""
     seen = set()
     for call, fields in by_call:
+        if not call.covariates:
+            raise ParameterError("gam_columns must list the columns to smooth, each once, but has an empty list.")
         is_cyclic = SmoothBasis.CYCLIC in np.ravel(fields.get("basis", ()))
-        key = (call.function, frozenset(call.covariates), call.by, is_cyclic, call.period)
-        if key in seen or not call.covariates:
+        key = (call.function == "s", frozenset(call.covariates), call.by, is_cyclic, call.period)
+        if key in seen:
             raise ParameterError(
-                f"gam_columns must list the columns to smooth, each once, but has [{listing(call.covariates)}]"
-                + (" twice." if call.covariates else ".")
+                f"There are two smooths of {listing(call.covariates)} that cannot be told apart. List each once."
             )
         seen.add(key)
 

@@ -36,6 +36,9 @@ def build_design(
         effects.append(sparse)
         columns |= {name: Numeric(name, 0.0) for name in sparse.names}
     curve_terms = [term for term in specification.smooths if columns.keys() >= set(term.columns)]
+    for term in specification.smooths:
+        if term not in curve_terms and len(term.columns) > 1:
+            warn(f"The whole smooth of {listing(term.columns)} is left out. Write one of just the columns that vary.")
     term_of = _curves_or_lines(survey, curve_terms, coding.is_centred)
     if specification.random_as_smooths:
         for random, random_term in random_smooths(specification, survey):

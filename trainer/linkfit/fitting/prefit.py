@@ -10,12 +10,12 @@ from linkfit.fitting.objective import Objective
 from linkfit.fitting.optimum.warm_start import warm_start
 from linkfit.fitting.path.lambdas import lambdas_for, null_gradient
 from linkfit.fitting.plan import Plan, set_up
-from linkfit.fitting.smoothing.choice import choose_smoothness, with_provisional_smoothness
+from linkfit.fitting.smoothing.choice import Chosen, choose_smoothness, with_provisional_smoothness
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams, GLMParams
-from linkfit.progress import warn
+from linkfit.progress import recording_warnings, warn
 
-_MOST_SHAPE_ROUNDS = 10
+_MOST_SHAPE_ROUNDS = 40
 _SETTLED = 1e-3  # the relative change of a shape that no longer matters to the smoothness
 
 
@@ -60,21 +60,32 @@ def prefit(params: GLMParams, training: Training) -> Prefit:
 def _with_shape(params: GLMParams, objective: Objective, plan: Plan, criterion: str) -> tuple[Objective, bool]:
     """Return the objective with the family's best shape, and whether that converged.
 
-    The shape and the smoothness each bear a little on the other, so they are found in turn.
+    The shape and the smoothness each bear on the other, so they are found in turn. Only the last turn's warnings count.
     """
     for _ in range(_MOST_SHAPE_ROUNDS):
         before = objective.family.shape_values
-        chosen = choose_smoothness(objective, plan, objective.start, criterion)
-        objective = chosen.objective
-        alpha = params.alphas[0]
-        gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
-        least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
-        is_reml = criterion == "REML" and chosen.was_searched
-        is_restricted = is_reml and objective.base_penalty.is_quadratic and not least_lambda
-        objective, converged = estimate_shape(params, objective, plan, (alpha, least_lambda), is_restricted)
+        with recording_warnings(aloud=False):
+            chosen = choose_smoothness(objective, plan, objective.start, criterion)
+        with recording_warnings(aloud=False) as messages:
+            objective, converged = _best_shape(
+                params, chosen, plan, is_reml=criterion == "REML" and chosen.was_searched
+            )
         after = objective.family.shape_values
         has_settled = all(math.isclose(before[name], after[name], rel_tol=_SETTLED) for name in after)
         if has_settled or not chosen.was_searched:
+            for message in messages:
+                warn(message)
             return objective, converged
+        if plan.limits.is_late:
+            break
     warn("The family's shape and the smoothness did not settle together. Give one of them.")
     return objective, False
+
+
+def _best_shape(params: GLMParams, chosen: Chosen, plan: Plan, is_reml: bool) -> tuple[Objective, bool]:
+    objective = chosen.objective
+    alpha = params.alphas[0]
+    gradient = null_gradient(objective, plan).largest if params.is_penalized else 0.0
+    least_lambda = lambdas_for(params, objective, alpha, gradient)[-1]
+    is_restricted = is_reml and objective.base_penalty.is_quadratic and not least_lambda
+    return estimate_shape(params, objective, plan, (alpha, least_lambda), is_restricted)

@@ -142,7 +142,9 @@ def is_random_term(node: Expression) -> bool:
 
 def _require_added(node: Expression, sign: int) -> None:
     if sign != 1:
-        raise _misplaced(node, "can only be added to the other terms")
+        is_smooth = isinstance(node, Call) and node.function in SMOOTH_FUNCTIONS
+        way_out = ". For an interaction, write s(x, by = f) or ti(x, z)" if is_smooth else ""
+        raise _misplaced(node, f"can only be added to the other terms{way_out}")
 
 
 def _misplaced(node: Expression, reason: str) -> ParameterError:

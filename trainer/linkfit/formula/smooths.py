@@ -1,12 +1,14 @@
 """The arguments of s(), te() and ti()."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from linkfit.derived.syntax import Call, Chain, Constant, Expression, Parenthesized, Unary
 from linkfit.formula.variables import CONSTANTS
 from linkfit.terms.kinds import SmoothBasis, SmoothCall
 from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.model.cells import number
 from linkfit_scorer.names import listing, quote
 
 _BASES = {spelling: basis for basis in SmoothBasis for spelling in (basis.abbreviation, basis.value)}
@@ -38,7 +40,13 @@ def covariates_of(call: Call) -> list[Expression]:
 
 def by_of(call: Call) -> list[Expression]:
     """Return its `by`, if it has one."""
-    return [value for name, value in call.arguments if name == "by"]
+    by = [value for name, value in call.arguments if name == "by"]
+    match by:
+        case [Constant()]:
+            raise ParameterError(f"In {quote(call.text)}, by must be a column, without quotes.")
+        case [Chain(operators=(":", *_))]:
+            raise ParameterError(f"In {quote(call.text)}, write several factors as by = interaction(a, b).")
+    return by
 
 
 def smooth_call(call: Call, covariates: tuple[str, ...], by: str | None) -> SmoothCall:
@@ -60,10 +68,12 @@ def smooth_call(call: Call, covariates: tuple[str, ...], by: str | None) -> Smoo
 
 
 def _period(call: Call, node: Expression) -> tuple[float, ...]:
+    """An end may be a date, which counts in days as a column of dates does."""
     ends = _constant(call, "period", node)
-    if not isinstance(ends, list) or not all(isinstance(end, float) for end in ends):
-        raise ParameterError(f"In {quote(call.text)}, period needs a start and an end, as in c(0, 24).")
-    return tuple(ends)
+    with suppress(ValueError):
+        if isinstance(ends, list):
+            return tuple(number(end, is_date=True) for end in ends)
+    raise ParameterError(f"In {quote(call.text)}, period needs a start and an end, as in c(0, 24), or two ISO dates.")
 
 
 def _option(call: Call, name: str, value: Any) -> Any:
@@ -75,6 +85,8 @@ def _option(call: Call, name: str, value: Any) -> Any:
             known = listing(basis.abbreviation for basis in SmoothBasis)
             raise UnsupportedError(f"In {quote(call.text)}, bs must be one of {known}.{_hint(value)}")
         return _BASES[value].value
+    if name == "k" and value == -1:  # That is mgcv's way to ask for the default.
+        return None
     return int(value) if name != "scale" and isinstance(value, float) and value.is_integer() else value
 
 

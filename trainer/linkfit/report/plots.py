@@ -16,7 +16,7 @@ from linkfit.report.smooth_rows import shown_rows
 from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
-from linkfit.results.curves import check_scale, find_smooths
+from linkfit.results.curves import check_scale, find_smooths, only_term
 from linkfit.results.groups import groups_of
 from linkfit.results.random_effects import find_effect
 from linkfit.results.record import Record
@@ -124,16 +124,22 @@ class Plots:
         return figure
 
     def smooth(
-        self, name: str, level: float = 0.95, *, frame: Any = None, scale: str = "link", residuals: bool = True
+        self,
+        name: str | None = None,
+        level: float = 0.95,
+        *,
+        frame: Any = None,
+        scale: str = "link",
+        residuals: bool = True,
     ) -> Figure:
         """Draw a smooth with its band, a curve for each level of its `by`, or the contours of a surface.
 
-        A frame adds a rug of its rows and, unless `residuals` is off, their partial residuals. `scale` is "link" or
-        "response", as in `smooth_curve`. A random effect gets the plot of `random_effects`, on the link
-        scale and without rows.
+        The name may be left out if there is one such term. A frame adds a rug of its rows and, unless `residuals` is
+        off, their partial residuals. `scale` is "link" or "response", as in `smooth_curve`. A random effect gets the
+        plot of `random_effects`, on the link scale and without rows.
         """
         check_scale(scale)
-        smooths = find_smooths(self.record, name)
+        smooths = only_term(self.record) if name is None else find_smooths(self.record, name)
         effect = smooths[0].effect
         if isinstance(effect, RandomSmooth):
             last_class = f".{self.record.design.classes[-1]}" if self.record.family.has_slopes_by_class else ""

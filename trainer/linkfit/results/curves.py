@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,15 @@ def find_smooths(record: Record, name: str) -> list[Smooth]:
     raise ParameterError(f"There is no smooth {quote(name)}. {suggestion(name, [one.name for one in smooths])}")
 
 
+def only_term(record: Record) -> list[Smooth]:
+    """Return the smooths of the model's one term with a curve."""
+    curves = record.design.curves
+    if len({smooth.effect for smooth in curves}) != 1:
+        names = listing(dict.fromkeys(smooth.effect.name for smooth in curves)) or "none"
+        raise ParameterError(f"Name the smooth to draw. The model has {names}, and its report draws them all.")
+    return curves
+
+
 def _covariates(effect: SmoothEffect) -> tuple[str, ...]:
     return effect.covariates if isinstance(effect, CurveEffect) else ()
 
@@ -98,7 +107,11 @@ class Curves:
     def table(self, smooths: list[Smooth], at: Any, points: int | None = None) -> Table:
         """Tabulate the smooths of one term at the same places, by default on a grid over their knots."""
         curve = curve_of(smooths[0])
-        places = grid(curve, points) if at is None else _places(at, curve)
+        places = (
+            grid(curve, points)
+            if at is None
+            else _places(at, [self.record.design.inputs[name] for name in curve.covariates])
+        )
         inputs = dict(zip(curve.covariates, places.T, strict=True))
         basis = curve.basis(inputs)
         classes = self.record.design.classes if self.record.family.has_slopes_by_class else (None,)
@@ -147,23 +160,24 @@ class Curves:
         return np.sqrt(abs(((x @ inference.covariance[np.ix_(estimated, estimated)]) * x).sum(axis=1)))
 
 
-def _places(at: Any, curve: CurveEffect) -> Array:
-    """They are numbers for one covariate, rows of numbers for several, or a frame that has the covariates."""
-    names = curve.covariates
-    error = ParameterError(
-        f"at must hold values of {listing(names)}, as rows of numbers or as a frame of those columns."
+def _places(at: Any, columns: list[Any]) -> Array:
+    """Return (places, covariates), from one covariate's values, rows of them for several, or a frame of the covariates.
+
+    The model's own columns read them, so a date counts in days.
+    """
+    names = [column.name for column in columns]
+    is_table = isinstance(at, dict) or hasattr(at, "columns")
+    named = [name for name in names if is_table and name in list(at)]
+    if named == names:
+        cells = [np.ravel(at[name]) for name in names]
+    else:
+        rows = np.atleast_1d(np.asarray(at))
+        is_flat = (rows.ndim == 1 or len(names) == 1) and not rows.size % len(names)
+        # A frame with other names is read by position, unless one of its names says otherwise.
+        is_readable = not (named or isinstance(at, dict)) and (is_flat or rows.shape[-1] == len(names))
+        cells = list(rows.reshape(-1, len(names)).T) if is_readable else []
+    if len(set(map(len, cells))) != 1:
+        raise ParameterError(f"at must hold values of {listing(names)}, as rows or as a frame of those columns.")
+    return np.column_stack(
+        [replace(one, markers=()).numbers(values) for one, values in zip(columns, cells, strict=True)]
     )
-    try:
-        is_table = isinstance(at, dict) or hasattr(at, "columns")
-        has_names = is_table and all(name in list(at) for name in names)
-        places = np.asarray(np.column_stack([at[name] for name in names]) if has_names else at, float)
-    except (TypeError, ValueError):
-        raise error from None
-    # A frame with other names is read by position, unless one of its names says otherwise.
-    is_misplaced = is_table and not has_names and any(name in list(at) for name in names)
-    has_rows = (
-        len(names) == 1 or places.shape[-1:] == (len(names),) or (places.ndim == 1 and not len(places) % len(names))
-    )
-    if is_misplaced or not has_rows:
-        raise error
-    return places.reshape(-1, len(names))

@@ -20,6 +20,8 @@ _SEARCHED = (-4, 6)
 _TOLERANCE = 1e-9
 _ROUGH_TOLERANCE = 1e-4  # enough to choose a smoothness by
 
+_LARGEST_CORRECTION = 10.0
+
 
 class MostLikely(NamedTuple):
     dispersion: float
@@ -47,6 +49,23 @@ def _pearson(family: ExponentialFamily, y: Array, weights: Array | None, eta: Ar
     mean = family.link.mean(eta[0])
     squares = family.residual(y, mean) ** 2 / np.maximum(family.variance(mean), TINY)
     return squares.sum() if weights is None else weights @ squares
+
+
+def fletcher_correction(objective: Objective, beta: Vector) -> float:
+    """Return the factor that steadies Pearson's dispersion where most responses are near 0 (Fletcher, 2012).
+
+    It is 1 / (1 + the mean of V'(mu) (y - mu) / V(mu)), and at most 10, as in mgcv.
+    """
+    family = objective.family
+    if not isinstance(family, ExponentialFamily) or not family.has_dispersion or family.is_least_squares:
+        return 1.0
+    mean = float(objective.loss.observe(beta, partial(_skew, family))) / objective.data.count
+    return 1 / max(1 + mean, 1 / _LARGEST_CORRECTION) if math.isfinite(mean) else 1.0
+
+
+def _skew(family: ExponentialFamily, y: Array, weights: Array | None, eta: Array) -> Array:
+    mean = family.link.mean(eta[0])
+    return -(family.variance_slope(mean) * family.residual(y, mean) / np.maximum(family.variance(mean), TINY)).sum()
 
 
 def restricted_scaled_deviance(objective: Objective, deviance: float, unpenalized: int) -> float:

@@ -27,7 +27,7 @@ _MOST_THETA = 1e6
 _OTHER_THETAS = (0.1, 3.0)  # starts, for when the first leads to the Poisson limit
 _STRIDE = 3.0  # in log theta
 _THETA_TOLERANCE = 1e-8  # of its relative change in a round
-_RESTRICTED_TOLERANCE = 1e-6  # the same where a difference of determinants adds its rounding
+_RESTRICTED_TOLERANCE = 1e-6  # of log theta, where a difference of determinants adds its rounding
 _THETA_DIFFERENCE = 1e-3  # as a relative change of the variance
 _MOST_ROUNDS = 100
 
@@ -53,17 +53,12 @@ def estimate_shape(
         return plan.solve(reshaped, reshaped.penalty(*elastic_net), start)
 
     if params.estimate_theta and isinstance(objective.family, NegativeBinomial):
-        best = _best_theta(objective, _ThetaSearch(plan, refit, is_restricted))
+        search = partial(_by_restricted_score, refit) if is_restricted else partial(_alternate, plan, refit)
+        best = _best_theta(objective, search, is_restricted)
         return best.objective, best.converged
     if not params.fix_tweedie_variance_power and isinstance(objective.family, Tweedie):
         return _with_best_power(objective, objective.family, refit), True
     return objective, True
-
-
-class _ThetaSearch(NamedTuple):
-    plan: Plan
-    refit: Refit
-    is_restricted: bool
 
 
 class _ThetaFit(NamedTuple):
@@ -81,14 +76,16 @@ def _with_theta(objective: Objective, theta: float) -> Objective:
     return objective.with_family(replace(_negative_binomial(objective), theta=theta))
 
 
-def _best_theta(objective: Objective, search: _ThetaSearch) -> _ThetaFit:
+def _best_theta(
+    objective: Objective, search: Callable[[Objective, float], _ThetaFit], is_restricted: bool
+) -> _ThetaFit:
     """The profile likelihood can have a maximum at the Poisson limit and a higher one elsewhere, so both are tried."""
     total_count = objective.null.mean * objective.data.count
     lowest = min(_LEAST_THETA, _POISSON_GAP / max(total_count, 1.0))
-    best = _alternate(objective, search, lowest)
+    best = search(objective, lowest)
     if _negative_binomial(best.objective).theta == lowest:
-        rivals = [_alternate(_with_theta(objective, theta), search, lowest) for theta in _OTHER_THETAS]
-        best = max([best, *rivals], key=partial(_loglikelihood, is_restricted=search.is_restricted))
+        rivals = [search(_with_theta(objective, theta), lowest) for theta in _OTHER_THETAS]
+        best = max([best, *rivals], key=partial(_loglikelihood, is_restricted=is_restricted))
     theta = _negative_binomial(best.objective).theta
     if not best.converged:
         warn("The estimate of theta did not converge.")
@@ -99,27 +96,47 @@ def _best_theta(objective: Objective, search: _ThetaSearch) -> _ThetaFit:
     return best
 
 
-def _alternate(objective: Objective, search: _ThetaSearch, lowest: float) -> _ThetaFit:
+def _alternate(plan: Plan, refit: Refit, objective: Objective, lowest: float) -> _ThetaFit:
     """Fit the coefficients and theta in turn, as R's glm.nb does."""
-    from scipy.optimize import brentq
-
     fit = None
     for _ in range(_MOST_ROUNDS):
         report("Estimating theta")
-        fit = search.refit(objective, fit)
-        restriction = _restriction_slope(objective, fit) if search.is_restricted else 0.0
-        score = cache(partial(_size_score, objective, fit.coefficients, restriction))
+        fit = refit(objective, fit)
         before = _negative_binomial(objective).theta
-        if bracket := _bracket(score, math.log(min(max(before, lowest), _MOST_THETA)), math.log(lowest)):
-            theta = math.exp(brentq(score, *bracket, xtol=1e-12))
-        else:
-            theta = lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
+        theta = _nearest_maximum(partial(_size_score, objective, fit.coefficients), before, lowest, tolerance=1e-12)
         objective = _with_theta(objective, theta)
-        converged = abs(theta / before - 1) < (_RESTRICTED_TOLERANCE if search.is_restricted else _THETA_TOLERANCE)
-        if converged or search.plan.limits.is_late:
+        converged = abs(theta / before - 1) < _THETA_TOLERANCE
+        if converged or plan.limits.is_late:
             break
     assert fit is not None
     return _ThetaFit(objective, fit.coefficients, converged)
+
+
+def _by_restricted_score(refit: Refit, objective: Objective, lowest: float) -> _ThetaFit:
+    """Each trial has a fit of its own, since the determinant can depend on theta too strongly to be taken in turn."""
+    fit = None
+
+    def score(log_theta: float) -> float:
+        nonlocal fit
+        report("Estimating theta")
+        theta = math.exp(log_theta)
+        trial = _with_theta(objective, theta)
+        fit = refit(trial, fit)
+        return _size_score(trial, fit.coefficients, log_theta) - theta**2 * _restriction_slope(trial, fit)
+
+    theta = _nearest_maximum(score, _negative_binomial(objective).theta, lowest, _RESTRICTED_TOLERANCE)
+    best = _with_theta(objective, theta)
+    return _ThetaFit(best, refit(best, fit).coefficients, converged=True)
+
+
+def _nearest_maximum(score: Callable[[float], float], start: float, lowest: float, tolerance: float) -> float:
+    """Return the theta at which the score, a function of log theta, is 0, or else the limit that it points to."""
+    from scipy.optimize import brentq
+
+    score = cache(score)
+    if bracket := _bracket(score, math.log(min(max(start, lowest), _MOST_THETA)), math.log(lowest)):
+        return math.exp(brentq(score, *bracket, xtol=tolerance))
+    return lowest if score(math.log(lowest)) >= 0 else _MOST_THETA
 
 
 def _bracket(score: Callable[[float], float], start: float, lowest: float) -> tuple[float, float] | None:
@@ -172,15 +189,15 @@ def _restriction_slope(objective: Objective, fit: Fit) -> float:
     return -(determinants[1] - determinants[0]) / (2 * (thetas[1] - thetas[0]))
 
 
-def _size_score(objective: Objective, beta: Vector, restriction: float, log_theta: float) -> float:
-    """Return the derivative by the size 1 / theta. `restriction` is that of a further term by theta itself."""
+def _size_score(objective: Objective, beta: Vector, log_theta: float) -> float:
+    """Return the derivative by the size 1 / theta."""
     family = replace(_negative_binomial(objective), theta=math.exp(log_theta))
 
     def of_rows(y: Array, weights: Array | None, eta: Array) -> Array:
         scores = family.size_score(y, family.link.mean(eta[0]).mu)
         return scores.sum() if weights is None else weights @ scores
 
-    return float(objective.loss.observe(beta, of_rows)) - family.theta**2 * restriction
+    return float(objective.loss.observe(beta, of_rows))
 
 
 def _with_best_power(objective: Objective, family: Tweedie, refit: Refit) -> Objective:

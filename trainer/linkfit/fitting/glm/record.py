@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
-from linkfit.fitting.family.dispersion import estimate_dispersion
+from linkfit.fitting.family.dispersion import estimate_dispersion, fletcher_correction
 from linkfit.fitting.measure import scoring_record, training_metrics, validation_metrics, with_metrics
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.outcome import classifies_every_row, warn_of_outcome
@@ -56,7 +56,8 @@ def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -
         robust_covariance = _robust_covariance(params, objective, beta, information)
         record = replace(record, inference=_inference(objective, information, dispersion, t_df, robust_covariance))
         if smooths:
-            tests = smooths.tests(dispersion, t_df, robust_covariance)
+            correction = fletcher_correction(objective, beta) if method == "pearson" else 1.0
+            tests = smooths.tests(correction * dispersion, t_df, robust_covariance)
             record = record.adding(tables={"smooths": record.tables["smooths"] | tests})
 
     outcome = _outcome(params, prefit, fit, train)

@@ -110,6 +110,9 @@ def _knots(survey: Survey, term: SmoothTerm, default_count: int) -> Array:
     else:
         (name,) = term.covariates
         knots = quantile_knots(survey.rows.chunks, name, count)
+    if term.basis == SmoothBasis.CYCLIC and knots[0] % 1 == knots[-1] % 1 == 0:
+        ends = f"{knots[0]:g} and {knots[-1]:g}"
+        warn(f"{what} is cyclic without a period, so {ends} are one point. If they are not, give period=c(start, end).")
     if _fewest_knots(term) <= len(knots) < count:
         warn(f"{what} has {len(knots)} knots, not {count}, since there are no more distinct values.")
     return knots
