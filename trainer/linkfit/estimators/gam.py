@@ -8,7 +8,7 @@ from linkfit.estimators.glm import GLM
 from linkfit.estimators.random_effects import WithRandomEffects
 from linkfit.metrics.metrics import data_frame
 from linkfit.results.basis_check import basis_check
-from linkfit.results.curves import Curves, find_smooths
+from linkfit.results.curves import CURVE_POINTS, Curves, find_smooths
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.sources import source_for
 
@@ -29,11 +29,11 @@ class GAM(GLM, WithRandomEffects):
         return data_frame(self._table("smooths", "a fit with at least one smooth"))
 
     def smooth_curve(
-        self, name: str, at: Any = None, *, points: int | None = None, level: float = 0.95, scale: str = "link"
+        self, name: str, at: Any = None, *, points: int = CURVE_POINTS, level: float = 0.95, scale: str = "link"
     ) -> Any:
         """A smooth with a pointwise band, at given values or over its knots. A term with `by` gives all its levels.
 
-        By default a curve has 200 points, and a surface 1,600 in all.
+        `points` is the length of a curve. A surface has 1,600 in all, unless `at` gives others.
 
         On the link scale it is a share of the linear predictor. With scale="response" it is the mean, with the other
         terms at their baseline.

@@ -19,8 +19,8 @@ from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 
 CURVE_POINTS = 200
-SURFACE_POINTS = 1600  # in all
 
+_SURFACE_POINTS = 1600  # in all
 _SCALES = ("link", "response")
 _MGCV_LABEL = re.compile(rf"(?:{'|'.join(SMOOTH_FUNCTIONS)})\((.+)\)")
 
@@ -74,14 +74,10 @@ def curve_of(smooth: Smooth) -> CurveEffect:
     return smooth.effect
 
 
-def grid(curve: CurveEffect, points: int | None = None) -> Array:
-    """Return about so many (points, covariates) that span the knots. The first covariate varies fastest."""
+def grid(curve: CurveEffect, points: int = CURVE_POINTS) -> Array:
+    """Return (points, covariates) that span the knots. The first covariate varies fastest."""
     dimensions = len(curve.covariates)
-    if points is None:
-        points = CURVE_POINTS if dimensions == 1 else SURFACE_POINTS
-    if not isinstance(points, int | np.integer) or points < 1:
-        raise ParameterError(f"points must be a whole number above 0, not {quote(points)}.")
-    per_axis = round(points ** (1 / dimensions))
+    per_axis = points if dimensions == 1 else round(_SURFACE_POINTS ** (1 / dimensions))
     axes = [np.linspace(knots.min(), knots.max(), per_axis) for knots in curve.knots_by_covariate]
     return np.stack([axis.ravel() for axis in np.meshgrid(*axes)], axis=1)
 
@@ -104,7 +100,7 @@ class Curves:
             raise UnsupportedError('The smooths of multinomial and ordinal models are shown only with scale="link".')
         return Curves(fixed_part(record), confidence, scale)
 
-    def table(self, smooths: list[Smooth], at: Any, points: int | None = None) -> Table:
+    def table(self, smooths: list[Smooth], at: Any, points: int = CURVE_POINTS) -> Table:
         """Tabulate the smooths of one term at the same places, by default on a grid over their knots."""
         curve = curve_of(smooths[0])
         places = (
