@@ -97,6 +97,16 @@ def test_a_rho_comes_back_from_a_flat_end_only_if_the_criterion_falls_that_way()
     assert search.off_flat_ends(np.full(2, 20.0)).tolist() == [8.0, 20.0]
 
 
+def test_a_misleading_hessian_gives_way_to_differences():
+    def valley(rho, with_gradient=True):
+        gap = rho[1] - rho[0] ** 2
+        return 100 * gap**2 + (1 - rho[0]) ** 2, np.array([-400 * gap * rho[0] - 2 * (1 - rho[0]), 200 * gap])
+
+    search = Search(valley, np.array([[-3.0, 3.0]] * 2), [], 1e-9, 0.0, hessian=lambda trial: 1e5 * np.eye(2))
+    found = search.descend(np.array([-1.2, 1.0]))
+    assert found.converged and found.x == pytest.approx([1, 1], abs=1e-3)
+
+
 def test_the_working_model_stands_in_only_where_each_degree_of_freedom_has_much_data(monkeypatch):
     calls = []
     by_laplace = choice.by_laplace

@@ -9,7 +9,7 @@ That is no minimum, so a descent stops there, and never replaces one that found 
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +31,7 @@ _BETTER = 1e-4
 
 _MOST_SCANS = 4
 _MOST_ITERATIONS = 100
+_MOST_APPROXIMATE_ITERATIONS = 40
 
 
 class Criterion(Protocol):
@@ -78,7 +79,13 @@ class Search:
             watch=must_stop,
             updates=not self.has_exact_hessian,
         )
-        found = solver.minimize(np.clip(start, lowest, highest), _MOST_ITERATIONS)
+        is_approximate = self.hessian is not None and not self.has_exact_hessian
+        most = _MOST_APPROXIMATE_ITERATIONS if is_approximate else _MOST_ITERATIONS
+        found = solver.minimize(np.clip(start, lowest, highest), most)
+        if is_approximate and not (found.converged or found.was_stopped):
+            # The Hessian misleads, as it can near separation. Differences of the gradient cost more, but do not.
+            rest = replace(solver, hessian=None).minimize(found.x, _MOST_ITERATIONS)
+            found = rest._replace(iterations=found.iterations + rest.iterations)
         return found._replace(x=np.clip(found.x, lowest, highest))
 
     def off_flat_ends(self, rho: Vector) -> Vector:
