@@ -38,7 +38,7 @@ def stand_in(monkeypatch):
     return cupy_stand_in
 
 
-def made_up(levels, has_leading, has_sparse, n=700):
+def made_up(levels, has_leading, has_sparse, n=350):
     """A shard with every kind of column, and its matrix."""
     random = np.random.default_rng(levels)
     sizes, bands = [levels, 3, 4], [(0, 4), (1, 1), (0, 3), (0, 4)]

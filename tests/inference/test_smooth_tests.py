@@ -80,3 +80,14 @@ def test_mostly_zero_responses_are_tested_with_fletchers_dispersion():
     towns["z"] = np.arange(len(towns)) * 37 % 101
     model = gam("pmax(crim - 1, 0) ~ s(rm, k=5) + s(z, k=5)", towns, family="quasipoisson", scale=[5 / len(towns)] * 2)
     assert model.smooth_summary()["p_value"][1] == pytest.approx(0.572884, rel=0.005)
+
+
+def test_a_variances_statistic_uses_the_terms_own_covariance():
+    """The groups differ in u, so the smooth's coefficients are correlated with theirs."""
+    rows = mixed().assign(g=lambda rows: (8 * rows["u"] + rows["a"] / 2).round())
+    rows["real"] += np.cos(2 * rows["g"])
+    model = gam("real ~ a + s(u) + (1 | g)", rows)
+    (span,) = (smooth.span for smooth in model.record.design.random_smooths)
+    b = model.record.beta[span, 0]
+    expected = b @ np.linalg.solve(model.record.inference.covariance[span, span], b)
+    assert model.smooth_summary()["chi_square"][1] == pytest.approx(expected)

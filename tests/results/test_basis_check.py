@@ -69,6 +69,12 @@ def test_an_adequate_basis_is_seldom_doubted(family):
     assert 0.03 < np.mean(np.array(p_values) < 0.1) < 0.18
 
 
+def test_a_cyclic_covariate_is_checked_within_its_period():
+    rows = waves()
+    model = gam("real ~ s(x, bs='cc', k=4, period=c(0, 1))", rows)
+    pd.testing.assert_frame_equal(model.basis_check(rows.assign(x=rows["x"] + 3)), model.basis_check(rows))
+
+
 def test_a_knot_at_every_value_leaves_nothing_to_test():
     rows = waves().assign(x=lambda rows: (5 * rows["x"]).round())
     check = gam("real ~ s(x, k=6)", rows).basis_check(rows).iloc[0]

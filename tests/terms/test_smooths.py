@@ -11,6 +11,7 @@ from scipy import optimize
 
 import linkfit as lf
 from linkfit.data import chunk
+from linkfit.terms.smooths import side_conditions
 from linkfit_scorer.model import file
 from tests.support import scorers
 from tests.support.smooths import KINDS, cubic, gam, least_squares, levels, side_by_side, tensor
@@ -161,6 +162,12 @@ def test_a_tensor_product_leaves_out_what_other_smooths_give_whatever_the_order_
         shuffled = gam(formula, ROWS.sample(frac=1, random_state=seed))
         np.testing.assert_allclose(shuffled.predict(ROWS), whole.predict(ROWS), atol=1e-6)
     assert warned(gam("real ~ s(w, k=3) + ti(w, I(2 * w), k=3)", ROWS), "is left out")
+
+
+def test_rounding_does_not_decide_which_of_two_equal_columns_goes():
+    for nudge in (-1e-13, 1e-13):
+        residuals = np.array([[1.0, 1.0 + nudge], [0.0, 0.0]])
+        assert side_conditions._negligible_columns(residuals, 1e-8).tolist() == [1]
 
 
 def test_a_cyclic_smooth_repeats_and_its_ends_meet():
