@@ -20,7 +20,7 @@ def chart(results):
             for peer, one in own.items()
             if one.get("objective") and one["objective"] / ours["objective"] - 1 < EQUAL
         }
-        if reached and name != "small" and WORKLOADS[name].algorithm != "HGLM":
+        if reached and name != "small" and WORKLOADS[name].algorithm not in ("HGLM", "GAM"):
             ratios.append(min(reached.values()) / ours["seconds"])
             names.append(f"{name} ({min(reached, key=reached.get).split()[0]})")
     figure, axes = rows_canvas("Times faster than the fastest peer", "", names)

@@ -89,7 +89,7 @@ def wald_test(b: Vector, covariance: Array, information: Array, reference_df: fl
     squares = float(z[:k] @ z[:k] + nu * z[k] ** 2)
     product = 2 * covariance_of_last * abs(z[k - 1] * z[k])  # A direction's sign is arbitrary, so both are used.
     last_weights = np.linalg.eigvalsh([[1, covariance_of_last], [covariance_of_last, nu]])
-    return Test((squares + product, squares - product), np.append(np.ones(k - 1), last_weights), np.ones(k + 1))
+    return Test((squares + product, squares - product), np.append(1.0, last_weights), np.array([k - 1, 1, 1]))
 
 
 def variance_test(information: Information, beta: Vector, positions: Array, penalty: Vector, dispersion: float) -> Test:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.families.base import ExponentialFamily
 from linkfit.fitting.family.dispersion import estimate_dispersion, fletcher_correction
 from linkfit.fitting.measure import scoring_record, training_metrics, validation_metrics, with_metrics
 from linkfit.fitting.objective import Objective
@@ -14,14 +15,18 @@ from linkfit.fitting.smoothing.table import FittedSmooths
 from linkfit.inference import standard_errors
 from linkfit.inference.smooth_tests import Information
 from linkfit.inference.standard_errors import Inference
+from linkfit.linalg.blocks import BlockMatrix
 from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.progress import report, warn
 from linkfit.results.record import Record
+from linkfit.solvers.newton import norm
 from linkfit.solvers.stopping import Fit, Outcome
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import listing, quote
+
+_SAME_POINT = 1e-7  # as `Stopping.tolerance` measures a distance; the rows' weights differ by about as much
 
 
 def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -> Record:
@@ -39,7 +44,7 @@ def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -
     information = None
     if params.wants_inference or describes_smooths:
         plan.cost.check_gram("Standard errors", "Leave out compute_p_values.")
-        information = _information(objective, penalty, beta)
+        information = _information(prefit, penalty, beta)
     smooths = FittedSmooths(objective, penalty, beta, information) if information and describes_smooths else None
     if smooths:
         complexity = replace(record.complexity, coefficients=smooths.total_df)
@@ -68,11 +73,22 @@ def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -
     return with_metrics(record, {"train": train} | validation_metrics(params, objective.data.training, record))
 
 
-def _information(objective: Objective, penalty: Penalty, beta: Vector) -> Information:
+def _information(prefit: Prefit, penalty: Penalty, beta: Vector) -> Information:
     """It is on the scale of the log-likelihood, for a dispersion of 1."""
-    hessian = objective.loss.information(beta)
+    objective = prefit.objective
+    hessian = _known_information(prefit, beta) or objective.loss.information(beta)
     to_likelihood = 1 / objective.loss.multiplier
     return Information(hessian * to_likelihood, penalty.added_to(hessian) * to_likelihood)
+
+
+def _known_information(prefit: Prefit, beta: Vector) -> BlockMatrix | None:
+    """The choice of smoothness often ends with a Hessian at this point. A canonical link's is the information."""
+    objective = prefit.objective
+    last = prefit.hessian if prefit.chose_smoothness else None
+    if last is None or not (isinstance(objective.family, ExponentialFamily) and objective.family.is_canonical):
+        return None
+    distance = norm(beta - last.at, last.matrix) / prefit.plan.stopping(objective).unit
+    return last.matrix if distance < _SAME_POINT else None
 
 
 def _robust_covariance(params: GLMParams, objective: Objective, beta: Vector, information: Information) -> Array | None:

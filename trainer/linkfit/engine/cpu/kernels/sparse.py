@@ -275,18 +275,20 @@ def tensor_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip:
     flat = cross.reshape(-1)
     stride = np.uint64(cross.shape[1])
     first_dense = stride - np.uint64(len(packed))
+    by_dense = np.zeros(len(packed) * len(cross))  # transposed, so that a run's four sums lie side by side
     # The row's entries so far: where each one's row of `cross` starts, and its value times the weight.
     lines = np.empty(factors + bands[:, 1].sum() + 4 * len(runs), np.uint64)
     products = np.empty(len(lines))
     for i in range(len(weights)):
         row = np.uint64(first + i)
+        weight = weights[i]
         count = np.uint64(0)
         for slot in range(factors):
             lines[count] = codes[slot, row] * stride
-            products[count] = weights[i]
+            products[count] = weight
             count += _ONE
         for band in range(len(bands)):
-            product = weights[i] * positions[band, row] if bands[band, 0] else weights[i]
+            product = weight * positions[band, row] if bands[band, 0] else weight
             for k in range(np.uint64(bands[band, 1])):
                 lines[count] = (codes[factors + band, row] + k) * stride
                 products[count] = product
@@ -297,15 +299,21 @@ def tensor_gram(sparse: SparseColumns, first: int, weighted: WeightedRows, skip:
             at = column - np.uint64(skip)
             for entry in range(count):
                 add_four(flat, lines[entry] + at, products[entry], four)
-            for k in range(4):
-                line = (column + np.uint64(k)) * stride
-                for m in range(k, 4):  # This is the upper triangle of the run's own block.
-                    flat[line + at + np.uint64(m)] += weights[i] * four[k] * four[m]
-                for j in range(np.uint64(len(packed))):
-                    flat[line + first_dense + j] += roots[i] * four[k] * packed[j, i]
+            # A run's own block takes only its upper triangle.
+            z0, z1, z2, z3 = four
+            line = column * stride
+            add_four(flat, line + at, weight * z0, four)
+            add_four(flat, line + stride + at, weight * z1, (0.0, z1, z2, z3))
+            add_four(flat, line + _TWO * stride + at, weight * z2, (0.0, 0.0, z2, z3))
+            add_four(flat, line + _THREE * stride + at, weight * z3, (0.0, 0.0, 0.0, z3))
+            for z in (z0, z1, z2, z3):
                 lines[count] = line
-                products[count] = weights[i] * four[k]
+                products[count] = weight * z
                 count += _ONE
+                line += stride
+            for j in range(np.uint64(len(packed))):
+                add_four(by_dense, j * np.uint64(len(cross)) + column, roots[i] * packed[j, i], four)
+    cross[:, first_dense:] += by_dense.reshape(len(packed), -1).T
 
 
 @kernel
