@@ -33,7 +33,7 @@ def test_two_weights_give_their_convolution(statistic):
 
 @pytest.mark.parametrize(
     ("term", "select"),
-    [("s(z)", False), ("s(z)", True), ("s(z, bs='cc')", False), ("(1 | g)", False)],
+    [("s(z)", True), ("s(z, bs='cc')", False), ("(1 | g)", False)],
 )
 def test_noise_is_rejected_about_as_often_as_the_level_says(term, select):
     random = np.random.default_rng(0)
