@@ -1186,11 +1186,17 @@ class PredictFrameRequest(_message.Message):
     KEEP_COLUMNS_FIELD_NUMBER: _builtins.int
     REJECT_UNSEEN_FIELD_NUMBER: _builtins.int
     OMIT_RANDOM_EFFECTS_FIELD_NUMBER: _builtins.int
+    INTERVAL_FIELD_NUMBER: _builtins.int
+    INTERVAL_KIND_FIELD_NUMBER: _builtins.int
     frame: _builtins.str
     omit_offset: _builtins.bool
     reject_unseen: _builtins.bool
     omit_random_effects: _builtins.bool
     """Score a mixed model with its fixed effects alone. The frame then needs no group column."""
+    interval: _builtins.float
+    """Adds the columns "lower" and "upper" at this level, such as 0.95."""
+    interval_kind: _builtins.str
+    """"confidence" (the default) for limits of the mean, or "prediction" for those of a new response."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     @_builtins.property
@@ -1206,12 +1212,16 @@ class PredictFrameRequest(_message.Message):
         keep_columns: _abc.Iterable[_builtins.str] | None = ...,
         reject_unseen: _builtins.bool = ...,
         omit_random_effects: _builtins.bool = ...,
+        interval: _builtins.float | None = ...,
+        interval_kind: _builtins.str = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_interval", b"_interval", "interval", b"interval", "model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["frame", b"frame", "keep_columns", b"keep_columns", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects", "reject_unseen", b"reject_unseen"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_interval", b"_interval", "frame", b"frame", "interval", b"interval", "interval_kind", b"interval_kind", "keep_columns", b"keep_columns", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects", "reject_unseen", b"reject_unseen"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__interval: _TypeAlias = _typing.Literal["interval"]  # noqa: Y015
+    _WhichOneofArgType__interval: _TypeAlias = _typing.Literal["_interval", b"_interval"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__interval) -> _WhichOneofReturnType__interval | None: ...
 
 Global___PredictFrameRequest: _TypeAlias = PredictFrameRequest  # noqa: Y015
 
@@ -1245,6 +1255,71 @@ class PredictFrameResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PredictFrameResponse: _TypeAlias = PredictFrameResponse  # noqa: Y015
+
+@_typing.final
+class AnalyzeModelRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    TABLE_FIELD_NUMBER: _builtins.int
+    FRAME_FIELD_NUMBER: _builtins.int
+    ARGUMENTS_FIELD_NUMBER: _builtins.int
+    table: _builtins.str
+    """The name of a model's method in Python: vcov, confint, wald_test, drop1, marginal_means, contrasts,
+    marginal_effects, influence or residuals.
+    """
+    frame: _builtins.str
+    """For a table that reads rows."""
+    @_builtins.property
+    def model(self) -> _model_pb2.ModelRef: ...
+    @_builtins.property
+    def arguments(self) -> _struct_pb2.Struct:
+        """That method's other arguments, by name."""
+
+    def __init__(
+        self,
+        *,
+        model: _model_pb2.ModelRef | None = ...,
+        table: _builtins.str = ...,
+        frame: _builtins.str = ...,
+        arguments: _struct_pb2.Struct | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "model", b"model"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arguments", b"arguments", "frame", b"frame", "model", b"model", "table", b"table"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AnalyzeModelRequest: _TypeAlias = AnalyzeModelRequest  # noqa: Y015
+
+@_typing.final
+class AnalyzeModelResponse(_message.Message):
+    """The pieces, joined, are an Arrow IPC stream of the table."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    DATA_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    data: _builtins.bytes
+    @_builtins.property
+    def model(self) -> _model_pb2.ModelRef: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    def __init__(
+        self,
+        *,
+        model: _model_pb2.ModelRef | None = ...,
+        data: _builtins.bytes = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["data", b"data", "model", b"model", "warnings", b"warnings"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AnalyzeModelResponse: _TypeAlias = AnalyzeModelResponse  # noqa: Y015
 
 @_typing.final
 class ExportModelRequest(_message.Message):

@@ -130,6 +130,11 @@ class TrainerStub:
                 request_serializer=linkfit_dot_v1_dot_trainer__pb2.PredictFrameRequest.SerializeToString,
                 response_deserializer=linkfit_dot_v1_dot_trainer__pb2.PredictFrameResponse.FromString,
                 _registered_method=True)
+        self.AnalyzeModel = channel.unary_stream(
+                '/linkfit.v1.Trainer/AnalyzeModel',
+                request_serializer=linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelRequest.SerializeToString,
+                response_deserializer=linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelResponse.FromString,
+                _registered_method=True)
         self.ExportModel = channel.unary_stream(
                 '/linkfit.v1.Trainer/ExportModel',
                 request_serializer=linkfit_dot_v1_dot_trainer__pb2.ExportModelRequest.SerializeToString,
@@ -258,6 +263,13 @@ class TrainerServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def AnalyzeModel(self, request, context):
+        """Streams one of the tables that follow a fit, such as drop1 or marginal_means.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ExportModel(self, request, context):
         """Streams the model file, or an export of it.
         """
@@ -362,6 +374,11 @@ def add_TrainerServicer_to_server(servicer, server):
                     servicer.PredictFrame,
                     request_deserializer=linkfit_dot_v1_dot_trainer__pb2.PredictFrameRequest.FromString,
                     response_serializer=linkfit_dot_v1_dot_trainer__pb2.PredictFrameResponse.SerializeToString,
+            ),
+            'AnalyzeModel': grpc.unary_stream_rpc_method_handler(
+                    servicer.AnalyzeModel,
+                    request_deserializer=linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelRequest.FromString,
+                    response_serializer=linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelResponse.SerializeToString,
             ),
             'ExportModel': grpc.unary_stream_rpc_method_handler(
                     servicer.ExportModel,
@@ -883,6 +900,33 @@ class Trainer:
             '/linkfit.v1.Trainer/PredictFrame',
             linkfit_dot_v1_dot_trainer__pb2.PredictFrameRequest.SerializeToString,
             linkfit_dot_v1_dot_trainer__pb2.PredictFrameResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def AnalyzeModel(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/linkfit.v1.Trainer/AnalyzeModel',
+            linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelRequest.SerializeToString,
+            linkfit_dot_v1_dot_trainer__pb2.AnalyzeModelResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -139,7 +139,7 @@ def test_every_kind_is_drawn_for_every_class(kind):
 
 def test_a_report_draws_each_term_once_and_checks_the_knots_only_on_the_training_rows(by_colour):
     page = by_colour.report(frame=ROWS)
-    assert page.count('alt="Smooth of') == 1 and "Intercept by group" in page and page.count("<td>no</td>") == 3
+    assert page.count('alt="Smooth of') == 1 and "Intercept by group" in page and page.count(">no</td>") == 3
     assert "<h2>Knots" not in by_colour.report(frame=mixed(seed=5))
 
 

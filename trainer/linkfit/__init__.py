@@ -16,14 +16,15 @@ if TYPE_CHECKING:
     from linkfit.estimators.glm import GLM
     from linkfit.estimators.grid import GridSearch
     from linkfit.estimators.hglm import HGLM
+    from linkfit.estimators.inference import compare
     from linkfit.service.client import Client
     from linkfit_scorer.client import ScorerClient
     from linkfit_scorer.registry import Registry
 
 __all__ = [
     "ANOVAGLM", "GAM", "GLM", "HGLM", "Client", "DataError", "FitWarning", "GridSearch", "LinkfitError",
-    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "fit", "load",
-    "read",
+    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "compare", "fit",
+    "load", "read",
 ]  # fmt: skip
 
 _HOMES = {
@@ -35,6 +36,7 @@ _HOMES = {
     "HGLM": "linkfit.estimators.hglm",
     "Registry": "linkfit_scorer.registry",
     "ScorerClient": "linkfit_scorer.client",
+    "compare": "linkfit.estimators.inference",
     "fit": "linkfit.estimators.fit",
     "load": "linkfit.estimators.catalog",
     "read": "linkfit.data.read",

@@ -216,6 +216,10 @@ class GLMParams(_Generalized):
     cluster_column: Column | None = Field(
         None, description="Gives standard errors that allow for correlation within its values."
     )
+    firth: bool = Field(
+        False,
+        description="Apply Firth's correction, which keeps logistic and Poisson estimates finite.",
+    )
     dispersion_parameter_method: Literal["pearson", "deviance", "ml"] = Field(
         "pearson", description="How the dispersion is estimated."
     )
@@ -243,7 +247,7 @@ class GLMParams(_Generalized):
     def is_penalized(self) -> bool:
         if self.lambda_search:
             return True
-        return not self.wants_inference if self.lambda_ is None else any(self.lambda_)
+        return not (self.wants_inference or self.firth) if self.lambda_ is None else any(self.lambda_)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -258,6 +262,10 @@ class GLMParams(_Generalized):
                 "Standard errors (compute_p_values, cov_type, cluster_column) are not valid with a penalty or bounds. "
                 "Set lambda_ to 0, and leave out lambda_search, beta_constraints and non_negative."
             )
+        if self.firth and (self.is_penalized or self.beta_constraints or self.non_negative):
+            raise ValueError("firth is a penalty of its own. Leave out lambda_, lambda_search and any bounds.")
+        if self.firth and self.solver not in ("AUTO", "IRLSM"):
+            raise ValueError('firth needs solver "AUTO" or "IRLSM".')
         if bool(self.plug_values) != (self.missing_values_handling == "PlugValues"):
             raise ValueError('plug_values and missing_values_handling="PlugValues" go together. Give both or neither.')
         return self
@@ -280,6 +288,7 @@ class GAMParams(GLMParams):
     refused: ClassVar[Mapping[str, str]] = {
         **GLMParams.refused,
         "method": 'Use `smoothing`, which is "REML" by default.',
+        "firth": "It is for a GLM, in which ns(x, df) can stand for a smooth.",
     }
 
     lambda_: Annotated[list[NotNegative], OneOrMore, Field(min_length=1)] | None = Field(
@@ -364,6 +373,7 @@ class HGLMParams(_Common):
     refused: ClassVar[Mapping[str, str]] = {
         "lambda_": "Hierarchical models have no penalty.",
         "nfolds": "Give a validation_frame.",
+        "firth": "It is for a GLM. Merge the levels that separate the response, or make their factor a group.",
         "nAGQ": "Use `quadrature_points`.",
         "weights": "Use `weights_column`.",
     }

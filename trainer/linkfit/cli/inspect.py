@@ -53,13 +53,13 @@ def report(store: Store, model: str, data: str | None, output: str, **given: Any
 @flags(Store)
 def basis_check(store: Store, model: str, data: str, as_json: bool, **given: Any) -> None:
     """Test whether each smooth of MODEL has knots enough, on its training DATA."""
-    from linkfit.report import summary
+    from linkfit.report import formatting, summary
     from linkfit.results import basis_check as checks
     from linkfit.results.sources import source_for
 
     record = store.record(model)
     table = checks.basis_check(record, source_for(record, data, ReadOptions.of(values_of(given, ReadOptions))))
-    click.echo(json.dumps(summary.strict(table), indent=2) if as_json else summary.text_table(table))
+    click.echo(json.dumps(summary.strict(table), indent=2) if as_json else formatting.text_table(table))
 
 
 @click.command()

@@ -47,6 +47,12 @@ class CoefficientIndex:
         vector[self.positions] = table
         return vector[:-1]
 
+    def combinations(self, rows: Array, predictor: int = 0) -> Array:
+        """From combinations (..., columns) of one predictor's beta to the same combinations of the solver's vector."""
+        combinations = np.zeros((*rows.shape[:-1], self.size + 1))
+        combinations[..., self.positions[:, predictor]] = rows
+        return combinations[..., :-1]
+
     def without(self, columns: Array) -> "CoefficientIndex":
         positions = self.positions.copy()
         positions[columns] = -1

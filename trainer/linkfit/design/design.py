@@ -21,13 +21,14 @@ from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.passes import linear_predictors
 from linkfit.engine.shard import Layout, Shard
+from linkfit.linalg.dense import unit_vectors
 from linkfit.linalg.grouped import consecutive
 from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.kinds import CurveTerm, RandomTerm
 from linkfit.terms.parametric.effects import FactorEffect
 from linkfit.terms.smooths.effects import CurveEffect, Smooth, SmoothEffect
 from linkfit.terms.smooths.random import RandomSmooth
-from linkfit_scorer.model.columns import Coded, Column
+from linkfit_scorer.model.columns import Categorical, Coded, Column
 from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.terms import Term as ScoringTerm
 from linkfit_scorer.names import distinct
@@ -92,6 +93,19 @@ class Design:
             mask[smooth.span] = True
         return mask
 
+    @cached_property
+    def raw_numbers(self) -> list[str]:
+        """The raw numeric columns behind the dense terms and the offset."""
+        columns = self.inputs | self.derivation.inputs_by_name
+        sparse = {name for effect in self.effects if effect.storage == "sparse" for name in effect.columns}
+        names = self.derivation.sources_of(filter(None, [*self.inputs, self.roles.offset]))
+        return [name for name in names if name not in sparse and not isinstance(columns.get(name), Categorical)]
+
+    @property
+    def original_design(self) -> "Design":
+        """The design that holds the user's own columns."""
+        return self
+
     def without_last(self, effects: int) -> "Design":
         return replace(self, effects=self.effects[:-effects])
 
@@ -133,6 +147,12 @@ class Design:
     def combinations_of(self, rows: Array) -> Array:
         """From combinations (rows, columns) of the effects' own coefficients to the same combinations of beta."""
         return rows
+
+    def coefficient_rows(self, columns: Array) -> Array:
+        """Return the user's coefficients of these columns as combinations (rows, columns) of beta."""
+        rows = unit_vectors(len(self.names), columns).T / self.scales
+        rows[columns == 0] = self.original_design.intercept_weights
+        return self.combinations_of(rows)
 
     def original_variances(self, variances: Vector, covariances_with: Callable[[Array], Array]) -> Vector:
         """From the variances of beta to those of the standardized coefficients of the user's columns.

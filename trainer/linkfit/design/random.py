@@ -39,7 +39,11 @@ _MOST_EFFECTS = 30  # for each level of a group
 def build_random_design(specification: Specification, rows: UsableRows, design: Design) -> RandomDesign:
     survey = Survey(rows, Inputs(design.inputs), specification.coding.labels)
     groups = [_group_columns(specification, survey, group) for group in specification.groups]
-    return RandomDesign(groups, survey.inputs, _cell_keys(groups, rows) if len(groups) > 1 else {})
+    return random_design_of(groups, survey.inputs, rows)
+
+
+def random_design_of(groups: Sequence[GroupColumns], inputs: Inputs, rows: UsableRows) -> RandomDesign:
+    return RandomDesign(groups, inputs, _cell_keys(groups, rows) if len(groups) > 1 else {})
 
 
 def random_smooths(specification: Specification, survey: Survey) -> Iterator[tuple[RandomSmooth, RandomTerm]]:

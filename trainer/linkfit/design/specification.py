@@ -25,6 +25,9 @@ class Coding:
     drops_aliased_cells: bool = False  # R's coding of a:b alone has one cell too many, which is then no error.
     labels: Mapping[str, str] = field(default_factory=dict)  # what coefficients call a column, if not by its name
 
+    def term_name(self, variables: tuple[str, ...]) -> str:
+        return ":".join(self.labels.get(name, name) for name in variables)
+
 
 @dataclass(frozen=True)
 class MissingValues:

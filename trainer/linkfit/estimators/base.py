@@ -14,6 +14,7 @@ from linkfit.algorithms.request import Request
 from linkfit.data.options import ReadOptions
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators import predictions
+from linkfit.estimators.inference import WithInference
 from linkfit.estimators.request import TrainArguments, make_request
 from linkfit.metrics.metrics import HasMetrics, Metrics, data_frame
 from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
@@ -23,7 +24,7 @@ from linkfit.report.terminal import showing_progress
 from linkfit.results import evaluation, storage, tables
 from linkfit.results.fixed_part import with_or_without_random
 from linkfit.results.record import Record, Table
-from linkfit.results.sources import source_for
+from linkfit.results.sources import open_rows, source_for
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.atomic import replacing, write_error
 from linkfit_scorer.errors import StateError
@@ -37,7 +38,7 @@ PathLike = str | os.PathLike[str]
 _SETS = {"train": "training", "valid": "a validation_frame", "xval": "nfolds or a fold_column"}
 
 
-class Estimator(HasMetrics):
+class Estimator(HasMetrics, WithInference):
     algorithm: ClassVar[str]
 
     def __init__(self, **params: Any) -> None:
@@ -74,6 +75,7 @@ class Estimator(HasMetrics):
         }
         name = params.model_id or f"{self.algorithm}_{secrets.token_hex(4)}"
         folds = [replace(fold, model_id=f"{name}_cv_{k + 1}", **identity) for k, fold in enumerate(record.folds)]
+        record = record.adding(facts={"formula": formula}) if formula else record
         self._record = replace(record, model_id=name, warnings=fit_warnings, folds=folds, **identity)
         if params.export_checkpoints_dir:
             self.save_in(params.export_checkpoints_dir)
@@ -120,24 +122,31 @@ class Estimator(HasMetrics):
         offset: bool = True,
         random: bool = True,
         interval: float | None = None,
+        kind: str = "confidence",
         unseen: str = "warn",
         **options: Any,
     ) -> Any:
-        """A DataFrame with the frame's index. `interval` adds confidence limits for the mean.
+        """A DataFrame with the frame's index. `interval` adds limits at that level, such as 0.95.
 
+        They are for the mean or, with kind="prediction", for a new response.
         `unseen` is "warn", "ignore" or "error", for levels that training did not see.
         With `random=False` a model leaves out its random effects, and needs no group column.
         """
-        record = with_or_without_random(self.record, random)
-        return predictions.predict(record, frame, offset, interval, unseen, ReadOptions.of(options))
+        how = predictions.PredictOptions(offset, interval, unseen, kind)
+        record = predictions.record_to_predict(self.record, random, how)
+        return predictions.predict(record, frame, how, ReadOptions.of(options))
 
     def contributions(self, frame: Any, *, offset: bool = True, **options: Any) -> Any:
         """Each column's additive share of the linear predictor."""
         return predictions.contributions(self.record, frame, offset, ReadOptions.of(options))
 
-    def residuals(self, frame: Any, kind: str = "deviance", **options: Any) -> Any:
-        """ "deviance", "pearson", "response" or "working" residuals, as R defines them."""
-        return predictions.residuals(self.record, frame, kind, ReadOptions.of(options))
+    def residuals(self, frame: Any, kind: str = "deviance", *, seed: int | None = None, **options: Any) -> Any:
+        """ "deviance", "pearson", "response" or "working" residuals, as R defines them, or "quantile" residuals.
+
+        The last are randomized where the response is discrete. They depend only on `seed` and the row's position.
+        """
+        parts = predictions.residuals(self.record, open_rows(self.record, frame, options), kind, seed)
+        return predictions.by_row(parts, frame)["residual"]
 
     def model_performance(
         self,
@@ -169,10 +178,6 @@ class Estimator(HasMetrics):
     def coef_with_p_values(self) -> Any:
         tables.critical_value(self.record, 0.95)
         return data_frame(tables.coefficients(self.record))
-
-    def confint(self, level: float = 0.95) -> Any:
-        """Wald intervals of the coefficients."""
-        return data_frame(tables.intervals(self.record, level))
 
     def varimp(self) -> Any:
         """The sizes of the standardized coefficients, largest first."""
@@ -211,7 +216,8 @@ class Estimator(HasMetrics):
         from linkfit.report.page import page
 
         source = None if frame is None else source_for(self.record, frame, ReadOptions.of(options))
-        html = page(self.record, source)
+        with showing_progress():
+            html = page(self.record, source)
         if path is not None:
             with replacing(path) as file:
                 file.write(html.encode(errors="replace"))
@@ -247,7 +253,7 @@ class Estimator(HasMetrics):
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.params.given().items())})"
 
     def _repr_html_(self) -> str | None:
-        from linkfit.report.page import fragment
+        from linkfit.report.notebook import fragment
 
         return fragment(self.record) if self._record else None
 

@@ -1,18 +1,17 @@
 """`linkfit.HGLM`"""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from linkfit.algorithms import hglm
 from linkfit.arrays import Array
-from linkfit.data.chunk import ReadAs, as_floats
-from linkfit.derived.chunks import ColumnAdder
 from linkfit.estimators.glm import GLM
 from linkfit.estimators.random_effects import ByLevel, WithRandomEffects, by_level
 from linkfit.families.base import ExponentialFamily
 from linkfit.results.fixed_part import fixed_part
-from linkfit.results.sources import hold, read_as, source_for
+from linkfit.results.sources import hold, source_for, weight_columns, weights_of
 from linkfit_scorer.errors import StateError
 
 
@@ -67,9 +66,7 @@ class HGLM(WithRandomEffects):
                 .map(dict(zip((False, True), self.classes, strict=True)))
                 .where(mean.notna())
             )
-        are_frequencies = self._family.has_dispersion and self.actual_params["weights_kind"] == "frequency"
-        uses_weights = not are_frequencies and (self._family.has_dispersion or self._family.support.highest == 1)
-        weights = self._weights(frame) if uses_weights else np.ones(1)
+        weights = self._weights(frame) if self.record.weights_are_precisions else np.ones(1)
         mean = mean.where(mean.between(*self._family.mean_bounds))
         with np.errstate(all="ignore"):  # A row of weight 0 has an infinite variance.
             drawn = self._family.draw(generator, mean.fillna(0).to_numpy(), weights, self.dispersion())
@@ -97,11 +94,9 @@ class HGLM(WithRandomEffects):
 
     def _weights(self, frame: Any) -> Array:
         """Those of the frame's rows, or a single 1 for a model without weights."""
-        name = self.record.design.roles.weights
-        if name is None:
+        if self.record.design.roles.weights is None:
             return np.ones(1)
         source = source_for(self.record, frame)
-        derivation = self.record.design.role_derivation.only([name])
-        wanted = {column.name: read_as(column) for column in derivation.inputs} or {name: ReadAs("numeric")}
-        chunks = hold(source, wanted, source.executor(len(wanted))).chunks.map(ColumnAdder(derivation).refusing_invalid)
-        return np.nan_to_num(np.concatenate(list(chunks.each(lambda chunk: as_floats(chunk.columns[name])))))
+        wanted = weight_columns(self.record)
+        chunks = hold(source, wanted, source.executor(len(wanted))).chunks
+        return np.nan_to_num(np.concatenate(list(chunks.each(partial(weights_of, self.record)))))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.families.distributions import Distribution
 from linkfit.families.links import Link, Mean
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.guards import above_zero
@@ -67,6 +68,7 @@ class Family(ABC):
     support = Support()
     is_classifier: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
+    is_discrete: ClassVar[bool] = True  # Its likelihood is a probability, and not a density.
     likelihood_parameters: ClassVar[int] = 0  # that AIC counts besides the coefficients
     parameters: ClassVar[tuple[str, ...]] = ()  # that no other family reads
     fewest_classes: ClassVar[int | None] = None  # of a categorical response; None if it must be numbers
@@ -116,6 +118,11 @@ class Family(ABC):
     def can_separate(self) -> bool:
         """Whether the best fit may lie at infinite coefficients."""
         return True
+
+    @property
+    def takes_firth(self) -> bool:
+        """Whether Jeffreys's prior removes its first-order bias: with a canonical link and no dispersion."""
+        return False
 
     @property
     def is_scale_free(self) -> bool:
@@ -179,6 +186,12 @@ class ExponentialFamily(Family):
         """
         raise UnsupportedError(f"Family {quote(self.name)} cannot be simulated.")
 
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        """Return that of responses with these means and variances. Only a share has `trials`."""
+        raise UnsupportedError(
+            f"Family {quote(self.name)} states only a mean and a variance here, so it has no quantiles."
+        )
+
     @abstractmethod
     def variance(self, mean: Mean) -> Any:
         """Return V(mu), where Var(y) = dispersion * V(mu)."""
@@ -202,6 +215,10 @@ class ExponentialFamily(Family):
     def is_canonical(self) -> bool:
         """Whether d mu / d eta is the variance itself, which spares most of the arithmetic."""
         return False
+
+    @property
+    def takes_firth(self) -> bool:
+        return self.is_canonical and not self.has_dispersion
 
     @property
     def can_separate(self) -> bool:

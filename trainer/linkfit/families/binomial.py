@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
+from linkfit.families import distributions
 from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
+from linkfit.families.distributions import Distribution
 from linkfit.families.links import CLogLog, Link, Log, Logit, Mean, Probit
 from linkfit_scorer.expressions.guards import capped_exponent
 from linkfit_scorer.model.responses import Binary, Response
@@ -73,6 +75,9 @@ class Binomial(_Proportion):
             return ()
         return (0.0, 1.0) if len(values) > 1 else values
 
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.shares(mu, variance, trials)
+
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return -np.log(y * mean.mu + (1 - y) * mean.complement)
 
@@ -100,6 +105,9 @@ class BinomialShares(_Trials):
     """What family "binomial" means for a response of shares: R's cbind(successes, failures)."""
 
     name = "binomial"
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.shares(mu, variance, trials)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         trials = weights.round().astype(np.int64)

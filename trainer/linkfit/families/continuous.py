@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.families import distributions
 from linkfit.families.base import ExponentialFamily, Support, Totals
+from linkfit.families.distributions import Distribution
 from linkfit.families.links import Identity, Inverse, Link, Log, Mean
 from linkfit.families.links.powers import Power
 
@@ -18,12 +20,16 @@ class Gaussian(ExponentialFamily):
     links: ClassVar[dict[str, Link]] = {"identity": Identity(), "log": Log(), "inverse": Inverse()}
     mean_bounds = (-np.inf, np.inf)
     has_dispersion = True
+    is_discrete = False
     likelihood_parameters = 1
     has_mixed_model = True
 
     @property
     def variance_power(self) -> float:
         return 0.0
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.normal(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         return mu + generator.normal(0, np.sqrt(dispersion / weights), len(mu))
@@ -64,12 +70,16 @@ class Gamma(ExponentialFamily):
     links: ClassVar[dict[str, Link]] = {"inverse": Inverse(), "log": Log(), "identity": Identity()}
     support = Support(0.0, is_open=True)
     has_dispersion = True
+    is_discrete = False
     likelihood_parameters = 1
     has_mixed_model = True
 
     @property
     def variance_power(self) -> float:
         return 2.0
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.gamma(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         shape = weights / dispersion
@@ -114,11 +124,15 @@ class InverseGaussian(ExponentialFamily):
     }
     support = Support(0.0, is_open=True)
     has_dispersion = True
+    is_discrete = False
     likelihood_parameters = 1
 
     @property
     def variance_power(self) -> float:
         return 3.0
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.inverse_gaussian(mu, variance)
 
     @property
     def has_convex_loss(self) -> bool:

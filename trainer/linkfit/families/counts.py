@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
+from linkfit.families import distributions
 from linkfit.families.base import Expansion, ExponentialFamily, Family, Shape, Support, Totals, log_ratio
+from linkfit.families.distributions import Distribution
 from linkfit.families.links import Identity, Link, Log, Mean
 from linkfit_scorer.expressions.guards import above_zero
 
@@ -27,6 +29,9 @@ class Poisson(ExponentialFamily):
     @property
     def has_closed_form_null(self) -> bool:
         return self.is_canonical
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.counts(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         return generator.poisson(mu)
@@ -69,6 +74,7 @@ class QuasiPoisson(Poisson):
     name = "quasipoisson"
     has_dispersion = True
     has_mixed_model = False
+    distribution = ExponentialFamily.distribution
 
     def loglikelihood(self, totals: Totals) -> float:
         return math.nan
@@ -100,6 +106,9 @@ class NegativeBinomial(ExponentialFamily):
 
     def describe_shape(self, shape: Shape) -> list[str]:
         return [f"theta {self.theta:.6g}"]
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        return distributions.counts(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         return generator.poisson(generator.gamma(1 / self.theta, self.theta * mu))

@@ -13,7 +13,9 @@ import numpy as np
 from scipy import special
 
 from linkfit.arrays import Array
+from linkfit.families import distributions
 from linkfit.families.base import ExponentialFamily, Family, Shape, Support, Totals, log_ratio
+from linkfit.families.distributions import Distribution
 from linkfit.families.links import Identity, Link, Mean, exponent_of, power_link
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.names import quote
@@ -32,6 +34,7 @@ class Tweedie(ExponentialFamily):
     name = "tweedie"
     links: ClassVar[dict[str, None]] = {"tweedie": None}  # tweedie_link_power picks the function
     has_dispersion = True
+    is_discrete = False
     likelihood_parameters = 1
     has_mixed_model = True
     link: Link = Identity()  # noqa: RUF009
@@ -63,6 +66,16 @@ class Tweedie(ExponentialFamily):
     @property
     def variance_power(self) -> float:
         return self.power
+
+    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+        if 1 < self.power < 2:
+            return distributions.compound_poisson(mu, variance, self.power)
+        named = {0.0: distributions.normal, 2.0: distributions.gamma, 3.0: distributions.inverse_gaussian}
+        if self.power not in named:
+            raise UnsupportedError(
+                f"Family {quote(self.name)} has quantiles at the powers 0, 2, 3, and between 1 and 2."
+            )
+        return named[self.power](mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         """It is the sum of a Poisson number of gamma claims."""

@@ -39,6 +39,10 @@ class Data:
         design = build_design(training.specification, training.rows, training.classes, training.derivations)
         specification = training.specification
         random = build_random_design(specification, training.rows, design) if specification.is_mixed else None
+        return Data.encoded(training, design, random, asked_device)
+
+    @staticmethod
+    def encoded(training: Training, design: Design, random: RandomDesign | None, asked_device: str) -> "Data":
         values = training.rows.count * (design.layout.dense_width + len(design.effects))
         shards, device = place(_encoded(training, design, random), asked_device, values)
         return Data(training, design, random, shards, device)

@@ -8,7 +8,9 @@ from typing import Any
 
 from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss
 from linkfit.engine.sample import Sample
+from linkfit.families.binomial import Binomial
 from linkfit.families.classes import Ordinal, OrdinalHinge
+from linkfit.families.counts import Poisson
 from linkfit.fitting.cost import Cost
 from linkfit.fitting.data import Data
 from linkfit.fitting.objective import Objective
@@ -17,11 +19,12 @@ from linkfit.fitting.training import Training
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.first_order import LBFGS, GradientDescent
+from linkfit.solvers.firth import FirthLoss
 from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.stopping import TIGHT, Fit, Stopping
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
@@ -36,6 +39,8 @@ _LONGEST_STRIDE = 16
 # On large data the points of a path are solved to here, far inside their sampling error. The chosen one is then
 # solved in full.
 _PATH_TOLERANCE = 1e-4
+
+_FIRTH_RATIO = 0.9  # as `Newton.accepted_ratio`
 
 
 class Method(StrEnum):
@@ -66,6 +71,7 @@ class Plan:
     path_tolerance: float
     shares_folds: bool  # whether the folds of a cross-validation gain from sharing their passes
     limits: Stopping  # the user's
+    is_firth: bool = False
 
     def solve(
         self, objective: Objective, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any
@@ -73,13 +79,20 @@ class Plan:
         """`stopping` overrules fields of the stopping rules."""
         stop = self.stopping(objective)
         stop = replace(stop, **stopping) if stopping else stop
-        return self.solver(objective).minimize(self.loss(objective), penalty, start, stop, hessian)
+        loss = self.loss(objective)
+        if not self.is_firth:
+            return self.solver(objective).minimize(loss, penalty, start, stop, hessian)
+        # The points that come in and go out are of the deviance alone.
+        fit = self.solver(objective).minimize(loss, penalty, loss.at([start.coefficients])[0], stop)
+        return replace(fit, point=objective.loss.at([fit.coefficients])[0])
 
     def solver(self, objective: Objective) -> Solver:
         if self.method is Method.L_BFGS or self.method.is_gradient_descent:
             curvatures = objective.typical_curvature * objective.design.mean_squares[objective.index.columns]
             return LBFGS(curvatures) if self.method is Method.L_BFGS else GradientDescent(curvatures)
         inner = cholesky_or_admm if self.method is Method.IRLSM else coordinate_descent
+        if self.is_firth:  # A fresh Hessian would lose what the steps have shown of the penalty's curvature.
+            return Newton(inner, accepted_ratio=_FIRTH_RATIO)
         accepted_ratio = CHEAP_HESSIAN if self.cost.is_small else COSTLY_HESSIAN
         return Newton(inner, accepted_ratio, objective.family.is_least_squares)
 
@@ -89,7 +102,7 @@ class Plan:
             from linkfit.solvers.root_hessian import RootLoss  # It loads Numba.
 
             return RootLoss(objective.loss)
-        return objective.loss
+        return FirthLoss(objective.loss) if self.is_firth else objective.loss
 
     def path_loss(self, objective: Objective) -> Loss:
         """Return the loss for many fits. Least squares needs no more passes once it has a Gram matrix."""
@@ -101,11 +114,12 @@ class Plan:
         family = objective.family
         loss = objective.loss
         has_likelihood = self.method is not Method.HINGE_DESCENT
+        can_diverge = family.can_separate and has_likelihood and not self.is_firth
         return replace(
             self.limits,
             unit=math.sqrt(objective.null.spread * loss.multiplier * objective.data.weight),
             is_scale_free=family.is_scale_free and has_likelihood,
-            is_separating=partial(is_separating, loss, family) if family.can_separate and has_likelihood else None,
+            is_separating=partial(is_separating, loss, family) if can_diverge else None,
             crosses_pole=partial(crosses_pole, loss) if family.can_cross_pole else None,
         )
 
@@ -116,7 +130,11 @@ class Plan:
 def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:
     """Encode the rows, state the objective over them, and plan its fit."""
     device = "cpu" if params.solver == Method.NAIVE_DESCENT.value else params.device
-    objective = Objective.of(params, Data.of(training, device))
+    return planned(params, Objective.of(params, Data.of(training, device)))
+
+
+def planned(params: GLMParams, objective: Objective) -> tuple[Objective, Plan]:
+    """Plan the fit, and give the objective's loss the shortcuts that the plan allows."""
     plan = choose_plan(params, objective)
     loss = replace(
         objective.loss,
@@ -130,6 +148,8 @@ def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:
 def choose_plan(params: GLMParams, objective: Objective) -> Plan:
     cost = Cost.of(objective.loss.coefficient_map, objective.data.count)
     method = _best_method(params, objective, cost) if params.solver == "AUTO" else Method(params.solver)
+    if params.firth:
+        _check_firth(objective, cost)
     if params.solver != "AUTO":
         _check_method(method, objective, cost)
     is_cheap_to_solve = cost.is_small or objective.family.is_least_squares
@@ -148,8 +168,9 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
         sample_stride=min(stride, _LONGEST_STRIDE) if is_worth_sampling else None,
         allows_single=not cost.has_levels and cost.dense_width >= _SINGLE_WIDTH,
         path_tolerance=TIGHT if is_cheap_to_solve else _PATH_TOLERANCE,
-        shares_folds=method.uses_gram and not cost.is_small,
+        shares_folds=method.uses_gram and not cost.is_small and not params.firth,
         limits=limits,
+        is_firth=params.firth,
     )
 
 
@@ -163,6 +184,15 @@ def _best_method(params: GLMParams, objective: Objective, cost: Cost) -> Method:
         return Method.L_BFGS
     is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not params.lambda_search
     return Method.IRLSM if is_quadratic or is_tiny else Method.COORDINATE_DESCENT
+
+
+def _check_firth(objective: Objective, cost: Cost) -> None:
+    if not objective.family.takes_firth:
+        raise UnsupportedError(
+            f"firth is only for family {quote(Binomial.name)} with the logit link, and {quote(Poisson.name)} with the "
+            "log link."
+        )
+    cost.check_gram("firth", "Use fewer levels, or a small lambda_ instead.")
 
 
 def _check_method(method: Method, objective: Objective, cost: Cost) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from linkfit.columns.left_out import left_out
 from linkfit.columns.roles import Roles, usable
 from linkfit.columns.rows import UsableRows
 from linkfit.columns.summaries import summarize
@@ -41,6 +42,7 @@ def prepare(params: GLMParams, sources: Sources, specification: Specification, a
     executor = sources.training.executor(len(wanted), params.threads, params.memory_limit, sources.client)
     frame = sources.training.hold(wanted, executor, _may_stay_sparse(specification) if allows_sparse else set())
 
+    raw_chunks = frame.chunks
     specification = _with_sparse_term(specification, frame.sparse_names)
     frame, specification, derivations, learner = with_derived_columns(frame, specification, params.family)
     if params.reference_levels == MOST_FREQUENT:
@@ -53,7 +55,11 @@ def prepare(params: GLMParams, sources: Sources, specification: Specification, a
     if sources.validation:
         validation = _validation_rows(sources.validation, specification, rows, derivations, executor)
     seed = secrets.randbelow(2**31) if params.seed is None else params.seed
-    return Training(specification, rows, classes, family_settings, validation, seed, started, derivations, learner)
+    needed = [*derivations.of_roles.sources_of([specification.roles.y]), *specification.complete]
+    unused = left_out(raw_chunks, rows, list(dict.fromkeys(derivations.of_predictors.sources_of(needed))))
+    return Training(
+        specification, rows, classes, family_settings, validation, seed, started, derivations, learner, unused
+    )
 
 
 def _refuse_factor_as_weights(source: Source, specification: Specification) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from linkfit.columns.left_out import LeftOut
 from linkfit.columns.roles import Roles
 from linkfit.columns.rows import UsableRows
 from linkfit.data.chunk import Chunk
@@ -35,6 +36,7 @@ class Training:
     started: float  # on the monotonic clock
     derivations: Derivations
     learner: Learner | None  # of the derived predictors, if they take anything from the rows
+    left_out: LeftOut | None = None
 
     @property
     def roles(self) -> Roles:

@@ -26,6 +26,7 @@ class Inference:
     inflation: Vector | None = None  # the variance inflation factor of each column
     coefficient_df: Vector | None = None  # each column's own degrees of freedom, in place of those above
     fixed_covariance: Array | None = None  # that of a GAM's other coefficients, if its random effects are too many
+    covariance_errors: Array | None = None  # as `solvers/mixed/satterthwaite.py` defines them
 
 
 def model_based(

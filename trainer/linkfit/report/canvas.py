@@ -17,7 +17,21 @@ try:
 except ImportError:
     raise UnsupportedError('Plots and reports need Matplotlib. Install linkfit with the extra "plot".') from None
 
-__all__ = ["BLUE", "GREY", "ORANGE", "PALE", "Figure", "canvas", "label", "panels", "rows_canvas", "styled"]
+__all__ = [
+    "BLUE",
+    "GREY",
+    "ORANGE",
+    "PALE",
+    "Figure",
+    "as_svg",
+    "canvas",
+    "fix_margins",
+    "label",
+    "name_ticks",
+    "panels",
+    "rows_canvas",
+    "styled",
+]
 
 P = ParamSpec("P")
 
@@ -26,6 +40,8 @@ ORANGE = "#d1701f"
 GREY = "#6b7280"
 PALE = "#d9dee6"
 _LONGEST_LABEL = 28
+_SHORT_NAME = 9  # characters, that fit a fixed margin even when they are slanted
+_MOST_LEVEL_CHARACTERS = 50  # Names that take more room than this would overlap, so they are slanted.
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2f8f6b", "#a8436f", "#7a5ea8", "#8a7a2b", GREY]),
     "axes.spines.top": False, "axes.spines.right": False, "axes.edgecolor": GREY, "axes.axisbelow": True,
@@ -42,6 +58,14 @@ class _Figure(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=130)
         return image.getvalue()
+
+
+def as_svg(figure: Figure) -> bytes:
+    """Its text stays text, which makes it a third of the size, and lets the browser supply any script's letters."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "linkfit"}):
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return image.getvalue()
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
@@ -89,6 +113,20 @@ def label(text: object) -> str:
         return shown
     start = _LONGEST_LABEL // 3
     return shown[:start] + "\u2026" + shown[start + 1 - _LONGEST_LABEL :]
+
+
+def name_ticks(axes: Any, names: list[str]) -> None:
+    """Name the places 0, 1, 2... along the bottom."""
+    is_slanted = (max(map(len, names)) + 1) * len(names) > _MOST_LEVEL_CHARACTERS
+    axes.set_xticks(range(len(names)), names, rotation=40 if is_slanted else 0, ha="right" if is_slanted else "center")
+
+
+def fix_margins(figure: Figure) -> None:
+    """Measuring a figure's texts takes most of its time. That counts in a report of many terms, and few need it."""
+    names = figure.axes[0].xaxis.get_major_formatter().format_ticks(list(figure.axes[0].get_xticks()))
+    if max(map(len, names), default=0) <= _SHORT_NAME:
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(left=0.15, right=0.85 if len(figure.axes) > 1 else 0.97, bottom=0.22, top=0.91)
 
 
 def rows_canvas(title: str, x: str, names: list[str]) -> tuple[Figure, Any]:

@@ -1,6 +1,9 @@
 """Actual and expected values of a frame's rows, for the plots that need rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -8,17 +11,22 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.columns.roles import Roles, response_of, usable
 from linkfit.data.chunk import Chunk, ReadAs
+from linkfit.data.evidence import Reading
 from linkfit.data.read import joined
 from linkfit.data.source import Source
+from linkfit.engine.executors.base import Shards
 from linkfit.families.base import ExponentialFamily
-from linkfit.results import evaluation, scoring
+from linkfit.postestimation.predictive import residuals_by_chunk
+from linkfit.results import scoring
 from linkfit.results.record import Record
 from linkfit.results.sources import hold_with_response
-from linkfit_scorer.errors import DataError
+from linkfit_scorer.errors import DataError, ParameterError
 from linkfit_scorer.model.responses import Multinomial
+from linkfit_scorer.names import listing, quote
 
 # Equal rates come out this far apart, relatively, once an offset has been added and divided out again.
 _TIED = 1e-12
+_RESIDUALS = ("deviance", "quantile")
 
 
 @dataclass(frozen=True)
@@ -29,25 +37,35 @@ class Observed:
     expected: Array
     weights: Array
     exposure: Array  # It is the weight, times exp(offset) under a log link.
-    residuals: Array | None  # They are deviance residuals, which only exponential families have.
-    columns: dict[str, Any]
+    residuals: Array | None  # Only exponential families have them.
+    residual_kind: str
+    _parts: Shards[tuple[Array, Chunk]]  # as `_observe` gives them
+    _readings: dict[str, Reading]
 
     @staticmethod
-    def of(record: Record, source: Source, columns: list[str]) -> "Observed":
+    def of(record: Record, source: Source, columns: list[str], residual_kind: str = "deviance") -> "Observed":
         """Score every row, since a sample would lose outliers and depend on the order of the rows."""
+        if residual_kind not in _RESIDUALS:
+            raise ParameterError(
+                f"A plot's residuals cannot be {quote(residual_kind)}. Choose from {listing(_RESIDUALS)}."
+            )
         executor = source.executor(len(source.names))
         frame, roles = hold_with_response(record, source, executor, also=dict.fromkeys(columns, ReadAs()))
         scorer = scoring.ChunkScorer(record.model, frame.sparse_names)
-        parts = list(frame.chunks.each(lambda chunk: _observe(chunk, record, scorer, roles, columns)))
-        actual, expected, weights, exposure, residuals = np.hstack([numbers for numbers, _ in parts])
+        has_residuals = isinstance(record.family, ExponentialFamily)
+        residuals_of = residuals_by_chunk(record, scorer, roles, residual_kind) if has_residuals else None
+        chunks = frame.chunks.map(partial(_observe, record, scorer, roles, residuals_of))
+        actual, expected, weights, exposure, residuals = np.hstack(list(chunks.each(itemgetter(0))))
         if not len(actual):
             raise DataError("No row has both a response and a prediction, so there is nothing to plot.")
-        values = {}
-        for name in columns:
-            reading = frame.readings.get(name) or frame.readings[source.find(name)]
-            values[name] = joined([cells[name] for _, cells in parts], reading)
-        has_residuals = isinstance(record.family, ExponentialFamily)
-        return Observed(actual, expected, weights, exposure, residuals if has_residuals else None, values)
+        readings = {name: frame.readings.get(name) or frame.readings[source.find(name)] for name in columns}
+        return Observed(
+            actual, expected, weights, exposure, residuals if has_residuals else None, residual_kind, chunks, readings
+        )
+
+    def column(self, name: str) -> Any:
+        """Fetch one of the columns that were asked for. Only one at a time need be in memory."""
+        return joined(list(self._parts.each(lambda part: part[1].columns[name])), self._readings[name])
 
     def by(self, groups: Array) -> tuple[Array, Array, Array]:
         """Return each group's exposure, and its actual and expected response per unit of exposure."""
@@ -86,15 +104,16 @@ class Observed:
 
 
 def _observe(
-    chunk: Chunk, record: Record, scorer: scoring.ChunkScorer, roles: Roles, columns: list[str]
-) -> tuple[Array, dict[str, Any]]:
-    """Stack the five arrays of `Observed` for the rows with a response and a prediction, and take their `columns`."""
+    record: Record,
+    scorer: scoring.ChunkScorer,
+    roles: Roles,
+    residuals_of: Callable[[Chunk], Array] | None,
+    chunk: Chunk,
+) -> tuple[Array, Chunk]:
+    """Stack the five arrays of `Observed` for the rows with a response and a prediction, and return those rows too."""
     scores = scorer(chunk)
     expected = scores.predict if scores.probabilities is None else scores.probabilities
-    if isinstance(record.family, ExponentialFamily):
-        residuals = evaluation.residuals(chunk, scorer, record.family, roles, "deviance")
-    else:
-        residuals = np.zeros(chunk.count)
+    residuals = residuals_of(chunk) if residuals_of else np.zeros(chunk.count)
     is_scored = ~np.isnan(expected if expected.ndim == 1 else expected[:, 0])
     kept = usable(chunk.where(is_scored), roles)
     positions = kept.row_positions() - chunk.first_row
@@ -106,7 +125,7 @@ def _observe(
     offset = roles.offset_of(kept)
     exposure = weights * np.exp(offset) if offset is not None and _has_log_link(record) else weights
     numbers = np.stack([actual, expected, weights, exposure, residuals[positions]])
-    return numbers, {name: kept.columns[name] for name in columns}
+    return numbers, kept
 
 
 def _one_number_per_row(actual: Array, expected: Array) -> tuple[Array, Array]:

@@ -1,180 +1,157 @@
-"""The HTML report, and a model's table in a notebook. Jinja escapes all text, and figures are embedded images."""
+"""The HTML report: one page for a reviewer to read from the top, and to sign. Its figures are embedded images."""
 
 import base64
-import io
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cache, partial
-from itertools import chain, groupby
-from typing import Any
-
-import jinja2
+from functools import partial
+from typing import NamedTuple
 
 from linkfit.data.source import Source
-from linkfit.design.design import Design
-from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import PARAMS
-from linkfit.report import summary
+from linkfit.postestimation.influence import influence, most_influential, numbered
+from linkfit.progress import recording_warnings, report
+from linkfit.report import row_plots, summary
+from linkfit.report.canvas import as_svg
+from linkfit.report.formatting import Unlike
+from linkfit.report.given_rows import GivenRows
+from linkfit.report.notebook import templates
+from linkfit.report.plots import Plots
 from linkfit.report.summary import Section
-from linkfit.results import evaluation
+from linkfit.report.term_sections import Plot, TermSection, TermSections, compared_columns
 from linkfit.results.basis_check import basis_check
-from linkfit.results.groups import groups_of
-from linkfit.results.record import Record
-from linkfit.results.sources import sparse_inputs
-from linkfit.terms.smooths.effects import Smooth
+from linkfit.results.record import Record, Table
 from linkfit_scorer import __version__
-from linkfit_scorer.errors import StateError, UnsupportedError
+from linkfit_scorer.errors import DataError, LimitError, StateError, UnsupportedError
 
 _MOST_COEFFICIENTS = 500
-_MOST_NOTEBOOK_COEFFICIENTS = 40
-_MOST_PANELS = 6  # A page has so many plots of random effects, or of predictors.
-_MOST_SMOOTHS = 12
-_WIDE_MODEL = 1000  # With so many predictors, a few panels would say little, so there are none.
+_MOST_INFLUENTIAL = 10
 _LONGEST_VALUE = 200  # A parameter's value is cut to so many characters.
-
-Plot = Callable[[], Any]  # It draws a figure when it is called.
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.globals |= {"cell": summary.cell, "is_text": summary.is_text, "zip": zip}
-    return environment
+_SHOWN_APART = ("Formula", "Rows used", "Left out", "Imputed")  # of the summary's facts
 
 
-def fragment(record: Record) -> str:
-    """Render the summary as a notebook shows it."""
-    template = _templates().get_template("notebook.html")
-    return template.render(
-        title=summary.TITLES[record.algorithm],
-        facts=summary.facts(record),
-        sections=summary.sections(record, _MOST_NOTEBOOK_COEFFICIENTS),
-        warnings=record.warnings,
-    )
+class Image(NamedTuple):
+    title: str
+    svg: str  # in base 64
 
 
 def page(record: Record, source: Source | None) -> str:
-    """Render the whole report. With a source, it also has the metrics and plots of those rows."""
-    source_metrics = {}
-    if source is not None:
-        source_metrics["given rows"] = evaluation.evaluate(record, source, source.executor(len(source.names)))
-    knots = _basis_check(record, source, source_metrics.get("given rows"))
-    template = _templates().get_template("report.html")
-    return template.render(
-        title=summary.TITLES[record.algorithm],
-        model_id=record.model_id,
-        version=__version__,
-        facts=summary.facts(record),
-        warnings=record.warnings,
-        sections=[*summary.sections(record, _MOST_COEFFICIENTS, source_metrics), *knots],
-        model_figures=list(_drawn(_model_plots(record, source))),
-        row_figures=[] if source is None else list(_drawn(_row_plots(record, source))),
-        appendix=list(_appendix(record)),
-    )
+    """With a source, the report also has the metrics and plots of those rows."""
+    rows = None if source is None else GivenRows(record, source, compared_columns(record))
+    facts = summary.facts(record)
+    plots = Plots(record)
+    terms = TermSections(record, rows)
+    content = {
+        "title": summary.TITLES[record.algorithm],
+        "model_id": record.model_id,
+        "version": __version__,
+        "formula": facts["Formula"],
+        "facts": {name: value for name, value in facts.items() if name not in _SHOWN_APART},
+        "data": _data(record, facts),
+        "warnings": record.warnings,
+        "performance": _performance(record, rows),
+        "curves": _drawn([plots.roc, plots.precision_recall] if record.metrics else []),
+        "terms": list(_with_images(list(terms))),
+        "terms_left_out": terms.left_out,
+        "rows_title": rows and rows.title,
+        "calibration": _drawn(_calibration_plots(record, rows)),
+        "residuals": _drawn(
+            [partial(draw, rows.observed) for draw in (row_plots.residuals, row_plots.qq)] if rows else []
+        ),
+        "checks": [*_knots(record, rows), _influential_rows(record, rows)],
+        "details": list(_details(record)),
+        "fit_figures": _drawn(_fit_plots(record, plots)),
+    }
+    return templates().get_template("report.html").render(content)
 
 
-def _appendix(record: Record) -> Iterator[Section]:
+def _data(record: Record, facts: dict[str, str]) -> dict[str, str]:
+    if "Rows used" not in facts:
+        return {"Rows used": "none, since the model was made from another"}
+    return {name: facts.get(name, "nothing") for name in _SHOWN_APART[1:]}
+
+
+def _performance(record: Record, rows: GivenRows | None) -> Section | None:
+    """What was measured on other rows than the training ones comes first."""
+    by_set = {summary.SETS[name]: record.metrics[name] for name in ("valid", "xval") if name in record.metrics}
+    if rows and not rows.are_training_rows:
+        by_set["given rows"] = rows.metrics
+    caution = "" if by_set else "No rows were held out, so these figures flatter the model. Use a validation_frame."
+    if "train" in record.metrics:
+        by_set[summary.SETS["train"]] = record.metrics["train"]
+    if not by_set:
+        return None
+    _, table, note = summary.metrics_section(record, by_set)
+    return Section("Performance", table, caution or note)
+
+
+def _with_images(sections: list[TermSection]) -> Iterator[tuple[TermSection, list[Image]]]:
+    for number, section in enumerate(sections):
+        report("Drawing the terms", number / len(sections))
+        yield section, _drawn(section.plots)
+
+
+def _calibration_plots(record: Record, rows: GivenRows | None) -> list[Plot]:
+    if rows is None:
+        return []
+    of_one_mean = [] if len(record.design.classes) > 2 else [row_plots.lift, row_plots.lorenz]
+    return [partial(draw, rows.observed) for draw in (row_plots.calibration, *of_one_mean)]
+
+
+def _knots(record: Record, rows: GivenRows | None) -> Iterator[Section]:
+    """On other rows than the training ones, the fit's own errors would pass for a lack of knots."""
+    if rows and rows.are_training_rows and record.design.curves and "smooths" in record.tables:
+        note = "A small p-value shows a pattern that more knots could follow."
+        yield Section("Knots", basis_check(record, rows.source), note)
+
+
+def _influential_rows(record: Record, rows: GivenRows | None) -> Section:
+    title = "Influential rows"
+    if rows is None or not rows.are_training_rows:
+        return Section(title, {}, "They are listed when the report is given the training rows.")
+    try:
+        with recording_warnings(aloud=False):  # The page has the fit's warnings already.
+            table = most_influential(numbered(influence(record, rows.opened)), _MOST_INFLUENTIAL)
+    except (UnsupportedError, StateError, LimitError) as error:
+        return Section(title, {}, f"None are listed, since {error}")
+    note = "These have the greatest Cook's distances, of which one near 1 is large. Rows count from 1."
+    return Section(title, table, note)
+
+
+def _fit_plots(record: Record, plots: Plots) -> list[Plot]:
+    history: list[Plot] = [] if record.facts.get("outcome") == "converged" else [plots.scoring_history]
+    return [plots.standardized_coefficients, plots.path, *history]
+
+
+def _details(record: Record) -> Iterator[Section]:
+    yield from summary.model_sections(record, _MOST_COEFFICIENTS)
     if "data" in record.tables:
-        yield Section("Training data", record.tables["data"])
+        yield Section("Training data", {name: Unlike(values) for name, values in record.tables["data"].items()})
+    yield Section("Parameters", _parameters(record), "All others have their defaults.")
+
+
+def _parameters(record: Record) -> Table:
     fields = PARAMS[record.algorithm].model_fields
     chosen = {name: value for name, value in record.actual.items() if name in fields and value != fields[name].default}
     parameters = record.given | chosen
-    table = {
+    return {
         "parameter": list(parameters),
         "value": [_shortened(str(value)) for value in parameters.values()],
         "source": ["given" if record.given.get(name) is not None else "chosen" for name in parameters],
     }
-    yield Section("Parameters", table, "All others have their defaults.")
 
 
 def _shortened(text: str) -> str:
     return text if len(text) < _LONGEST_VALUE else text[:_LONGEST_VALUE] + "..."
 
 
-def _curves_by_term(record: Record) -> list[list[Smooth]]:
-    return [list(smooths) for _, smooths in groupby(record.design.curves, lambda smooth: smooth.effect)]
-
-
-def _basis_check(record: Record, source: Source | None, metrics: Metrics | None) -> Iterator[Section]:
-    """On other rows than the training ones, the fit's own errors would pass for a lack of knots."""
-    trained = record.metrics.get("train")
-    if not (source and metrics and trained and record.design.curves and "smooths" in record.tables):
-        return
-    if math.isclose(metrics["residual_deviance"], trained["residual_deviance"], rel_tol=1e-6):
-        yield Section(
-            "Knots", basis_check(record, source), "A small p-value shows a pattern that more knots could follow."
-        )
-
-
-def _model_plots(record: Record, source: Source | None) -> Iterator[Plot]:
-    from linkfit.report.plots import Plots
-    from linkfit.report.smooth_plots import PlotOptions, smooth_figure
-    from linkfit.report.smooth_rows import shown_rows
-
-    plots = Plots(record)
-    by_term = _curves_by_term(record)[:_MOST_SMOOTHS]
-    rows = shown_rows(record, list(chain.from_iterable(by_term)), source) if by_term and source else {}
-    for smooths in by_term:
-        yield partial(smooth_figure, record, smooths, rows, PlotOptions())
-    for group in groups_of(record):
-        for name in group.names[:_MOST_PANELS]:
-            yield partial(plots.random_effects, name, group=group.name)
-    yield from (plots.coefficients, plots.standardized_coefficients, plots.path)
-    if record.metrics:
-        yield from (plots.roc, plots.precision_recall)
-    if record.facts.get("outcome") != "converged":
-        yield plots.scoring_history
-
-
-def _row_plots(record: Record, source: Source) -> Iterator[Plot]:
-    from linkfit.report import row_plots
-    from linkfit.report.observed import Observed
-
-    columns = _strongest_predictors(record)
-    rows = Observed.of(record, source, columns)
-    yield partial(row_plots.calibration, rows)
-    if len(record.design.classes) > 2:
-        return
-    yield partial(row_plots.lift, rows)
-    yield partial(row_plots.lorenz, rows)
-    if not record.design.classes:
-        yield partial(row_plots.residuals, rows)
-        yield partial(row_plots.qq, rows)
-    for name in columns:
-        yield partial(row_plots.actual_vs_expected, rows, name)
-
-
-def _strongest_predictors(record: Record) -> list[str]:
-    """Pick the columns whose effects have the largest coefficients, leaving out sparse ones."""
-    design = record.design
-    strengths = []
-    for effect, span in zip(design.effects, design.spans, strict=True):
-        strengths.append((abs(record.beta[span]).max(), effect.columns))
-    ranked = dict.fromkeys(name for _, columns in sorted(strengths, reverse=True) for name in _plotted(design, columns))
-    if len(ranked) >= _WIDE_MODEL:
-        return []
-    sparse_columns = set(sparse_inputs(record))
-    return [name for name in ranked if name not in sparse_columns][:_MOST_PANELS]
-
-
-def _plotted(design: Design, columns: tuple[str, ...]) -> Iterator[str]:
-    """Bands and other derived factors are plotted by their levels, and derived numbers by their raw columns."""
-    for name in columns:
-        derived = design.derivation.by_column.get(name)
-        yield from derived.sources if derived and not derived.levels else [name]
-
-
-def _drawn(plots: Iterator[Plot]) -> Iterator[tuple[str, str]]:
-    """Yield the title and the SVG, in base 64, of each plot that suits the model. The others raise, and are skipped."""
+def _drawn(plots: Iterable[Plot]) -> list[Image]:
+    """A plot that does not suit the model raises, and is skipped."""
+    images = []
     for plot in plots:
-        with suppress(StateError, UnsupportedError), warnings.catch_warnings():
+        with suppress(StateError, UnsupportedError, LimitError, DataError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure = plot()
-            image = io.BytesIO()
-            figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
             title = figure.get_suptitle() or figure.axes[0].get_title("left")
-            yield title, base64.b64encode(image.getvalue()).decode()
+            images.append(Image(title, base64.b64encode(as_svg(figure)).decode()))
+    return images

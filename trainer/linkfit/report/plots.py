@@ -8,8 +8,10 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.metrics.metrics import Metrics
+from linkfit.postestimation.requirements import required_covariance
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
+from linkfit.report.effect_plots import effect_figure
 from linkfit.report.observed import Observed
 from linkfit.report.smooth_plots import PlotOptions, smooth_figure
 from linkfit.report.smooth_rows import shown_rows
@@ -17,6 +19,7 @@ from linkfit.report.summary import SETS
 from linkfit.report.thinning import thinned_points
 from linkfit.results import evaluation, tables
 from linkfit.results.curves import check_scale, find_smooths, only_term
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.groups import groups_of
 from linkfit.results.random_effects import find_effect
 from linkfit.results.record import Record
@@ -170,6 +173,11 @@ class Plots:
             axes.axhline(0, color=GREY, linewidth=0.8)
         return figure
 
+    def effect(self, column: str, by: str | None = None, level: float = 0.95) -> Figure:
+        """Draw a column's marginal means with their limits, and with a line for each value of `by`."""
+        required_covariance(fixed_part(self.record), "An effect plot")
+        return effect_figure(self.record, [column] if by is None else [column, by], level)
+
     def calibration(self, frame: Any) -> Figure:
         return row_plots.calibration(self._rows(frame))
 
@@ -179,19 +187,20 @@ class Plots:
     def lorenz(self, frame: Any) -> Figure:
         return row_plots.lorenz(self._rows(frame))
 
-    def residuals(self, frame: Any) -> Figure:
-        return row_plots.residuals(self._rows(frame))
+    def residuals(self, frame: Any, kind: str = "deviance") -> Figure:
+        """`kind` may also be "quantile", here and in `qq`."""
+        return row_plots.residuals(self._rows(frame, kind=kind))
 
-    def qq(self, frame: Any) -> Figure:
-        return row_plots.qq(self._rows(frame))
+    def qq(self, frame: Any, kind: str = "deviance") -> Figure:
+        return row_plots.qq(self._rows(frame, kind=kind))
 
     def actual_vs_expected(self, frame: Any, column: str) -> Figure:
         """Compare the two by the levels or ranges of any column, over bars of exposure."""
         column = spaced_alike(column, self.record.design.derivation.by_column) or column
         return row_plots.actual_vs_expected(self._rows(frame, column), column)
 
-    def _rows(self, frame: Any, *columns: str) -> Observed:
-        return Observed.of(self.record, source_for(self.record, frame), list(columns))
+    def _rows(self, frame: Any, *columns: str, kind: str = "deviance") -> Observed:
+        return Observed.of(self.record, source_for(self.record, frame), list(columns), kind)
 
     def _metrics_by_set(self, frame: Any) -> dict[str, Metrics]:
         if frame is None:

@@ -5,14 +5,15 @@ import pandas as pd
 from scipy import special
 
 from linkfit.arrays import Array
-from linkfit.report.canvas import BLUE, GREY, ORANGE, PALE, Figure, canvas, label, styled
+from linkfit.report.canvas import BLUE, GREY, ORANGE, PALE, Figure, canvas, fix_margins, label, name_ticks, styled
 from linkfit.report.observed import Observed
 from linkfit.report.thinning import thinned_points
 from linkfit_scorer.errors import UnsupportedError
+from linkfit_scorer.names import distinct
 
 _MOST_POINTS = 1500  # More points would hide each other, and swell the report.
 _MOST_GROUPS = 16
-_MOST_LEVEL_CHARACTERS = 50  # Names that are longer than this in all would overlap, so they are slanted.
+_RANGES_IF_COMBINED = 3
 
 
 @styled
@@ -58,7 +59,7 @@ def lorenz(rows: Observed) -> Figure:
 @styled
 def residuals(rows: Observed) -> Figure:
     expected, values, note = _finite_residuals(rows)
-    figure, axes = canvas(f"Residuals{note}", "Prediction", "Deviance residual")
+    figure, axes = canvas(f"Residuals{note}", "Prediction", f"{rows.residual_kind.capitalize()} residual")
     shown = thinned_points(expected, values, _MOST_POINTS)
     axes.scatter(expected[shown], values[shown], s=9, alpha=0.45, linewidths=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
@@ -71,7 +72,7 @@ def qq(rows: Observed) -> Figure:
     _, values, note = _finite_residuals(rows)
     ordered = np.sort(values)
     normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
-    figure, axes = canvas(f"Normal Q-Q{note}", "Normal quantile", "Deviance residual")
+    figure, axes = canvas(f"Normal Q-Q{note}", "Normal quantile", f"{rows.residual_kind.capitalize()} residual")
     low, high = np.quantile(ordered, [0.25, 0.75])
     slope = (high - low) / (2 * special.ndtri(0.75))
     ends = normal[[0, -1]]
@@ -82,15 +83,13 @@ def qq(rows: Observed) -> Figure:
 
 
 @styled
-def actual_vs_expected(rows: Observed, column: str) -> Figure:
-    groups, names = _groups(rows.columns[column], rows.exposure)
+def actual_vs_expected(rows: Observed, *columns: str) -> Figure:
+    values = rows.column(columns[0]) if len(columns) == 1 else _combined(rows, columns)
+    groups, names = _groups(values, rows.exposure)
     exposure, actual, expected = rows.by(groups)
-    figure, bars = canvas(f"Actual and expected by {label(column)}", "", "Exposure")
+    figure, bars = canvas(f"Actual and expected by {label(':'.join(columns))}", "", "Exposure")
     bars.bar(range(len(exposure)), exposure, color=PALE)
-    is_slanted = sum(map(len, names)) > _MOST_LEVEL_CHARACTERS
-    rotation = 40 if is_slanted else 0
-    alignment = "right" if is_slanted else "center"
-    bars.set_xticks(range(len(exposure)), names[: len(exposure)], rotation=rotation, ha=alignment)
+    name_ticks(bars, names[: len(exposure)])
     bars.grid(visible=False)
     lines = bars.twinx()
     lines.plot(actual, "o-", color=BLUE, label="actual")
@@ -100,20 +99,29 @@ def actual_vs_expected(rows: Observed, column: str) -> Figure:
         axes.yaxis.set_ticks_position(side)
         axes.yaxis.set_label_position(side)
     lines.legend()
+    fix_margins(figure)
     return figure
 
 
-def _groups(values: object, exposure: Array) -> tuple[Array, list[str]]:
+def _combined(rows: Observed, columns: tuple[str, ...]) -> pd.Categorical:
+    """Return each row's combination of the columns' groups. Numbers are cut more coarsely than on their own."""
+    by_column = [_groups(rows.column(name), rows.exposure, _RANGES_IF_COMBINED) for name in columns]
+    combinations, codes = np.unique([groups for groups, _ in by_column], axis=1, return_inverse=True)
+    names = [", ".join(names[k] for k, (_, names) in zip(cell, by_column, strict=True)) for cell in combinations.T]
+    return pd.Categorical.from_codes(codes.ravel(), distinct(names))
+
+
+def _groups(values: object, exposure: Array, ranges: int = 10) -> tuple[Array, list[str]]:
     """Return each row's group, and the groups' names. Missing values are the last group."""
     series = pd.Series(values)
     if not hasattr(series, "cat") and series.nunique() > _MOST_GROUPS:
-        return _decile_groups(series)
+        return _range_groups(series, ranges)
     return _level_groups(series, exposure)
 
 
-def _decile_groups(series: pd.Series) -> tuple[Array, list[str]]:
+def _range_groups(series: pd.Series, ranges: int) -> tuple[Array, list[str]]:
     """Cut numbers or dates into ranges of about equal size, which are named by their upper ends."""
-    codes, edges = pd.qcut(series, 10, labels=False, retbins=True, duplicates="drop")
+    codes, edges = pd.qcut(series, ranges, labels=False, retbins=True, duplicates="drop")
     names = [f"\u2264 {edge:.4g}" if isinstance(edge, float) else f"\u2264 {str(edge)[:10]}" for edge in edges[1:]]
     return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
 

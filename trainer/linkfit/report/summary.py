@@ -8,11 +8,12 @@ import numpy as np
 
 from linkfit.families.catalog import shape_of
 from linkfit.metrics.metrics import Metrics
+from linkfit.postestimation.terms import formula_of
+from linkfit.report.formatting import Unlike, cell, text_table
 from linkfit.results import tables
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record, Table
 from linkfit.solvers.stopping import Outcome
-from linkfit_scorer.names import quote
 
 TITLES = {
     "glm": "Generalized linear model",
@@ -24,12 +25,11 @@ SETS = {"train": "training", "valid": "validation", "xval": "cross-validation"}
 _METRICS = {
     "nobs": "Rows", "null_deviance": "Null deviance", "null_degrees_of_freedom": "Null degrees of freedom",
     "residual_deviance": "Residual deviance", "residual_degrees_of_freedom": "Residual degrees of freedom",
+    "mean_residual_deviance": "Mean deviance",
     "loglikelihood": "Log-likelihood", "aic": "AIC", "rmse": "RMSE", "mae": "MAE", "r2": "R squared",
     "logloss": "Log loss", "auc": "AUC", "aucpr": "AUCPR",
     "mean_per_class_error": "Mean per-class error", "custom": "Custom metric",
 }  # fmt: skip
-_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
-_SMALLEST_P_VALUE = 2e-16  # As in R, a p-value below the precision of a double is shown only as a bound.
 _MOST_TEXT_COEFFICIENTS = 60
 _MOST_CORRELATED = 8  # fixed effects whose correlations still fit the width of a page
 _LONGEST_CELL = 60  # characters
@@ -44,13 +44,15 @@ class Section(NamedTuple):
 def facts(record: Record) -> dict[str, str]:
     """List the lines at the head of a summary, by their labels."""
     roles = record.design.roles
-    lines = {"Response": _response(record), "Family": _family(record)}
+    lines = {"Formula": formula_of(record), "Response": _response(record), "Family": _family(record)}
     if roles.weights:
         lines["Weights"] = roles.weights
     if roles.offset:
         lines["Offset"] = roles.offset
     if "rows_given" in record.facts:
         lines["Rows used"] = f"{record.metrics['train']['nobs']:,} of {record.facts['rows_given']:,}"
+    if left_out := _left_out(record):
+        lines["Left out"] = left_out
     if imputed := _imputed(record):
         lines["Imputed"] = imputed
     if record.family.has_thresholds:
@@ -87,6 +89,8 @@ def _family(record: Record) -> str:
 
 
 def _penalty(record: Record) -> str:
+    if record.given.get("firth"):
+        return "Firth's correction"
     if not record.actual.get("lambda_"):
         return "smoothness only" if "smooths" in record.tables else "none"
     penalty = f"elastic net, alpha {record.actual['alpha']:g}, lambda {record.actual['lambda_']:.4g}"
@@ -122,6 +126,15 @@ def _plural(noun: str, count: int) -> str:
     return noun if count == 1 else f"{noun}s"
 
 
+def _left_out(record: Record) -> str:
+    if "left_out" in record.tables:
+        reasons = zip(*record.tables["left_out"].values(), strict=True)
+        return "; ".join(f"{count:,} {_plural('row', count)} in which {reason}" for reason, count in reasons)
+    # Release 0.1.0 stored no reasons.
+    count = record.facts["rows_given"] - record.metrics["train"]["nobs"] if "rows_given" in record.facts else 0
+    return f"{count:,} {_plural('row', count)}" if count > 0 else ""
+
+
 def imputed_rows(record: Record) -> dict[str, int]:
     """For each predictor that had missing values, count the training rows in which they were filled in."""
     data = record.tables.get("data", {"column": [], "missing": []})
@@ -139,8 +152,13 @@ def _imputed(record: Record) -> str:
     return f"missing values of {', '.join(counts)} ({method})" if counts else ""
 
 
-def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None = None) -> list[Section]:
+def sections(record: Record, most: int) -> list[Section]:
     """List the tables of a summary, with at most `most` coefficients."""
+    by_set = {SETS[name]: metrics for name, metrics in record.metrics.items()}
+    return [*model_sections(record, most), *([metrics_section(record, by_set)] if by_set else [])]
+
+
+def model_sections(record: Record, most: int) -> list[Section]:
     parts = []
     if "anova" in record.tables:
         roman_numeral = "I" * record.given.get("type", 3)
@@ -154,9 +172,6 @@ def sections(record: Record, most: int, more_metrics: dict[str, Metrics] | None 
         parts.append(correlations)
     if derived := _derived_columns(record):
         parts.append(derived)
-    metrics_by_set = {SETS[name]: metrics for name, metrics in record.metrics.items()} | (more_metrics or {})
-    if metrics_by_set:
-        parts.append(_metrics(record, metrics_by_set))
     return parts
 
 
@@ -184,11 +199,11 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 3] + "..."
 
 
-def _metrics(record: Record, metrics_by_set: dict[str, Metrics]) -> Section:
+def metrics_section(record: Record, metrics_by_set: dict[str, Metrics]) -> Section:
     names = [name for name in _METRICS if any(name in metrics.numbers for metrics in metrics_by_set.values())]
     table: Table = {"": [_METRICS[name] for name in names]}
     for title, metrics in metrics_by_set.items():
-        table[title] = [metrics.numbers.get(name) for name in names]
+        table[title] = Unlike(metrics.numbers.get(name) for name in names)
     note = ""
     if record.random and len(metrics_by_set) > 1:
         note = "Beyond the training rows, the likelihood takes the groups' effects as known."
@@ -220,7 +235,7 @@ def _coefficient_notes(record: Record, left_out: int) -> str:
     notes = []
     if left_out > 0:
         notes.append(f"{left_out:,} more are in coef().")
-    if record.given.get("cluster_column") is not None or record.given.get("cov_type", "model") != "model":
+    if record.has_robust_errors:
         notes.append("Standard errors are clustered." if record.design.roles.cluster else "Standard errors are robust.")
     if record.inference and record.inference.coefficient_df is not None:
         notes.append("The t tests use Satterthwaite's degrees of freedom.")
@@ -259,35 +274,6 @@ def _correlation(value: float) -> str:
     return "    ." if math.isnan(value) else f"{value:5.2f}"
 
 
-def cell(value: Any, column: str = "") -> str:
-    """Format one value of a table. A p-value gets its stars, and millions and billions are written out."""
-    if isinstance(value, str):
-        return value if value.isprintable() else quote(value)
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if value is None or math.isnan(value):
-        return ""
-    if column.endswith("p_value"):
-        stars = next((stars for level, stars in _STARS if value < level), "")
-        digits = f"<{_SMALLEST_P_VALUE:g}" if value < _SMALLEST_P_VALUE else f"{value:.3g}"
-        return f"{digits} {stars:3}"
-    return f"{value:,.0f}" if 1e6 <= abs(value) < 1e12 else f"{value:.6g}"
-
-
-def is_text(values: Any) -> bool:
-    return bool(len(values)) and isinstance(values[0], str)
-
-
-def text_table(table: Table) -> str:
-    columns = []
-    for name, values in table.items():
-        cells = [name, *(cell(value, name) for value in values)]
-        width = max(map(len, cells))
-        align = str.ljust if is_text(values) else str.rjust
-        columns.append([align(content, width) for content in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
-
-
 def text(record: Record, with_warnings: bool = True) -> str:
     head = [TITLES[record.algorithm]]
     head += [f"  {name + ':':11} {cell(value)}" for name, value in facts(record).items()]
@@ -311,7 +297,7 @@ def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
         **record.facts,
         "imputed_rows": imputed_rows(record),
         "metrics": {name: metrics.numbers for name, metrics in record.metrics.items()},
-        **{name: table for name, table in record.tables.items() if name in ("anova", "smooths")},
+        **{name: table for name, table in record.tables.items() if name in ("anova", "smooths", "left_out")},
         "warnings": record.warnings,
     }
     if record.design.derivation:

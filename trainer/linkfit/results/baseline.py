@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.design.design import Design
 from linkfit.results.record import Record
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
 from linkfit.terms.smooths.effects import Smooth
@@ -38,8 +39,11 @@ def _typical_value(record: Record, column: Column) -> float | int:
         if column.name in data["column"]:
             return float(data["mean"][data["column"].index(column.name)])
         return 0.0 if math.isnan(column.fill) else column.fill
-    main_effects = (
-        one for one in record.design.effects if isinstance(one, FactorEffect) and one.columns == (column.name,)
-    )
+    return reference_code(record.design, column.name)
+
+
+def reference_code(design: Design, factor: str) -> int:
+    """Return the level that has no coefficient in the factor's own term, or else its first level."""
+    main_effects = (one for one in design.effects if isinstance(one, FactorEffect) and one.columns == (factor,))
     references: list[Array] = [np.delete(effect.cells, effect.coding[0]) for effect in main_effects]
     return int(references[0][0]) if references and len(references[0]) else 0

@@ -1,5 +1,6 @@
 """A fitted model beside the responses of some rows: its metrics and its residuals."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -16,19 +17,19 @@ from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import MOST_SORTED, CustomMetric, MetricSums, Sums, deviance_of, likelihood_constant
 from linkfit.results.record import Record
 from linkfit.results.scoring import ChunkScorer
-from linkfit.results.sources import hold_with_response
+from linkfit.results.sources import hold_with_response, skipped_if_missing
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.names import quote
+
+_SAME_DEVIANCE = 1e-7  # Nearly collinear columns cost a stored model some digits.
+_DEVIANCE_ROUNDING = 1e-13  # of the null deviance
 
 
 def evaluate(
     record: Record, source: Source, executor: Executor, offset: bool = True, custom: CustomMetric | None = None
 ) -> Metrics:
     frame, roles = hold_with_response(record, source, executor, offset)
-    are_skipped = record.given.get("missing_values_handling") == "Skip"
-    groups = [group.factor.name for group in record.random if group.factor.skip_missing]
-    skips = tuple(filter(None, [*record.design.inputs, *groups, roles.offset])) if are_skipped else ()
-    chunks = frame.chunks.map(partial(usable, roles=roles, complete=skips))
+    chunks = frame.chunks.map(partial(usable, roles=roles, complete=skipped_if_missing(record, roles)))
     metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom)
     sums = held_out_sums(record, chunks, roles, frame.sparse_names, metric_sums)
     if sums is None:
@@ -36,6 +37,15 @@ def evaluate(
             f"No row has a value of {quote(roles.y)} and a weight above 0, so there is nothing to evaluate."
         )
     return metric_sums.metrics(sums, record.complexity)
+
+
+def are_training_rows(record: Record, count: int, deviance: float) -> bool:
+    """A model holds no rows, so this goes by their number and by its deviance on them."""
+    trained = record.metrics.get("train")
+    if trained is None or count != trained["nobs"]:
+        return False
+    rounding = _DEVIANCE_ROUNDING * trained["null_deviance"]
+    return math.isclose(deviance, trained["residual_deviance"], rel_tol=_SAME_DEVIANCE, abs_tol=rounding)
 
 
 def held_out_sums(
@@ -70,23 +80,30 @@ def _tweedie_constant(family: Tweedie, dispersion: float, roles: Roles, chunk: C
     return likelihood_constant(family, dispersion, response_of(chunk, roles.y, ()), roles.weights_of(chunk), no_eta)
 
 
-@np.errstate(all="ignore")
+def responses(chunk: Chunk, name: str, classes: tuple[str, ...]) -> Array:
+    """Return the response of every row, with NaN where it has none."""
+    with_response = usable(chunk, Roles(name))
+    y = np.full(chunk.count, np.nan)
+    y[with_response.row_positions() - chunk.first_row] = response_of(with_response, name, classes)
+    return y
+
+
 def residuals(chunk: Chunk, scorer: ChunkScorer, family: ExponentialFamily, roles: Roles, kind: str) -> Array:
     """They are R's, with NaN for a row that has no response or no prediction."""
-    with_response = usable(chunk, Roles(roles.y))
-    y = np.full(chunk.count, np.nan)
-    y[with_response.row_positions() - chunk.first_row] = response_of(
-        with_response, roles.y, scorer.model.response.classes
-    )
+    y = responses(chunk, roles.y, scorer.model.response.classes)
     weights = roles.weights_of(chunk)
-    root_weights = 1.0 if weights is None else np.sqrt(weights)
-    mean: Any = family.link.mean(scorer.eta(chunk)[0])
+    return residuals_at(family, y, scorer.eta(chunk)[0], 1.0 if weights is None else weights, kind)
+
+
+@np.errstate(all="ignore")
+def residuals_at(family: ExponentialFamily, y: Array, eta: Array, weights: Array | float, kind: str) -> Array:
+    mean: Any = family.link.mean(eta)
     difference = y - mean.mu
     match kind:
         case "deviance":
-            return root_weights * np.sign(difference) * np.sqrt(np.maximum(2 * family.half_deviance(y, mean), 0.0))
+            return np.sign(difference) * np.sqrt(weights * np.maximum(2 * family.half_deviance(y, mean), 0.0))
         case "pearson":
-            return root_weights * difference / np.sqrt(family.variance(mean))
+            return difference * np.sqrt(weights / family.variance(mean))
         case "working":
             return difference / mean.slope
     return difference

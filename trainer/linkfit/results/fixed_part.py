@@ -10,6 +10,8 @@ from linkfit.results.record import Record
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import quote
 
+_OF_THE_DATA = ("data", "terms", "ranges")  # the tables that hold whatever the effects are
+
 
 def fixed_part(record: Record) -> Record:
     """Return the model of just the fixed effects. It reads no group, nor a column that is only a random slope.
@@ -31,6 +33,7 @@ def fixed_part(record: Record) -> Record:
         model_id=f"{record.model_id}_fixed",
         design=design,
         metrics={},
+        tables={name: table for name, table in record.tables.items() if name in _OF_THE_DATA} | fixed.tables,
         facts={name: value for name, value in record.facts.items() if name == "dispersion"},
         stored_model=None,
     )
@@ -53,7 +56,6 @@ def _of_additive_model(record: Record) -> Record:
         inference = Inference(inference.std_errors[:count], inference.degrees_of_freedom, covariance)
     smooths = record.tables.get("smooths", {})
     curves = {name: values[: len(design.smooths)] for name, values in smooths.items()}
-    described = {name: table for name, table in record.tables.items() if name == "data"}
     random_df = sum(smooths.get("edf", [])[len(design.smooths) :])
     return replace(
         record,
@@ -62,7 +64,7 @@ def _of_additive_model(record: Record) -> Record:
         beta=record.beta[:count],
         complexity=replace(record.complexity, coefficients=record.complexity.coefficients - random_df),
         inference=inference,
-        tables=described | ({"smooths": curves} if curves and design.smooths else {}),
+        tables={"smooths": curves} if curves and design.smooths else {},
         path=None,
         folds=[],
     )

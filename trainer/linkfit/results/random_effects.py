@@ -10,7 +10,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.columns.inputs import Inputs
 from linkfit.design.design import Design
 from linkfit.linalg.grouped import consecutive
-from linkfit.terms.random import Sources, random_product, source_levels
+from linkfit.terms.random import GroupColumns, RandomColumn, Sources, TermColumns, random_product, source_levels
 from linkfit_scorer.errors import ParameterError, StateError
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.model.terms import Product
@@ -35,6 +35,13 @@ class RandomEffects:
     variances: Array  # (levels, effects, effects), given the data
     covariance: Array  # T
     residual_variance: float  # or the dispersion, which is the same for every group
+
+    @property
+    def columns(self) -> GroupColumns:
+        """The columns that these effects were fitted on."""
+        columns = list(map(RandomColumn, self.names, self.sources, self.centers.tolist(), self.scales.tolist()))
+        terms = [TermColumns(self.name, columns[term]) for term in consecutive(list(self.term_sizes))]
+        return GroupColumns(self.name, self.factor, terms)
 
     def scoring_terms(self, design: Design) -> list[Product]:
         """The effects that multiply the same columns share one table, by the group and by their factors."""

@@ -78,6 +78,22 @@ class Record:
     def has_random_effects(self) -> bool:
         return bool(self.random or self.design.random_smooths)
 
+    @property
+    def has_robust_errors(self) -> bool:
+        return self.given.get("cluster_column") is not None or self.given.get("cov_type", "model") != "model"
+
+    @property
+    def weights_are_precisions(self) -> bool:
+        """Whether a row's weight divides its variance, as a share's trials do, rather than counting repeats."""
+        if self.family.has_dispersion:
+            return not self.random or self.given.get("weights_kind") == "precision"
+        return self.family.support.highest == 1 and not self.design.classes
+
+    @property
+    def parameter_count(self) -> float:
+        """What AIC and BIC count. A smooth counts by its effective degrees of freedom."""
+        return self.complexity.coefficients + self.complexity.extra + self.family.likelihood_parameters
+
     @cached_property
     def model(self) -> Model:
         """The part that scores, which is all that production reads."""

@@ -73,7 +73,11 @@ KINDS = (
     _kind("Radial", Radial, "columns shifts scales knots weights powers polynomial"),
     _kind("Metrics", Metrics, "numbers tables classes"),
     _kind("Complexity", Complexity, "coefficients intercepts extra"),
-    _kind("Inference", Inference, "std_errors degrees_of_freedom covariance inflation coefficient_df fixed_covariance"),
+    _kind(
+        "Inference",
+        Inference,
+        "std_errors degrees_of_freedom covariance inflation coefficient_df fixed_covariance covariance_errors",
+    ),
     _kind("Path", RegularizationPath, "alphas lambdas starts positions values deviances null_deviances best"),
     _kind(
         "RandomEffects",

@@ -4,15 +4,17 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
+from linkfit.arrays import Array
 from linkfit.columns.roles import Roles
-from linkfit.data.chunk import Chunk, ReadAs
+from linkfit.data.chunk import Chunk, ReadAs, as_floats
 from linkfit.data.conventions import Conventions
 from linkfit.data.options import ReadOptions
 from linkfit.data.source import Frame, Source
-from linkfit.derived.chunks import can_weigh, held_out_with_derived, readings_of, with_derived_roles
+from linkfit.derived.chunks import ColumnAdder, can_weigh, held_out_with_derived, readings_of, with_derived_roles
 from linkfit.engine.executors.base import Executor, Shards
+from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.results.booleans import hold_with_booleans
 from linkfit.results.record import Record
@@ -20,9 +22,25 @@ from linkfit.terms.parametric.effects import SparseEffect
 from linkfit_scorer.model.columns import Categorical, Coded, Column, Numeric
 from linkfit_scorer.model.model import Model, unmatched_warning
 
+_OF_EXECUTORS = ("client", "threads", "memory_limit")
+
 
 def source_for(record: Record, frame: Any, options: ReadOptions | None = None) -> Source:
     return Source.of(frame, options, expected_columns(record), Conventions.stored(record.conventions))
+
+
+class OpenRows(NamedTuple):
+    source: Source
+    executor: Executor
+
+
+def open_rows(record: Record, frame: Any, options: Mapping[str, Any]) -> OpenRows:
+    """`options` are those of `linkfit.read`, and `client`, `threads` and `memory_limit` as a fit takes them."""
+    reading = {name: value for name, value in options.items() if name not in _OF_EXECUTORS}
+    source = source_for(record, frame, ReadOptions.of(reading))
+    limits = GLMParams.of({name: options.get(name) for name in ("threads", "memory_limit")})
+    columns = len(expected_columns(record))
+    return OpenRows(source, source.executor(columns, limits.threads, limits.memory_limit, options.get("client")))
 
 
 def expected_columns(record: Record) -> list[str]:
@@ -32,6 +50,28 @@ def expected_columns(record: Record) -> list[str]:
 
 def inputs_of(record: Record, offset: bool) -> dict[str, ReadAs]:
     return {column.name: read_as(column) for column in record.model.inputs(offset)}
+
+
+def skipped_if_missing(record: Record, roles: Roles) -> tuple[str, ...]:
+    """Return the columns in which a missing value left a training row out."""
+    if record.given.get("missing_values_handling") != "Skip":
+        return ()
+    groups = [group.factor.name for group in record.random if group.factor.skip_missing]
+    return tuple(filter(None, [*record.design.inputs, *groups, roles.offset]))
+
+
+def weight_columns(record: Record) -> dict[str, ReadAs]:
+    """Return the raw columns behind the model's weights, for rows that have no response."""
+    name = str(record.design.roles.weights)
+    derivation = record.design.role_derivation.only([name])
+    return {column.name: read_as(column) for column in derivation.inputs} or {name: ReadAs("numeric")}
+
+
+def weights_of(record: Record, chunk: Chunk) -> Array:
+    """The chunk holds the `weight_columns`."""
+    name = str(record.design.roles.weights)
+    with_weights = ColumnAdder(record.design.role_derivation.only([name])).refusing_invalid(chunk)
+    return as_floats(with_weights.columns[name])
 
 
 def sparse_inputs(record: Record) -> tuple[str, ...]:

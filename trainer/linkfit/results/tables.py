@@ -1,5 +1,6 @@
 """A record's coefficients and other results as plain tables, for accessors, summaries and reports."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,14 @@ def coefficients(record: Record) -> Table:
     return table | {"standardized_coefficients": flat(record, design.standardized(record.beta)).T.ravel()}
 
 
+def check_level(level: float) -> None:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ParameterError(f"A confidence level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
 def critical_value(record: Record, level: float) -> float:
     """The half-width of a confidence interval, in standard errors."""
-    if not 0 < level < 1:
-        raise ParameterError(f"A confidence level must be between 0 and 1, such as 0.95, not {level}.")
+    check_level(level)
     if record.inference is None:
         raise StateError("This model has no standard errors. Train it with compute_p_values=True.")
     df = record.inference.degrees_of_freedom
@@ -109,14 +114,47 @@ def covariance(record: Record) -> Array:
     return record.inference.covariance
 
 
+def coefficient_labels(record: Record) -> list[str]:
+    """Name each row of the table of coefficients. As in R, a multinomial model's are "class:name"."""
+    if record.family.has_slopes_by_class:
+        return distinct(f"{label}:{name}" for label in record.design.classes for name in record.design.names)
+    return flat_names(record)
+
+
+def coefficient_places(record: Record) -> tuple[Array, Array]:
+    """Return the design's column and the linear predictor of each row of the table of coefficients."""
+    places = np.indices(record.beta.shape)
+    return flat(record, places[0]).T.ravel(), flat(record, places[1]).T.ravel()
+
+
+def is_estimated(record: Record) -> Array:
+    """Return a mask of the rows of that table whose coefficient is not held at 0."""
+    return record.index.positions[coefficient_places(record)] >= 0
+
+
+def as_combinations(record: Record, rows: Array | slice = slice(None)) -> Array:
+    """Return some rows of that table as combinations (rows, solver's vector)."""
+    columns, predictors = (places[rows] for places in coefficient_places(record))
+    of_beta = record.design.coefficient_rows(columns)
+    matrix = np.zeros((len(columns), record.index.size))
+    for k in np.unique(predictors).tolist():
+        matrix[predictors == k] = record.index.combinations(of_beta[predictors == k], k)
+    return matrix
+
+
+def coefficient_covariance(record: Record) -> Array:
+    """Return that of the user's coefficients, with NaN for one that was not estimated."""
+    of_vector = covariance(record)
+    matrix = as_combinations(record)
+    product = matrix @ of_vector @ matrix.T
+    return np.where(np.outer(is_estimated(record), is_estimated(record)), (product + product.T) / 2, np.nan)
+
+
+@np.errstate(all="ignore")
 def fixed_correlations(record: Record) -> Array:
-    """Return the correlations of the user's coefficients, with NaN for one that was not estimated."""
-    index = record.index
-    to_original = record.design.original(np.hstack([index.table(unit) for unit in np.eye(index.size)]))
-    matrix = to_original @ covariance(record) @ to_original.T
-    with np.errstate(all="ignore"):
-        deviations = np.sqrt(matrix.diagonal())
-        return matrix / np.outer(deviations, deviations)
+    matrix = coefficient_covariance(record)
+    deviations = np.sqrt(matrix.diagonal())
+    return matrix / np.outer(deviations, deviations)
 
 
 def variance_components(record: Record) -> Table:

@@ -17,11 +17,12 @@ from linkfit.data.source import Source
 from linkfit.data.unpack import PlainFile
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.estimators import predictions
+from linkfit.estimators.catalog import ESTIMATORS
+from linkfit.estimators.named_tables import named_table
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.results import evaluation, storage
-from linkfit.results.fixed_part import fixed_part
-from linkfit.results.record import Record
+from linkfit.results.record import Record, Table
 from linkfit.results.sources import expected_columns, source_for
 from linkfit.service import specs
 from linkfit.service.frames import FrameStore
@@ -41,6 +42,7 @@ _PIECE_BYTES = 1 << 20  # One message of a stream stays well under any client's 
 _MOST_DESCRIBED = 10_000  # A description lists at most so many coefficients or columns, to fit in one message.
 _DEFAULT_PAGE_SIZE = 100
 _LARGEST_PAGE_SIZE = 1000
+_ANALYSIS_OPTIONS = {"memory_limit": 256 << 20}  # Larger frames are streamed from disk.
 
 
 @dataclass(frozen=True)
@@ -158,22 +160,27 @@ class TrainerService:
 
     def predict_frame(self, request: pb.PredictFrameRequest) -> Iterator[pb.PredictFrameResponse]:
         reference, record = self._record(request.model)
-        stream = self._predicted(fixed_part(record) if request.omit_random_effects else record, request)
-        while True:
-            # Warnings are recorded piece by piece, since another thread may ask for the next piece.
-            with recording_warnings(aloud=False) as warnings:
-                piece = next(stream, None)
-            if piece is None:
-                return
+        for piece, warnings in _arrow_pieces(self._predicted(record, request)):
             yield pb.PredictFrameResponse(model=reference, data=piece, warnings=warnings)
 
-    def _predicted(self, record: Record, request: pb.PredictFrameRequest) -> Iterator[bytes]:
-        unseen = "error" if request.reject_unseen else "warn"
-        options = predictions.PredictOptions(offset=not request.omit_offset, unseen=unseen)
+    def _predicted(self, record: Record, request: pb.PredictFrameRequest) -> Iterator[Table]:
+        how = predictions.PredictOptions(
+            offset=not request.omit_offset,
+            interval=request.interval if request.HasField("interval") else None,
+            unseen="error" if request.reject_unseen else "warn",
+            kind=request.interval_kind or "confidence",
+        )
+        record = predictions.record_to_predict(record, not request.omit_random_effects, how)
         source = source_for(record, self.frames.as_written(request.frame))
-        parts = predictions.stream(record, source, StreamedExecutor(), options, request.keep_columns)
-        for data in _arrow_stream(map(plain_table, parts)):
-            yield from _pieces(data)
+        yield from predictions.stream(record, source, StreamedExecutor(), how, request.keep_columns)
+
+    def analyze_model(self, request: pb.AnalyzeModelRequest) -> Iterator[pb.AnalyzeModelResponse]:
+        reference, record = self._record(request.model)
+        model = ESTIMATORS[record.algorithm].of(record)
+        frame = self.frames.as_written(request.frame) if request.frame else None
+        parts = named_table(model, request.table, frame, from_struct(request.arguments), _ANALYSIS_OPTIONS)
+        for piece, warnings in _arrow_pieces(parts):
+            yield pb.AnalyzeModelResponse(model=reference, data=piece, warnings=warnings)
 
     def export_model(self, request: pb.ExportModelRequest) -> Iterator[pb.ExportModelResponse]:
         reference, data = self._read(request.model)
@@ -196,6 +203,18 @@ class TrainerService:
 
 def _pieces(data: bytes) -> Iterator[bytes]:
     return (data[start : start + _PIECE_BYTES] for start in range(0, len(data), _PIECE_BYTES))
+
+
+def _arrow_pieces(parts: Iterator[Table]) -> Iterator[tuple[bytes, list[str]]]:
+    """Yield the pieces of an Arrow IPC stream, each with the warnings that its making has raised."""
+    stream = chain.from_iterable(map(_pieces, _arrow_stream(map(plain_table, parts))))
+    while True:
+        # Warnings are recorded piece by piece, since another thread may ask for the next piece.
+        with recording_warnings(aloud=False) as warnings:
+            piece = next(stream, None)
+        if piece is None:
+            return
+        yield piece, warnings
 
 
 def _first(requests: Iterator[Any]) -> Any:

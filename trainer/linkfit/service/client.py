@@ -270,10 +270,10 @@ class Client:
         random: bool = True,
         keep: Sequence[str] = (),
         reject_unseen: bool = False,
+        interval: float | None = None,
+        kind: str = "confidence",
     ) -> Iterator[Any]:
         """Yield Arrow record batches, in row order, so that a result of any size needs little memory."""
-        import pyarrow as pa
-
         with ExitStack() as stack:
             model, stored = self._for_model(_model(name, version), frame, stack)
             request = pb.PredictFrameRequest(
@@ -283,9 +283,10 @@ class Client:
                 omit_random_effects=_omits_random(random),
                 keep_columns=keep,
                 reject_unseen=reject_unseen,
+                interval=interval,
+                interval_kind=kind,
             )
-            replies = map(self._with_warnings, self._stream("PredictFrame", request))
-            yield from pa.ipc.open_stream(io.BufferedReader(_Joined(reply.data for reply in replies)))
+            yield from self._arrow_stream("PredictFrame", request)
 
     def predict(self, name: str, frame: Any, version: Version = "", **options: Any) -> Any:
         """Return the predictions as a DataFrame. This takes the options of `predict_batches`."""
@@ -295,6 +296,23 @@ class Client:
         table = pa.Table.from_batches(batches) if batches else pa.table({"predict": []})
         predicted = table.to_pandas()
         return predicted.set_axis(frame.index) if is_pandas(frame) else predicted
+
+    def analyze(self, name: str, table: str, frame: Any = None, version: Version = "", **arguments: Any) -> Any:
+        """Have the server compute a table such as "drop1". The arguments are those of the model's method."""
+        with ExitStack() as stack:
+            model, stored = self._for_model(_model(name, version), frame, stack)
+            request = pb.AnalyzeModelRequest(model=model, table=table, frame=stored, arguments=to_struct(arguments))
+            result = self._arrow_stream("AnalyzeModel", request).read_pandas()
+        if table == "vcov":
+            return result.set_index(result.columns[0]).rename_axis(None)
+        is_by_row = table in ("influence", "residuals")
+        return result.set_axis(frame.index) if is_by_row and is_pandas(frame) else result
+
+    def _arrow_stream(self, method: str, request: Any) -> Any:
+        import pyarrow as pa
+
+        replies = map(self._with_warnings, self._stream(method, request))
+        return pa.ipc.open_stream(io.BufferedReader(_Joined(reply.data for reply in replies)))
 
     def close(self) -> None:
         self._connection.channel.close()

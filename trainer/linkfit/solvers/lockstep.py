@@ -11,6 +11,8 @@ Request = TypeVar("Request")
 Answer = TypeVar("Answer")
 Result = TypeVar("Result")
 
+MOST_TASKS = 32  # fits at a time, where there may be hundreds; each can come to hold a Hessian of its own
+
 
 def lockstep(
     tasks: Sequence[Generator[Request, Answer, Result]], answer: Callable[[Mapping[int, Request]], Sequence[Answer]]

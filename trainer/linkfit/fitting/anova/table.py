@@ -1,17 +1,18 @@
 """The table of an analysis of deviance. A term's sum of squares is the deviance that it removes from a submodel."""
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from linkfit.arrays import Vector
+from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
-from linkfit.fitting.anova.submodels import Submodel, submodel_fitter
 from linkfit.fitting.fitted import Fitted
+from linkfit.fitting.submodels import fit_submodels
 from linkfit.parameters import ANOVAParams
-from linkfit.progress import report, warn
+from linkfit.progress import warn
 from linkfit.results.record import Record, Table
 from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.names import listing
@@ -33,20 +34,18 @@ def anova_table(params: ANOVAParams, whole: Fitted) -> Table:
     record = whole.record
     effects_by_term = _effects_by_term(whole)
     terms = list(effects_by_term)
-    labels = whole.objective.data.training.specification.coding.labels
-    names = [":".join(labels.get(name, name) for name in term) for term in terms]
-    fit_effects = submodel_fitter(params.as_glm(), whole)
-
-    def fit_with(positions: Terms) -> Submodel:
-        return fit_effects(frozenset(effect for k in positions for effect in effects_by_term[terms[k]]))
+    names = list(map(whole.objective.data.training.specification.coding.term_name, terms))
+    adjusted_for = [_adjusted_for(k, terms, params.type) for k in range(len(terms))]
+    all_terms = frozenset(range(len(terms)))
+    needed = list(dict.fromkeys([all_terms, *adjusted_for, *(others | {k} for k, others in enumerate(adjusted_for))]))
+    masks = [_columns_of(record.design, [effects_by_term[terms[k]] for k in positions]) for positions in needed]
+    submodels = dict(zip(needed, fit_submodels(params.as_glm(), whole, masks), strict=True))
 
     df = np.zeros(len(terms))
     sums_of_squares = np.zeros(len(terms))
-    for k, name in enumerate(names):
-        report(f"Testing {name}", k / len(terms))
-        others = _adjusted_for(k, terms, params.type)
-        without = fit_with(others)
-        within = fit_with(others | {k})
+    for k, others in enumerate(adjusted_for):
+        without = submodels[others]
+        within = submodels[others | {k}]
         df[k] = within.rank - without.rank
         sums_of_squares[k] = max(without.deviance - within.deviance, 0.0) if df[k] > 0 else 0.0
 
@@ -58,7 +57,7 @@ def anova_table(params: ANOVAParams, whole: Fitted) -> Table:
         )
     if record.actual["lambda_"] or params.non_negative:
         warn("With a penalty or bounds, the tests are only approximate.")
-    full = fit_with(frozenset(range(len(terms))))
+    full = submodels[all_terms]
     # `prior` has shifted the record's intercept away from the best fit.
     deviance = full.deviance if params.prior else record.metrics["train"]["residual_deviance"]
     residual = _Residual(deviance, whole.objective.data.count - full.rank)
@@ -85,6 +84,14 @@ def _effects_by_term(whole: Fitted) -> dict[Columns, list[int]]:
     for position, effect in enumerate(whole.record.design.effects):
         effects.setdefault(by_columns[frozenset(effect.columns)], []).append(position)
     return effects
+
+
+def _columns_of(design: Design, effects_by_term: list[list[int]]) -> Array:
+    """Return a mask of the intercept and of these effects' columns."""
+    is_wanted = np.arange(len(design.names)) == 0
+    for effect in chain.from_iterable(effects_by_term):
+        is_wanted[design.spans[effect]] = True
+    return is_wanted
 
 
 def _adjusted_for(tested: int, terms: list[Columns], sums_type: int) -> Terms:

@@ -43,8 +43,8 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
     record = replace(record, path=recorded_path(points, best, cross_validated, _mean_null_deviances(record)))
     record = record.adding(
         actual={"alpha": chosen.alpha, "lambda_": chosen.lambda_, "seed": training.seed, "nfolds": fold_count},
-        facts={"lambda_max": lambda_max(at_null.largest, chosen.alpha), "rows_given": training.rows.source_count},
-        tables={"history": history.table(), "data": training.description()},
+        facts={"lambda_max": lambda_max(at_null.largest, chosen.alpha)},
+        tables={"history": history.table()},
     )
     if folds:
         record = with_cross_validation(params, record, training, [(fold, fold.solved(points, best)) for fold in folds])

@@ -28,23 +28,26 @@ from linkfit.solvers.mixed.sums import OfEffects
 
 
 def fit_generalized(problem: MixedProblem, limits: Limits) -> MixedFit:
-    """The weights are divided by a rough dispersion, so that the search does not depend on the response's unit."""
     params = problem.params
     check_identified(problem, _cross_products(problem))
-    parameter = _family_parameter(problem)
-    likelihood = LaplaceLikelihood(
-        rows=problem.rows(problem.rough_dispersion),
-        terms=problem.random.terms,
-        parameter=parameter,
-        start=problem.glm_fit.coefficients,
-        eta_unit=problem.eta_unit,
-        quadrature_points=params.quadrature_points,
-    )
+    likelihood = laplace_likelihood(problem)
     start = starting_values(problem)
     fit = laplace(likelihood, start.fixed, start.covariance if params.has_starting_covariance else None, limits)
-    if isinstance(parameter, Theta) and parameter.is_poisson(fit.shape_values["theta"]):
+    if isinstance(likelihood.parameter, Theta) and likelihood.parameter.is_poisson(fit.shape_values["theta"]):
         warn("Within their groups, the counts vary no more than a Poisson's, so theta is at its lower limit.")
     return fit
+
+
+def laplace_likelihood(problem: MixedProblem) -> LaplaceLikelihood:
+    """The weights are divided by a rough dispersion, so that the search does not depend on the response's unit."""
+    return LaplaceLikelihood(
+        rows=problem.rows(problem.rough_dispersion),
+        terms=problem.random.terms,
+        parameter=_family_parameter(problem),
+        start=problem.glm_fit.coefficients,
+        eta_unit=problem.eta_unit,
+        quadrature_points=problem.params.quadrature_points,
+    )
 
 
 def _cross_products(problem: MixedProblem) -> GroupedMatrix:

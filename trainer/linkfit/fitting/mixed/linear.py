@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.arrays import Array, Vector
+from linkfit.arrays import Array
 from linkfit.engine.shard import Shard
 from linkfit.fitting.mixed.checks import check_identified
 from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.mixed.start import starting_values
-from linkfit.inference.standard_errors import from_covariance
 from linkfit.progress import report, warn
 from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.em import expectation_maximization
@@ -20,7 +19,7 @@ from linkfit.solvers.mixed.one_group import OneGroup
 from linkfit.solvers.mixed.profiled import ProfiledLikelihood
 from linkfit.solvers.mixed.result import MixedFit
 from linkfit.solvers.mixed.rows import Position
-from linkfit.solvers.mixed.satterthwaite import degrees_of_freedom
+from linkfit.solvers.mixed.satterthwaite import covariance_errors
 from linkfit.solvers.mixed.search import Limits
 
 _CHECK_ITERATIONS = 500
@@ -31,24 +30,31 @@ def fit_linear(problem: MixedProblem, limits: Limits) -> MixedFit:
     params = problem.params
     objective = problem.objective
     unit = problem.unit_of_weight
-    sums = _sums(problem)
+    sums = linear_sums(problem)
     check_identified(problem, sums.zz)
     likelihood = profiled_likelihood(sums, problem.random.terms, params.reml)
     fit = _maximized(problem, likelihood, limits)
     if params.reml:
         _warn_of_confounding(problem, likelihood)
     if params.df_method == "satterthwaite":
-        fit = fit._replace(degrees_of_freedom=_satterthwaite(problem, likelihood, fit))
+        report("Computing degrees of freedom")
+        fit = fit._replace(covariance_errors=covariance_errors(likelihood, _root_of(fit, likelihood)))
 
-    deviance = fit.deviance
+    deviance = fit.deviance + deviance_of_weights(problem)
     if params.reml:  # The restricted likelihood holds log det X'V^-1 X, which depends on the columns' units.
         deviance += 2 * objective.design.log_jacobian(objective.index.columns)
-    if problem.has_precisions:  # Each row's density has the factor sqrt(weight).
-        deviance -= float(objective.data.shards.sum(_log_weights)) - objective.data.count * math.log(unit)
     return fit._replace(deviance=deviance, dispersion=fit.dispersion * unit)
 
 
-def _sums(problem: MixedProblem) -> LinearSums:
+def deviance_of_weights(problem: MixedProblem) -> float:
+    """With precisions, each row's density has the factor sqrt(weight), which the sums leave out."""
+    if not problem.has_precisions:
+        return 0.0
+    data = problem.objective.data
+    return data.count * math.log(problem.unit_of_weight) - float(data.shards.sum(_log_weights))
+
+
+def linear_sums(problem: MixedProblem) -> LinearSums:
     """Precisions are scaled to a mean of 1, so that the search does not depend on their unit."""
     loss = problem.objective.loss
     least_squares = Position(problem.family, problem.glm_fit.coefficients, np.zeros(problem.pattern.size))
@@ -94,17 +100,6 @@ def _warn_of_confounding(problem: MixedProblem, likelihood: ProfiledLikelihood) 
                 "REML cannot estimate its variance. That variance and the standard errors are arbitrary. "
                 "Leave out the fixed terms that tell the levels apart, or the random effect."
             )
-
-
-def _satterthwaite(problem: MixedProblem, likelihood: ProfiledLikelihood, fit: MixedFit) -> Vector:
-    """They are those of the user's coefficients, which are combinations of the solver's."""
-
-    def variances_of(covariance: Array) -> Vector:
-        inference = from_covariance(covariance, problem.objective.design, problem.objective.index, None)
-        return inference.std_errors[:, 0] ** 2
-
-    report("Computing degrees of freedom")
-    return degrees_of_freedom(likelihood, _root_of(fit, likelihood), variances_of)
 
 
 def _log_weights(shard: Shard) -> Any:

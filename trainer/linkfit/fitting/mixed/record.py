@@ -7,14 +7,16 @@ import numpy as np
 
 from linkfit.fitting import measure
 from linkfit.fitting.mixed.problem import MixedProblem
+from linkfit.fitting.objective import Objective
 from linkfit.fitting.training import HeldOut, Training
-from linkfit.inference.standard_errors import from_covariance
+from linkfit.inference.standard_errors import MOST_STORED, Inference, from_covariance
 from linkfit.metrics.metrics import Metrics
 from linkfit.parameters import GLMParams
 from linkfit.progress import report
 from linkfit.results.random_effects import RandomEffects
 from linkfit.results.record import Record
 from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.satterthwaite import degrees_of_freedom
 
 
 def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
@@ -25,12 +27,11 @@ def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
         objective = objective.with_family(replace(problem.family, **fit.shape_values))  # type: ignore[arg-type]
     training = objective.data.training
     fixed_only = measure.scoring_record(params, objective, fit.fixed)
-    inference = from_covariance(fit.fixed_covariance, objective.design, objective.index, None)
     record = replace(
         fixed_only,
         random=tuple(_random_effects(problem, fit, k) for k in range(len(problem.random.groups))),
         complexity=replace(fixed_only.complexity, extra=_extra_parameters(problem)),
-        inference=replace(inference, coefficient_df=fit.degrees_of_freedom),
+        inference=_inference(objective, fit),
     )
     metrics = {"train": _training_metrics(params, training, record, fit)}
     metrics |= measure.validation_metrics(params, training, record)
@@ -41,15 +42,27 @@ def mixed_record(problem: MixedProblem, fit: MixedFit) -> Record:
         "dispersion": float(fit.dispersion),
         "is_singular": bool(fit.singular_terms),
         "singular_terms": [problem.random.written_terms[term] for term in fit.singular_terms],
-        "rows_given": training.rows.source_count,
         "mean_response": objective.null.mean,
         "unit_of_weight": problem.unit_of_weight,
-        "bic": fit.deviance + _parameter_count(record) * math.log(problem.observations),
+        "bic": fit.deviance + record.parameter_count * math.log(problem.observations),
         "mse_fixed": {name: of_set["mse"] for name, of_set in without_groups.items()},
     }
     actual = {"device": objective.data.device, "seed": training.seed}
-    record = record.adding(facts=facts, actual=actual, tables={"data": training.description()})
+    record = record.adding(facts=facts, actual=actual)
     return measure.with_metrics(record, metrics)
+
+
+def _inference(objective: Objective, fit: MixedFit) -> Inference:
+    design = objective.design
+    inference = from_covariance(fit.fixed_covariance, design, objective.index, None)
+    errors = fit.covariance_errors
+    if errors is None:
+        return inference
+    coefficients = objective.index.combinations(design.coefficient_rows(np.arange(len(design.names))))
+    coefficient_df = degrees_of_freedom(coefficients, fit.fixed_covariance, errors)
+    coefficient_df[objective.index.positions[:, 0] < 0] = np.nan
+    is_small = errors.size <= MOST_STORED**2
+    return replace(inference, coefficient_df=coefficient_df, covariance_errors=errors if is_small else None)
 
 
 def _extra_parameters(problem: MixedProblem) -> int:
@@ -87,9 +100,5 @@ def _training_metrics(params: GLMParams, training: Training, record: Record, fit
     sums = measure.scored_sums(training, HeldOut(training.rows.chunks, training.roles), record, metric_sums)
     metrics = metric_sums.metrics(sums, record.complexity)
     loglikelihood = -float(fit.deviance) / 2
-    marginal = {"loglikelihood": loglikelihood, "aic": 2 * (_parameter_count(record) - loglikelihood)}
+    marginal = {"loglikelihood": loglikelihood, "aic": 2 * (record.parameter_count - loglikelihood)}
     return replace(metrics, numbers=metrics.numbers | marginal)
-
-
-def _parameter_count(record: Record) -> float:
-    return record.complexity.coefficients + record.complexity.extra + record.family.likelihood_parameters

@@ -5,10 +5,11 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.dense import definite_part_inverse, matrix_root
-from linkfit.solvers.mixed.coordinates import root_by_term
+from linkfit.solvers.mixed.coordinates import Likelihood, root_by_term
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
 from linkfit.solvers.mixed.moments import moment_variances
 from linkfit.solvers.mixed.result import MixedFit
+from linkfit.solvers.mixed.rows import MixedRows
 from linkfit.solvers.mixed.search import MOST_DIFFERENCED, SUFFICIENT, TIGHT, Limits, Optimum, Search
 from linkfit.solvers.mixed.singularity import singular_terms
 from linkfit.solvers.quasi_newton import Trial, differenced_hessian
@@ -25,9 +26,7 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
     """Maximize the likelihood, from these fixed effects and perhaps this T."""
     unit = likelihood.eta_unit
     rows = likelihood.rows
-    is_small = rows.loss.shards.sum(len) <= _THOROUGH_ROWS
-    is_thorough = is_small and max(shape.levels for shape in rows.pattern.shapes) <= _THOROUGH_LEVELS
-    search = Search(likelihood, limits, is_thorough, TIGHT if is_small else SUFFICIENT)
+    search = search_of(likelihood, rows, limits)
     start = _rough_root(likelihood) if covariance is None else root_by_term(covariance, likelihood.terms) / unit
     found = search.maximize(np.append(fixed / unit, likelihood.parameter.start), start)
 
@@ -53,6 +52,12 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
         singular_terms=singular_terms(likelihood, found.root),
         shape_values=family.shape_values,
     )
+
+
+def search_of(likelihood: Likelihood, rows: MixedRows, limits: Limits) -> Search:
+    is_small = rows.loss.shards.sum(len) <= _THOROUGH_ROWS
+    is_thorough = is_small and max(shape.levels for shape in rows.pattern.shapes) <= _THOROUGH_LEVELS
+    return Search(likelihood, limits, is_thorough, TIGHT if is_small else SUFFICIENT)
 
 
 def _rough_root(likelihood: LaplaceLikelihood) -> Array:

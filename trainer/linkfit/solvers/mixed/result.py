@@ -25,4 +25,4 @@ class MixedFit(NamedTuple):
     converged: bool
     singular_terms: list[int]
     shape_values: Mapping[str, float] = {}  # the family's, which may hold an estimated theta
-    degrees_of_freedom: Vector | None = None  # Satterthwaite's, of the user's coefficients
+    covariance_errors: Array | None = None  # for Satterthwaite's degrees of freedom

@@ -1,0 +1,51 @@
+"""A model's tables by name, as the command line and the trainer service ask for them."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from linkfit.estimators import predictions
+from linkfit.estimators.base import Estimator
+from linkfit.postestimation.influence import influence
+from linkfit.results.record import Table
+from linkfit.results.sources import open_rows
+from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import distinct, listing, quote, suggestion
+
+# Each is a method of the estimators.
+TABLES = ("vcov", "confint", "wald_test", "drop1", "marginal_means", "contrasts", "marginal_effects")
+TABLES_BY_ROW = ("influence", "residuals")
+
+
+def named_table(
+    model: Estimator, name: str, frame: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]
+) -> Iterator[Table]:
+    """Yield the table in parts, so that one with a row for each of the frame's needs little memory.
+
+    `arguments` are the method's own, and `options` say how to read and hold the frame.
+    """
+    _check_call(name, frame, arguments)
+    if name == "influence":
+        yield from influence(model.record, open_rows(model.record, frame, options))
+    elif name == "residuals":
+        rows = open_rows(model.record, frame, options)
+        yield from predictions.residuals(model.record, rows, arguments.get("kind", "deviance"), arguments.get("seed"))
+    else:
+        table = getattr(model, name)(**arguments, **({} if frame is None else {"frame": frame, **options}))
+        columns = {column: table[column].to_numpy() for column in table}
+        row_names = {distinct(["names"], taken=columns)[0]: table.index.to_numpy()} if name == "vcov" else {}
+        yield row_names | columns
+
+
+def _check_call(name: str, frame: Any, arguments: Mapping[str, Any]) -> None:
+    if name not in (*TABLES, *TABLES_BY_ROW):
+        raise ParameterError(f"There is no table {quote(name)}. Choose from {listing((*TABLES, *TABLES_BY_ROW), 20)}.")
+    parameters = inspect.signature(getattr(Estimator, name)).parameters
+    own = [parameter for parameter in parameters if parameter not in ("self", "frame", "options")]
+    for argument in arguments.keys() - set(own):
+        raise ParameterError(f"{name} has no argument {quote(argument)}. {suggestion(argument, own)}")
+    if frame is not None and "frame" not in parameters:
+        raise ParameterError(f"{name} takes no frame.")
+    given = {"self", "options", *arguments, *([] if frame is None else ["frame"])}
+    for absent in (one.name for one in parameters.values() if one.default is one.empty and one.name not in given):
+        raise ParameterError(f"{name} needs {quote(absent)}.")
