@@ -63,6 +63,59 @@ def test_a_gam_with_a_surface_and_a_group_trains_scores_and_checks_its_knots(lin
     assert "k_too_small" in linkfit("basis-check gam.linkfit rows.csv")
 
 
+@pytest.mark.parametrize(
+    ("line", "call"),
+    [
+        ("drop1 m.linkfit rows.csv --memory-limit 1kB", lambda model: model.drop1(ROWS)),
+        ("vcov m.linkfit", lambda model: model.vcov()),
+        ("wald-test m.linkfit a colour", lambda model: model.wald_test(["a", "colour"])),
+        (
+            'wald-test m.linkfit --matrix {"a":1,"b":-1} --value 0.2',
+            lambda model: model.wald_test({"a": 1, "b": -1}, 0.2),
+        ),
+        ("confint m.linkfit --level 0.8", lambda model: model.confint(0.8)),
+        (
+            "confint m.linkfit rows.csv --names colour",
+            lambda model: model.confint(0.95, "profile", ROWS, names="colour"),
+        ),
+        (
+            "marginal-means m.linkfit a --by size --at a=0,1 --no-offset --scale link --level 0.8",
+            lambda model: model.marginal_means("a", "size", at={"a": [0, 1]}, offset=False, scale="link", level=0.8),
+        ),
+        ("contrasts m.linkfit colour --adjust holm", lambda model: model.contrasts("colour", "holm")),
+        ("marginal-effects m.linkfit rows.csv --no-offset", lambda model: model.marginal_effects(ROWS, offset=False)),
+        ("influence m.linkfit rows.csv", lambda model: model.influence(ROWS)),
+        ("influence m.linkfit rows.csv --largest 3", lambda model: model.influence(ROWS).nlargest(3, "cooks_distance")),
+        (
+            "residuals m.linkfit rows.csv --kind quantile --seed 4",
+            lambda model: model.residuals(ROWS, "quantile", seed=4).to_frame(),
+        ),
+    ],
+)
+def test_a_table_prints_as_text_csv_and_json(line, call, linkfit):
+    expected = call(lf.load("m.linkfit"))
+    linkfit(f"{line} -o table.csv")
+    for table in (pd.read_csv("table.csv"), pd.DataFrame(json.loads(linkfit(f"{line} --format json")))):
+        pd.testing.assert_frame_equal(table[expected.columns], expected.reset_index(drop=True), check_dtype=False)
+        assert "row" not in table or table["row"].tolist() == list(expected.index + 1)
+    head, *lines = linkfit(line).splitlines()
+    assert head.split() == list(table.columns) and len(lines) == len(expected)
+
+
+def test_compare_names_models_by_their_files_and_predict_gives_prediction_intervals(linkfit):
+    linkfit("train rows.csv --formula count~a+offset(exposure) --family poisson --lambda 0 -o small.linkfit")
+    table = json.loads(linkfit("compare small.linkfit m.linkfit --json"))
+    expected = lf.compare(lf.load("small.linkfit"), lf.load("m.linkfit"))
+    assert table["model"] == ["small.linkfit", "m.linkfit"] and table["p_value"] == [None, expected["p_value"][1]]
+    scored = pd.read_csv(io.StringIO(linkfit("predict m.linkfit rows.csv --interval 0.9 --kind prediction")))
+    np.testing.assert_allclose(scored, lf.load("m.linkfit").predict(ROWS, interval=0.9, kind="prediction"))
+
+
+def test_a_level_in_a_csv_table_is_no_formula(linkfit):
+    lf.fit("real ~ size", ROWS.assign(size="=" + ROWS["size"])).save("m.linkfit")
+    assert linkfit("marginal-means m.linkfit size --format csv").splitlines()[1].startswith("'=large,")
+
+
 def test_every_parameter_has_a_flag():
     flags = {flag for parameter in train.params for flag in parameter.opts}
     needed = {flag_name(name) for params in PARAMS.values() for name in params.model_fields}

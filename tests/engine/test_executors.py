@@ -32,6 +32,7 @@ CASES = {
         },
     ),
     "robust": ("flag", X, {"family": "binomial", "link": "probit", "cov_type": "HC1"}),
+    "firth": ("flag", X, {"family": "binomial", "firth": True}),
     "path": ("flag", X, {"family": "binomial", "lambda_search": True, "nlambdas": 5, "nfolds": 2, "seed": 1}),
     "multinomial": ("grade", X, {"family": "multinomial", "lambda_": 0.01}),
     "ordinal": ("grade", X, {"family": "ordinal"}),
@@ -164,6 +165,34 @@ def test_stand_in_gpu_fit_equals_local(case, table, folder, monkeypatch):
     model = train(case, folder, device="cuda")
     assert model.actual_params["device"] == "cuda"
     assert_same(model, train(case, table, device="cpu"), table)
+
+
+def answers(model, data, **options):
+    tables = [
+        model.drop1(data, **options),
+        model.confint(method="profile", frame=data, names="a", **options),
+        model.influence(data, **options),
+        model.marginal_effects(data, **options),
+        model.residuals(data, "quantile", **options).to_frame(),
+    ]
+    return np.concatenate([table.select_dtypes(float).to_numpy().ravel() for table in tables])
+
+
+@pytest.mark.parametrize("more_terms", ["", "+ s(b, k=4)", "+ (1 | group)"])
+def test_questions_get_the_same_answers_wherever_the_rows_are(more_terms, table, folder, client, monkeypatch):
+    model = lf.fit(f"count ~ a + log(u) + colour {more_terms}", table, family="poisson", firth=not more_terms or None)
+    expected = answers(model, table)
+    np.testing.assert_allclose(answers(model, folder, memory_limit="1kB"), expected, rtol=1e-5)
+    if "group" not in more_terms:  # Its profile takes a hundred passes, and each is slow on a cluster.
+        np.testing.assert_allclose(answers(model, folder, client=client), expected, rtol=1e-5)
+    if sys.platform == "linux" and shutil.which("g++"):
+        from tests.support import cupy_stand_in
+
+        monkeypatch.setattr("linkfit.engine.cuda.backend.import_module", lambda name: cupy_stand_in)
+        monkeypatch.setattr("linkfit.engine.cuda.placement._WORTH_IT", 100)
+        cupy_stand_in.transfers.clear()
+        np.testing.assert_allclose(answers(model, folder), expected, rtol=1e-5)
+        assert cupy_stand_in.transfers
 
 
 @pytest.mark.gpu

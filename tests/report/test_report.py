@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 import linkfit as lf
-from tests.support.tables import fit, mixed, one_of_each
+from linkfit.data.source import Source
+from linkfit.report.observed import Observed
+from linkfit.report.row_plots import actual_vs_expected
+from tests.support.tables import fit, mixed, one_of_each, with_gaps
 
 HOSTILE = "<img src=x onerror=alert(1)>$\\frac$"
 
@@ -66,6 +69,58 @@ def test_a_report_renders_wide_and_narrow_with_no_network(name, heading, models,
         page = in_browser(tmp_path, width)
         assert heading in page["text"] and page["overflow"] == page["requests"] == 0
         assert len(page["drawn"]) >= 3 and all(page["drawn"])
+
+
+def headings(page):
+    return re.findall("<h[23]>(.*?)</h[23]>", page)
+
+
+def test_a_report_reads_from_the_data_to_the_terms_to_the_checks():
+    rows = with_gaps(mixed())
+    model = lf.fit("count ~ log(u) + colour * size", rows, family="poisson", validation_frame=mixed(seed=1))
+    page = model.report(frame=rows)
+    assert headings(page)[:13] == [
+        *("Model", "Data", "Warnings", "Performance", "Terms", "log(u)", "colour", "size", "colour:size"),
+        *("Calibration, on the training rows", "Residuals, on the training rows", "Influential rows", "Review"),
+    ]
+    assert "count ~ log(u) + colour * size" in page and page.index(">validation<") < page.index(">training<")
+    assert "30 rows in which u is missing; 36 rows in which colour is missing" in page
+    for columns in ("u", "colour", "size", "colour:size"):
+        assert f'alt="Effect of {columns}"' in page and f'alt="Actual and expected by {columns}"' in page
+    assert f"Wald χ² = {model.wald_test('colour:size')['statistic'][0]:.2f} on 2 df" in page
+    first_listed = re.search(r"Influential rows.*?<td.*?>(\d+)<", page, re.DOTALL)[1]
+    assert int(first_listed) == model.influence(rows)["cooks_distance"].idxmax() + 1
+
+
+def test_a_report_says_whether_any_rows_were_held_out(rows):
+    model = fit(rows, x=["a"], lambda_=0.01)
+    assert "No rows were held out" in model.report()
+    page = model.report(frame=mixed(seed=1))
+    assert "No rows were held out" not in page and "Calibration, on the given rows" in page
+    assert 'alt="Effect of a"' in page and "There are no tests" in page
+
+
+def test_a_separated_models_report_tests_by_refitting(rows):
+    rows["flag"] |= rows["colour"] == "red"
+    model = lf.fit("flag ~ colour", rows, family="binomial")
+    assert f"drop1 χ² = {model.drop1(rows)['statistic'][0]:.2f}" in model.report(frame=rows)
+
+
+def test_an_effect_plot_shows_the_marginal_means(rows):
+    model = lf.fit("count ~ poly(a, 2) * size + colour", rows, family="poisson")
+    axes = model.plot.effect("colour").axes[0]
+    means = model.marginal_means("colour")
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), means["estimate"])
+    np.testing.assert_allclose(np.array(axes.collections[0].get_segments())[:, :, 1], means[["lower", "upper"]])
+    x, y = model.plot.effect("a", by="size").axes[0].lines[1].get_data()
+    np.testing.assert_allclose(y, model.marginal_means("a", at={"a": x, "size": "small"})["estimate"])
+    assert (x[0], x[-1]) == (rows["a"].min(), rows["a"].max())
+
+
+def test_actual_and_expected_are_compared_in_the_cells_of_an_interaction(rows):
+    observed = Observed.of(fit(rows).record, Source(rows), ["colour", "size"], "quantile")
+    _, lines = actual_vs_expected(observed, "colour", "size").axes
+    np.testing.assert_allclose(lines.lines[0].get_ydata(), rows.groupby(["colour", "size"])["real"].mean())
 
 
 def test_users_text_is_escaped_in_reports_and_notebooks(rows):

@@ -80,6 +80,37 @@ def test_remote_work_equals_local_work(algorithm, client, service, frame, tmp_pa
     assert scores.predict.tolist() == local.predict(ROWS)["predict"].tolist()
 
 
+def test_the_server_answers_what_follows_a_fit(client, frame):
+    model = lf.fit("count ~ a + colour * size", ROWS, family="poisson")
+    client.publish("asked", model)
+    for table, rows, arguments in [
+        ("vcov", None, {}),
+        ("wald_test", None, {"terms": {"a": 1, "size.small": -1}}),
+        ("marginal_means", None, {"column": "a", "by": "size", "at": {"a": [0, 1.5]}}),
+        ("contrasts", None, {"column": "colour", "adjust": "holm"}),
+        ("confint", frame, {"method": "profile"}),
+        ("drop1", frame, {}),
+        ("marginal_effects", ROWS, {"level": 0.9}),
+        ("influence", ROWS, {}),
+    ]:
+        local = getattr(model, table)(**arguments, **({} if rows is None else {"frame": ROWS}))
+        pd.testing.assert_frame_equal(client.analyze("asked", table, rows, **arguments), local)
+    residuals = client.analyze("asked", "residuals", frame, kind="quantile", seed=2)["residual"]
+    pd.testing.assert_series_equal(residuals, model.residuals(ROWS, "quantile", seed=2))
+    limits = {"interval": 0.8, "kind": "prediction"}
+    pd.testing.assert_frame_equal(client.predict("asked", frame, **limits), model.predict(ROWS, **limits))
+
+
+@pytest.mark.parametrize(
+    ("table", "arguments", "words"),
+    [("save", {"path": "x"}, "no table"), ("vcov", {"client": "x"}, "no argument"), ("drop1", {}, 'needs "frame"')],
+)
+def test_the_server_calls_only_the_listed_tables_with_their_own_arguments(client, table, arguments, words):
+    client.publish("guarded", fit(ROWS))
+    with pytest.raises(lf.LinkfitError, match=words):
+        client.analyze("guarded", table, **arguments)
+
+
 def test_crossed_and_nested_groups_work_remotely(client, service, frame, tmp_path):
     arguments = {"formula": "count ~ a + (1 | group) + (1 | colour/size)"}
     params = {"family": "negativebinomial", "estimate_theta": True}

@@ -102,7 +102,7 @@ def _of_mixed_model(whole: Restored, kept: Sequence[Array]) -> Iterator[_Dropped
     record = whole.record
     if not record.design.replaced_columns:
         whole = whole.with_index_of(with_dropped_columns(whole.objective))
-    refits = MixedRefits(whole.mixed_problem, whole.random_covariance)
+    refits = MixedRefits(whole.mixed_problem, whole.random_covariance, are_near=False)
     best = -2 * record.metrics["train"]["loglikelihood"]
     estimated = record.index.positions[:, 0] >= 0
     if record.given.get("reml"):

@@ -26,6 +26,7 @@ from linkfit.results.evaluation import residuals_at
 from linkfit.results.record import Record
 from linkfit.results.sources import OpenRows, skipped_if_missing
 from linkfit.solvers.mixed.coordinates import root_by_term
+from linkfit.solvers.mixed.mode_slopes import mode_slopes
 from linkfit.solvers.mixed.sums import OfEffects, OfFixed, OfGram
 from linkfit.terms.random import RandomDesign
 from linkfit_scorer.errors import DataError
@@ -143,8 +144,8 @@ def _of_mixed_model(whole: Restored) -> tuple[Array, _RandomPart]:
     factor = of_effects.zwz.sandwiched(root).factor_plus_identity()
     if factor is None:
         raise DataError("influence is not defined here, since the random effects' information is not positive.")
-    responses = -pattern.transformed(root, factor.solve(pattern.transformed(root.T, of_fixed.zwx)))
-    directions = Cholesky(BlockMatrix.of(xwx + of_fixed.zwx.T @ responses)).inverse_in_blocks().directions()
-    effects = list(map(pattern.split, [whole.position.effects, *(directions @ responses.T)]))
+    slopes = mode_slopes(pattern, root, factor, of_fixed.zwx)
+    directions = Cholesky(BlockMatrix.of(xwx + of_fixed.zwx.T @ slopes)).inverse_in_blocks().directions()
+    effects = list(map(pattern.split, [whole.position.effects, *(directions @ slopes.T)]))
     covariances = factor.selected_inverse().sandwiched(root.T).blocks
     return directions, _RandomPart(problem.random, rows.layout, effects, covariances)

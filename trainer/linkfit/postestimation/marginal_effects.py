@@ -28,7 +28,10 @@ from linkfit_scorer.model.columns import Categorical, Coded, Column
 from linkfit_scorer.model.model import Rows
 from linkfit_scorer.names import listing
 
-_STEP = 1e-5  # of a central difference, in standard deviations of the columns that terms read
+# The steps of a central difference, in standard deviations of the columns that terms read. A smooth's curvature asks
+# for a short one. Other terms are linear in each column, and a long step keeps the digits of nearly collinear ones.
+_SHORT_STEP = 1e-5
+_LONG_STEP = 1e-3
 
 
 class _Total(NamedTuple):
@@ -43,7 +46,7 @@ class _Total(NamedTuple):
 
 
 def marginal_effects(record: Record, rows: OpenRows, level: float, offset: bool) -> Table:
-    """Random effects count as known, so the errors are those of the fixed ones."""
+    """The means have the rows' random effects. The errors are the fixed effects', which allow for other groups."""
     tables.check_level(level)
     fixed = fixed_part(record)
     required_covariance(fixed, "marginal_effects")
@@ -146,7 +149,8 @@ class _Effects:
         """Terms are smooth in the columns that they read, so a central difference along these slopes is accurate."""
         slopes = {name: np.where(used, slope, 0.0) for name, slope in slopes.items()}
         speeds = np.max([abs(slope) / self._deviations[name] for name, slope in slopes.items()], axis=0)
-        steps = _STEP / np.where(speeds > 0, speeds, 1.0)
+        moves_a_curve = any(slopes.keys() & set(smooth.effect.columns) for smooth in self.record.design.curves)
+        steps = (_SHORT_STEP if moves_a_curve else _LONG_STEP) / np.where(speeds > 0, speeds, 1.0)
 
         def total_at(sign: int) -> _Total:
             data = rows.data | {name: rows.data[name] + sign * steps * slope for name, slope in slopes.items()}

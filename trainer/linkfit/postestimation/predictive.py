@@ -12,12 +12,9 @@ from linkfit.columns.roles import Roles, refuse, uniform
 from linkfit.data.chunk import Chunk
 from linkfit.families.base import ExponentialFamily
 from linkfit.results.evaluation import residuals, responses
-from linkfit.results.groups import groups_of
 from linkfit.results.record import Record
 from linkfit.results.scoring import ChunkScorer
-from linkfit.terms.random import RandomColumn
 from linkfit_scorer.errors import StateError
-from linkfit_scorer.model.model import Rows
 from linkfit_scorer.names import quote
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -112,18 +109,3 @@ def tail_probability(critical_value: float) -> float:
     For a normal response that is exact.
     """
     return float(special.ndtr(-critical_value))
-
-
-def random_variances(record: Record, rows: Rows) -> Array:
-    """Return the variance that the random effects add to each row's eta.
-
-    A level that training did not see has its group's whole variance. A known one has what the data leave of that,
-    unless it is a GAM's, whose covariance already holds it.
-    """
-    total = np.zeros(rows.count)
-    for group in groups_of(record):
-        z = np.array([RandomColumn("", sources).values(rows.data) + np.zeros(rows.count) for sources in group.sources])
-        known = group.variances if record.random else np.zeros(group.variances.shape)
-        by_level = np.concatenate([known, group.covariance[None]])
-        total += np.einsum("ir,rij,jr->r", z, by_level[rows.data[group.factor.name]], z)
-    return total

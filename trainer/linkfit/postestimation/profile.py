@@ -158,7 +158,7 @@ class _MixedProfiler:
 
     def __init__(self, whole: Restored) -> None:
         self._covariance = tables.covariance(whole.record)
-        self._refits = MixedRefits(whole.mixed_problem, whole.random_covariance)
+        self._refits = MixedRefits(whole.mixed_problem, whole.random_covariance, are_near=True)
         self._least_deviance, self.best = self._refits.within(np.eye(whole.record.index.size))
 
     def variance(self, combination: Vector) -> float:

@@ -35,6 +35,7 @@ class RandomEffects:
     variances: Array  # (levels, effects, effects), given the data
     covariance: Array  # T
     residual_variance: float  # or the dispersion, which is the same for every group
+    mode_slopes: Array | None = None  # (levels, effects, solver's vector): how they move with the fixed effects
 
     @property
     def columns(self) -> GroupColumns:

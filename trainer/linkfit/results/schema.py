@@ -82,7 +82,7 @@ KINDS = (
     _kind(
         "RandomEffects",
         RandomEffects,
-        "name names sources term_sizes centers scales effects variances covariance residual_variance",
+        "name names sources term_sizes centers scales effects variances covariance residual_variance mode_slopes",
         group="factor",
     ),
 )

@@ -15,6 +15,7 @@ from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.em import expectation_maximization
 from linkfit.solvers.mixed.linear import direct, profiled_likelihood
 from linkfit.solvers.mixed.linear_sums import LinearSums
+from linkfit.solvers.mixed.mode_slopes import are_worth_keeping, mode_slopes
 from linkfit.solvers.mixed.one_group import OneGroup
 from linkfit.solvers.mixed.profiled import ProfiledLikelihood
 from linkfit.solvers.mixed.result import MixedFit
@@ -34,6 +35,8 @@ def fit_linear(problem: MixedProblem, limits: Limits) -> MixedFit:
     check_identified(problem, sums.zz)
     likelihood = profiled_likelihood(sums, problem.random.terms, params.reml)
     fit = _maximized(problem, likelihood, limits)
+    if are_worth_keeping(problem.pattern, len(fit.fixed)):
+        fit = fit._replace(mode_slopes=_mode_slopes(sums, _root_of(fit, likelihood)))
     if params.reml:
         _warn_of_confounding(problem, likelihood)
     if params.df_method == "satterthwaite":
@@ -90,6 +93,11 @@ def _checked(likelihood: OneGroup, fit: MixedFit) -> MixedFit:
 
 def _root_of(fit: MixedFit, likelihood: ProfiledLikelihood) -> Array:
     return root_by_term(fit.covariance / fit.dispersion, likelihood.terms)
+
+
+def _mode_slopes(sums: LinearSums, root: Array) -> Array | None:
+    factor = sums.zz.sandwiched(root).factor_plus_identity()
+    return None if factor is None else mode_slopes(sums.zz.pattern, root, factor, sums.zx[:, :-1])
 
 
 def _warn_of_confounding(problem: MixedProblem, likelihood: ProfiledLikelihood) -> None:

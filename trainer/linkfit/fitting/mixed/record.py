@@ -79,6 +79,7 @@ def _random_effects(problem: MixedProblem, fit: MixedFit, k: int) -> RandomEffec
     effects = problem.pattern.split(fit.effects)[k]
     variances = fit.effect_covariances[k]
     covariance = problem.pattern.by_group(fit.covariance)[k]
+    slopes = None if fit.mode_slopes is None else problem.pattern.split(fit.mode_slopes)[k]
     return RandomEffects(
         name=group.name,
         factor=group.factor,
@@ -91,6 +92,7 @@ def _random_effects(problem: MixedProblem, fit: MixedFit, k: int) -> RandomEffec
         variances=np.einsum("ai,ijg,bj->gab", to_original, variances, to_original, optimize=True),
         covariance=to_original @ covariance @ to_original.T,
         residual_variance=float(fit.dispersion),
+        mode_slopes=None if slopes is None else np.einsum("ai,igb->gab", to_original, slopes),
     )
 
 

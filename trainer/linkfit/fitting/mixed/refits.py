@@ -1,6 +1,6 @@
 """Further fits of a mixed model, by maximum likelihood, with some of its fixed effects held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ from linkfit.progress import warn
 from linkfit.solvers.mixed.coordinates import root_by_term
 from linkfit.solvers.mixed.laplace import search_of
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
-from linkfit.solvers.mixed.linear import direct, profiled_likelihood
+from linkfit.solvers.mixed.linear import direct_search, profiled_likelihood
 from linkfit.solvers.mixed.linear_sums import LinearSums
 from linkfit.solvers.mixed.restricted import RestrictedLikelihood, restricted_sums
-from linkfit.solvers.mixed.search import Limits, Optimum
+from linkfit.solvers.mixed.search import SUFFICIENT, Limits, Optimum, Search
 
 _LIMITS = Limits(iterations=500)
 
@@ -33,6 +33,7 @@ class MixedRefits:
 
     problem: MixedProblem  # whose `glm_fit` is at the whole fit's fixed effects, and whose rough dispersion is its own
     covariance: Array  # T, of the solver's columns
+    are_near: bool  # to the whole fit, as a profile's are, so that other starts need not be tried
 
     def within(self, basis: Array, through: Vector | None = None) -> Refit:
         """The fixed effects are `through`, or else 0, plus any combination of the basis's columns."""
@@ -54,7 +55,7 @@ class MixedRefits:
 
     def _linear(self, origin: Vector, basis: Array) -> Refit:
         likelihood = profiled_likelihood(restricted_sums(self._sums, origin, basis), self.problem.random.terms, False)
-        found = _checked(direct(likelihood, self._root, _LIMITS))
+        found = self._maximized(direct_search(likelihood, _LIMITS), np.zeros(0))
         fixed = origin + basis @ likelihood.profiled(found.root).least_squares.shift
         return Refit(2 * found.value + self._deviance_of_weights, fixed)
 
@@ -62,8 +63,15 @@ class MixedRefits:
         whole = self._likelihood
         likelihood = RestrictedLikelihood(whole, origin, basis)
         start = np.append(np.zeros(basis.shape[1]), whole.parameter.start)
-        found = _checked(search_of(likelihood, whole.rows, _LIMITS).maximize(start, self._root))
+        found = self._maximized(search_of(likelihood, whole.rows, _LIMITS), start)
         return Refit(2 * found.value, whole.fixed_effects(likelihood.of_whole(found.parameters)))
+
+    def _maximized(self, search: Search, start: Vector) -> Optimum:
+        search = replace(search, tolerance=SUFFICIENT, is_thorough=search.is_thorough and not self.are_near)
+        found = search.maximize(start, self._root)
+        if not found.converged:
+            warn("The fit of a mixed model with some fixed effects held did not converge, so its result may be wrong.")
+        return found
 
     @cached_property
     def _root(self) -> Array:
@@ -84,9 +92,3 @@ class MixedRefits:
     @cached_property
     def _likelihood(self) -> LaplaceLikelihood:
         return laplace_likelihood(self.problem)
-
-
-def _checked(found: Optimum) -> Optimum:
-    if not found.converged:
-        warn("The fit of a mixed model with some fixed effects held did not converge, so its result may be wrong.")
-    return found

@@ -7,11 +7,14 @@ from linkfit.linalg.blocks import BlockMatrix, Cholesky
 from linkfit.linalg.dense import definite_part_inverse, matrix_root
 from linkfit.solvers.mixed.coordinates import Likelihood, root_by_term
 from linkfit.solvers.mixed.laplace_likelihood import LaplaceLikelihood
+from linkfit.solvers.mixed.mode_slopes import are_worth_keeping, mode_slopes
+from linkfit.solvers.mixed.modes import Modes
 from linkfit.solvers.mixed.moments import moment_variances
 from linkfit.solvers.mixed.result import MixedFit
 from linkfit.solvers.mixed.rows import MixedRows
 from linkfit.solvers.mixed.search import MOST_DIFFERENCED, SUFFICIENT, TIGHT, Limits, Optimum, Search
 from linkfit.solvers.mixed.singularity import singular_terms
+from linkfit.solvers.mixed.sums import OfFixed
 from linkfit.solvers.quasi_newton import Trial, differenced_hessian
 from linkfit_scorer.errors import DataError
 
@@ -51,7 +54,13 @@ def laplace(likelihood: LaplaceLikelihood, fixed: Vector, covariance: Array | No
         converged=found.converged,
         singular_terms=singular_terms(likelihood, found.root),
         shape_values=family.shape_values,
+        mode_slopes=_mode_slopes(rows, modes) if are_worth_keeping(rows.pattern, len(fixed)) else None,
     )
+
+
+def _mode_slopes(rows: MixedRows, modes: Modes) -> Array:
+    (of_fixed,) = rows.sums(modes.position, [OfFixed()])
+    return mode_slopes(rows.pattern, modes.root, modes.factor, of_fixed.zwx)
 
 
 def search_of(likelihood: Likelihood, rows: MixedRows, limits: Limits) -> Search:

@@ -20,13 +20,15 @@ def profiled_likelihood(sums: LinearSums, terms: Sequence[slice], reml: bool) ->
     return kind(sums, terms, reml)
 
 
-def direct(likelihood: ProfiledLikelihood, root: Array, limits: Limits) -> Optimum:
-    """Maximize it by quasi-Newton steps from this root. Where each step is costly, one start must do."""
+def direct_search(likelihood: ProfiledLikelihood, limits: Limits) -> Search:
+    """Return the search for its maximum, by quasi-Newton steps. Where each step is costly, one start must do."""
     pattern = likelihood.sums.zz.pattern
     if isinstance(likelihood, SeveralGroups) and pattern.structure.work > _COSTLY:
         rough_hessian = likelihood.average_information
-        search = Search(likelihood, limits, is_thorough=False, tolerance=SUFFICIENT, rough_hessian=rough_hessian)
-    else:
-        most_levels = max(shape.levels for shape in pattern.shapes)
-        search = Search(likelihood, limits, is_thorough=most_levels <= _THOROUGH_LEVELS)
-    return search.maximize(np.zeros(0), root)
+        return Search(likelihood, limits, is_thorough=False, tolerance=SUFFICIENT, rough_hessian=rough_hessian)
+    most_levels = max(shape.levels for shape in pattern.shapes)
+    return Search(likelihood, limits, is_thorough=most_levels <= _THOROUGH_LEVELS)
+
+
+def direct(likelihood: ProfiledLikelihood, root: Array, limits: Limits) -> Optimum:
+    return direct_search(likelihood, limits).maximize(np.zeros(0), root)

@@ -25,4 +25,5 @@ class MixedFit(NamedTuple):
     converged: bool
     singular_terms: list[int]
     shape_values: Mapping[str, float] = {}  # the family's, which may hold an estimated theta
+    mode_slopes: Array | None = None  # as `mode_slopes.py` defines them
     covariance_errors: Array | None = None  # for Satterthwaite's degrees of freedom
