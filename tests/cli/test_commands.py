@@ -4,13 +4,14 @@ import os
 import pty
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import linkfit as lf
-from linkfit.cli import main
+from linkfit.cli import command, main
 from linkfit.cli.flags import flag_name
 from linkfit.cli.train import train
 from linkfit.parameters import PARAMS
@@ -95,9 +96,10 @@ def test_a_gam_with_a_surface_and_a_group_trains_scores_and_checks_its_knots(lin
 def test_a_table_prints_as_text_csv_and_json(line, call, linkfit):
     expected = call(lf.load("m.linkfit"))
     linkfit(f"{line} -o table.csv")
-    for table in (pd.read_csv("table.csv"), pd.DataFrame(json.loads(linkfit(f"{line} --format json")))):
+    for table in (pd.read_csv("table.csv"), pd.DataFrame(json.loads(linkfit(f"{line} --json")))):
         pd.testing.assert_frame_equal(table[expected.columns], expected.reset_index(drop=True), check_dtype=False)
-        assert "row" not in table or table["row"].tolist() == list(expected.index + 1)
+        if line.startswith(("influence", "residuals")):
+            assert table["row"].tolist() == list(expected.index + 1)
     head, *lines = linkfit(line).splitlines()
     assert head.split() == list(table.columns) and len(lines) == len(expected)
 
@@ -111,9 +113,21 @@ def test_compare_names_models_by_their_files_and_predict_gives_prediction_interv
     np.testing.assert_allclose(scored, lf.load("m.linkfit").predict(ROWS, interval=0.9, kind="prediction"))
 
 
+def test_no_command_has_two_flags_of_one_name():
+    for name in command.list_commands(None):
+        flags = [flag for parameter in command.get_command(None, name).params for flag in parameter.opts]
+        assert len(flags) == len(set(flags)), name
+
+
+def test_a_table_is_not_written_under_a_suffix_that_it_does_not_have(linkfit, capsys):
+    with pytest.raises(SystemExit):
+        linkfit("vcov m.linkfit -o table.xlsx")
+    assert 'as "xlsx"' in capsys.readouterr().err and not Path("table.xlsx").exists()
+
+
 def test_a_level_in_a_csv_table_is_no_formula(linkfit):
     lf.fit("real ~ size", ROWS.assign(size="=" + ROWS["size"])).save("m.linkfit")
-    assert linkfit("marginal-means m.linkfit size --format csv").splitlines()[1].startswith("'=large,")
+    assert linkfit("marginal-means m.linkfit size --csv").splitlines()[1].startswith("'=large,")
 
 
 def test_every_parameter_has_a_flag():

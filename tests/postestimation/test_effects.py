@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import special, stats
+from scipy import sparse, special, stats
 from statsmodels.stats.multicomp import pairwise_tukeyhsd
 from statsmodels.stats.multitest import multipletests
 
@@ -37,7 +37,8 @@ def test_marginal_means_average_the_whole_grid_on_the_link_scale(params, either_
     rows = ROWS.assign(years=np.exp(ROWS["exposure"]))
     formula = "count ~ colour * size + poly(a, 2):size + log(b) + flag + offset(log(years))"
     model = lf.fit(formula, rows, family="poisson", **params)
-    means = {name: [rows[name].mean()] for name in ("a", "b", "years")}
+    typical_years = np.exp(rows["exposure"].mean())
+    means = {"a": [rows["a"].mean()], "b": [rows["b"].mean()], "years": [typical_years]}
     cells = grid(colour=COLOURS, size=["large", "small"], flag=[0, 1], **means)
 
     def averaged(model):
@@ -52,7 +53,8 @@ def test_marginal_means_average_the_whole_grid_on_the_link_scale(params, either_
         np.log(table["upper"]), on_link["estimate"] + stats.norm.ppf(0.95) * on_link["std_error"]
     )
     rates = model.marginal_means("colour", offset=False)["estimate"]
-    np.testing.assert_allclose(rates * rows["years"].mean(), table["estimate"])
+    np.testing.assert_allclose(rates * typical_years, table["estimate"])
+    np.testing.assert_allclose(rates * 3, model.marginal_means("colour", at={"years": 3})["estimate"])
 
 
 def test_by_and_at_give_the_predictions_of_those_cells():
@@ -222,3 +224,49 @@ def test_effects_are_from_the_reference_level_and_over_the_rows_with_a_value():
 def test_a_grid_that_cannot_be_made_is_refused(method, arguments, words):
     with pytest.raises(lf.LinkfitError, match=words):
         getattr(lf.fit("real ~ log(b) + colour", ROWS), method)(**arguments)
+
+
+def test_the_contrasts_of_many_classes_are_log_odds_ratios():
+    counts = pd.crosstab(ROWS["size"], ROWS["grade"])
+    log_odds = np.log(counts.div(counts["g1"], axis=0))
+    table = lf.fit("grade ~ size", ROWS).contrasts("size")
+    np.testing.assert_allclose(table["estimate"], (log_odds.loc["large"] - log_odds.loc["small"])[table["class"]])
+    # Green rows have the higher grades.
+    ordinal = lf.fit("grade ~ colour", ROWS, family="ordinal")
+    assert ordinal.contrasts("colour")["estimate"][0] == pytest.approx(ordinal.coef()["colour.green"])
+    assert ordinal.contrasts("colour")["estimate"][0] < 0
+
+
+@pytest.mark.parametrize("term", ["ifelse(u > 0.5, 1, 0)", "round(5 * u)", "u"])
+def test_a_column_without_a_slope_is_left_empty_and_named(term):
+    rows = ROWS.assign(u=2 * ROWS["a"]) if term.startswith("u") else ROWS
+    with pytest.warns(lf.FitWarning, match='effect of "u" is left empty'):
+        table = lf.fit(f"real ~ a + {term}", rows).marginal_effects(rows)
+    assert table["term"].tolist() == ["a", "u"] and table.iloc[1, 1:].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "words"),
+    [
+        ("real ~ sqrt(count)", ROWS, "infinite"),
+        ("real ~ colour * size", ROWS.query("not (colour == 'red' and size == 'small')"), "no training rows"),
+        ("flag ~ real", ROWS.assign(flag=ROWS["real"] > 0), "is separated"),
+    ],
+)
+def test_doubtful_effects_come_with_a_warning(formula, rows, words):
+    model = lf.fit(formula, rows)
+    with pytest.warns(lf.FitWarning, match=words):
+        assert np.isfinite(model.marginal_effects(rows)["estimate"]).all()
+
+
+def test_means_are_refused_for_a_sparse_matrix_and_for_too_many_coefficients():
+    matrix = sparse.random(200, 3, density=0.3, format="csr", random_state=0)
+    model = lf.GLM(compute_p_values=True).train(y=ROWS["real"][:200].to_numpy(), training_frame=matrix)
+    assert len(model.vcov()) == 4
+    with pytest.raises(lf.UnsupportedError, match="sparse matrix"):
+        model.marginal_effects(matrix)
+    rows = pd.DataFrame({"zip": np.arange(5000) % 1700, "y": np.sin(np.arange(5000))})
+    model = lf.fit("y ~ factor(zip)", rows)
+    assert model.drop1(rows)["df"].tolist() == [1699]
+    with pytest.raises(lf.UnsupportedError, match="1,500 coefficients"):
+        model.marginal_means("zip")

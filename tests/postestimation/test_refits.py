@@ -186,3 +186,28 @@ def test_profile_limits_are_refused_with_robust_errors_or_without_rows():
         our_fit("poisson", "a", cov_type="HC0").confint(method="profile", frame=ROWS)
     with pytest.raises(lf.ParameterError, match="go together"):
         our_fit("poisson", "a").confint(method="profile")
+
+
+def test_drop1_warns_where_the_mean_deviance_is_a_poor_dispersion():
+    rows = ROWS.assign(amount=ROWS["amount"] * (ROWS.index % 20 == 0))
+    with pytest.warns(lf.FitWarning, match="p-values are too small"):
+        our_fit("tweedie", "a + b", rows).drop1(rows)
+
+
+def test_drop1_says_why_too_few_clusters_give_no_test():
+    with pytest.warns(lf.FitWarning, match='no test of "colour".*fewer clusters'):
+        assert our_fit("poisson", "colour", cluster_column="size").drop1(ROWS)["p_value"].isna().all()
+
+
+def test_a_limit_beyond_the_edge_of_the_range_is_left_empty():
+    rows = pd.DataFrame({"x": [0, 1, 1, 2, 2], "y": [0, 6, 6, 1, 1]})
+    model = lf.fit("y ~ x", rows, family="poisson", link="identity")
+    with pytest.warns(lf.FitWarning, match="edge of the family's range"):
+        limits = model.confint(method="profile", frame=rows)
+    assert np.isnan(limits["lower"][0]) and limits["upper"][0] > model.coef()["Intercept"] > 0
+
+
+def test_a_monotone_smooth_has_no_refits():
+    model = lf.GAM(gam_columns=["u"], bs=[2], compute_p_values=True).train(["a"], "real", ROWS)
+    with pytest.raises(lf.UnsupportedError, match="monotone smooth"):
+        model.drop1(ROWS)

@@ -184,7 +184,7 @@ def test_the_tweedie_distribution_integrates_its_density(power, dispersion):
     [
         ("count ~ a", {"family": "quasipoisson"}, {}, "no quantiles"),
         ("flag ~ a", {"family": "binomial"}, {}, "two classes"),
-        ("real ~ a + (1 | group)", {}, {"random": False}, "level that the model has not seen"),
+        ("real ~ a + (1 | group)", {}, {"random": False}, "level that it has not seen"),
         ("real ~ a", {}, {"interval": None}, "needs a level"),
         ("real ~ a", {}, {"kind": "tolerance"}, "kind cannot be"),
     ],
@@ -197,3 +197,23 @@ def test_a_prediction_interval_is_refused_where_there_is_none(formula, params, a
 def test_quantile_residuals_of_fractional_counts_are_refused():
     with pytest.raises(lf.DataError, match=r"in row 1.*exposure_column"):
         lf.fit("positive ~ a", ROWS, family="poisson").residuals(ROWS, "quantile")
+
+
+def test_a_rate_with_its_exposure_as_the_weight_has_the_distribution_of_its_count():
+    rows = ROWS.assign(years=5 * ROWS["u"] + 0.1, rate=lambda rows: rows["count"] / rows["years"])
+    of_rates = lf.fit("rate ~ a", rows, family="poisson", weights_column="years")
+    of_counts = lf.fit("count ~ a", rows, family="poisson", exposure_column="years")
+    limits = {"interval": 0.9, "kind": "prediction"}
+    np.testing.assert_allclose(
+        of_rates.predict(rows, **limits) * rows[["years"]].values, of_counts.predict(rows, **limits)
+    )
+    np.testing.assert_allclose(of_rates.residuals(rows, "quantile"), of_counts.residuals(rows, "quantile"), atol=1e-6)
+
+
+def test_a_saved_fixed_part_and_a_share_without_trials_get_no_prediction_interval():
+    fixed = from_bytes(lf.fit("real ~ a + (1 | group)", ROWS).fixed_part().to_bytes())
+    with pytest.raises(lf.UnsupportedError, match="fixed part"):
+        fixed.predict(ROWS, interval=0.95, kind="prediction")
+    shares = lf.fit("share ~ a", ROWS.assign(trials=10), family="binomial", weights_column="trials")
+    with pytest.raises(lf.DataError, match='trials, from "trials"'):
+        shares.predict(ROWS, interval=0.95, kind="prediction")

@@ -30,6 +30,7 @@ def test_vcov_and_walds_test_equal_statsmodels(name, cov_type):
     for ours, theirs in [
         (model.wald_test(["colour", "b"]), "colour[T.green] = 0, colour[T.red] = 0, b = 0"),
         (model.wald_test({"a": 1, "colour.red": 2}, 0.1), "a + 2 * colour[T.red] = 0.1"),
+        (model.wald_test(pd.Series({"b": 2, "a": 1})), "a + 2 * b = 0"),
         (model.wald_test([[0, 1, 0, 0, 0], [0, 2, 0, 0, 0]], [0.3, 0.6]), "a = 0.3"),
         (model.wald_test(pd.DataFrame({"a": [1, 0], "b": [0, 1]})), "a = 0, b = 0"),
     ]:
@@ -81,6 +82,7 @@ def test_a_smooth_is_tested_as_in_its_summary():
         (([[0, 0, 0, 0, 0]],), "not 0"),
         (([[0, 1, 0, 0, 0], [0, 2, 0, 0, 0]], [1, 1]), "contradict"),
         (("colour", [1, 2, 3]), "one for each"),
+        (("colour", None), "finite number"),
         (({"twin": 1},), 'no estimate of "twin"'),
     ],
 )
@@ -110,6 +112,7 @@ def test_compare_gives_likelihood_ratios_and_criteria():
     assert table["model"].tolist() == [f"count ~ {terms}" for terms in formulas]
     expected = [[len(one.params), one.llf, one.deviance, one.aic, one.bic_llf] for one in peers]
     np.testing.assert_allclose(table[["df", "loglikelihood", "deviance", "aic", "bic"]], expected)
+    assert our_fit("poisson", "a").bic() == pytest.approx(peers[1].bic_llf)
     rises = -np.diff([one.deviance for one in peers])
     np.testing.assert_allclose(table["p_value"], [np.nan, *stats.chi2.sf(rises, [1, 2])], rtol=1e-7)
 
@@ -176,7 +179,7 @@ def gap_at(column, row):
     ("formula", "rows", "params", "words"),
     [
         ("real ~ a", ROWS[1:], {}, "300 and 299 rows"),
-        ("real ~ a", mixed(300, seed=1), {}, "responses differ"),
+        ("real ~ a", mixed(300, seed=1), {}, "of other rows"),
         ("log(positive) ~ a", ROWS, {}, "responses differ"),
         ("real ~ a", ROWS, {"weights_column": "w"}, "only one has weights"),
         ("real ~ a", ROWS, {"lambda_": 0.1}, "penalized"),
@@ -195,6 +198,48 @@ def test_as_many_rows_with_the_same_responses_are_still_told_apart():
     with pytest.raises(lf.DataError, match="left out different ones"):
         lf.compare(lf.fit("flag ~ a", rows), lf.fit("flag ~ b", rows))
     assert len(lf.compare(lf.fit("flag ~ a", rows), lf.fit("flag ~ a + u", rows.dropna(subset="a")))) == 2
+
+
+@pytest.mark.parametrize("classes", [["no", "yes"], [0, 1]])
+def test_two_responses_with_the_same_shares_are_told_apart(classes):
+    rows = ROWS.assign(first=np.take(classes, ROWS["flag"]), second=np.take(classes, ROWS["flag"][::-1]))
+    with pytest.raises(lf.DataError, match="responses differ"):
+        lf.compare(*(lf.fit(f"{name} ~ a", rows, family="binomial") for name in ("first", "second")))
+
+
+def test_other_classes_or_weights_under_one_name_are_told_apart():
+    with pytest.raises(lf.DataError, match="of other rows"):
+        lf.compare(lf.fit("size ~ 1", ROWS), lf.fit("size ~ a", mixed(300, seed=1)))
+    with pytest.raises(lf.DataError, match="weights differ"):
+        lf.compare(*(lf.fit("real ~ a", ROWS, weights_column=name) for name in ("w", "u")))
+
+
+def test_likelihoods_of_other_kinds_are_not_taken_for_alike():
+    with pytest.raises(lf.UnsupportedError, match="counts its weights as rows"):
+        lf.compare(*(lf.fit(f"real ~ a {more}", ROWS, weights_column="w") for more in ("", "+ (1 | group)")))
+    with pytest.warns(lf.FitWarning) as caught:
+        lf.compare(our_fit("poisson", "a"), lf.fit("count ~ a", ROWS))
+    assert any("the other a density" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("smaller", "cov_type", "words"),
+    [
+        ("a + offset(0.01 * b)", "HC0", "must just add"),
+        ("0 + a", "HC0", "must just add"),
+        ("a", "model", "only one has robust errors"),
+        ("a + log(b)", "HC0", "as many parameters"),
+    ],
+)
+def test_a_robust_comparison_tests_no_other_hypothesis(smaller, cov_type, words):
+    with pytest.warns(lf.FitWarning, match=words):
+        table = lf.compare(our_fit("poisson", smaller, cov_type=cov_type), our_fit("poisson", "a + b", cov_type="HC0"))
+    assert table["p_value"].isna().all()
+
+
+def test_an_unrelated_model_lends_no_dispersion():
+    models = [our_fit("gaussian", terms) for terms in ("a", "a + b", "colour + size + u")]
+    assert lf.compare(*models)["statistic"][1] == lf.compare(*models[:2])["statistic"][1]
 
 
 def test_a_gam_is_not_compared_with_a_mixed_model():

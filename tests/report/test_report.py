@@ -106,6 +106,12 @@ def test_a_separated_models_report_tests_by_refitting(rows):
     assert f"drop1 χ² = {model.drop1(rows)['statistic'][0]:.2f}" in model.report(frame=rows)
 
 
+def test_a_report_says_that_errors_are_clustered_and_shows_no_wald_test_under_separation(rows):
+    rows["flag"] |= rows["colour"] == "red"
+    page = lf.fit("flag ~ colour", rows, family="binomial", cluster_column="group").report()
+    assert page.index("clustered by group") < page.index("<h2>Data") and "χ²" not in page
+
+
 def test_an_effect_plot_shows_the_marginal_means(rows):
     model = lf.fit("count ~ poly(a, 2) * size + colour", rows, family="poisson")
     axes = model.plot.effect("colour").axes[0]

@@ -41,9 +41,9 @@ _reading = _together(
     option_flags(ReadOptions, without=["categorical", "numeric", "levels", "columns"]),
 )
 _writing = _together(
-    click.option("--format", "form", type=click.Choice(["text", "csv", "json"]), help="By default FILE's, or text."),
-    click.option("--json", "as_json", is_flag=True, help="The same as --format json."),
-    click.option("-o", "--output", metavar="FILE", help="By default standard output."),
+    click.option("--csv", "form", flag_value="csv", help="Print CSV instead of text."),
+    click.option("--json", "form", flag_value="json", help="Print JSON instead of text."),
+    click.option("-o", "--output", metavar="FILE", help="Its suffix picks the format: .txt, .csv, .json or .parquet."),
     flags(Store),
 )
 
@@ -146,9 +146,10 @@ def marginal_effects(
 @_together(_reading, _writing)
 def influence(store: Store, model: str, data: str, largest: int | None, **given: Any) -> None:
     """Print how much each row of MODEL's training DATA bears on the fit. Rows count from 1."""
-    from linkfit.postestimation.influence import most_influential, numbered
+    from linkfit.postestimation.influence import most_influential
+    from linkfit.results.tables import with_row_numbers
 
-    parts = numbered(_table(store, model, "influence", data, {}, given))
+    parts = with_row_numbers(_table(store, model, "influence", data, {}, given))
     _write(iter([most_influential(parts, largest)]) if largest else parts, given)
 
 
@@ -159,9 +160,9 @@ def influence(store: Store, model: str, data: str, largest: int | None, **given:
 @_together(_reading, _writing)
 def residuals(store: Store, model: str, data: str, kind: str, seed: int | None, **given: Any) -> None:
     """Print the residual of each row of DATA. Rows count from 1."""
-    from linkfit.postestimation.influence import numbered
+    from linkfit.results.tables import with_row_numbers
 
-    _write(numbered(_table(store, model, "residuals", data, {"kind": kind, "seed": seed}, given)), given)
+    _write(with_row_numbers(_table(store, model, "residuals", data, {"kind": kind, "seed": seed}, given)), given)
 
 
 def _grid_arguments(given: dict[str, Any]) -> dict[str, Any]:
@@ -186,4 +187,4 @@ def _table(
 
 
 def _write(parts: Iterator[dict[str, Any]], given: dict[str, Any]) -> None:
-    write_table(parts, given["output"], "json" if given["as_json"] else given["form"])
+    write_table(parts, given["output"], given["form"])

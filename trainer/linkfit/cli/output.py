@@ -14,7 +14,9 @@ import numpy as np
 
 from linkfit_exporters.spreadsheet import as_text
 from linkfit_scorer.atomic import replacing
+from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.model.columns import Coded
+from linkfit_scorer.names import listing, quote
 
 Parts = Iterator[dict[str, Any]]
 
@@ -22,7 +24,10 @@ Parts = Iterator[dict[str, Any]]
 def write_table(parts: Parts, output: str | None, form: str | None) -> None:
     """Without a `form`, the output's suffix picks one. Without an `output`, it goes to standard output."""
     suffix = Path(output or "").suffix.lower().removeprefix(".")
-    write = _WRITERS[form or (suffix if suffix in _WRITERS else "text")]
+    form = form or suffix or "txt"
+    if form not in _WRITERS:
+        raise ParameterError(f"Cannot write a table as {quote(suffix)}. Choose from {listing(_WRITERS)}.")
+    write = _WRITERS[form]
     with replacing(output) if output else nullcontext(sys.stdout.buffer) as file:
         write(parts, file)
         file.flush()
@@ -80,4 +85,4 @@ def _write_parquet(parts: Parts, file: BinaryIO) -> None:
             writer.write_table(table.cast(first.schema))
 
 
-_WRITERS = {"text": _write_text, "csv": _write_csv, "json": _write_json, "parquet": _write_parquet}
+_WRITERS = {"txt": _write_text, "csv": _write_csv, "json": _write_json, "parquet": _write_parquet}

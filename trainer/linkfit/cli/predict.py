@@ -43,11 +43,12 @@ def predict(
     MODEL is a file or, with --registry or --server, NAME or NAME:VERSION.
     """
     from linkfit.estimators import predictions
+    from linkfit.results.fixed_part import with_or_without_random
     from linkfit.results.sources import source_for
 
     check_output(output, [data, model])
     how = predictions.PredictOptions(offset, interval, unseen, kind)
-    record = predictions.record_to_predict(store.record(model), random, how)
+    record = with_or_without_random(store.record(model), random)
     read_options = ReadOptions.of(values_of(given, ReadOptions))
     source = source_for(record, data, read_options)
     executor = source.executor(len(source.names), memory_limit=_MEMORY)

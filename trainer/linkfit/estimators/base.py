@@ -133,7 +133,7 @@ class Estimator(HasMetrics, WithInference):
         With `random=False` a model leaves out its random effects, and needs no group column.
         """
         how = predictions.PredictOptions(offset, interval, unseen, kind)
-        record = predictions.record_to_predict(self.record, random, how)
+        record = with_or_without_random(self.record, random)
         return predictions.predict(record, frame, how, ReadOptions.of(options))
 
     def contributions(self, frame: Any, *, offset: bool = True, **options: Any) -> Any:

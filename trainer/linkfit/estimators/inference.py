@@ -9,11 +9,11 @@ from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators.predictions import by_row
 from linkfit.metrics.metrics import data_frame
 from linkfit.postestimation import comparison
-from linkfit.postestimation.confidence_limits import confidence_limits
+from linkfit.postestimation.coefficient_limits import coefficient_limits
 from linkfit.postestimation.drop1 import drop1
 from linkfit.postestimation.influence import influence
 from linkfit.postestimation.marginal_effects import marginal_effects
-from linkfit.postestimation.marginal_means import Cells, contrasts, marginal_means
+from linkfit.postestimation.marginal_means import WantedMeans, contrasts, marginal_means
 from linkfit.postestimation.requirements import required_covariance
 from linkfit.postestimation.wald import wald_test
 from linkfit.report.terminal import showing_progress
@@ -53,7 +53,7 @@ class WithInference(ABC):
         """
         with _reading_rows():
             rows = None if frame is None and not options else open_rows(self.record, frame, options)
-            return data_frame(confidence_limits(self.record, level, method, rows, names))
+            return data_frame(coefficient_limits(self.record, level, method, rows, names))
 
     def wald_test(self, terms: Any, value: Any = 0.0) -> Any:
         """Test that the coefficients of some terms all equal `value`, or that L b does for a contrast matrix L.
@@ -81,13 +81,13 @@ class WithInference(ABC):
 
         `at` gives any columns values of your own. With `offset=False` the means are rates. `scale` may be "link".
         """
-        return data_frame(marginal_means(self.record, Cells(column, by, at, offset), level, scale))
+        return data_frame(marginal_means(self.record, WantedMeans(column, by, at, offset), level, scale))
 
     def contrasts(
         self, column: str, adjust: str = "tukey", *, by: Names = None, at: Mapping[str, Any] | None = None
     ) -> Any:
         """All differences between a column's marginal means, on the link scale. `adjust` may be "holm" or "none"."""
-        return data_frame(contrasts(self.record, Cells(column, by, at), adjust))
+        return data_frame(contrasts(self.record, WantedMeans(column, by, at), adjust))
 
     def marginal_effects(
         self, frame: Any, *, level: float = 0.95, offset: bool = True, random: bool = True, **options: Any

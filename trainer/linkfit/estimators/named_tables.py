@@ -42,10 +42,10 @@ def _check_call(name: str, frame: Any, arguments: Mapping[str, Any]) -> None:
         raise ParameterError(f"There is no table {quote(name)}. Choose from {listing((*TABLES, *TABLES_BY_ROW), 20)}.")
     parameters = inspect.signature(getattr(Estimator, name)).parameters
     own = [parameter for parameter in parameters if parameter not in ("self", "frame", "options")]
-    for argument in arguments.keys() - set(own):
-        raise ParameterError(f"{name} has no argument {quote(argument)}. {suggestion(argument, own)}")
+    if unknown := sorted(arguments.keys() - set(own)):
+        raise ParameterError(f"{name} has no argument {quote(unknown[0])}. {suggestion(unknown[0], own)}")
     if frame is not None and "frame" not in parameters:
         raise ParameterError(f"{name} takes no frame.")
     given = {"self", "options", *arguments, *([] if frame is None else ["frame"])}
-    for absent in (one.name for one in parameters.values() if one.default is one.empty and one.name not in given):
-        raise ParameterError(f"{name} needs {quote(absent)}.")
+    if absent := [one.name for one in parameters.values() if one.default is one.empty and one.name not in given]:
+        raise ParameterError(f"{name} needs {listing(absent)}.")

@@ -15,10 +15,10 @@ from linkfit.engine.executors.base import Executor
 from linkfit.estimators.findings import Findings
 from linkfit.families.base import ExponentialFamily
 from linkfit.metrics.metrics import data_frame
-from linkfit.postestimation.intervals import Intervals, check_kind
+from linkfit.postestimation.prediction_limits import PredictionLimits, check_kind
 from linkfit.postestimation.predictive import residuals_by_chunk
 from linkfit.results import scoring
-from linkfit.results.fixed_part import fixed_part, with_or_without_random
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
 from linkfit.results.sources import OpenRows, hold, hold_with_response, inputs_of, source_for, sparse_inputs
 from linkfit_scorer.errors import DataError, ParameterError, UnsupportedError
@@ -43,7 +43,7 @@ def stream(
     check_kind(kind, interval)
     if unseen not in _UNSEEN:
         raise ParameterError(f"unseen cannot be {quote(unseen)}. Choose from {listing(_UNSEEN)}.")
-    limits = None if interval is None else Intervals.of(record, interval, kind, source)
+    limits = None if interval is None else PredictionLimits.of(record, interval, kind, source)
     inputs = inputs_of(record, offset)
     wanted = limits.wanted | inputs if limits else inputs
     sparse = () if interval else sparse_inputs(record)
@@ -97,12 +97,6 @@ def predict(record: Record, frame: Any, how: PredictOptions, options: ReadOption
     source = source_for(record, frame, options)
     executor = source.executor(len(record.model.columns))
     return by_row(stream(record, source, executor, how), frame)
-
-
-def record_to_predict(record: Record, random: bool, how: PredictOptions) -> Record:
-    chosen = with_or_without_random(record, random)
-    check_kind(how.kind, how.interval, without_random=chosen is not record)
-    return chosen
 
 
 def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions) -> Any:

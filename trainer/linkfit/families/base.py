@@ -186,11 +186,17 @@ class ExponentialFamily(Family):
         """
         raise UnsupportedError(f"Family {quote(self.name)} cannot be simulated.")
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
-        """Return that of responses with these means and variances. Only a share has `trials`."""
-        raise UnsupportedError(
-            f"Family {quote(self.name)} states only a mean and a variance here, so it has no quantiles."
-        )
+    @property
+    def has_quantiles(self) -> bool:
+        """A quasi-likelihood states only a mean and a variance."""
+        return False
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
+        """Return the distribution of responses with these means and variances, if it `has_quantiles`.
+
+        The weights are a share's trials or a rate's exposure, and set the values that it can take.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def variance(self, mean: Mean) -> Any:

@@ -75,8 +75,12 @@ class Binomial(_Proportion):
             return ()
         return (0.0, 1.0) if len(values) > 1 else values
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
-        return distributions.shares(mu, variance, trials)
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
+        return distributions.shares(mu, variance, weights)
 
     def half_deviance(self, y: Array, mean: Mean) -> Array:
         return -np.log(y * mean.mu + (1 - y) * mean.complement)
@@ -106,8 +110,12 @@ class BinomialShares(_Trials):
 
     name = "binomial"
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
-        return distributions.shares(mu, variance, trials)
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
+        return distributions.shares(mu, variance, weights)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         trials = weights.round().astype(np.int64)

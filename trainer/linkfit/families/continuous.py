@@ -28,7 +28,11 @@ class Gaussian(ExponentialFamily):
     def variance_power(self) -> float:
         return 0.0
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
         return distributions.normal(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
@@ -78,7 +82,11 @@ class Gamma(ExponentialFamily):
     def variance_power(self) -> float:
         return 2.0
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
         return distributions.gamma(mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
@@ -131,7 +139,11 @@ class InverseGaussian(ExponentialFamily):
     def variance_power(self) -> float:
         return 3.0
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
         return distributions.inverse_gaussian(mu, variance)
 
     @property

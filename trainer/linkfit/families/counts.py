@@ -30,8 +30,12 @@ class Poisson(ExponentialFamily):
     def has_closed_form_null(self) -> bool:
         return self.is_canonical
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
-        return distributions.counts(mu, variance)
+    @property
+    def has_quantiles(self) -> bool:
+        return not self.has_dispersion
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
+        return distributions.counts(mu, variance, weights)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         return generator.poisson(mu)
@@ -74,7 +78,6 @@ class QuasiPoisson(Poisson):
     name = "quasipoisson"
     has_dispersion = True
     has_mixed_model = False
-    distribution = ExponentialFamily.distribution
 
     def loglikelihood(self, totals: Totals) -> float:
         return math.nan
@@ -107,8 +110,12 @@ class NegativeBinomial(ExponentialFamily):
     def describe_shape(self, shape: Shape) -> list[str]:
         return [f"theta {self.theta:.6g}"]
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
-        return distributions.counts(mu, variance)
+    @property
+    def has_quantiles(self) -> bool:
+        return True
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
+        return distributions.counts(mu, variance, weights)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:
         return generator.poisson(generator.gamma(1 / self.theta, self.theta * mu))

@@ -58,15 +58,17 @@ def inverse_gaussian(mean: Array, variance: Array) -> Distribution:
     return Distribution(stats.invgauss(mean / shape, scale=shape))
 
 
-def counts(mean: Array, variance: Array) -> Distribution:
-    """It is a negative binomial, whose limit is the Poisson."""
+def counts(mean: Array, variance: Array, exposure: Array) -> Distribution:
+    """The response is a count over its exposure. That count is a negative binomial, whose limit is the Poisson."""
     from scipy import stats
 
-    excess = np.maximum(variance / mean - 1, _LEAST_EXCESS)
-    return Distribution(stats.nbinom(mean / excess, 1 / (1 + excess)), step=1.0)
+    excess = np.maximum(variance * exposure / mean - 1, _LEAST_EXCESS)
+    of_count = stats.nbinom(mean * exposure / excess, 1 / (1 + excess))
+    return Distribution(_Rates(of_count, exposure), step=1 / exposure)
 
 
-def shares(mean: Array, variance: Array, trials: Array) -> Distribution:
+def shares(mean: Array, variance: Array, weights: Array) -> Distribution:
+    trials = np.maximum(weights.round(), 1.0)
     return Distribution(_Shares(mean, trials, np.minimum(mean * (1 - mean) / variance, trials)), step=1 / trials)
 
 
@@ -76,6 +78,21 @@ def compound_poisson(mean: Array, variance: Array, power: float) -> Distribution
     rate = mean ** (2 - power) / (dispersion * (2 - power))
     shape = (2 - power) / (power - 1)
     return Distribution(_CompoundPoisson(rate, shape, mean / (rate * shape)), step=np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rates:
+    of_count: Law
+    exposure: Array
+
+    def logcdf(self, y: Array) -> Array:
+        return self.of_count.logcdf(np.round(y * self.exposure))
+
+    def logsf(self, y: Array) -> Array:
+        return self.of_count.logsf(np.round(y * self.exposure))
+
+    def ppf(self, share: Array) -> Array:
+        return self.of_count.ppf(share) / self.exposure
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +130,7 @@ class _Shares:
             reaches = self.logcdf(middle / self.trials) >= np.log(share)
             too_few = np.where(reaches, too_few, middle)
             enough = np.where(reaches, middle, enough)
-        return np.where(np.isnan(self.effective), np.nan, enough / self.trials)
+        return np.where(np.isnan(self.effective), np.nan, abs(enough) / self.trials)
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,14 +67,14 @@ class Tweedie(ExponentialFamily):
     def variance_power(self) -> float:
         return self.power
 
-    def distribution(self, mu: Array, variance: Array, trials: Array) -> Distribution:
+    @property
+    def has_quantiles(self) -> bool:
+        return 1 < self.power < 2 or self.power in (0, 2, 3)
+
+    def distribution(self, mu: Array, variance: Array, weights: Array) -> Distribution:
         if 1 < self.power < 2:
             return distributions.compound_poisson(mu, variance, self.power)
         named = {0.0: distributions.normal, 2.0: distributions.gamma, 3.0: distributions.inverse_gaussian}
-        if self.power not in named:
-            raise UnsupportedError(
-                f"Family {quote(self.name)} has quantiles at the powers 0, 2, 3, and between 1 and 2."
-            )
         return named[self.power](mu, variance)
 
     def draw(self, generator: np.random.Generator, mu: Array, weights: Array, dispersion: float) -> Array:

@@ -86,6 +86,9 @@ class Objective:
     def deviance(self, point: Point) -> float:
         return 2 * point.value / self.loss.multiplier
 
+    def penalized_deviance(self, penalty: Penalty, point: Point) -> float:
+        return 2 * penalty.objective(point) / self.loss.multiplier
+
     def mean_deviance(self, point: Point) -> float:
         return 2 * point.value / (self.loss.multiplier * self.data.weight)
 

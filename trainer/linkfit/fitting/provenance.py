@@ -1,19 +1,39 @@
 """What a record keeps of its terms and its training rows, for the questions that come after the fit."""
 
+from typing import Any
+
+import numpy as np
+
 from linkfit.columns.ranges import ranges_of
+from linkfit.data.chunk import as_floats
 from linkfit.fitting.training import Training
 from linkfit.results.record import Record, Table
 
 
 def with_provenance(record: Record, training: Training) -> Record:
-    facts = {"rows_given": training.rows.source_count}
+    facts: dict[str, Any] = {"rows_given": training.rows.source_count}
     tables = {"data": training.description(), "terms": _written_terms(training)}
+    if of_classes := training.rows.summaries.categorical.get(training.roles.y):
+        facts["class_weights"] = sorted(of_classes.by_level().values())
+    if _is_rate(training):
+        facts["response_is_rate"] = True
     if training.left_out:
         facts["rows_checksum"] = training.left_out.checksum
         tables["left_out"] = training.left_out.reasons
     if record.inference:  # They cost a pass, and only marginal means need them.
-        tables["ranges"] = ranges_of(training.rows.chunks, record.design.raw_numbers)
+        names = dict.fromkeys(filter(None, [*record.design.raw_numbers, training.roles.offset]))
+        tables["ranges"] = ranges_of(training.rows.chunks, list(names))
     return record.adding(facts=facts, tables=tables)
+
+
+def _is_rate(training: Training) -> bool:
+    """Whether counts were divided by their weights, as claims per year are. Otherwise a weight repeats its count."""
+    family = training.family
+    is_of_counts = family.is_discrete and not training.classes and family.support.highest > 1
+    if not is_of_counts or family.has_dispersion or training.roles.weights is None:
+        return False
+    y = training.roles.y
+    return bool(training.rows.chunks.sum(lambda chunk: np.count_nonzero(as_floats(chunk.columns[y]) % 1)))
 
 
 def _written_terms(training: Training) -> Table:

@@ -101,8 +101,7 @@ class _Refits(NamedTuple):
     def of(whole: Fitted, objective: Objective) -> "_Refits":
         record, _, plan = whole
         loss = plan.loss(objective)
-        is_separated = record.facts["outcome"] == Outcome.DIVERGING.value
-        if is_separated or not plan.method.uses_gram:
+        if record.is_separated or not plan.method.uses_gram:
             (anchor,) = loss.at([objective.start.coefficients])
         else:
             (anchor,) = loss.at([objective.index.vector(record.beta)])
@@ -159,7 +158,7 @@ def _submodel(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit, is_e
     if fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
         warn(f"The fit of a model without some terms did not converge: it {fit.outcome.value}.")
     point = objective.loss.at([fit.coefficients])[0] if plan.is_firth else fit.point
-    penalized_deviance = 2 * penalty.objective(fit.point) / objective.loss.multiplier
+    penalized_deviance = objective.penalized_deviance(penalty, fit.point)
     rank = int(is_estimated.sum())
     edf = float(rank)
     if objective.smoothness:  # The edf are the trace of I - (H + S)^-1 S, and S is diagonal.

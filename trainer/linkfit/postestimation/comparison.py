@@ -8,17 +8,19 @@ from itertools import pairwise
 import numpy as np
 
 from linkfit.families.counts import NegativeBinomial, Poisson
-from linkfit.postestimation.requirements import require_optimum
+from linkfit.inference.term_test import TermTest
+from linkfit.postestimation.requirements import require_optimum, warn_if_separated
 from linkfit.postestimation.terms import formula_of, terms_of
-from linkfit.postestimation.wald import TermTest, term_test
+from linkfit.postestimation.wald import term_test
 from linkfit.progress import warn
 from linkfit.results import tables
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record, Table
+from linkfit.terms.parametric.effects import FactorEffect
 from linkfit_scorer.errors import DataError, ParameterError, StateError, UnsupportedError
 from linkfit_scorer.names import distinct, quote
 
-_NO_TEST = TermTest(math.nan, math.nan, math.nan)
+_NO_TEST = TermTest.undefined()
 _SAME = 1e-9  # the relative difference of two summaries of the same rows
 _ROUNDING = 1e-3  # by which the chi-square of a larger model may fall below 0
 
@@ -30,12 +32,6 @@ def bic(record: Record) -> float:
         raise StateError("The model has no BIC, since it was made from given coefficients.")
     metrics = record.metrics["train"]
     return record.parameter_count * math.log(metrics["nobs"]) - 2 * metrics["loglikelihood"]
-
-
-def deviance_of(record: Record) -> float:
-    """As in lme4, that of a mixed model is minus twice its log-likelihood."""
-    metrics = record.metrics["train"]
-    return -2 * metrics["loglikelihood"] if record.random else metrics["residual_deviance"]
 
 
 def compare(records: Sequence[Record], names: Sequence[str] | None = None) -> Table:
@@ -54,18 +50,24 @@ def compare(records: Sequence[Record], names: Sequence[str] | None = None) -> Ta
 
     tests = [_NO_TEST]
     for (first_name, first), (second_name, second) in pairwise(named):
-        alike = [record for record in records if _is_same_distribution(record, second)]
-        tests.append(_test(first, second, max(alike, key=_test_df), f"{quote(first_name)} and {quote(second_name)}"))
+        tests.append(_test(first, second, records, f"{quote(first_name)} and {quote(second_name)}"))
     return {
         "model": names,
         "df": [record.parameter_count for record in records],
         "loglikelihood": [record.metrics["train"]["loglikelihood"] for record in records],
-        "deviance": list(map(deviance_of, records)),
+        "deviance": _deviances(records),
         "aic": [record.metrics["train"]["aic"] for record in records],
         "bic": list(map(bic, records)),
         "statistic": [test.statistic for test in tests],
         "p_value": [test.p_value for test in tests],
     }
+
+
+def _deviances(records: Sequence[Record]) -> list[float]:
+    """As in lme4, beside a mixed model every deviance is minus twice the log-likelihood."""
+    if any(record.random for record in records):
+        return [-2 * record.metrics["train"]["loglikelihood"] for record in records]
+    return [record.metrics["train"]["residual_deviance"] for record in records]
 
 
 def _names(records: Sequence[Record]) -> list[str]:
@@ -126,13 +128,28 @@ def _difference_of_rows(first: Record, second: Record) -> str | None:
         return "only one has weights"
     if roles[0].weights and not _are_alike(ours[roles[0].weights], theirs[str(roles[1].weights)]):
         return "their weights differ"
-    if not _are_alike(ours[roles[0].y], theirs[roles[1].y]) or first.design.classes != second.design.classes != ():
+    if not (_are_alike(ours[roles[0].y], theirs[roles[1].y]) and _have_same_classes(first, second)):
+        if roles[0].y == roles[1].y:
+            return f"their values of the response {quote(roles[0].y)} differ, so they are of other rows"
         return f"their responses differ, {quote(roles[0].y)} and {quote(roles[1].y)}"
     derived = {*first.design.derivation.by_column, *second.design.derivation.by_column}
     for name in sorted(ours.keys() & theirs.keys() - derived):
         if not _are_alike(ours[name], theirs[name]):
             return f"their values of {quote(name)} differ"
     return None
+
+
+def _have_same_classes(first: Record, second: Record) -> bool:
+    """Two columns of classes often have the same shares. So they must be one column, with the same weight in each."""
+    if not (first.design.classes or second.design.classes):
+        return True
+    sources = [record.design.role_derivation.sources_of([record.design.roles.y]) for record in (first, second)]
+    if sources[0] != sources[1]:
+        return False
+    if "class_weights" not in first.facts or "class_weights" not in second.facts:  # The response was of numbers.
+        return True
+    ours, theirs = (record.facts["class_weights"] for record in (first, second))
+    return len(ours) == len(theirs) and bool(np.allclose(ours, theirs, rtol=_SAME))
 
 
 def _summaries(record: Record) -> dict[str, tuple[float, float]]:
@@ -145,14 +162,12 @@ def _are_alike(first: tuple[float, float], second: tuple[float, float]) -> bool:
     return not (abs(np.subtract(first, second)) > _SAME * np.hypot(*first)).any()
 
 
-def _test(first: Record, second: Record, largest: Record, both: str) -> TermTest:
-    """As in R's anova, the dispersion is that of the largest model of the kind."""
+def _test(first: Record, second: Record, records: Sequence[Record], both: str) -> TermTest:
+    """As in R's anova, the dispersion is that of the largest model, among the `records` that contain these two."""
     smaller, larger = sorted((first, second), key=_test_df)
     df = _test_df(larger) - _test_df(smaller)
     if reason := _reason_for_no_test(smaller, larger):
         warn(f"There is no test between {both}, since {reason}.")
-        return _NO_TEST
-    if not df:
         return _NO_TEST
     if larger.has_robust_errors:
         return _robust_test(smaller, larger, both)
@@ -163,7 +178,10 @@ def _test(first: Record, second: Record, largest: Record, both: str) -> TermTest
         chi_square = 2 * (larger.metrics["train"]["loglikelihood"] - smaller.metrics["train"]["loglikelihood"])
         denominator_df = math.inf
     else:
-        chi_square = (deviance_of(smaller) - deviance_of(larger)) / np.float64(largest.facts["dispersion"])
+        containing = (one for one in records if _is_same_distribution(larger, one) and _may_be_nested(larger, one))
+        largest = max(containing, key=_test_df)
+        of_smaller, of_larger = _deviances([smaller, larger])
+        chi_square = (of_smaller - of_larger) / np.float64(largest.facts["dispersion"])
         denominator_df = largest.metrics["train"]["residual_degrees_of_freedom"]
     if chi_square < -_ROUNDING and not larger.design.smooths:
         warn(f"There is no test between {both}: the larger fits worse, so they are not nested. Go by AIC or BIC.")
@@ -184,6 +202,10 @@ def _reason_for_no_test(smaller: Record, larger: Record) -> str | None:
         return "Firth's correction maximizes another function for each. Use drop1 on the larger"
     if not _may_be_nested(smaller, larger):
         return "neither is nested in the other. Go by AIC or BIC"
+    if _test_df(smaller) == _test_df(larger):
+        return "they have as many parameters. Go by AIC or BIC"
+    if smaller.has_robust_errors != larger.has_robust_errors:
+        return "only one has robust errors. Give both the same cov_type and cluster_column"
     return None
 
 
@@ -204,6 +226,9 @@ def _adds_theta(smaller: Record, larger: Record) -> bool:
 
 def _may_be_nested(smaller: Record, larger: Record) -> bool:
     """The raw columns of each term must lie within those of a larger term. That cannot show that log(x) is in ns(x)."""
+    has_factor = any(isinstance(effect, FactorEffect) and not effect.numerics for effect in larger.design.effects)
+    if smaller.design.has_intercept and not (larger.design.has_intercept or has_factor):
+        return False
     larger_terms = [set(term.raw_columns) for term in terms_of(larger)]
     needed = [set(term.raw_columns) for term in terms_of(smaller)]
     if smaller.design.roles.offset != larger.design.roles.offset:
@@ -219,8 +244,13 @@ def _robust_test(smaller: Record, larger: Record, both: str) -> TermTest:
     kept = {frozenset(term.variables) for term in terms_of(smaller)}
     terms = {frozenset(term.variables): term for term in terms_of(larger)}
     added = [term for variables, term in terms.items() if variables not in kept]
-    has_covariance = larger.inference is not None and larger.inference.covariance is not None
-    if not (added and has_covariance and kept <= terms.keys()) or any(term.smooth for term in added):
+    has_same_intercept = smaller.design.has_intercept == larger.design.has_intercept
+    has_same_offset = smaller.design.roles.offset == larger.design.roles.offset
+    only_adds_terms = (
+        has_same_intercept and has_same_offset and kept <= terms.keys() and not any(term.smooth for term in added)
+    )
+    if not (added and only_adds_terms and larger.has_covariance):
         warn(f"There is no test between {both}. With robust errors, the larger must just add parametric terms.")
         return _NO_TEST
+    warn_if_separated(larger, "compare")
     return term_test(larger, added)

@@ -8,6 +8,7 @@ from scipy import special
 
 from linkfit.arrays import Array, Vector
 from linkfit.inference.standard_errors import Inference
+from linkfit.results.tables import critical_values
 from linkfit.solvers.mixed.satterthwaite import degrees_of_freedom
 
 
@@ -40,11 +41,6 @@ class Estimates:
     def margins(self, level: float) -> Vector:
         """The half-widths of the confidence intervals."""
         return critical_values(self.df, level) * self.std_errors
-
-
-def critical_values(df: Vector, level: float) -> Vector:
-    upper_share = (1 + level) / 2
-    return np.where(np.isinf(df), special.ndtri(upper_share), special.stdtrit(df, upper_share))
 
 
 def denominator_df(inference: Inference | None, combinations: Array) -> Vector:

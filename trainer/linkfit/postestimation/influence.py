@@ -2,6 +2,10 @@
 
 A row's leverage is w x'Px. Here w is its working weight, and P the inverse of the information, with any smooths'
 penalties. In a mixed model, x and P take in the random effects too, as in lme4.
+
+P is never written out. It is the sum of v v' over some vectors v, its "directions", so x'Px is the sum of (x'v)^2, and
+the engine computes each x'v as it does a linear predictor. A mixed model adds z'Kz, where K is the covariance of the
+random effects given the fixed ones, over the dispersion.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,7 +35,8 @@ from linkfit.solvers.mixed.sums import OfEffects, OfFixed, OfGram
 from linkfit.terms.random import RandomDesign
 from linkfit_scorer.errors import DataError
 
-COLUMNS = ("leverage", "cooks_distance", "std_residual")
+_OF_FIT = ("response", "prediction")
+_MEASURES = ("leverage", "cooks_distance", "std_residual")
 
 _FITTED_EXACTLY = 1 - 1e-10  # the leverage from which a row's residual is only rounding
 
@@ -40,18 +45,18 @@ class _RandomPart(NamedTuple):
     design: RandomDesign
     layout: RandomLayout
     effects: Sequence[Sequence[Array]]  # of each group: first the modes, and then those of each direction
-    covariances: Blocks  # K = L M^-1 L', given the fixed effects
+    covariances: Blocks  # K
 
 
 @dataclass(frozen=True, eq=False)
 class _Influence:
-    """P is the sum of v v' over some directions v, and in a mixed model also K. Calling it measures a chunk's rows."""
+    """Calling it measures a chunk's rows."""
 
     design: Design
     family: ExponentialFamily
     roles: Roles
     complete: tuple[str, ...]
-    raw: Array  # first the coefficients, and then the directions
+    raw: Array  # as a pass takes coefficients: first the model's own, and then each direction
     dispersion: float
     rank: float
     random: _RandomPart | None
@@ -67,13 +72,15 @@ class _Influence:
         deviance = residuals_at(self.family, shard.y, eta, weights, "deviance")
         pearson = residuals_at(self.family, shard.y, eta, weights, "pearson")
         free_share = np.where(leverage < _FITTED_EXACTLY, 1 - leverage, np.nan)
-        table = np.full((len(COLUMNS), chunk.count), np.nan)
+        table = np.full((len(_OF_FIT) + len(_MEASURES), chunk.count), np.nan)
         table[:, used.row_positions() - chunk.first_row] = (
+            shard.y,
+            self.family.link.mean(eta).mu,
             np.minimum(leverage, 1.0),
             (pearson / free_share) ** 2 * leverage / (self.dispersion * self.rank),
             deviance / np.sqrt(self.dispersion * free_share),
         )
-        return dict(zip(COLUMNS, table, strict=True))
+        return dict(zip(_OF_FIT + _MEASURES, table, strict=True))
 
     def _leverages(self, shard: Shard) -> tuple[Vector, Vector]:
         """Return eta too, since it comes from the same products."""
@@ -87,16 +94,18 @@ class _Influence:
                 for effects, of_vector in zip(self.random.effects, products, strict=True):
                     of_groups.add_times(effects, of_vector)
                 variances += 2 * of_groups.half_quadratic_forms(self.random.covariances)
-            variances += np.einsum("vr,vr->r", products[1:], products[1:])
-            eta[block.rows] = products[0] if shard.offset is None else products[0] + shard.offset[block.rows]
-            # The information of a mixed model has the observed curvature.
-            _, curvature = next(self.family.curvature(shard.y[block.rows], eta[None, block.rows], not self.random))
+            without_offset = products[0]
+            along_directions = products[1:]
+            variances += np.einsum("vr,vr->r", along_directions, along_directions)
+            eta[block.rows] = without_offset if shard.offset is None else without_offset + shard.offset[block.rows]
+            is_expected = self.random is None  # The information of a mixed model has the observed curvature.
+            _, curvature = next(self.family.curvature(shard.y[block.rows], eta[None, block.rows], is_expected))
             leverage[block.rows] = weighted(curvature, shard, block) * variances
         return eta, leverage
 
 
-def influence(record: Record, rows: OpenRows) -> Iterator[dict[str, Array]]:
-    """Yield the measures of every row of the source, chunk by chunk."""
+def influence(record: Record, rows: OpenRows, with_fit: bool = False) -> Iterator[dict[str, Array]]:
+    """Yield the measures of every row of the source, chunk by chunk, and perhaps its response and prediction."""
     family = required_exponential_family(record, "influence")
     whole = restored(record, rows, "influence")
     directions, random = _of_mixed_model(whole) if record.random else (_directions(whole), None)
@@ -105,16 +114,8 @@ def influence(record: Record, rows: OpenRows) -> Iterator[dict[str, Array]]:
     complete = skipped_if_missing(record, roles)
     rank = record.complexity.coefficients
     measure = _Influence(record.design, family, roles, complete, raw, record.facts["dispersion"], rank, random)
-    yield from whole.all_chunks.each(measure)
-
-
-def numbered(parts: Iterable[dict[str, Array]]) -> Iterator[dict[str, Array]]:
-    """Put a column "row" first, which counts from 1, as messages do."""
-    first = 1
-    for part in parts:
-        count = len(next(iter(part.values())))
-        yield {"row": np.arange(first, first + count)} | part
-        first += count
+    for part in whole.all_chunks.each(measure):
+        yield part if with_fit else {name: part[name] for name in _MEASURES}
 
 
 def most_influential(parts: Iterable[dict[str, Array]], count: int) -> dict[str, Array]:

@@ -1,8 +1,17 @@
-"""Average marginal effects: what each raw column does to the predicted mean, averaged over the rows of a frame."""
+"""Average marginal effects: what each raw column does to the predicted mean, averaged over the rows of a frame.
+
+For a raw number x, and the columns c that terms read, such as log(x), the chain rule gives
+
+    d mu / dx = the sum over c of (d mu / dc) (dc / dx)
+
+Each dc / dx is exact, from `derived/slopes.py`, since an expression may have steps and edges. Terms have neither,
+so the sum is one central difference of mu along the direction dc / dx.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -58,16 +67,30 @@ def marginal_effects(record: Record, rows: OpenRows, level: float, offset: bool)
     totals, infinite = chunks.sum(_Effects(record, fixed, offset))
     if totals and not any(total.rows for total in totals.values()):
         raise DataError("No row has a prediction, so there is nothing to average.")
-    _warn_of_doubts(fixed, [name for name, count in infinite.items() if count])
+    if with_infinite_slopes := [name for name, count in infinite.items() if count]:
+        warn(
+            f"Rows in which the slope of {listing(with_infinite_slopes)} is infinite, as sqrt's is at 0, are left out."
+        )
+    _warn_of_empty_cells(fixed)
 
     classes = record.design.classes if record.family.has_many_classes else ("",)
     counts = np.repeat([total.rows or np.nan for total in totals.values()], len(classes))
     values = np.ravel([total.values for total in totals.values()]) / counts
     sums = np.reshape([total.gradients for total in totals.values()], (len(values), *fixed.beta.T.shape))
-    effects = Estimates(values, of_solver_vector(fixed, sums) / counts[:, None], fixed.inference)
+    gradients = of_solver_vector(fixed, sums) / counts[:, None]
+    terms = [name for name in totals for _ in classes]
+    is_unknown = ~np.nan_to_num(gradients).any(axis=1)
+    if is_unknown.any():
+        names = listing(dict.fromkeys(compress(terms, is_unknown)))
+        warn(
+            f"The effect of {names} is left empty. It was dropped as collinear, or it enters only by steps, which have "
+            "no slope. For the size of a step, write it as a condition such as I(x > 10), or with cut()."
+        )
+    values[is_unknown] = np.nan
+    effects = Estimates(values, gradients, fixed.inference)
     margins = effects.margins(level)
     return {
-        "term": [name for name in totals for _ in classes],
+        "term": terms,
         **({"class": list(classes) * len(totals)} if record.family.has_many_classes else {}),
         "estimate": values,
         "std_error": effects.std_errors,
@@ -77,11 +100,7 @@ def marginal_effects(record: Record, rows: OpenRows, level: float, offset: bool)
     }
 
 
-def _warn_of_doubts(record: Record, with_infinite_slopes: list[str]) -> None:
-    if with_infinite_slopes:
-        warn(
-            f"Rows in which the slope of {listing(with_infinite_slopes)} is infinite, as sqrt's is at 0, are left out."
-        )
+def _warn_of_empty_cells(record: Record) -> None:
     tables_of_factors = (effect for effect in record.design.effects if isinstance(effect, FactorEffect))
     incomplete = [":".join(one.factors) for one in tables_of_factors if len(one.cells) < np.prod(one.shape)]
     if incomplete:
@@ -107,12 +126,14 @@ class _Effects:
             if isinstance(column, Categorical):
                 totals |= dict(self._differences(column, chunk, rows, has_prediction))
                 continue
-            slopes = self._slopes(column.name, chunk)
+            slopes = self._column_derivatives(column.name, chunk)
             if slopes.keys() & self.fixed.design.inputs.keys():
                 has_value = has_prediction & ~is_missing(chunk.columns[column.name])
                 is_finite = np.isfinite(sum(slopes.values()))
                 infinite[column.name] = int(np.count_nonzero(has_value & ~is_finite))
-                totals[column.name] = self._slope(slopes, rows, has_value & is_finite)
+                totals[column.name] = self._total_slope(slopes, rows, has_value & is_finite)
+            elif not self._is_banded(column.name):
+                totals[column.name] = self._total(rows, 0.0 * has_prediction)._replace(rows=int(has_prediction.sum()))
             for factor in self._bands.get(column.name, ()):
                 totals |= dict(self._differences(factor, chunk, rows, has_prediction))
         return totals, infinite
@@ -134,7 +155,7 @@ class _Effects:
             if code != reference:
                 yield f"{factor.name}.{level}", total_at(code).less(at_reference)
 
-    def _slopes(self, name: str, chunk: Chunk) -> dict[str, Array]:
+    def _column_derivatives(self, name: str, chunk: Chunk) -> dict[str, Array]:
         """Return the derivative by a raw number of each column that terms or the offset read, if it moves with it."""
         derivation = self.record.design.derivation
         read = {column.name for column in self.record.model.term_columns(self.offset)}
@@ -145,8 +166,8 @@ class _Effects:
                 slopes |= slopes_of(derived, parts, name)
         return {column: slope + np.zeros(chunk.count) for column, slope in slopes.items() if column in read}
 
-    def _slope(self, slopes: Mapping[str, Array], rows: Rows, used: Array) -> _Total:
-        """Terms are smooth in the columns that they read, so a central difference along these slopes is accurate."""
+    def _total_slope(self, slopes: Mapping[str, Array], rows: Rows, used: Array) -> _Total:
+        """Return the total of d mu / dx, from each column's dc / dx."""
         slopes = {name: np.where(used, slope, 0.0) for name, slope in slopes.items()}
         speeds = np.max([abs(slope) / self._deviations[name] for name, slope in slopes.items()], axis=0)
         moves_a_curve = any(slopes.keys() & set(smooth.effect.columns) for smooth in self.record.design.curves)
@@ -168,6 +189,9 @@ class _Effects:
         gradients = self._matrix.sums(rows.data, weighted_slopes.reshape(len(means) * len(eta), rows.count))
         values = np.where(is_used, means, 0.0) @ multipliers
         return _Total(int(np.count_nonzero(is_used)), values, gradients.reshape(len(means), len(eta), -1))
+
+    def _is_banded(self, name: str) -> bool:
+        return name in self.fixed.design.derivation.sources_of(derived_factors(self.fixed))
 
     @cached_property
     def _raw_columns(self) -> Sequence[Column]:

@@ -26,7 +26,7 @@ from linkfit_scorer.names import distinct, listing, quote
 _ADJUSTMENTS = ("tukey", "holm", "none")
 
 
-class Cells(NamedTuple):
+class WantedMeans(NamedTuple):
     """Which means are asked for."""
 
     column: str
@@ -35,10 +35,10 @@ class Cells(NamedTuple):
     offset: bool = True
 
 
-def marginal_means(record: Record, cells: Cells, level: float, scale: str) -> Table:
+def marginal_means(record: Record, wanted: WantedMeans, level: float, scale: str) -> Table:
     tables.check_level(level)
     check_scale(scale)
-    record, grid = _grid(record, cells, "marginal_means")
+    record, grid = _grid(record, wanted, "marginal_means")
     _warn_of_unknown(grid.is_estimable, "mean")
     return means_table(record, grid, level, scale)
 
@@ -56,8 +56,8 @@ def means_table(record: Record, grid: ReferenceGrid, level: float, scale: str) -
     if scale == "link":
         results = {"estimate": eta[0], "std_error": on_link.std_errors}
         return _labelled(grid.labels(), results | {"lower": eta[0] - margins, "upper": eta[0] + margins})
-    (means,), ((slopes,),) = means_and_slopes(record.family, eta, classes=0)
-    results = {"estimate": means, "std_error": abs(slopes) * on_link.std_errors}
+    means, slopes = means_and_slopes(record.family, eta, classes=0)
+    results = {"estimate": means[0], "std_error": abs(slopes[0, 0]) * on_link.std_errors}
     return _labelled(grid.labels(), results | mean_limits(record.model, eta[0], margins))
 
 
@@ -79,15 +79,17 @@ def _probabilities(record: Record, grid: ReferenceGrid, eta: Array, level: float
     }
 
 
-def contrasts(record: Record, cells: Cells, adjust: str) -> Table:
+def contrasts(record: Record, wanted: WantedMeans, adjust: str) -> Table:
     """Compare every pair of the column's values. Each value of `by`, and each class, is a family of its own."""
     if adjust not in _ADJUSTMENTS:
-        raise ParameterError(f"adjust cannot be {quote(adjust)}. Choose from {listing(_ADJUSTMENTS)}.")
-    record, grid = _grid(record, cells, "contrasts")
+        raise ParameterError(
+            f"adjust cannot be {quote(adjust)}. Choose from {listing(_ADJUSTMENTS)}. A column goes in by=."
+        )
+    record, grid = _grid(record, wanted, "contrasts")
     compared = grid.focal[0]
     count = len(compared)
     if count < 2:
-        raise ParameterError(f"{quote(cells.column)} has one value in the grid. Give at least two with `at`.")
+        raise ParameterError(f"{quote(wanted.column)} has one value in the grid. Give at least two with `at`.")
     first, second = np.triu_indices(count, 1)
     check_memory(8 * 3 * len(first) * record.index.size, f"{len(first):,} contrasts", "Choose levels with `at`.")
     shown = [f"{value:.10g}" if isinstance(value, float) else str(value) for value in compared.shown.tolist()]
@@ -97,13 +99,15 @@ def contrasts(record: Record, cells: Cells, adjust: str) -> Table:
     of_beta = record.design.combinations_of(grid.rows)
     offsets = np.where(grid.is_comparable, grid.offsets, np.nan)
     _warn_of_unknown(grid.is_comparable, "contrast")
+    # An ordinal model's eta rises with P(y <= class). As in emmeans, a positive difference is to mean higher classes.
+    sign = -1.0 if record.family.has_thresholds else 1.0
     parts = []
     for predictor, of_class in _compared_predictors(record).items():
         gradients = record.index.combinations(of_beta, predictor)
         eta = of_beta @ record.beta[:, predictor] + offsets
         for start in range(0, len(eta), count):
             i, j = start + first, start + second
-            differences = Estimates(eta[i] - eta[j], gradients[i] - gradients[j], record.inference)
+            differences = Estimates(sign * (eta[i] - eta[j]), gradients[i] - gradients[j], record.inference)
             results = {
                 "contrast": names,
                 **{name: np.full(len(names), label, object) for name, label in of_class.items()},
@@ -130,15 +134,15 @@ def _adjusted(differences: Estimates, means: int, adjust: str) -> Array:
     return holm(differences.p_values) if adjust == "holm" else differences.p_values
 
 
-def _grid(record: Record, cells: Cells, question: str) -> tuple[Record, ReferenceGrid]:
+def _grid(record: Record, wanted: WantedMeans, question: str) -> tuple[Record, ReferenceGrid]:
     warn_if_separated(record, question)
     record = fixed_part(record)
     required_covariance(record, question)
     require_dense_columns(record, question)
-    if not isinstance(cells.at, Mapping | None) or not isinstance(cells.column, str):
+    if not isinstance(wanted.at, Mapping | None) or not isinstance(wanted.column, str):
         raise ParameterError('Give one column by its name, further ones as `by`, and `at` as {"column": values}.')
-    by = [cells.by] if isinstance(cells.by, str) else list(cells.by or ())
-    return record, reference_grid(record, [cells.column, *by], cells.at or {}, cells.offset)
+    by = [wanted.by] if isinstance(wanted.by, str) else list(wanted.by or ())
+    return record, reference_grid(record, [wanted.column, *by], wanted.at or {}, wanted.offset)
 
 
 def _warn_of_unknown(is_known: Array, what: str) -> None:

@@ -1,4 +1,4 @@
-"""What a model says of single responses: prediction intervals, and quantile residuals."""
+"""What a model says of single responses: their prediction intervals, and their residuals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +14,11 @@ from linkfit.families.base import ExponentialFamily
 from linkfit.results.evaluation import residuals, responses
 from linkfit.results.record import Record
 from linkfit.results.scoring import ChunkScorer
-from linkfit_scorer.errors import StateError
+from linkfit_scorer.errors import StateError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-_WHOLE = 1e-6  # the distance from a whole number that rounding may leave in share * trials
+_WHOLE = 0.01  # the distance from a whole number that the rounding of a share or a rate may leave in its count
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,16 @@ class Predictive:
     family: ExponentialFamily
 
     def __post_init__(self) -> None:
-        """A family without quantiles is refused before any row is read."""
-        self.family.distribution(*np.full((3, 1), 0.5))
+        if not self.family.has_quantiles:
+            raise UnsupportedError(
+                f"Family {quote(self.family.name)} has no quantiles here, which prediction intervals and quantile "
+                "residuals need. A quasi-likelihood has none, and a Tweedie power must be 0, 2, 3, or between 1 and 2."
+            )
+        if self.record.facts.get("is_fixed_part"):
+            raise UnsupportedError(
+                "Prediction intervals and quantile residuals must allow for the random effects, which random=False "
+                "and a fixed part lack. For a new group, give the whole model a level that it has not seen."
+            )
         if "dispersion" not in self.record.facts and self.family.has_dispersion:
             raise StateError("Quantiles need the dispersion, which a model made from given coefficients lacks.")
 
@@ -45,7 +53,7 @@ class Predictive:
         precisions = self._precisions(weights, len(eta))
         mean, variance_of_mean, variance_function = self._moments(eta, eta_variances)
         variance = self._dispersion * variance_function / precisions + variance_of_mean
-        law = self.family.distribution(mean, variance, np.maximum(precisions.round(), 1.0)).law
+        law = self.family.distribution(mean, variance, precisions).law
         return {"lower": law.ppf(np.array(tail)), "upper": law.ppf(np.array(1 - tail))}
 
     def _moments(self, eta: Array, eta_variances: Array) -> tuple[Array, Array, Array]:
@@ -77,9 +85,11 @@ class Predictive:
         )
         precisions = self._precisions(roles.weights_of(chunk), chunk.count)
         if family.is_discrete:
-            counts = np.stack([y * precisions, precisions])
-            reason = "quantile residuals need whole counts, and whole trials. For a rate, use exposure_column"
-            refuse(chunk, roles.y, (abs(counts - counts.round()) > _WHOLE * precisions).any(axis=0), reason)
+            is_fractional = _is_fractional(y * precisions)
+            if family.support.highest == 1:
+                is_fractional |= _is_fractional(precisions)
+            reason = "quantile residuals need whole counts. For a rate, give its exposure as the weights"
+            refuse(chunk, roles.y, is_fractional, f"{reason}, or give counts and an exposure_column")
         mean = family.link.mean(scorer.eta(chunk)[0])
         variance = self._dispersion * family.variance(mean) / precisions
         distribution = family.distribution(mean.mu, variance, precisions)
@@ -104,8 +114,13 @@ def residuals_by_chunk(
 
 
 def tail_probability(critical_value: float) -> float:
-    """With a t quantile this is less than the level's own, which allows for an estimated dispersion.
+    """Return the probability to leave beyond each limit, when the dispersion is treated as known.
 
-    For a normal response that is exact.
+    A normal response's exact limits are at t standard deviations, and not at z. A normal distribution has them at the
+    probability Phi(-t), which is a little below the level's own. The other families are widened in the same way.
     """
     return float(special.ndtr(-critical_value))
+
+
+def _is_fractional(counts: Array) -> Array:
+    return abs(counts - counts.round()) > _WHOLE

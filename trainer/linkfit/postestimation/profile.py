@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, QuadraticLoss
@@ -54,7 +54,7 @@ def profile_limits(record: Record, rows: OpenRows, level: float, wanted: Array) 
     if not record.facts["dispersion"] > 0:
         raise DataError(f"{question} needs a dispersion, but the fit leaves no residual to estimate it from.")
     profiler: _Profiler = _MixedProfiler(whole) if record.random else _FixedProfiler(whole)
-    critical_value = float(special.ndtri((1 + level) / 2))
+    critical_value = float(tables.critical_values(math.inf, level))
     estimated = np.flatnonzero(tables.is_estimated(record)[wanted])
     limits = np.full((len(wanted), 2), np.nan)
     for start in range(0, len(estimated), MOST_TASKS // 2):
@@ -76,7 +76,7 @@ def _distances(record: Record, profiler: _Profiler, sides: list[_Side], critical
     for side in sides:
         first = critical_value * math.sqrt(profiler.variance(side.combination))
         farthest = math.inf
-        if record.facts["outcome"] == Outcome.DIVERGING.value:
+        if record.is_separated:
             unit = float(np.linalg.norm(side.combination))
             size = abs(float(side.combination @ profiler.best))
             first = min(first, _FIRST_STEP * unit + size / 4)
@@ -116,6 +116,7 @@ class _FixedProfiler:
         to_likelihood = self._dispersion * self.whole.objective.loss.multiplier
         return float(to_likelihood * combination @ self._inverse_times(combination))
 
+    @np.errstate(all="ignore")  # Under separation, a trial far out can overflow, and then counts as failed.
     def rises(self, asked: Sequence[tuple[_Side, float]]) -> list[float]:
         objective = self.whole.objective
         solver = self.whole.plan.solver(objective)
@@ -138,7 +139,7 @@ class _FixedProfiler:
         if fit is None or fit.hessian is None or fit.outcome not in (Outcome.CONVERGED, Outcome.DIVERGING):
             return math.nan
         self._reached[side.number] = _Reached(side, fit.coefficients, fit.hessian)
-        deviance = 2 * self._penalty.objective(fit.point) / self.whole.objective.loss.multiplier
+        deviance = self.whole.objective.penalized_deviance(self._penalty, fit.point)
         return float((deviance - self._least_deviance) / self._dispersion)
 
     def _last(self, side: _Side) -> _Reached:

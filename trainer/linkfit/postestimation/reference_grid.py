@@ -2,6 +2,9 @@
 
 The whole grid has a row for every combination of levels, which is far too many. But the mean of an effect's columns
 depends only on the variables that it reads. So each effect is averaged over a small grid of just those.
+
+For the means of a in y ~ a * b + c, the effect a:b has the small grid of a and b, in which the rows with one level of a
+make a block. The effect c has the small grid of c, which is one block. A mean takes one block's average from each.
 """
 
 import math
@@ -24,19 +27,19 @@ from linkfit_scorer.model.columns import Categorical
 from linkfit_scorer.model.model import Rows
 from linkfit_scorer.names import listing
 
-Names = tuple[str, ...]
+Varying = tuple[str, ...]  # the variables of a small grid
 
 _BYTES_PER_VALUE = 8 * 4  # The grid is copied a few times.
 
 
 class ReferenceGrid(NamedTuple):
-    """A cell is a combination of the focal variables' values. The first of them varies fastest."""
+    """It has a mean for each combination of the focal variables' values. The first of them varies fastest."""
 
     focal: list[Variable]
-    rows: Array  # (cells, columns): the mean row of the model matrix
+    rows: Array  # (means, columns): the mean row of the model matrix
     offsets: Vector
-    is_estimable: Array  # whether the cell's mean is
-    is_comparable: Array  # whether its differences along the first variable are, in which the other terms cancel
+    is_estimable: Array  # whether the training rows can tell each mean
+    is_comparable: Array  # likewise for differences along the first variable, in which other terms cancel
 
     def labels(self) -> dict[str, Array]:
         positions = _combinations([len(variable) for variable in self.focal])
@@ -61,32 +64,32 @@ class _Averager:
 
     def grid(self) -> ReferenceGrid:
         design = self.record.design
-        cell_count = math.prod(map(len, self.focal))
+        mean_count = math.prod(map(len, self.focal))
         of_effects = [self._varying(effect.columns) for effect in design.effects]
         of_offset = self._varying([design.roles.offset] if self.offset and design.roles.offset else [])
-        parts = list(dict.fromkeys([of_offset, *of_effects]))
-        row_count = sum(math.prod(len(self.variables[name]) for name in part) for part in parts)
-        size = row_count * len(self.record.model.columns) + (cell_count + len(parts)) * design.layout.width
+        small_grids = list(dict.fromkeys([of_offset, *of_effects]))
+        row_count = sum(math.prod(len(self.variables[name]) for name in varying) for varying in small_grids)
+        size = row_count * len(self.record.model.columns) + (mean_count + len(small_grids)) * design.layout.width
         check_memory(_BYTES_PER_VALUE * size, "The grid of marginal means", "Choose some levels with `at`.")
 
-        places, groups, group_of_cell = self._stacked(parts)
-        rows = self._encoded(places, len(groups))
-        means = ModelMatrix.of(self.record).means_by_group(rows.data, groups)
+        places, blocks, block_of_mean = self._stacked(small_grids)
+        rows = self._encoded(places, len(blocks))
+        means = ModelMatrix.of(self.record).means_by_group(rows.data, blocks)
 
-        mean_rows = np.ones((cell_count, len(design.names)))
-        is_estimable = np.ones(cell_count, bool)
-        is_comparable = np.ones(cell_count, bool)
-        for effect, span, part in zip(design.effects, design.spans, of_effects, strict=True):
-            mean_rows[:, span] = means[group_of_cell[part], span]
-            is_known = self._is_known(effect, span, rows, groups, means)[group_of_cell[part]]
+        mean_rows = np.ones((mean_count, len(design.names)))
+        is_estimable = np.ones(mean_count, bool)
+        is_comparable = np.ones(mean_count, bool)
+        for effect, span, varying in zip(design.effects, design.spans, of_effects, strict=True):
+            mean_rows[:, span] = means[block_of_mean[varying], span]
+            is_known = self._is_known(effect, span, rows, blocks, means)[block_of_mean[varying]]
             is_estimable &= is_known
-            is_comparable &= is_known | (self.focal[0].name not in part)
+            is_comparable &= is_known | (self.focal[0].name not in varying)
         offsets = (
-            np.zeros(len(means)) if rows.offset is None else np.bincount(groups, rows.offset) / np.bincount(groups)
+            np.zeros(len(means)) if rows.offset is None else np.bincount(blocks, rows.offset) / np.bincount(blocks)
         )
-        return ReferenceGrid(self.focal, mean_rows, offsets[group_of_cell[of_offset]], is_estimable, is_comparable)
+        return ReferenceGrid(self.focal, mean_rows, offsets[block_of_mean[of_offset]], is_estimable, is_comparable)
 
-    def _varying(self, columns: Sequence[str]) -> Names:
+    def _varying(self, columns: Sequence[str]) -> Varying:
         """Return the variables behind these columns that have several values, or are focal."""
         derivation = self.record.design.derivation
         focal_names = {variable.name for variable in self.focal}
@@ -94,35 +97,36 @@ class _Averager:
         read = [*set_directly, *derivation.sources_of(name for name in columns if name not in set_directly)]
         return tuple(sorted({name for name in read if len(self.variables[name]) > 1 or name in focal_names}))
 
-    def _stacked(self, parts: list[Names]) -> tuple[dict[str, Array], Array, dict[Names, Array]]:
-        """Put the small grids one below the other. A group is the rows of one of them that a cell averages.
+    def _stacked(self, small_grids: list[Varying]) -> tuple[dict[str, Array], Array, dict[Varying, Array]]:
+        """Put the small grids one below the other. A block is the rows of one of them that a mean averages.
 
-        Return each variable's positions among its values, each row's group, and for each grid the group of each cell.
+        Return each variable's positions among its values, each row's block, and for each grid the block of each mean.
         """
         focal_names = [variable.name for variable in self.focal]
-        of_cells = dict(zip(focal_names, _combinations(list(map(len, self.focal))), strict=True))
+        of_means = dict(zip(focal_names, _combinations(list(map(len, self.focal))), strict=True))
         grids = [
-            dict(zip(part, _combinations([len(self.variables[name]) for name in part]), strict=True)) for part in parts
+            dict(zip(varying, _combinations([len(self.variables[name]) for name in varying]), strict=True))
+            for varying in small_grids
         ]
-        lengths = [math.prod(len(self.variables[name]) for name in part) for part in parts]
-        groups = []
-        group_of_cell = {}
-        first_group = 0
-        for part, grid, length in zip(parts, grids, lengths, strict=True):
+        lengths = [math.prod(len(self.variables[name]) for name in varying) for varying in small_grids]
+        blocks = []
+        block_of_mean = {}
+        first_block = 0
+        for varying, grid, length in zip(small_grids, grids, lengths, strict=True):
             in_rows = np.zeros(length, np.intp)
-            in_cells = np.zeros(math.prod(map(len, self.focal)), np.intp)
+            in_means = np.zeros(math.prod(map(len, self.focal)), np.intp)
             for name in filter(grid.__contains__, focal_names):
                 in_rows = in_rows * len(self.variables[name]) + grid[name]
-                in_cells = in_cells * len(self.variables[name]) + of_cells[name]
-            groups.append(first_group + in_rows)
-            group_of_cell[part] = first_group + in_cells
-            first_group += int(in_rows.max()) + 1
+                in_means = in_means * len(self.variables[name]) + of_means[name]
+            blocks.append(first_block + in_rows)
+            block_of_mean[varying] = first_block + in_means
+            first_block += int(in_rows.max()) + 1
 
         places = {name: np.zeros(sum(lengths), np.intp) for name in self.variables}
         for grid, rows in zip(grids, consecutive(lengths), strict=True):
             for name, positions in grid.items():
                 places[name][rows] = positions
-        return places, np.concatenate(groups), group_of_cell
+        return places, np.concatenate(blocks), block_of_mean
 
     def _encoded(self, places: Mapping[str, Array], count: int) -> Rows:
         """No level is imputed here, so that a combination which training did not see stays recognizable."""
@@ -133,16 +137,17 @@ class _Averager:
         if rows.invalid:
             raise DataError(f"{listing(rows.invalid)} is invalid at the grid's values. Give others with `at`.")
         derived = {name: one.values[places[name]] for name, one in self.variables.items() if one.is_derived}
-        return replace(rows, data=rows.data | derived)
+        offset = derived.get(model.offset_column or "", rows.offset)
+        return replace(rows, data=rows.data | derived, offset=offset)
 
-    def _is_known(self, effect: Effect, span: slice, rows: Rows, groups: Array, means: Array) -> Array:
-        """For each group, whether the training rows tell the effect's mean there.
+    def _is_known(self, effect: Effect, span: slice, rows: Rows, blocks: Array, means: Array) -> Array:
+        """For each block, whether the training rows tell the effect's mean there.
 
         They do not if it has a cell without rows, or a column that was dropped as collinear.
         """
         is_dropped = self.record.index.positions[span].max(axis=1) < 0
         if isinstance(effect, FactorEffect):
-            lacks_rows = np.bincount(groups, effect.codes(rows.data) == len(effect.cells)) > 0
+            lacks_rows = np.bincount(blocks, effect.codes(rows.data) == len(effect.cells)) > 0
             if len(effect.factors) > 1:  # Its empty or repeated cells cost it columns, but the others are known.
                 return ~lacks_rows
             return ~lacks_rows & ~means[:, span][:, is_dropped].any(axis=1)

@@ -2,6 +2,7 @@
 
 from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily
+from linkfit.inference.standard_errors import MOST_STORED
 from linkfit.progress import warn
 from linkfit.results import tables
 from linkfit.results.record import Record
@@ -19,7 +20,7 @@ def require_no_penalty(record: Record, question: str) -> None:
             f"{question} is not defined for a penalized fit, and this one has lambda {record.actual['lambda_']:.4g}. "
             "Train with lambda_=0, or with linkfit.fit."
         )
-    for name in filter(record.given.get, _BOUNDS):
+    if name := _first_given(record, _BOUNDS):
         raise UnsupportedError(f"{question} is not defined for a fit with {name}. Train without it.")
 
 
@@ -32,7 +33,7 @@ def require_optimum(record: Record, question: str) -> None:
             "from given values."
         )
     require_no_penalty(record, question)
-    for name in filter(record.given.get, ("prior", "balance_classes")):
+    if name := _first_given(record, ("prior", "balance_classes")):
         raise UnsupportedError(f"{question} is not defined with {name}, since the model is then no fit to its rows.")
     if record.actual.get("solver") == "GRADIENT_DESCENT_SQERR":
         raise UnsupportedError(f"{question} needs a likelihood, which solver GRADIENT_DESCENT_SQERR does not maximize.")
@@ -41,13 +42,13 @@ def require_optimum(record: Record, question: str) -> None:
 
 
 def required_covariance(record: Record, question: str) -> Array:
-    """Return that of the solver's vector."""
+    """Return the covariance of the solver's vector."""
     require_no_penalty(record, question)
     if record.inference is None:
         raise StateError(f"{question} needs standard errors. Train the model with compute_p_values=True.")
     if record.inference.covariance is None:
         raise UnsupportedError(
-            f"{question} needs the covariance matrix, which a model keeps only up to 1,500 coefficients. "
+            f"{question} needs the covariance matrix, which a model keeps only up to {MOST_STORED:,} coefficients. "
             "Merge levels with lump(), or make the largest factor a random effect. drop1 works at any size."
         )
     return tables.covariance(record)
@@ -65,5 +66,9 @@ def require_dense_columns(record: Record, question: str) -> None:
 
 
 def warn_if_separated(record: Record, question: str) -> None:
-    if record.facts.get("outcome") == Outcome.DIVERGING.value:
+    if record.is_separated:
         warn(f"The response is separated, so the standard errors behind {question} mislead. See the fit's warning.")
+
+
+def _first_given(record: Record, parameters: tuple[str, ...]) -> str | None:
+    return next(filter(record.given.get, parameters), None)

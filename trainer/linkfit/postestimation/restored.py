@@ -67,7 +67,7 @@ class Restored:
 
     @cached_property
     def mixed_problem(self) -> MixedProblem:
-        """Its starting values are the model's estimates."""
+        """The mixed model's problem, whose starting values are its estimates."""
         record = self.record
         random = self.objective.data.random
         assert random is not None
@@ -77,7 +77,7 @@ class Restored:
 
     @cached_property
     def random_covariance(self) -> Array:
-        """T, of the solver's columns."""
+        """The random effects' covariance T, for their centred and scaled columns."""
         maps = [np.linalg.inv(group.columns.to_original) for group in self.record.random]
         return block_diag(
             *(one @ group.covariance @ one.T for one, group in zip(maps, self.record.random, strict=True))
@@ -91,12 +91,12 @@ class Restored:
         return Position(self.mixed_problem.family, self.at_fit.coefficients, effects)
 
     def penalized_deviance(self) -> float:
-        """That which the fit has minimized: with the roughness of any smooths, or with Firth's penalty."""
+        """Return what the fit has minimized: the deviance plus the roughness of any smooths, or Firth's penalty."""
         point = self.plan.loss(self.objective).at([self.at_fit.coefficients])[0] if self.plan.is_firth else self.at_fit
-        return 2 * self.objective.base_penalty.objective(point) / self.objective.loss.multiplier
+        return self.objective.penalized_deviance(self.objective.base_penalty, point)
 
     def deviance(self) -> float:
-        """That of the rows, given any random effects."""
+        """Return the deviance of the rows, conditional on any random effects."""
         if not self.record.random:
             return self.objective.deviance(self.at_fit)
         (sums,) = self.mixed_problem.rows(divisor=1.0).sums(self.position, [OfEffects()])
@@ -151,7 +151,10 @@ def _training(record: Record, rows: OpenRows, question: str) -> tuple[Shards[Chu
 
 
 def _with_smooth_terms(design: Design, can_vanish: bool) -> Design:
-    """A file does not hold the terms behind its smooths. With the scales known, a penalty needs just this of them."""
+    """Give each smooth a stand-in for its term, which a file does not hold.
+
+    The effects have their own bases and roughness, and the scales are known. So only `can_vanish` is ever read.
+    """
     terms: dict[Effect, SmoothTerm] = {
         smooth.effect: SmoothTerm(smooth.effect.columns, SmoothBasis.CUBIC, can_vanish=can_vanish)
         for smooth in design.smooths

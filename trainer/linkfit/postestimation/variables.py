@@ -1,6 +1,6 @@
 """The values that a model's raw columns take in a reference grid."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,7 +26,7 @@ class Variable:
     values: Array  # numbers, or the codes of levels
     label: str  # of its column in a table
     is_given: bool = False  # by the user
-    is_derived: bool = False  # Such a factor is set after the others are computed from the raw columns.
+    is_derived: bool = False  # Such a column is set after the others are computed from the raw columns.
 
     @property
     def name(self) -> str:
@@ -60,7 +60,7 @@ def typical_variables(record: Record, at: Mapping[str, Any], offset: bool) -> di
         bands = _only_bands(record, name)
         if bands and len(variable) == 1 and bands.levels != _CONDITION:  # emmeans takes x > 3 at the mean of x.
             typical[bands.name] = _all_levels(bands, is_derived=True)
-    return typical | variables
+    return typical | (_mean_offset(record, given) if offset else {}) | variables
 
 
 def focal_variable(record: Record, name: str, variables: Mapping[str, Variable]) -> Variable:
@@ -74,6 +74,18 @@ def focal_variable(record: Record, name: str, variables: Mapping[str, Variable])
     if bands and len(variable) == 1 and not variable.is_given:
         return replace(variables.get(bands.name) or _all_levels(bands, is_derived=True), label=name)
     return variable
+
+
+def _mean_offset(record: Record, given: Collection[str]) -> dict[str, Variable]:
+    """As in emmeans, an offset such as log(years) is at its own mean, unless `at` gives the years."""
+    design = record.design
+    name = design.roles.offset
+    is_derived = name in design.derivation.by_column and name not in design.inputs
+    if name is None or not is_derived or any(source in given for source in design.derivation.sources_of([name])):
+        return {}
+    ranges = record.tables["ranges"]
+    mean = ranges["mean"][ranges["column"].index(name)]
+    return {name: Variable(Numeric(name), np.array([mean]), name, is_derived=True)}
 
 
 def _only_bands(record: Record, raw_column: str) -> Categorical | None:
@@ -106,7 +118,8 @@ def _given(column: Column, values: Any, is_derived: bool) -> Variable:
     cells = cells if isinstance(cells, list) else [cells]
     if isinstance(column, Categorical):
         numbers = column.codes(cells)
-        for cell in (cell for cell, code in zip(cells, numbers, strict=True) if code < 0):
+        if (numbers < 0).any():
+            cell = cells[int(np.argmax(numbers < 0))]
             hint = suggestion(str(cell), column.levels)
             raise ParameterError(f"`at` has {quote(cell)}, which is no level of {quote(column.name)}. {hint}")
     else:
@@ -130,7 +143,8 @@ def _typical(record: Record, column: Column) -> Variable:
             "Give a value with `at`, or train it again."
         )
     row = ranges["column"].index(column.name)
-    if ranges["has_two_values"][row]:
+    is_in_terms = column.name in record.design.derivation.sources_of(record.design.inputs)
+    if ranges["has_two_values"][row] and is_in_terms:
         return Variable(column, np.array([ranges["lowest"][row], ranges["highest"][row]]), column.name)
     return Variable(column, np.array(_as_factor(record, column) or [ranges["mean"][row]]), column.name)
 

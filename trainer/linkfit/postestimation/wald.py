@@ -1,42 +1,34 @@
 """Wald tests of terms, and of linear hypotheses about the coefficients."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from linkfit.arrays import Array, Vector
-from linkfit.design.spellings import plain_spellings
+from linkfit.inference.term_test import TermTest
 from linkfit.options import plain
+from linkfit.postestimation.coefficient_lookup import rows_named, rows_of_terms
 from linkfit.postestimation.delta_method import denominator_df
 from linkfit.postestimation.requirements import required_covariance, warn_if_separated
-from linkfit.postestimation.terms import ModelTerm, relatives, terms_of
+from linkfit.postestimation.terms import ModelTerm, relatives
+from linkfit.progress import warn
 from linkfit.results import tables
 from linkfit.results.curves import find_smooths
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record, Table
 from linkfit_scorer.errors import DataError, ParameterError, UnsupportedError
 from linkfit_scorer.expressions.guards import TINY
-from linkfit_scorer.names import listing, quote, spaced_alike, suggestion
+from linkfit_scorer.names import listing, quote, suggestion
 
 _REDUNDANT = 1e-10  # what the other rows leave of a row of length 1
 _SINGULAR = 1e-11  # the least eigenvalue of a correlation matrix that is more than rounding
-
-
-class TermTest(NamedTuple):
-    df: float
-    statistic: float  # F where the dispersion is estimated, and otherwise a chi-square
-    p_value: float
-
-    @staticmethod
-    def of(chi_square: float, df: float, denominator_df: float) -> "TermTest":
-        if not df > 0:
-            return TermTest(df, math.nan, math.nan)
-        if math.isinf(denominator_df):
-            return TermTest(df, chi_square, float(special.chdtrc(df, chi_square)))
-        return TermTest(df, chi_square / df, float(special.fdtrc(df, denominator_df, chi_square / df)))
+_TOO_LOW_A_RANK = (
+    "The covariance has too low a rank, as with fewer clusters than tested coefficients, or no residual variance."
+)
 
 
 def wald_test(record: Record, hypothesis: Any, value: Any) -> Table:
@@ -44,17 +36,29 @@ def wald_test(record: Record, hypothesis: Any, value: Any) -> Table:
     fixed = fixed_part(record)
     required_covariance(fixed, "wald_test")
     warn_if_separated(record, "wald_test")
-    hypothesis = [hypothesis] if isinstance(hypothesis, str) else plain(hypothesis)
+    hypothesis = plain_hypothesis(hypothesis)
     if isinstance(hypothesis, list) and hypothesis and all(isinstance(name, str) for name in hypothesis):
         test = _of_names(record, fixed, hypothesis, value)
     else:
         test = _of_matrix(fixed, _contrast_matrix(fixed, hypothesis), value)
-    return {name: [number] for name, number in test._asdict().items()}
+    return {"df": [test.df], "statistic": [test.statistic], "p_value": [test.p_value]}
+
+
+def plain_hypothesis(hypothesis: Any) -> Any:
+    """Return it as lists and dicts. A pandas Series with names is a dict, and must not be read by position."""
+    if isinstance(hypothesis, str):
+        return [hypothesis]
+    is_series = getattr(hypothesis, "ndim", None) == 1 and hasattr(hypothesis, "to_dict")
+    has_names = is_series and all(isinstance(label, str) for label in hypothesis.index)
+    return plain(hypothesis.to_dict() if has_names else hypothesis)
 
 
 def term_test(record: Record, terms: Sequence[ModelTerm]) -> TermTest:
     """Test that all the coefficients of these parametric terms are 0."""
-    return _test(record, _combinations_of(record, terms))
+    test = _test(record, _combinations_of(record, terms))
+    if test.df and math.isnan(test.statistic):
+        warn(f"There is no test of {listing(term.name for term in terms)}. {_TOO_LOW_A_RANK}")
+    return test
 
 
 def type_two_test(record: Record, term: ModelTerm, terms: Sequence[ModelTerm]) -> TermTest:
@@ -69,30 +73,20 @@ def type_two_test(record: Record, term: ModelTerm, terms: Sequence[ModelTerm]) -
     return _test(record, tested)
 
 
-def smooth_test(smooths: Table, name: str) -> TermTest:
-    """Return its test in the table of smooths."""
+def smooth_test(record: Record, name: str) -> TermTest:
+    """Return the test in the table of smooths, with the edf. As in mgcv, F is its chi-square per reference df."""
+    smooths = record.tables["smooths"]
     row = smooths["smooth"].index(name)
-    return TermTest(smooths["edf"][row], smooths["chi_square"][row], smooths["p_value"][row])
-
-
-def coefficient_rows(record: Record, name: str) -> list[int]:
-    """Return the rows of the table of coefficients that a parametric term, or a single coefficient, stands for."""
-    labels = tables.coefficient_labels(record)
-    terms = {term.name: term for term in terms_of(record) if term.smooth is None}
-    if term := _find_term(str(name), terms):
-        return _rows_of(record, [term]).tolist()
-    label = name if name in labels else plain_spellings(labels).get(name)
-    if label is None:
-        choices = dict.fromkeys([*terms, *(smooth.name for smooth in record.design.smooths), *labels])
-        raise ParameterError(f"There is no term or coefficient {quote(name)}. {suggestion(str(name), choices)}")
-    return [labels.index(label)]
+    is_f = record.family.has_dispersion
+    statistic = smooths["chi_square"][row] / (max(smooths["reference_df"][row], 1.0) if is_f else 1.0)
+    return TermTest(smooths["edf"][row], statistic, smooths["p_value"][row], is_f)
 
 
 def _of_names(record: Record, fixed: Record, names: list[str], value: Any) -> TermTest:
     rows: list[int] = []
     for name in names:
         try:
-            rows += coefficient_rows(record, name)
+            rows += rows_named(record, name)
         except ParameterError as unknown:
             return _of_smooth(record, name, len(names) == 1 and not np.any(value), unknown)
     if not rows:
@@ -103,14 +97,6 @@ def _of_names(record: Record, fixed: Record, names: list[str], value: Any) -> Te
     return _of_matrix(fixed, _contrast_matrix(fixed, by_label), value)
 
 
-def _find_term(name: str, terms: Mapping[str, ModelTerm]) -> ModelTerm | None:
-    """It may be spelled with other spaces, in another order, or as x for factor(x)."""
-    if spelled := name if name in terms else spaced_alike(name, terms):
-        return terms[spelled]
-    variables = {part.strip() for part in name.split(":")}
-    return next((term for term in terms.values() if set(term.variables) == variables), None)
-
-
 def _of_smooth(record: Record, name: str, is_alone: bool, unknown: ParameterError) -> TermTest:
     try:
         smooths = find_smooths(record, name)
@@ -119,7 +105,7 @@ def _of_smooth(record: Record, name: str, is_alone: bool, unknown: ParameterErro
     if len(smooths) > 1 or not is_alone:
         names = listing(smooth.name for smooth in smooths)
         raise UnsupportedError(f"A smooth is tested only on its own, and against 0. Give just one of {names}.")
-    return smooth_test(record.tables["smooths"], smooths[0].name)
+    return smooth_test(record, smooths[0].name)
 
 
 def _contrast_matrix(record: Record, given: Any) -> Array:
@@ -146,21 +132,23 @@ def _of_matrix(record: Record, matrix: Array, value: Any) -> TermTest:
     if is_dropped.any():
         names = listing(np.array(tables.coefficient_labels(record))[is_dropped])
         raise DataError(f"The model has no estimate of {names}, so the hypothesis cannot be tested.")
-    try:
-        values = np.broadcast_to(np.array(value, float), len(matrix))
-    except (TypeError, ValueError):
-        raise ParameterError(f"value must be a number, or one for each of the {len(matrix)} row(s).") from None
+    values = _hypothesized_values(value, len(matrix))
     independent = _independent_rows(matrix)
     if len(_independent_rows(np.column_stack([matrix, values]))) > len(independent):
         raise ParameterError("The rows of the hypothesis contradict each other.")
     combinations = matrix[independent] @ tables.as_combinations(record)
     test = _test(record, combinations, values[independent])
     if math.isnan(test.statistic):
-        raise DataError(
-            f"The covariance has too low a rank for a test of {len(independent)} coefficients, as with fewer clusters "
-            "than that, or no residual degrees of freedom. Test fewer at once."
-        )
+        raise DataError(f"{_TOO_LOW_A_RANK} Test fewer at once.")
     return test
+
+
+def _hypothesized_values(value: Any, count: int) -> Vector:
+    with suppress(TypeError, ValueError):
+        values = np.broadcast_to(np.array(value, float), count)
+        if np.isfinite(values).all():
+            return values
+    raise ParameterError(f"value must be a finite number, or one for each of the {count} row(s).")
 
 
 def _independent_rows(matrix: Array) -> Array:
@@ -169,15 +157,8 @@ def _independent_rows(matrix: Array) -> Array:
     return np.sort(order[: np.count_nonzero(abs(triangle.diagonal()) > _REDUNDANT)])
 
 
-def _rows_of(record: Record, terms: Sequence[ModelTerm]) -> Array:
-    """Return the rows of the table of coefficients that hold these terms' estimates."""
-    columns, _ = tables.coefficient_places(record)
-    is_in_terms = np.isin(columns, [column for term in terms for column in term.columns])
-    return np.flatnonzero(is_in_terms & tables.is_estimated(record))
-
-
 def _combinations_of(record: Record, terms: Sequence[ModelTerm]) -> Array:
-    return tables.as_combinations(record, _rows_of(record, terms))
+    return tables.as_combinations(record, rows_of_terms(record, terms))
 
 
 def _test(record: Record, combinations: Array, values: Vector | float = 0.0) -> TermTest:
@@ -185,7 +166,7 @@ def _test(record: Record, combinations: Array, values: Vector | float = 0.0) -> 
     df = len(combinations)
     covariance = tables.covariance(record)
     if not df or not np.isfinite(covariance).all():
-        return TermTest(df, math.nan, math.nan)
+        return TermTest.undefined(df)
     # Orthonormal rows state the same hypothesis, and keep the digits of nearly collinear coefficients.
     orthonormal, triangle = np.linalg.qr(combinations.T)
     distances = record.index.vector(record.beta) @ orthonormal - np.linalg.solve(triangle.T, values + np.zeros(df))
@@ -193,7 +174,7 @@ def _test(record: Record, combinations: Array, values: Vector | float = 0.0) -> 
     deviations = np.sqrt(np.maximum(variances.diagonal(), TINY))
     eigenvalues, directions = np.linalg.eigh(variances / np.outer(deviations, deviations))
     if eigenvalues[0] < _SINGULAR:
-        return TermTest(df, math.nan, math.nan)
+        return TermTest.undefined(df)
     chi_square = float(((distances / deviations @ directions) ** 2 / eigenvalues).sum())
     return TermTest.of(chi_square, df, _pooled_df(record, combinations))
 

@@ -40,7 +40,8 @@ ORANGE = "#d1701f"
 GREY = "#6b7280"
 PALE = "#d9dee6"
 _LONGEST_LABEL = 28
-_SHORT_NAME = 9  # characters, that fit a fixed margin even when they are slanted
+_LONGEST_TITLE = 40  # characters, that fit a figure's width at the usual size
+_SHORT_NAME = 11  # characters, that fit a fixed margin even when they are slanted
 _MOST_LEVEL_CHARACTERS = 50  # Names that take more room than this would overlap, so they are slanted.
 _STYLE: Any = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2f8f6b", "#a8436f", "#7a5ea8", "#8a7a2b", GREY]),
@@ -83,7 +84,7 @@ def canvas(title: str, x: str = "", y: str = "", height: float = 3.4) -> tuple[F
     """Make a figure with one pair of axes, which `x` and `y` label."""
     figure = _Figure(figsize=(5.2, height), layout="constrained")
     axes = figure.add_subplot(xlabel=x, ylabel=y)
-    axes.set_title(title)
+    axes.set_title(title, fontsize=11 if len(title) <= _LONGEST_TITLE else 9)
     return figure, axes
 
 
@@ -126,7 +127,7 @@ def fix_margins(figure: Figure) -> None:
     names = figure.axes[0].xaxis.get_major_formatter().format_ticks(list(figure.axes[0].get_xticks()))
     if max(map(len, names), default=0) <= _SHORT_NAME:
         figure.set_layout_engine(None)
-        figure.subplots_adjust(left=0.15, right=0.85 if len(figure.axes) > 1 else 0.97, bottom=0.22, top=0.91)
+        figure.subplots_adjust(left=0.15, right=0.85 if len(figure.axes) > 1 else 0.97, bottom=0.24, top=0.91)
 
 
 def rows_canvas(title: str, x: str, names: list[str]) -> tuple[Figure, Any]:

@@ -34,7 +34,7 @@ def effect_figure(record: Record, columns: Sequence[str], level: float) -> Figur
     require_dense_columns(record, "An effect plot")
     record = fixed_part(record)
     has_classes = record.family.has_many_classes
-    if len(columns) > 2 - has_classes:
+    if len(columns) > (1 if has_classes else 2):
         raise UnsupportedError("An effect plot shows two columns, or one if the response has several classes.")
     typical = typical_variables(record, {}, offset=False)
     variables = [focal_variable(record, name, typical) for name in columns]
@@ -45,8 +45,9 @@ def effect_figure(record: Record, columns: Sequence[str], level: float) -> Figur
 
     axis, *others = grid.focal
     is_curve = len(axis) == _POINTS and not isinstance(axis.column, Categorical)
-    left_out = f" (the {len(axis)} commonest of {len(variables[0]):,})" if len(axis) < len(variables[0]) else ""
-    figure, axes = canvas(f"Effect of {label(':'.join(columns))}", label(columns[0]) + left_out, _mean_label(record))
+    left_out = f" ({len(axis)} of {len(variables[0]):,} levels)" if len(axis) < len(variables[0]) else ""
+    axis_label = label(columns[0]) if is_curve else ""  # Levels name themselves.
+    figure, axes = canvas(f"Effect of {label(':'.join(columns))}{left_out}", axis_label, _mean_label(record))
     names = record.design.classes if has_classes else [cell(value) for one in others for value in one.shown] or [""]
     estimates, lower, upper = (table[name].reshape(len(names), len(axis)) for name in ("estimate", "lower", "upper"))
     for k, name in enumerate(names):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from linkfit.data.source import Source
 from linkfit.parameters import PARAMS
-from linkfit.postestimation.influence import influence, most_influential, numbered
+from linkfit.postestimation.influence import influence, most_influential
 from linkfit.progress import recording_warnings, report
 from linkfit.report import row_plots, summary
 from linkfit.report.canvas import as_svg
@@ -21,6 +21,7 @@ from linkfit.report.summary import Section
 from linkfit.report.term_sections import Plot, TermSection, TermSections, compared_columns
 from linkfit.results.basis_check import basis_check
 from linkfit.results.record import Record, Table
+from linkfit.results.tables import with_row_numbers
 from linkfit_scorer import __version__
 from linkfit_scorer.errors import DataError, LimitError, StateError, UnsupportedError
 
@@ -41,6 +42,7 @@ def page(record: Record, source: Source | None) -> str:
     facts = summary.facts(record)
     plots = Plots(record)
     terms = TermSections(record, rows)
+    sections = list(terms)
     content = {
         "title": summary.TITLES[record.algorithm],
         "model_id": record.model_id,
@@ -51,7 +53,9 @@ def page(record: Record, source: Source | None) -> str:
         "warnings": record.warnings,
         "performance": _performance(record, rows),
         "curves": _drawn([plots.roc, plots.precision_recall] if record.metrics else []),
-        "terms": list(_with_images(list(terms))),
+        "terms": list(_with_images(sections)),
+        "test_kinds": {test.kind for section in sections for test in section.tests},
+        "is_separated": record.is_separated,
         "terms_left_out": terms.left_out,
         "rows_title": rows and rows.title,
         "calibration": _drawn(_calibration_plots(record, rows)),
@@ -111,7 +115,7 @@ def _influential_rows(record: Record, rows: GivenRows | None) -> Section:
         return Section(title, {}, "They are listed when the report is given the training rows.")
     try:
         with recording_warnings(aloud=False):  # The page has the fit's warnings already.
-            table = most_influential(numbered(influence(record, rows.opened)), _MOST_INFLUENTIAL)
+            table = most_influential(with_row_numbers(influence(record, rows.opened, with_fit=True)), _MOST_INFLUENTIAL)
     except (UnsupportedError, StateError, LimitError) as error:
         return Section(title, {}, f"None are listed, since {error}")
     note = "These have the greatest Cook's distances, of which one near 1 is large. Rows count from 1."
@@ -126,7 +130,8 @@ def _fit_plots(record: Record, plots: Plots) -> list[Plot]:
 def _details(record: Record) -> Iterator[Section]:
     yield from summary.model_sections(record, _MOST_COEFFICIENTS)
     if "data" in record.tables:
-        yield Section("Training data", {name: Unlike(values) for name, values in record.tables["data"].items()})
+        described = {name: Unlike(values) for name, values in record.tables["data"].items()}
+        yield Section("Training data", described, "This describes the rows that were used.")
     yield Section("Parameters", _parameters(record), "All others have their defaults.")
 
 

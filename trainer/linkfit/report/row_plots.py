@@ -87,13 +87,16 @@ def actual_vs_expected(rows: Observed, *columns: str) -> Figure:
     values = rows.column(columns[0]) if len(columns) == 1 else _combined(rows, columns)
     groups, names = _groups(values, rows.exposure)
     exposure, actual, expected = rows.by(groups)
-    figure, bars = canvas(f"Actual and expected by {label(':'.join(columns))}", "", "Exposure")
+    figure, bars = canvas(
+        f"Actual and expected by {label(':'.join(columns))}", "", "Rows" if (rows.exposure == 1).all() else "Exposure"
+    )
     bars.bar(range(len(exposure)), exposure, color=PALE)
     name_ticks(bars, names[: len(exposure)])
     bars.grid(visible=False)
     lines = bars.twinx()
-    lines.plot(actual, "o-", color=BLUE, label="actual")
-    lines.plot(expected, "s--", color=ORANGE, label="expected", markersize=4)
+    are_joined = len(columns) == 1  # Neighbouring combinations are not in any order.
+    lines.plot(actual, "o-" if are_joined else "o", color=BLUE, label="actual")
+    lines.plot(expected, "s--" if are_joined else "s", color=ORANGE, label="expected", markersize=4)
     lines.set_ylabel("Mean response")
     for axes, side in ((bars, "right"), (lines, "left")):
         axes.yaxis.set_ticks_position(side)
@@ -114,7 +117,7 @@ def _combined(rows: Observed, columns: tuple[str, ...]) -> pd.Categorical:
 def _groups(values: object, exposure: Array, ranges: int = 10) -> tuple[Array, list[str]]:
     """Return each row's group, and the groups' names. Missing values are the last group."""
     series = pd.Series(values)
-    if not hasattr(series, "cat") and series.nunique() > _MOST_GROUPS:
+    if not hasattr(series, "cat") and series.nunique() > min(_MOST_GROUPS, 2 * ranges):
         return _range_groups(series, ranges)
     return _level_groups(series, exposure)
 
@@ -122,8 +125,14 @@ def _groups(values: object, exposure: Array, ranges: int = 10) -> tuple[Array, l
 def _range_groups(series: pd.Series, ranges: int) -> tuple[Array, list[str]]:
     """Cut numbers or dates into ranges of about equal size, which are named by their upper ends."""
     codes, edges = pd.qcut(series, ranges, labels=False, retbins=True, duplicates="drop")
-    names = [f"\u2264 {edge:.4g}" if isinstance(edge, float) else f"\u2264 {str(edge)[:10]}" for edge in edges[1:]]
+    names = [f"\u2264 {_edge(edge)}" for edge in edges[1:]]
     return codes.fillna(len(names)).to_numpy(int), [*names, "missing"]
+
+
+def _edge(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)[:10]  # It is a date.
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _level_groups(series: pd.Series, exposure: Array) -> tuple[Array, list[str]]:

@@ -120,7 +120,7 @@ class _Drawing:
             for marker, kept in (("o", heights == shown), ("^", heights > shown), ("v", heights < shown)):
                 if kept.any():
                     size = 6 if marker == "o" else 12
-                    axes.scatter(places[kept], shown[kept], size, colour, marker, alpha=0.35, linewidths=0)
+                    axes.scatter(places[kept], shown[kept], s=size, c=colour, marker=marker, alpha=0.35, linewidths=0)
 
     def _partial_residuals(self, smooth: Smooth, predictor: int) -> Vector:
         _, (x,), residuals = self.rows[smooth]

@@ -61,6 +61,8 @@ def facts(record: Record) -> dict[str, str]:
         lines["Groups"] = ", ".join(f"{len(group.factor.levels):,} in {group.name}" for group in groups)
     if not record.random:
         lines["Penalty"] = _penalty(record)
+    if record.has_robust_errors:
+        lines["Errors"] = _robust_errors(record)
     if "outcome" in record.facts:
         lines["Fit"] = _convergence(record)
     if record.random and record.facts.get("outcome") != Outcome.NOT_FITTED.value:
@@ -96,6 +98,11 @@ def _penalty(record: Record) -> str:
     penalty = f"elastic net, alpha {record.actual['alpha']:g}, lambda {record.actual['lambda_']:.4g}"
     was_asked_for = record.given.get("lambda_") or record.given.get("lambda_search")
     return penalty if was_asked_for else f"{penalty} (the default; lambda_=0 turns it off)"
+
+
+def _robust_errors(record: Record) -> str:
+    cluster = record.design.roles.cluster
+    return f"clustered by {cluster}" if cluster else f"robust ({record.given['cov_type']})"
 
 
 def _convergence(record: Record) -> str:

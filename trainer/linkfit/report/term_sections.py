@@ -11,9 +11,10 @@ import numpy as np
 
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.links import Logit
-from linkfit.postestimation.drop1 import drop1
+from linkfit.inference.term_test import TermTest
+from linkfit.postestimation.drop1 import Dropped, without_each_term
 from linkfit.postestimation.terms import ModelTerm, terms_of
-from linkfit.postestimation.wald import TermTest, smooth_test, type_two_test
+from linkfit.postestimation.wald import smooth_test, type_two_test
 from linkfit.report import row_plots
 from linkfit.report.effect_plots import effect_figure
 from linkfit.report.given_rows import GivenRows
@@ -26,7 +27,6 @@ from linkfit.results.groups import groups_of
 from linkfit.results.random_effects import RandomEffects
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import sparse_inputs
-from linkfit.solvers.stopping import Outcome
 from linkfit.terms.smooths.effects import CurveEffect, Smooth
 from linkfit_scorer.errors import StateError, UnsupportedError
 from linkfit_scorer.model.columns import Categorical
@@ -35,6 +35,7 @@ MOST_SECTIONS = 300  # of parametric terms
 LEVEL = 0.95
 
 _MOST_COEFFICIENTS = 60  # in one term's table
+_APPROXIMATE = "approximate"  # the kind of a smooth's test
 _MOST_EFFECTS = 6  # of one group, that are drawn
 _MOST_COMBINED = 3  # columns by which actual and expected are compared at once
 
@@ -43,8 +44,20 @@ Plot = Callable[[], Any]  # It draws a figure when it is called.
 
 class NamedTest(NamedTuple):
     term: str
-    method: str
+    kind: str
     test: TermTest
+
+    @property
+    def method(self) -> str:
+        return f"{self.kind} {'F' if self.test.is_f else 'χ²'}"
+
+    @property
+    def df(self) -> str:
+        return f"{round(self.test.df, 1):g}"
+
+    @property
+    def df_name(self) -> str:
+        return "edf" if self.kind == _APPROXIMATE else "df"
 
 
 class TermSection(NamedTuple):
@@ -97,11 +110,13 @@ class TermSections:
         if self.record.family.has_slopes_by_class and not self.record.actual.get("lambda_"):
             is_in_term &= tables.coefficient_places(self.record)[1] > 0  # The first class's are 0.
         rows = np.flatnonzero(is_in_term)
-        table = {
-            name: [values[row] for row in rows[:_MOST_COEFFICIENTS]] for name, values in self._coefficients.items()
+        table: Table = {
+            name: np.array(values)[rows[:_MOST_COEFFICIENTS]] for name, values in self._coefficients.items()
         }
-        if not set(term.variables) <= self.record.design.inputs.keys():  # No one column of a basis has a ratio.
-            table.pop(_ratio_name(self.record) or "ratio", None)
+        table[""] = [name.removeprefix(f"{term.name}.") for name in table[""].tolist()]  # The title says the rest.
+        is_basis = not set(term.variables) <= self.record.design.inputs.keys()  # No one of its columns has a ratio.
+        if (ratio := _ratio_name(self.record)) and not is_basis:
+            table = _with_ratios(table, ratio)
         more = len(rows) - _MOST_COEFFICIENTS
         note = f"{more:,} more are in coef()." if more > 0 else ""
         return TermSection(term.name, list(self._test(term)), table, note, [effect, *self._comparisons(columns)])
@@ -143,39 +158,27 @@ class TermSections:
         return sorted(columns, key=level_count, reverse=True)
 
     def _test(self, term: ModelTerm) -> Iterator[NamedTest]:
-        """Yield the term's test, if the model has one."""
+        """Yield the term's test, if the model has one that can be trusted."""
         record = self.record
-        anova = record.tables.get("anova", {})
         if term.smooth:
             if "p_value" in record.tables.get("smooths", {}):
-                yield NamedTest(term.name, "approximate χ²", smooth_test(record.tables["smooths"], term.smooth.name))
-        elif "p_value" in anova:
-            row = anova["term"].index(term.name)
-            df = anova["df"][row]
-            statistic = anova["chi_square"][row] / (max(df, 1) if record.family.has_dispersion else 1)
-            method = f"type {'I' * record.given.get('type', 3)} {self._statistic}"
-            yield NamedTest(term.name, method, TermTest(df, statistic, anova["p_value"][row]))
-        elif term.name in self._refitted_tests:
-            yield NamedTest(term.name, f"drop1 {self._statistic}", self._refitted_tests[term.name])
-        elif self._has_covariance:
-            yield NamedTest(term.name, f"Wald {self._statistic}", type_two_test(self._fixed, term, self._parametric))
-
-    @property
-    def _statistic(self) -> str:
-        inference = self.record.inference
-        has_t_tests = inference and (inference.degrees_of_freedom is not None or inference.coefficient_df is not None)
-        return "F" if has_t_tests or (self.record.family.has_dispersion and not self.record.random) else "χ²"
+                yield NamedTest(term.name, _APPROXIMATE, smooth_test(record, term.smooth.name))
+        elif "p_value" in record.tables.get("anova", {}):
+            yield NamedTest(term.name, f"type {'I' * record.given.get('type', 3)}", _anova_test(record, term))
+        elif term.name in self._dropped:
+            yield NamedTest(term.name, "drop1", self._dropped[term.name].test)
+        elif self._fixed.has_covariance and not record.is_separated:
+            yield NamedTest(term.name, "Wald", type_two_test(self._fixed, term, self._parametric))
 
     @cached_property
-    def _refitted_tests(self) -> dict[str, TermTest]:
+    def _dropped(self) -> dict[str, Dropped]:
         """Wald's test needs a covariance, and misleads near separation. The training rows then allow a better one."""
         record = self.record
-        is_near_separation = record.given.get("firth") or record.facts.get("outcome") == Outcome.DIVERGING.value
-        is_needed = (is_near_separation or not self._has_covariance) and len(self._terms) <= MOST_SECTIONS
-        if is_needed and self.rows and self.rows.are_training_rows:
+        is_needed = record.given.get("firth") or record.is_separated or not self._fixed.has_covariance
+        is_possible = not record.has_robust_errors and len(self._terms) <= MOST_SECTIONS
+        if is_needed and is_possible and self.rows and self.rows.are_training_rows:
             with suppress(UnsupportedError, StateError):
-                table = drop1(record, self.rows.opened)
-                return dict(zip(table["term"], map(TermTest, *(table[name] for name in TermTest._fields)), strict=True))
+                return without_each_term(record, self.rows.opened)
         return {}
 
     @cached_property
@@ -187,9 +190,6 @@ class TermSections:
         if record.inference:
             limits = tables.intervals(record, LEVEL)
             table |= {"std_error": all_columns["std_error"], "lower": limits["lower"], "upper": limits["upper"]}
-        if ratio := _ratio_name(record):
-            with np.errstate(over="ignore"):
-                table[ratio] = np.exp(all_columns["coefficients"])
         return table | ({"p_value": all_columns["p_value"]} if record.inference else {})
 
     @cached_property
@@ -210,10 +210,6 @@ class TermSections:
     def _fixed(self) -> Record:
         return fixed_part(self.record)
 
-    @property
-    def _has_covariance(self) -> bool:
-        return self._fixed.inference is not None and self._fixed.inference.covariance is not None
-
     @cached_property
     def _terms(self) -> list[ModelTerm]:
         return terms_of(self.record)
@@ -221,6 +217,22 @@ class TermSections:
     @cached_property
     def _parametric(self) -> list[ModelTerm]:
         return [term for term in self._terms if term.smooth is None]
+
+
+def _anova_test(record: Record, term: ModelTerm) -> TermTest:
+    anova = record.tables["anova"]
+    row = anova["term"].index(term.name)
+    denominator_df = anova["df"][-1] if record.family.has_dispersion else np.inf
+    return TermTest.of(anova["chi_square"][row], anova["df"][row], denominator_df)
+
+
+@np.errstate(over="ignore")
+def _with_ratios(table: Table, ratio: str) -> Table:
+    """Add exp(estimate), and put the limits on that scale."""
+    ratios = {ratio: np.exp(table["estimate"])}
+    ratios |= {f"{end}_ratio": np.exp(table[end]) for end in ("lower", "upper") if end in table}
+    before = {name: values for name, values in table.items() if name not in ("lower", "upper", "p_value")}
+    return before | ratios | {name: values for name, values in table.items() if name == "p_value"}
 
 
 def _ratio_name(record: Record) -> str | None:

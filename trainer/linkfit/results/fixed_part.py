@@ -34,7 +34,7 @@ def fixed_part(record: Record) -> Record:
         design=design,
         metrics={},
         tables={name: table for name, table in record.tables.items() if name in _OF_THE_DATA} | fixed.tables,
-        facts={name: value for name, value in record.facts.items() if name == "dispersion"},
+        facts={name: value for name, value in record.facts.items() if name == "dispersion"} | {"is_fixed_part": True},
         stored_model=None,
     )
 

@@ -17,6 +17,7 @@ from linkfit.inference.standard_errors import Inference
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
 from linkfit.results.random_effects import RandomEffects
+from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import MeanRange
@@ -79,15 +80,24 @@ class Record:
         return bool(self.random or self.design.random_smooths)
 
     @property
+    def has_covariance(self) -> bool:
+        return self.inference is not None and self.inference.covariance is not None
+
+    @property
+    def is_separated(self) -> bool:
+        return bool(self.facts.get("outcome") == Outcome.DIVERGING.value)
+
+    @property
     def has_robust_errors(self) -> bool:
         return self.given.get("cluster_column") is not None or self.given.get("cov_type", "model") != "model"
 
     @property
     def weights_are_precisions(self) -> bool:
-        """Whether a row's weight divides its variance, as a share's trials do, rather than counting repeats."""
+        """Whether a row's weight divides its variance, as trials or exposures do, rather than counting repeats."""
         if self.family.has_dispersion:
             return not self.random or self.given.get("weights_kind") == "precision"
-        return self.family.support.highest == 1 and not self.design.classes
+        is_share = self.family.support.highest == 1 and not self.design.classes
+        return is_share or bool(self.facts.get("response_is_rate"))
 
     @property
     def parameter_count(self) -> float:

@@ -1,5 +1,6 @@
 """A record's coefficients and other results as plain tables, for accessors, summaries and reports."""
 
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -89,14 +90,20 @@ def critical_value(record: Record, level: float) -> float:
     if record.inference is None:
         raise StateError("This model has no standard errors. Train it with compute_p_values=True.")
     df = record.inference.degrees_of_freedom
-    return float(special.ndtri((1 + level) / 2) if df is None else special.stdtrit(df, (1 + level) / 2))
+    return float(critical_values(np.inf if df is None else df, level))
+
+
+def critical_values(df: Array | float, level: float) -> Array:
+    """Return the two-sided quantiles of t, or of the normal where `df` is infinite."""
+    upper_share = (1 + level) / 2
+    return np.where(np.isinf(df), special.ndtri(upper_share), special.stdtrit(df, upper_share))
 
 
 def intervals(record: Record, level: float) -> Table:
-    width = critical_value(record, level)
+    width: Array | float = critical_value(record, level)
     table = coefficients(record)
     if "df" in table:
-        width = special.stdtrit(table["df"], (1 + level) / 2)
+        width = critical_values(table["df"], level)
     ends = {
         "lower": table["coefficients"] - width * table["std_error"],
         "upper": table["coefficients"] + width * table["std_error"],
@@ -185,3 +192,12 @@ def derived_columns(record: Record) -> Table:
         "raw_columns": [list(one.sources) for one in derived],
         "learned": ["; ".join(one.learned) for one in derived],
     }
+
+
+def with_row_numbers(parts: Iterable[Table]) -> Iterator[Table]:
+    """Put a column "row" first, which counts from 1, as messages do."""
+    first = 1
+    for part in parts:
+        count = len(next(iter(part.values())))
+        yield {"row": np.arange(first, first + count)} | part
+        first += count

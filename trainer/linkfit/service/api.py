@@ -22,6 +22,7 @@ from linkfit.estimators.named_tables import named_table
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.results import evaluation, storage
+from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import expected_columns, source_for
 from linkfit.service import specs
@@ -170,7 +171,7 @@ class TrainerService:
             unseen="error" if request.reject_unseen else "warn",
             kind=request.interval_kind or "confidence",
         )
-        record = predictions.record_to_predict(record, not request.omit_random_effects, how)
+        record = fixed_part(record) if request.omit_random_effects else record
         source = source_for(record, self.frames.as_written(request.frame))
         yield from predictions.stream(record, source, StreamedExecutor(), how, request.keep_columns)
 

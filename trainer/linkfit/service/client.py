@@ -299,14 +299,18 @@ class Client:
 
     def analyze(self, name: str, table: str, frame: Any = None, version: Version = "", **arguments: Any) -> Any:
         """Have the server compute a table such as "drop1". The arguments are those of the model's method."""
+        from linkfit.estimators.named_tables import TABLES_BY_ROW
+        from linkfit.postestimation.wald import plain_hypothesis
+
         with ExitStack() as stack:
             model, stored = self._for_model(_model(name, version), frame, stack)
+            if "terms" in arguments:
+                arguments["terms"] = plain_hypothesis(arguments["terms"])
             request = pb.AnalyzeModelRequest(model=model, table=table, frame=stored, arguments=to_struct(arguments))
             result = self._arrow_stream("AnalyzeModel", request).read_pandas()
         if table == "vcov":
             return result.set_index(result.columns[0]).rename_axis(None)
-        is_by_row = table in ("influence", "residuals")
-        return result.set_axis(frame.index) if is_by_row and is_pandas(frame) else result
+        return result.set_axis(frame.index) if table in TABLES_BY_ROW and is_pandas(frame) else result
 
     def _arrow_stream(self, method: str, request: Any) -> Any:
         import pyarrow as pa

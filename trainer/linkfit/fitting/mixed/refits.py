@@ -36,7 +36,7 @@ class MixedRefits:
     are_near: bool  # to the whole fit, as a profile's are, so that other starts need not be tried
 
     def within(self, basis: Array, through: Vector | None = None) -> Refit:
-        """The fixed effects are `through`, or else 0, plus any combination of the basis's columns."""
+        """Return the best fit whose fixed effects are `through`, or else 0, plus a combination of the basis."""
         point = np.zeros(len(basis)) if through is None else through
         # The search starts at the point of that plane which is nearest to the whole fit, by its information.
         weighted = basis.T @ self.information
@@ -46,7 +46,7 @@ class MixedRefits:
 
     @cached_property
     def information(self) -> Array:
-        """That of the fixed effects, or roughly so."""
+        """The fixed effects' information, which is rough but only has to place a start."""
         if self.problem.family.is_least_squares:
             return self._sums.xx[:-1, :-1]
         likelihood = self._likelihood

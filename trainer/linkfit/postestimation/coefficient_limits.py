@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.postestimation.coefficient_lookup import rows_named
 from linkfit.postestimation.profile import profile_limits
 from linkfit.postestimation.requirements import require_no_penalty
-from linkfit.postestimation.wald import coefficient_rows
 from linkfit.results import tables
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import OpenRows
@@ -18,7 +18,7 @@ _METHODS = ("wald", "profile")
 _DESCRIBING = ("class", "names", "coefficients")
 
 
-def confidence_limits(
+def coefficient_limits(
     record: Record, level: float, method: str, rows: OpenRows | None, names: str | Sequence[str] | None
 ) -> Table:
     tables.check_level(level)
@@ -39,7 +39,7 @@ def _wanted(record: Record, names: str | Sequence[str] | None, by_default: Array
     """`by_default` is a mask of the design's columns."""
     if names is None:
         return np.flatnonzero(by_default[tables.coefficient_places(record)[0]])
-    rows = [row for name in ([names] if isinstance(names, str) else names) for row in coefficient_rows(record, name)]
+    rows = [row for name in ([names] if isinstance(names, str) else names) for row in rows_named(record, name)]
     return np.array(list(dict.fromkeys(rows)), np.intp)
 
 

@@ -27,20 +27,15 @@ from linkfit_scorer.names import fold, listing, quote
 KINDS = ("confidence", "prediction")
 
 
-def check_kind(kind: str, level: float | None, without_random: bool = False) -> None:
+def check_kind(kind: str, level: float | None) -> None:
     if kind not in KINDS:
         raise ParameterError(f"kind cannot be {quote(kind)}. Choose from {listing(KINDS)}.")
     if kind == "prediction" and level is None:
         raise ParameterError('kind="prediction" needs a level, such as interval=0.95.')
-    if kind == "prediction" and without_random:
-        raise UnsupportedError(
-            "A prediction interval must allow for the random effects, so it does not go with random=False. "
-            "For a new group, give its column a level that the model has not seen."
-        )
 
 
 @dataclass(frozen=True, eq=False)
-class Intervals:
+class PredictionLimits:
     """Calling it on a chunk gives the columns "lower" and "upper"."""
 
     record: Record
@@ -50,7 +45,7 @@ class Intervals:
     has_weights: bool  # whether the limits use the rows' weights
 
     @staticmethod
-    def of(record: Record, level: float, kind: str, source: Source) -> "Intervals":
+    def of(record: Record, level: float, kind: str, source: Source) -> "PredictionLimits":
         is_of_response = kind == "prediction"
         if record.random and not is_of_response:
             raise UnsupportedError(
@@ -65,7 +60,9 @@ class Intervals:
         critical_value = tables.critical_value(record, level)
         root = matrix_root(np.nan_to_num(tables.covariance(record)))
         predictive = Predictive(record, record.family) if is_of_response else None
-        return Intervals(record, critical_value, root, predictive, is_of_response and _has_weights(source, record))
+        return PredictionLimits(
+            record, critical_value, root, predictive, is_of_response and _has_weights(source, record)
+        )
 
     @property
     def wanted(self) -> dict[str, ReadAs]:
