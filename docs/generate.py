@@ -36,7 +36,7 @@ DIFFERENT = {
 }
 OURS = {
     "device", "threads", "memory_limit", "reference_levels", "penalty_factors", "cov_type", "cluster_column",
-    "estimate_theta", "knots", "smoothing", "select", "reml", "firth",
+    "estimate_theta", "knots", "smoothing", "select", "reml", "firth", "fused", "grouped", "monotone", "fixed",
 }  # fmt: skip
 
 

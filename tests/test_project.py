@@ -18,7 +18,7 @@ from tests.support.tables import X, fit, mixed, one_of_each, with_gaps
 # Each may import only those before it.
 TRAINER = (
     "linalg engine families penalties solvers data columns derived terms design metrics inference parameters formula "
-    "results fitting postestimation algorithms report estimators service cli"
+    "results fitting postestimation rating algorithms report estimators service cli"
 )
 LAYERS = ["linkfit_proto", "linkfit_scorer", "linkfit_exporters", *(f"linkfit.{name}" for name in TRAINER.split())]
 

@@ -15,6 +15,7 @@ from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.model.derivation import IS_MISSING, VALUE
 from linkfit_scorer.model.imputation import imputed, recorded_parts
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.reasons import ranked_reasons
 
 T = TypeVar("T")
 
@@ -32,17 +33,29 @@ class Predicted(NamedTuple, Generic[T]):
 
     value: T  # the mean, or the label's index
     probabilities: list[T]
+    reasons: list[T]  # as `ranked_reasons` gives them
     is_skipped: T | None  # None if every row gets a prediction
 
     @staticmethod
-    def of(model: Model, outputs: list[T]) -> "Predicted[T]":
+    def of(model: Model, outputs: list[T], reasons: int = 0) -> "Predicted[T]":
         count = 1 + len(model.response.classes)
-        return Predicted(outputs[0], outputs[1:count], outputs[count] if len(outputs) > count else None)
+        end = count + reasons
+        return Predicted(outputs[0], outputs[1:count], outputs[count:end], outputs[end] if len(outputs) > end else None)
 
 
-def prediction_graph(model: Model, offset: bool) -> Graph:
+def prediction_graph(model: Model, offset: bool, reasons: int = 0) -> Graph:
     """Record the whole model, from inputs whose keys are (raw column, part). `Predicted.of` names the outputs."""
     recorder = Recorder()
+    data, is_skipped = recorded_columns(recorder, model, offset)
+    eta = _intercept_plus_terms(recorder, model, data)
+    if offset and model.offset_column:
+        eta += data[model.offset_column]
+    outputs = _predictions(model, eta) + (ranked_reasons(model, data, reasons) if reasons else [])
+    return recorder.graph(outputs if is_skipped is False else [*outputs, is_skipped])
+
+
+def recorded_columns(recorder: Recorder, model: Model, offset: bool) -> tuple[dict[str, Value], Value]:
+    """Record the columns that terms read, and whether the row gets no prediction."""
     data: dict[str, Value] = {}
     raw_parts = {}
     reasons_to_skip = []
@@ -66,12 +79,7 @@ def prediction_graph(model: Model, offset: bool) -> Graph:
             reasons_to_skip.append(both(skips, is_missing))
     derived = imputed(model.derivation, model.derived_columns(offset), raw_parts)
     data |= {name: recorder.symbol(value) for name, value in derived.values.items()}
-    eta = _intercept_plus_terms(recorder, model, data)
-    if offset and model.offset_column:
-        eta += data[model.offset_column]
-    outputs = _predictions(model, eta)
-    is_skipped = either(*reasons_to_skip, derived.is_skipped)
-    return recorder.graph(outputs if is_skipped is False else [*outputs, is_skipped])
+    return data, either(*reasons_to_skip, derived.is_skipped)
 
 
 def derived_graph(model: Model, columns: Sequence[Column]) -> tuple[Graph, list[str]]:
@@ -87,6 +95,13 @@ def terms_graph(model: Model) -> Graph:
     recorder = Recorder()
     data = {column.name: recorder.input(column.name) for column in model.columns}
     return recorder.graph([_intercept_plus_terms(recorder, model, data)])
+
+
+def reasons_graph(model: Model, top: int) -> Graph:
+    """Record the reasons, from the inputs of `terms_graph`."""
+    recorder = Recorder()
+    data = {column.name: recorder.input(column.name) for column in model.columns}
+    return recorder.graph(ranked_reasons(model, data, top))
 
 
 def response_graph(model: Model) -> Graph:

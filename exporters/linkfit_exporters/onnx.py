@@ -23,6 +23,7 @@ from linkfit_scorer.expressions.targets import Target, rewritten_for
 from linkfit_scorer.model.cells import level_name
 from linkfit_scorer.model.columns import MISSING, UNSEEN, Array, Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model
+from linkfit_scorer.model.reasons import NO_REASON, reason_names
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.names import distinct
 
@@ -157,6 +158,11 @@ class OnnxWriter:
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
         return output
 
+    def label(self, index: Tensor, texts: tuple[str, ...], output: str) -> None:
+        """Any other index gives empty text."""
+        labels: dict[str, Any] = {"keys_int64s": list(range(len(texts))), "values_strings": list(texts)}
+        self.node("LabelEncoder", index, output=output, domain="ai.onnx.ml", default_string="", **labels)
+
     def tensor(self, values: Array) -> Tensor:
         if values.dtype.kind == "f":
             with np.errstate(over="ignore"):
@@ -210,25 +216,25 @@ def _are_large_codes(table: Array) -> bool:
     return bool(table.max() > _FLOAT32_WHOLE_NUMBERS and not (table % 1).any() and (np.diff(table) > 0).all())
 
 
-def render(model: Model, offset: bool = True, float32: bool = False) -> bytes:
+def render(model: Model, offset: bool = True, float32: bool = False, reasons: int = 0) -> bytes:
     if float32 and any(isinstance(t, Product) and t.cells.shape[1] > _FLOAT32_WHOLE_NUMBERS for t in model.terms):
         raise UnsupportedError("A table of this model has too many cells to index in float32. Export it in float64.")
-    exported = _build(model, offset, float32)
+    exported = _build(model, offset, float32, reasons)
     onnx.checker.check_model(exported, full_check=True)
     content: bytes = exported.SerializeToString()
     _verify(content, model, offset, float32)
     return content
 
 
-def _build(model: Model, offset: bool, float32: bool) -> onnx.ModelProto:
+def _build(model: Model, offset: bool, float32: bool, reasons: int) -> onnx.ModelProto:
     names = [column.name for column in model.inputs(offset)]
     classes = model.response.classes
     writer = OnnxWriter(names, float32)
     if not names:
         writer.input("rows", writer.type)  # only its length is read
     parts = {key: part for column in model.inputs(offset) for key, part in writer.read(column).items()}
-    translated = writer.translate(prediction_graph(model, offset), parts)
-    prediction, class_probabilities, is_skipped = Predicted.of(model, translated)
+    translated = writer.translate(prediction_graph(model, offset, reasons), parts)
+    prediction, class_probabilities, ranked, is_skipped = Predicted.of(model, translated, reasons)
 
     def unless_skipped(value: Tensor, missing: float) -> Tensor:
         value = value if model.terms else writer.in_every_row(value)
@@ -242,14 +248,17 @@ def _build(model: Model, offset: bool, float32: bool) -> onnx.ModelProto:
         index = unless_skipped(prediction, -1.0)
         index = writer.node("Cast", index, to=TensorProto.INT64, output=predict if float32 else None)
         if not float32:
-            labels = {"keys_int64s": list(range(len(classes))), "values_strings": list(classes), "default_string": ""}
-            writer.node("LabelEncoder", index, output=predict, domain="ai.onnx.ml", **labels)
+            writer.label(index, classes, output=predict)
         columns = [unless_skipped(probability, math.nan) for probability in class_probabilities]
         writer.node("Concat", *columns, output=probabilities, axis=1)
         outputs = [
             helper.make_tensor_value_info(predict, TensorProto.INT64 if float32 else TensorProto.STRING, ["N", 1]),
             helper.make_tensor_value_info(probabilities, writer.type, ["N", len(classes)]),
         ]
+    for name, position in zip(distinct(reason_names(reasons), taken=names), ranked, strict=True):
+        index = writer.node("Cast", unless_skipped(position, NO_REASON), to=TensorProto.INT64)
+        writer.label(index, tuple(model.best_shares), output=name)
+        outputs.append(helper.make_tensor_value_info(name, TensorProto.STRING, ["N", 1]))
     opset, ir_version = (_TEXT_OPSET, _TEXT_IR_VERSION) if writer.reads_text else (_OPSET, _IR_VERSION)
     opsets = [helper.make_opsetid("", opset)] + ([] if float32 else [helper.make_opsetid("ai.onnx.ml", _ML_OPSET)])
     body = helper.make_graph(writer.nodes, model.model_id or "linkfit", writer.inputs, outputs, writer.initializers)
@@ -288,7 +297,7 @@ def _verify(content: bytes, model: Model, offset: bool, float32: bool) -> None:
     for column in model.inputs(offset):
         if isinstance(column, Numeric):  # as they are, since the graph must see a marker for itself
             inputs[column.name] = rows[column.name].astype(inputs[column.name].dtype)[:, None]
-    outputs = session.run(None, inputs)
+    outputs = session.run(None, inputs)[: 2 if model.response.classes else 1]
     labels = outputs[0].ravel().tolist() if model.response.classes else []
     if float32:
         labels = [dict(enumerate(model.response.classes)).get(index) for index in labels]

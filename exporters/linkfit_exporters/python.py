@@ -12,13 +12,14 @@ import numpy as np
 
 from linkfit_exporters import python_runtime
 from linkfit_exporters.check import Outputs, require_agreement, with_dates_as_text
-from linkfit_exporters.graphs import derived_graph, response_graph, terms_graph
+from linkfit_exporters.graphs import derived_graph, reasons_graph, response_graph, terms_graph
 from linkfit_exporters.probes import probe_rows
 from linkfit_exporters.python_code import PythonWriter
 from linkfit_scorer import __version__
 from linkfit_scorer.model import cells
 from linkfit_scorer.model.columns import Categorical, Column, Numeric
 from linkfit_scorer.model.model import Model, output_names
+from linkfit_scorer.model.reasons import reason_names
 
 _HEADER = f'''"""A model exported by linkfit {__version__}. It needs Python 3.11 and nothing else.
 
@@ -30,12 +31,13 @@ Call predict(row) with a dict of column values, or score CSV from standard input
 _DOCSTRINGS = {
     "derived": "Whether the row is skipped, each derived column's value, and whether each expression is invalid.",
     "terms": "The intercept plus the terms, for each linear predictor.",
+    "reasons": "The position of each reason among the columns, or -1.",
     "response": "The mean, or the label's index and the probabilities.",
 }
 
 
-def render(model: Model, offset: bool = True) -> bytes:
-    source = _write(model, offset)
+def render(model: Model, offset: bool = True, reasons: int = 0) -> bytes:
+    source = _write(model, offset, reasons)
     _verify(source, model, offset)
     return source.encode()
 
@@ -49,18 +51,18 @@ def _verify(source: str, model: Model, offset: bool) -> None:
     with warnings.catch_warnings(action="ignore"):  # Some probes are invalid on purpose.
         results = [list(exported["predict"](row).values()) for row in rows]
     first_number = 1 if model.response.classes else 0
-    values = np.array([result[first_number:] for result in results], float)
+    values = np.array([result[first_number : 1 + len(model.response.classes)] for result in results], float)
     require_agreement(Outputs(values, [result[0] for result in results]), model, probes, offset, "Python file")
 
 
-def _write(model: Model, offset: bool) -> str:
+def _write(model: Model, offset: bool, reasons: int) -> str:
     predictors = {column.name: _column(column, model) for column in model.inputs(offset=False)}
     data: dict[str, Any] = {
         "columns": predictors,
         "offset": model.offset_column if offset else None,
         "offset_columns": {one.name: _column(one, model) for one in model.inputs(offset) if one.name not in predictors},
         "classes": list(model.response.classes),
-        "outputs": output_names(model.response.classes),
+        "outputs": output_names(model.response.classes) + reason_names(reasons),
     }
     writer = PythonWriter({column.name: column.levels for column in model.columns if isinstance(column, Categorical)})
     functions = {}
@@ -74,6 +76,9 @@ def _write(model: Model, offset: bool) -> str:
             functions[name] = writer.function(f"_{name}", "raw", _DOCSTRINGS["derived"], graph)
     functions["terms"] = writer.function("_terms", "x", _DOCSTRINGS["terms"], terms_graph(model))
     functions["response"] = writer.function("_response", "eta", _DOCSTRINGS["response"], response_graph(model))
+    if reasons:
+        data["reasons"] = list(model.best_shares)
+        functions["reasons"] = writer.function("_reasons", "x", _DOCSTRINGS["reasons"], reasons_graph(model, reasons))
     formulas = ", ".join(f'"{name}": _{name}' for name in functions)
     sources = [_source(cells), _source(python_runtime)]
     import_lines = {"import bisect"}.union(*(imports for imports, _ in sources))  # The formulas of splines call it.

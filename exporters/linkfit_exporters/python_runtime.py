@@ -33,20 +33,32 @@ INVALID_ROWS = collections.Counter[str]()  # so far, by expression
 
 def predict(row: Mapping[str, Any], offset: bool = True) -> dict[str, Any]:
     """Score one row. None, NaN and "" are missing values. A missing prediction is NaN, and a missing label None."""
-    eta = linear_predictor(row, offset)
+    columns = _term_columns(row, offset)
     classes = MODEL["classes"]
-    if eta is None:
-        values = [None, *[math.nan] * len(classes)] if classes else [math.nan]
-    elif classes:
-        label, *probabilities = FORMULAS["response"](eta)
-        values = [classes[int(label)], *probabilities]
-    else:
-        values = [*FORMULAS["response"](eta)]
+    if columns is None:
+        values: list[Any] = [None, *[math.nan] * len(classes)] if classes else [math.nan]
+        return dict.fromkeys(MODEL["outputs"]) | dict(zip(MODEL["outputs"], values, strict=False))
+    values = [*FORMULAS["response"](_eta(columns, offset))]
+    if classes:
+        values[0] = classes[int(values[0])]
+    if "reasons" in MODEL:
+        values += [[*MODEL["reasons"], None][int(position)] for position in FORMULAS["reasons"](columns)]
     return dict(zip(MODEL["outputs"], values, strict=True))
 
 
 def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float] | None:
     """intercept + terms + offset, once per class for a multinomial model; None if the row cannot be scored."""
+    columns = _term_columns(row, offset)
+    return None if columns is None else _eta(columns, offset)
+
+
+def _eta(columns: dict[str, Any], offset: bool) -> list[float]:
+    eta = FORMULAS["terms"](columns)
+    return [total + columns[MODEL["offset"]] for total in eta] if offset and MODEL["offset"] is not None else eta
+
+
+def _term_columns(row: Mapping[str, Any], offset: bool) -> dict[str, Any] | None:
+    """The numbers and levels that the terms and the offset read, or None if the row cannot be scored."""
     has_offset = offset and MODEL["offset"] is not None
     values = {}
     raw = {}
@@ -65,10 +77,7 @@ def linear_predictor(row: Mapping[str, Any], offset: bool = True) -> list[float]
             derived, skips = _derived_values(MODEL[part], FORMULAS[part](raw))
             values |= derived
             skipped = skipped or skips
-    if skipped:
-        return None
-    eta = FORMULAS["terms"](values)
-    return [total + values[MODEL["offset"]] for total in eta] if has_offset else eta
+    return None if skipped else values
 
 
 def _derived_values(part: dict[str, Any], outputs: list[Any]) -> tuple[dict[str, Any], bool]:

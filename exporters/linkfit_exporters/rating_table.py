@@ -26,9 +26,16 @@ _MOST_CURVES = 200  # for the cells of one interaction; with more, its coefficie
 _Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
 
 
-def render(model: Model, offset: bool = True) -> bytes:
+def require_log_link(model: Model) -> None:
     if isinstance(model.response, Multinomial) or not model.response.link.traits.is_logarithm:
         raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
+
+
+def relativity_of(coefficient: float) -> float:
+    return math.exp(min(coefficient, FLOAT64.largest_exponent))
+
+
+def table_rows(model: Model, offset: bool) -> list[_Row]:
     rows: list[_Row] = [("Base rate", "base", "", float(model.intercept[0]))]
     curves = _learned_curves(model)
     in_curves = [term for terms in curves.values() for term in terms]
@@ -50,11 +57,16 @@ def render(model: Model, offset: bool = True) -> bytes:
         if derived.definition != derived.name:
             rows.append((derived.name, "is computed as", derived.definition, None))
         rows += [(derived.name, "learned in training", sentence, None) for sentence in derived.learned]
+    return rows
+
+
+def render(model: Model, offset: bool = True) -> bytes:
+    require_log_link(model)
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["term", "kind", "level", "relativity", "coefficient"])
-    for name, kind, level, coefficient in rows:
-        relativity = None if coefficient is None else math.exp(min(coefficient, FLOAT64.largest_exponent))
+    for name, kind, level, coefficient in table_rows(model, offset):
+        relativity = None if coefficient is None else relativity_of(coefficient)
         writer.writerow([as_text(name), kind, as_text(level), relativity, coefficient])
     content = text.getvalue()
     return content.encode("utf-8" if content.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8

@@ -18,6 +18,7 @@ from linkfit_scorer.expressions.targets import Target, rewritten_for
 from linkfit_scorer.model.cells import MISSING_SPELLINGS, PRINTED_MISSING
 from linkfit_scorer.model.columns import Array, Categorical, Numeric
 from linkfit_scorer.model.model import Model, output_names
+from linkfit_scorer.model.reasons import reason_names
 from linkfit_scorer.names import distinct, listing
 
 TABLE = "input_rows"
@@ -177,6 +178,10 @@ class SqlWriter:
             _Fragment(template, operands, is_simple=self.is_wide, depth=min(depth, 2) if self.is_wide else depth)
         )
 
+    def label(self, index: _Fragment, texts: tuple[str, ...]) -> _Fragment:
+        cases = " ".join(f"WHEN {position} THEN {_verbatim(text(name))}" for position, name in enumerate(texts))
+        return self.add(_Fragment(f"CASE {{0}} {cases} END", (index,)))
+
     def constant(self, value: float) -> _Fragment:
         return self.add(_Fragment(literal(value), is_simple=True))
 
@@ -223,13 +228,13 @@ class SqlWriter:
         return steps, [sql[fragment] for fragment in outputs]
 
 
-def render(model: Model, offset: bool = True) -> bytes:
-    query = _write(model, offset)
-    sql_check.verify(query, TABLE, model, offset)
+def render(model: Model, offset: bool = True, reasons: int = 0) -> bytes:
+    query = _write(model, offset, reasons)
+    sql_check.verify(query, TABLE, model, offset, reasons)
     return query.encode()
 
 
-def _outputs(writer: SqlWriter, model: Model, offset: bool) -> list[_Fragment]:
+def _outputs(writer: SqlWriter, model: Model, offset: bool, reasons: int) -> list[_Fragment]:
     """Return the mean, or the label and each class's probability. They are NULL in a row that cannot be scored."""
     parts = {}
     reasons_to_skip = []
@@ -242,20 +247,20 @@ def _outputs(writer: SqlWriter, model: Model, offset: bool) -> list[_Fragment]:
             parts[column.name, Part.IS_MISSING] = cell.is_missing
             reasons_to_skip.append(cell.is_unreadable)
     classes = model.response.classes
-    predicted = Predicted.of(model, writer.translate(prediction_graph(model, offset), parts))
+    predicted = Predicted.of(model, writer.translate(prediction_graph(model, offset, reasons), parts), reasons)
     outputs = [predicted.value, *predicted.probabilities]
     if predicted.is_skipped is not None:
         reasons_to_skip.append(predicted.is_skipped)
     if classes:
-        cases = " ".join(f"WHEN {index} THEN {_verbatim(text(name))}" for index, name in enumerate(classes))
-        outputs[0] = writer.add(_Fragment(f"CASE {{0}} {cases} END", (outputs[0],)))
+        outputs[0] = writer.label(outputs[0], classes)
+    outputs += [writer.label(position, tuple(model.best_shares)) for position in predicted.reasons]
     if not reasons_to_skip:
         return outputs
     is_skipped = reduce(partial(writer.elementwise, Operation.OR), reasons_to_skip)
     return [writer.add(_Fragment("CASE WHEN NOT {0} THEN {1} END", (is_skipped, output))) for output in outputs]
 
 
-def _write(model: Model, offset: bool) -> str:
+def _write(model: Model, offset: bool, reasons: int) -> str:
     names = [column.name for column in model.inputs(offset)]
     classes = model.response.classes
     levels = [level for column in model.inputs(offset) if isinstance(column, Categorical) for level in column.levels]
@@ -265,7 +270,7 @@ def _write(model: Model, offset: bool) -> str:
     if len({name.lower() for name in names}) < len(names):
         raise UnsupportedError("Two columns of this model differ only in case, which many SQL engines ignore.")
     writer = SqlWriter(is_wide=len(names) > _MOST_NAMED_INPUTS)
-    steps, results = writer.steps(_outputs(writer, model, offset), prefix="linkfit_")
+    steps, results = writer.steps(_outputs(writer, model, offset, reasons), prefix="linkfit_")
 
     lines = [
         f"-- Scores the rows of {TABLE}. Exported by linkfit.",
@@ -279,6 +284,6 @@ def _write(model: Model, offset: bool) -> str:
         lines += [f"  FROM {source}", f"){closing}"]
         source = f"step_{number}"
     # Taking the inputs' names into account keeps an alias from shadowing a column that a later output reads.
-    aliases = distinct(output_names(classes), taken=names)
+    aliases = distinct([*output_names(classes), *reason_names(reasons)], taken=names)
     selected = [f"  {result} AS {identifier(alias)}" for result, alias in zip(results, aliases, strict=True)]
     return "\n".join([*lines, "SELECT", ",\n".join(selected), f"FROM {source}", ""])

@@ -26,7 +26,7 @@ _FUNCTIONS: dict[str, Callable[..., float]] = {
 }
 
 
-def verify(query: str, table: str, model: Model, offset: bool) -> None:
+def verify(query: str, table: str, model: Model, offset: bool, reasons: int = 0) -> None:
     """A query that is too wide for SQLite may still run elsewhere, so it is written unchecked."""
     if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
         return
@@ -39,14 +39,15 @@ def verify(query: str, table: str, model: Model, offset: bool) -> None:
         database.execute(f"CREATE TABLE {table} ({', '.join(map(identifier, cells))})")
         insert = f"INSERT INTO {table} VALUES ({', '.join('?' * len(cells))})"
         database.executemany(insert, zip(*cells.values(), strict=True))
+        width = 1 + len(model.response.classes)
         try:
-            results = _run(database, query, 1 + len(model.response.classes))
+            results = _run(database, query, width + reasons)
         except sqlite3.Error as error:
             if "too many columns" in str(error):
                 return
             raise InternalError(f"The SQL query does not run in SQLite, so it was not written: {error}.") from None
     first_number = 1 if model.response.classes else 0
-    values = np.array([row[first_number:] for row in results], float)
+    values = np.array([row[first_number:width] for row in results], float)
     require_agreement(Outputs(values, [row[0] for row in results]), model, probes, offset, "SQL query")
 
 

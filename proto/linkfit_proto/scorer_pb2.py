@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from linkfit_proto import model_pb2 as linkfit_dot_v1_dot_model__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17linkfit/v1/scorer.proto\x12\nlinkfit.v1\x1a\x16linkfit/v1/model.proto\"W\n\x05Value\x12\x10\n\x06number\x18\x01 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x02 \x01(\tH\x00\x12\x11\n\x07integer\x18\x03 \x01(\x12H\x00\x12\x11\n\x07\x62oolean\x18\x04 \x01(\x08H\x00\x42\x06\n\x04kind\"t\n\x03Row\x12+\n\x06values\x18\x01 \x03(\x0b\x32\x1b.linkfit.v1.Row.ValuesEntry\x1a@\n\x0bValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.linkfit.v1.Value:\x02\x38\x01\"\xac\x02\n\x0cPackedColumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x33\n\x07numbers\x18\x02 \x01(\x0b\x32 .linkfit.v1.PackedColumn.NumbersH\x00\x12/\n\x05texts\x18\x03 \x01(\x0b\x32\x1e.linkfit.v1.PackedColumn.TextsH\x00\x12\x11\n\x07\x66loat64\x18\x04 \x01(\x0cH\x00\x12/\n\x05\x63oded\x18\x05 \x01(\x0b\x32\x1e.linkfit.v1.PackedColumn.CodedH\x00\x1a\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\x01\x1a\x17\n\x05Texts\x12\x0e\n\x06values\x18\x01 \x03(\t\x1a&\n\x05\x43oded\x12\x0e\n\x06levels\x18\x01 \x03(\t\x12\r\n\x05\x63odes\x18\x02 \x01(\x0c\x42\x08\n\x06values\"\xc0\x01\n\x0cScoreRequest\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x1d\n\x04rows\x18\x02 \x03(\x0b\x32\x0f.linkfit.v1.Row\x12)\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x18.linkfit.v1.PackedColumn\x12\x13\n\x0bomit_offset\x18\x04 \x01(\x08\x12\x15\n\rcontributions\x18\x05 \x01(\x08\x12\x15\n\rreject_unseen\x18\x06 \x01(\x08\",\n\x0c\x43ontribution\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"\xd0\x05\n\rScoreResponse\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x13\n\x0bpredictions\x18\x02 \x03(\x01\x12\x0e\n\x06labels\x18\x03 \x03(\t\x12\x0f\n\x07\x63lasses\x18\x04 \x03(\t\x12\x15\n\rprobabilities\x18\x05 \x03(\x01\x12/\n\rcontributions\x18\x06 \x03(\x0b\x32\x18.linkfit.v1.Contribution\x12\x44\n\x0emissing_values\x18\x07 \x03(\x0b\x32,.linkfit.v1.ScoreResponse.MissingValuesEntry\x12\x42\n\runseen_levels\x18\x08 \x03(\x0b\x32+.linkfit.v1.ScoreResponse.UnseenLevelsEntry\x12\x14\n\x0cout_of_range\x18\t \x01(\x04\x12\x44\n\x0einvalid_values\x18\n \x03(\x0b\x32,.linkfit.v1.ScoreResponse.InvalidValuesEntry\x12J\n\x11unmatched_numbers\x18\x0b \x03(\x0b\x32/.linkfit.v1.ScoreResponse.UnmatchedNumbersEntry\x12\x10\n\x08warnings\x18\x0c \x03(\t\x1a\x34\n\x12MissingValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x33\n\x11UnseenLevelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x34\n\x12InvalidValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x37\n\x15UnmatchedNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"?\n\x12ScoreStreamRequest\x12)\n\x07request\x18\x01 \x01(\x0b\x32\x18.linkfit.v1.ScoreRequest\"B\n\x13ScoreStreamResponse\x12+\n\x08response\x18\x01 \x01(\x0b\x32\x19.linkfit.v1.ScoreResponse\">\n\x17GetModelMetadataRequest\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\"\xb6\x01\n\x18GetModelMetadataResponse\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x11\n\talgorithm\x18\x02 \x01(\t\x12#\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x12.linkfit.v1.Column\x12\x15\n\roffset_column\x18\x04 \x01(\t\x12&\n\x08response\x18\x05 \x01(\x0b\x32\x14.linkfit.v1.Response2\xf9\x01\n\x06Scorer\x12<\n\x05Score\x12\x18.linkfit.v1.ScoreRequest\x1a\x19.linkfit.v1.ScoreResponse\x12R\n\x0bScoreStream\x12\x1e.linkfit.v1.ScoreStreamRequest\x1a\x1f.linkfit.v1.ScoreStreamResponse(\x01\x30\x01\x12]\n\x10GetModelMetadata\x12#.linkfit.v1.GetModelMetadataRequest\x1a$.linkfit.v1.GetModelMetadataResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17linkfit/v1/scorer.proto\x12\nlinkfit.v1\x1a\x16linkfit/v1/model.proto\"W\n\x05Value\x12\x10\n\x06number\x18\x01 \x01(\x01H\x00\x12\x0e\n\x04text\x18\x02 \x01(\tH\x00\x12\x11\n\x07integer\x18\x03 \x01(\x12H\x00\x12\x11\n\x07\x62oolean\x18\x04 \x01(\x08H\x00\x42\x06\n\x04kind\"t\n\x03Row\x12+\n\x06values\x18\x01 \x03(\x0b\x32\x1b.linkfit.v1.Row.ValuesEntry\x1a@\n\x0bValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.linkfit.v1.Value:\x02\x38\x01\"\xac\x02\n\x0cPackedColumn\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x33\n\x07numbers\x18\x02 \x01(\x0b\x32 .linkfit.v1.PackedColumn.NumbersH\x00\x12/\n\x05texts\x18\x03 \x01(\x0b\x32\x1e.linkfit.v1.PackedColumn.TextsH\x00\x12\x11\n\x07\x66loat64\x18\x04 \x01(\x0cH\x00\x12/\n\x05\x63oded\x18\x05 \x01(\x0b\x32\x1e.linkfit.v1.PackedColumn.CodedH\x00\x1a\x19\n\x07Numbers\x12\x0e\n\x06values\x18\x01 \x03(\x01\x1a\x17\n\x05Texts\x12\x0e\n\x06values\x18\x01 \x03(\t\x1a&\n\x05\x43oded\x12\x0e\n\x06levels\x18\x01 \x03(\t\x12\r\n\x05\x63odes\x18\x02 \x01(\x0c\x42\x08\n\x06values\"\xd1\x01\n\x0cScoreRequest\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x1d\n\x04rows\x18\x02 \x03(\x0b\x32\x0f.linkfit.v1.Row\x12)\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x18.linkfit.v1.PackedColumn\x12\x13\n\x0bomit_offset\x18\x04 \x01(\x08\x12\x15\n\rcontributions\x18\x05 \x01(\x08\x12\x15\n\rreject_unseen\x18\x06 \x01(\x08\x12\x0f\n\x07reasons\x18\x07 \x01(\r\"\x19\n\x06Reason\x12\x0f\n\x07\x63olumns\x18\x01 \x03(\t\",\n\x0c\x43ontribution\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0e\n\x06values\x18\x02 \x03(\x01\"\xf5\x05\n\rScoreResponse\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x13\n\x0bpredictions\x18\x02 \x03(\x01\x12\x0e\n\x06labels\x18\x03 \x03(\t\x12\x0f\n\x07\x63lasses\x18\x04 \x03(\t\x12\x15\n\rprobabilities\x18\x05 \x03(\x01\x12/\n\rcontributions\x18\x06 \x03(\x0b\x32\x18.linkfit.v1.Contribution\x12\x44\n\x0emissing_values\x18\x07 \x03(\x0b\x32,.linkfit.v1.ScoreResponse.MissingValuesEntry\x12\x42\n\runseen_levels\x18\x08 \x03(\x0b\x32+.linkfit.v1.ScoreResponse.UnseenLevelsEntry\x12\x14\n\x0cout_of_range\x18\t \x01(\x04\x12\x44\n\x0einvalid_values\x18\n \x03(\x0b\x32,.linkfit.v1.ScoreResponse.InvalidValuesEntry\x12J\n\x11unmatched_numbers\x18\x0b \x03(\x0b\x32/.linkfit.v1.ScoreResponse.UnmatchedNumbersEntry\x12\x10\n\x08warnings\x18\x0c \x03(\t\x12#\n\x07reasons\x18\r \x03(\x0b\x32\x12.linkfit.v1.Reason\x1a\x34\n\x12MissingValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x33\n\x11UnseenLevelsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x34\n\x12InvalidValuesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x37\n\x15UnmatchedNumbersEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"?\n\x12ScoreStreamRequest\x12)\n\x07request\x18\x01 \x01(\x0b\x32\x18.linkfit.v1.ScoreRequest\"B\n\x13ScoreStreamResponse\x12+\n\x08response\x18\x01 \x01(\x0b\x32\x19.linkfit.v1.ScoreResponse\">\n\x17GetModelMetadataRequest\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\"\xb6\x01\n\x18GetModelMetadataResponse\x12#\n\x05model\x18\x01 \x01(\x0b\x32\x14.linkfit.v1.ModelRef\x12\x11\n\talgorithm\x18\x02 \x01(\t\x12#\n\x07\x63olumns\x18\x03 \x03(\x0b\x32\x12.linkfit.v1.Column\x12\x15\n\roffset_column\x18\x04 \x01(\t\x12&\n\x08response\x18\x05 \x01(\x0b\x32\x14.linkfit.v1.Response2\xf9\x01\n\x06Scorer\x12<\n\x05Score\x12\x18.linkfit.v1.ScoreRequest\x1a\x19.linkfit.v1.ScoreResponse\x12R\n\x0bScoreStream\x12\x1e.linkfit.v1.ScoreStreamRequest\x1a\x1f.linkfit.v1.ScoreStreamResponse(\x01\x30\x01\x12]\n\x10GetModelMetadata\x12#.linkfit.v1.GetModelMetadataRequest\x1a$.linkfit.v1.GetModelMetadataResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -57,27 +57,29 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PACKEDCOLUMN_CODED']._serialized_start=523
   _globals['_PACKEDCOLUMN_CODED']._serialized_end=561
   _globals['_SCOREREQUEST']._serialized_start=574
-  _globals['_SCOREREQUEST']._serialized_end=766
-  _globals['_CONTRIBUTION']._serialized_start=768
-  _globals['_CONTRIBUTION']._serialized_end=812
-  _globals['_SCORERESPONSE']._serialized_start=815
-  _globals['_SCORERESPONSE']._serialized_end=1535
-  _globals['_SCORERESPONSE_MISSINGVALUESENTRY']._serialized_start=1319
-  _globals['_SCORERESPONSE_MISSINGVALUESENTRY']._serialized_end=1371
-  _globals['_SCORERESPONSE_UNSEENLEVELSENTRY']._serialized_start=1373
-  _globals['_SCORERESPONSE_UNSEENLEVELSENTRY']._serialized_end=1424
-  _globals['_SCORERESPONSE_INVALIDVALUESENTRY']._serialized_start=1426
-  _globals['_SCORERESPONSE_INVALIDVALUESENTRY']._serialized_end=1478
-  _globals['_SCORERESPONSE_UNMATCHEDNUMBERSENTRY']._serialized_start=1480
-  _globals['_SCORERESPONSE_UNMATCHEDNUMBERSENTRY']._serialized_end=1535
-  _globals['_SCORESTREAMREQUEST']._serialized_start=1537
-  _globals['_SCORESTREAMREQUEST']._serialized_end=1600
-  _globals['_SCORESTREAMRESPONSE']._serialized_start=1602
-  _globals['_SCORESTREAMRESPONSE']._serialized_end=1668
-  _globals['_GETMODELMETADATAREQUEST']._serialized_start=1670
-  _globals['_GETMODELMETADATAREQUEST']._serialized_end=1732
-  _globals['_GETMODELMETADATARESPONSE']._serialized_start=1735
-  _globals['_GETMODELMETADATARESPONSE']._serialized_end=1917
-  _globals['_SCORER']._serialized_start=1920
-  _globals['_SCORER']._serialized_end=2169
+  _globals['_SCOREREQUEST']._serialized_end=783
+  _globals['_REASON']._serialized_start=785
+  _globals['_REASON']._serialized_end=810
+  _globals['_CONTRIBUTION']._serialized_start=812
+  _globals['_CONTRIBUTION']._serialized_end=856
+  _globals['_SCORERESPONSE']._serialized_start=859
+  _globals['_SCORERESPONSE']._serialized_end=1616
+  _globals['_SCORERESPONSE_MISSINGVALUESENTRY']._serialized_start=1400
+  _globals['_SCORERESPONSE_MISSINGVALUESENTRY']._serialized_end=1452
+  _globals['_SCORERESPONSE_UNSEENLEVELSENTRY']._serialized_start=1454
+  _globals['_SCORERESPONSE_UNSEENLEVELSENTRY']._serialized_end=1505
+  _globals['_SCORERESPONSE_INVALIDVALUESENTRY']._serialized_start=1507
+  _globals['_SCORERESPONSE_INVALIDVALUESENTRY']._serialized_end=1559
+  _globals['_SCORERESPONSE_UNMATCHEDNUMBERSENTRY']._serialized_start=1561
+  _globals['_SCORERESPONSE_UNMATCHEDNUMBERSENTRY']._serialized_end=1616
+  _globals['_SCORESTREAMREQUEST']._serialized_start=1618
+  _globals['_SCORESTREAMREQUEST']._serialized_end=1681
+  _globals['_SCORESTREAMRESPONSE']._serialized_start=1683
+  _globals['_SCORESTREAMRESPONSE']._serialized_end=1749
+  _globals['_GETMODELMETADATAREQUEST']._serialized_start=1751
+  _globals['_GETMODELMETADATAREQUEST']._serialized_end=1813
+  _globals['_GETMODELMETADATARESPONSE']._serialized_start=1816
+  _globals['_GETMODELMETADATARESPONSE']._serialized_end=1998
+  _globals['_SCORER']._serialized_start=2001
+  _globals['_SCORER']._serialized_end=2250
 # @@protoc_insertion_point(module_scope)

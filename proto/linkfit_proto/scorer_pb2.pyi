@@ -201,12 +201,15 @@ class ScoreRequest(_message.Message):
     OMIT_OFFSET_FIELD_NUMBER: _builtins.int
     CONTRIBUTIONS_FIELD_NUMBER: _builtins.int
     REJECT_UNSEEN_FIELD_NUMBER: _builtins.int
+    REASONS_FIELD_NUMBER: _builtins.int
     omit_offset: _builtins.bool
     """Predict with the offset left out; its column is then not needed."""
     contributions: _builtins.bool
     """Also return each column's share of the linear predictor."""
     reject_unseen: _builtins.bool
     """Fail with INVALID_ARGUMENT on a level that the model has not seen."""
+    reasons: _builtins.int
+    """Also return so many reasons: the raw columns that cost each row most."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     @_builtins.property
@@ -222,14 +225,39 @@ class ScoreRequest(_message.Message):
         omit_offset: _builtins.bool = ...,
         contributions: _builtins.bool = ...,
         reject_unseen: _builtins.bool = ...,
+        reasons: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "contributions", b"contributions", "model", b"model", "omit_offset", b"omit_offset", "reject_unseen", b"reject_unseen", "rows", b"rows"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "contributions", b"contributions", "model", b"model", "omit_offset", b"omit_offset", "reasons", b"reasons", "reject_unseen", b"reject_unseen", "rows", b"rows"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___ScoreRequest: _TypeAlias = ScoreRequest  # noqa: Y015
+
+@_typing.final
+class Reason(_message.Message):
+    """The first, the second or a later reason."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COLUMNS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def columns(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """One per row; empty if the row has no more reasons."""
+
+    def __init__(
+        self,
+        *,
+        columns: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Reason: _TypeAlias = Reason  # noqa: Y015
 
 @_typing.final
 class Contribution(_message.Message):
@@ -353,6 +381,7 @@ class ScoreResponse(_message.Message):
     INVALID_VALUES_FIELD_NUMBER: _builtins.int
     UNMATCHED_NUMBERS_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    REASONS_FIELD_NUMBER: _builtins.int
     out_of_range: _builtins.int
     """The number of rows whose prediction is outside the family's range, such as a negative gamma mean."""
     @_builtins.property
@@ -393,6 +422,8 @@ class ScoreResponse(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Sentences for people, about rows that were most likely not scored as the caller meant."""
 
+    @_builtins.property
+    def reasons(self) -> _containers.RepeatedCompositeFieldContainer[Global___Reason]: ...
     def __init__(
         self,
         *,
@@ -408,10 +439,11 @@ class ScoreResponse(_message.Message):
         invalid_values: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         unmatched_numbers: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        reasons: _abc.Iterable[Global___Reason] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "invalid_values", b"invalid_values", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "out_of_range", b"out_of_range", "predictions", b"predictions", "probabilities", b"probabilities", "unmatched_numbers", b"unmatched_numbers", "unseen_levels", b"unseen_levels", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["classes", b"classes", "contributions", b"contributions", "invalid_values", b"invalid_values", "labels", b"labels", "missing_values", b"missing_values", "model", b"model", "out_of_range", b"out_of_range", "predictions", b"predictions", "probabilities", b"probabilities", "reasons", b"reasons", "unmatched_numbers", b"unmatched_numbers", "unseen_levels", b"unseen_levels", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1330,13 +1330,16 @@ class ExportModelRequest(_message.Message):
     OMIT_OFFSET_FIELD_NUMBER: _builtins.int
     FLOAT32_FIELD_NUMBER: _builtins.int
     OMIT_RANDOM_EFFECTS_FIELD_NUMBER: _builtins.int
+    REASONS_FIELD_NUMBER: _builtins.int
     format: _builtins.str
-    """"linkfit" (the model file, and the default), "onnx", "py", "sql" or "csv"."""
+    """"linkfit" (the model file, and the default), "onnx", "py", "sql", "csv" or "xlsx"."""
     omit_offset: _builtins.bool
     float32: _builtins.bool
     """ONNX only: float32 numbers and integer-coded categoricals."""
     omit_random_effects: _builtins.bool
     """Export a mixed model's fixed effects alone."""
+    reasons: _builtins.int
+    """ONNX, Python and SQL: the number of reasons to give beside the prediction."""
     @_builtins.property
     def model(self) -> _model_pb2.ModelRef: ...
     def __init__(
@@ -1347,10 +1350,11 @@ class ExportModelRequest(_message.Message):
         omit_offset: _builtins.bool = ...,
         float32: _builtins.bool = ...,
         omit_random_effects: _builtins.bool = ...,
+        reasons: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["model", b"model"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["float32", b"float32", "format", b"format", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["float32", b"float32", "format", b"format", "model", b"model", "omit_offset", b"omit_offset", "omit_random_effects", b"omit_random_effects", "reasons", b"reasons"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -16,6 +16,7 @@ from linkfit_scorer.errors import UnavailableError
 from linkfit_scorer.model.cells import is_absent, level_name, number
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.model.model import Scores
+from linkfit_scorer.model.reasons import reason_names
 from linkfit_scorer.serving.channel import Connection
 
 _RETRY_PAUSES = (0, 0, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds
@@ -38,17 +39,17 @@ class ScorerClient:
 
     def score(
         self, model: str, data: Data, *, version: str | int = "", offset: bool = True, contributions: bool = False,
-        reject_unseen: bool = False,
+        reject_unseen: bool = False, reasons: int = 0,
     ) -> Scores:  # fmt: skip
         """`data` is a list of rows, one row, or columns by name, such as a data frame."""
-        request = _request(model, data, version, offset, contributions, reject_unseen)
+        request = _request(model, data, version, offset, contributions, reject_unseen, reasons)
         scores = _scores(self._call(lambda stub: stub.Score, request))
         scores.warn()
         return scores
 
     def score_stream(
         self, model: str, batches: Iterable[Data], *, version: str | int = "", offset: bool = True,
-        contributions: bool = False, reject_unseen: bool = False,
+        contributions: bool = False, reject_unseen: bool = False, reasons: int = 0,
     ) -> Iterator[Scores]:  # fmt: skip
         """Yield one result per batch, all from one version of the model. A stream is not retried."""
         turn = next(self._turns) % len(self._stubs)
@@ -57,7 +58,7 @@ class ScorerClient:
         def requests() -> Iterator[pb.ScoreStreamRequest]:
             try:
                 for data in batches:
-                    request = _request(model, data, version, offset, contributions, reject_unseen)
+                    request = _request(model, data, version, offset, contributions, reject_unseen, reasons)
                     yield pb.ScoreStreamRequest(request=request)
             except Exception as error:  # gRPC reads the requests on its own thread, and would hide the cause.
                 failures.append(error)
@@ -103,11 +104,15 @@ class ScorerClient:
 
 
 def _request(
-    model: str, data: Any, version: str | int, offset: bool, contributions: bool, reject_unseen: bool
+    model: str, data: Any, version: str | int, offset: bool, contributions: bool, reject_unseen: bool, reasons: int
 ) -> pb.ScoreRequest:
     reference = model_pb2.ModelRef(name=model, version=str(version))
     request = pb.ScoreRequest(
-        model=reference, omit_offset=not offset, contributions=contributions, reject_unseen=reject_unseen
+        model=reference,
+        omit_offset=not offset,
+        contributions=contributions,
+        reject_unseen=reject_unseen,
+        reasons=reasons,
     )
     is_row = isinstance(data, Mapping) and all(map(_is_scalar, data.values()))
     if is_row or not hasattr(data, "items"):
@@ -179,6 +184,7 @@ def _scores(reply: pb.ScoreResponse) -> Scores:
         probabilities = None
     shape = (len(predict), -1) if len(predict) else (0, 1)  # NumPy cannot infer the width of no rows.
     contributions = {term.name: np.array(term.values[:]).reshape(shape) for term in reply.contributions}
+    reasons = [np.array([name or None for name in reason.columns], object) for reason in reply.reasons]
     return Scores(
         predict=predict,
         classes=classes,
@@ -190,4 +196,5 @@ def _scores(reply: pb.ScoreResponse) -> Scores:
         out_of_range=reply.out_of_range,
         invalid=dict(reply.invalid_values),
         unmatched=dict(reply.unmatched_numbers),
+        reasons=dict(zip(reason_names(len(reasons)), reasons, strict=True)),
     )

@@ -35,6 +35,34 @@ def linkfit(tmp_path, monkeypatch, capsys):
     return call
 
 
+def test_tariffs_and_scorecards_equal_those_of_python(linkfit):
+    structure = "--fused group --grouped --monotone b=up --fixed a=0.2 --lambda 0.01"
+    linkfit(f"train rows.csv --formula count~a+b+group+colour --family poisson {structure} -o fused.linkfit")
+    linkfit("refit fused.linkfit rows.csv -o counts.linkfit")
+    linkfit("combine counts.linkfit m.linkfit -o product.linkfit")
+    linkfit("train rows.csv --formula flag~band(b,3)+size --family binomial -o flags.linkfit")
+    linkfit("scorecard flags.linkfit --pdo 40 --rounded -o card.linkfit")
+    params = {"fused": ["group"], "grouped": True, "monotone": {"b": "up"}, "fixed": {"a": 0.2}, "lambda_": 0.01}
+    counts = lf.GLM(family="poisson", **params).train(formula="count~a+b+group+colour", training_frame=ROWS).refit(ROWS)
+    product = lf.combine(counts, lf.load("m.linkfit"))
+    card = lf.load("flags.linkfit").scorecard(pdo=40, rounded=True)
+    for line, expected in {
+        "relativities product.linkfit --base exposure --level 0.8": product.relativities(0.8, "exposure"),
+        "lift-table product.linkfit rows.csv --groups 3 --y amount": product.lift_table(ROWS, 3, y="amount"),
+        "gini-index counts.linkfit rows.csv": pd.DataFrame({"gini_index": [counts.gini_index(ROWS)]}),
+        "double-lift counts.linkfit fused.linkfit rows.csv": lf.double_lift(counts, lf.load("fused.linkfit"), ROWS),
+        "points card.linkfit": card.table(),
+        "stability card.linkfit rows.csv": card.stability(ROWS),
+        "reasons card.linkfit rows.csv --top 1": card.reasons(ROWS, 1),
+    }.items():
+        printed = pd.read_csv(io.StringIO(linkfit(f"{line} --csv")))
+        expected = expected.replace("", np.nan)
+        pd.testing.assert_frame_equal(printed[list(expected)], expected, check_dtype=False, rtol=1e-6)
+    assert "40 more as they double" in linkfit("show card.linkfit")
+    linkfit("export card.linkfit --reasons 2 -o card.py")
+    assert "reason2" in Path("card.py").read_text()
+
+
 def test_a_mixed_model_trains_and_scores_with_or_without_its_groups(linkfit):
     formula = "real~a+(1|group)+(1|colour:size)"
     printed = linkfit(f"train rows.csv --algo hglm --formula {formula} --df-method satterthwaite -o mixed.linkfit")

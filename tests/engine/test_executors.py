@@ -17,6 +17,7 @@ from linkfit.engine.executors.cluster import DaskShards
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.progress import listening
 from tests.support import tables
+from tests.support.convex import constraint_table
 from tests.support.tables import X, fit, flat, numbers
 
 CASES = {
@@ -34,6 +35,19 @@ CASES = {
     "robust": ("flag", X, {"family": "binomial", "link": "probit", "cov_type": "HC1"}),
     "firth": ("flag", X, {"family": "binomial", "firth": True}),
     "path": ("flag", X, {"family": "binomial", "lambda_search": True, "nlambdas": 5, "nfolds": 2, "seed": 1}),
+    "structure": (
+        "count",
+        [*X, "group"],
+        {
+            "family": "poisson",
+            "lambda_": 0.005,
+            "fused": ["group"],
+            "grouped": True,
+            "monotone": {"b": "up"},
+            "fixed": {"a": 0.2},
+            "linear_constraints": constraint_table(("Equal", {"colour.red": 1, "colour.green": 2})),
+        },
+    ),
     "multinomial": ("grade", X, {"family": "multinomial", "lambda_": 0.01}),
     "ordinal": ("grade", X, {"family": "ordinal"}),
     "tweedie": ("amount", X, tables.FAMILIES["tweedie"][1]),
@@ -193,6 +207,18 @@ def test_questions_get_the_same_answers_wherever_the_rows_are(more_terms, table,
         cupy_stand_in.transfers.clear()
         np.testing.assert_allclose(answers(model, folder), expected, rtol=1e-5)
         assert cupy_stand_in.transfers
+
+
+def test_tariffs_are_the_same_wherever_the_rows_are(table, folder, client):
+    def tariff(data, **options):
+        formula = "count ~ band(a, 6) + colour + u + offset(exposure)"
+        model = lf.fit(formula, data, family="poisson", fused=["a"], lambda_=0.01, **options).refit(data, **options)
+        shifted = model.stability(table.assign(u=table["u"] ** 2))
+        tables = [model.relativities(), model.lift_table(data, **options), model.stability(data, **options), shifted]
+        return np.concatenate([one.select_dtypes(float).to_numpy().ravel() for one in tables])
+
+    for options in ({"memory_limit": "1kB"}, {"client": client}):
+        np.testing.assert_allclose(tariff(folder, **options), tariff(table), rtol=1e-7, atol=1e-12)
 
 
 @pytest.mark.gpu

@@ -10,7 +10,7 @@ import pytest
 
 import linkfit as lf
 from linkfit.data.source import Source
-from linkfit.report.observed import Observed
+from linkfit.postestimation.observed import Observed
 from linkfit.report.row_plots import actual_vs_expected
 from tests.support.tables import fit, mixed, one_of_each, with_gaps
 

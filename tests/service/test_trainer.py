@@ -111,6 +111,28 @@ def test_the_server_calls_only_the_listed_tables_with_their_own_arguments(client
         client.analyze("guarded", table, **arguments)
 
 
+def test_tariffs_and_scorecards_work_remotely(client, frame, tmp_path):
+    params = {"family": "poisson", "lambda_": 0.01, "fused": ["group"], "monotone": {"b": "up"}, "fixed": {"a": 0.2}}
+    x = ["a", "b", "group"]
+    counts = client.train(lf.GLM(**params), x, "count", frame, name="counts")
+    assert counts.coef() == lf.GLM(**params).train(x, "count", ROWS).coef()
+    premium = lf.combine(counts, lf.fit("positive ~ colour", ROWS, family="gamma", link="log"))
+    card = lf.fit("flag ~ band(a, 3) + colour", ROWS, family="binomial").scorecard()
+    client.publish("premium", premium)
+    client.publish("card", card)
+    pd.testing.assert_frame_equal(client.predict("premium", frame), premium.predict(ROWS))
+    pd.testing.assert_frame_equal(client.analyze("premium", "relativities"), premium.relativities())
+    assert client.analyze("premium", "gini_index", frame, y="amount") == premium.gini_index(ROWS, y="amount")
+    pd.testing.assert_frame_equal(client.analyze("counts", "lift_table", frame, groups=4), counts.lift_table(ROWS, 4))
+    pd.testing.assert_frame_equal(client.analyze("card", "reasons", frame, top=2), card.reasons(ROWS, 2))
+    pd.testing.assert_frame_equal(client.analyze("card", "table"), card.table())
+    assert client.describe("card")["pdo"] == 20
+    client.export("card", tmp_path / "card.sql", reasons=2)
+    assert "reason2" in (tmp_path / "card.sql").read_text()
+    with pytest.raises(lf.LinkfitError, match="parts"):
+        client.evaluate("premium", frame)
+
+
 def test_crossed_and_nested_groups_work_remotely(client, service, frame, tmp_path):
     arguments = {"formula": "count ~ a + (1 | group) + (1 | colour/size)"}
     params = {"family": "negativebinomial", "estimate_theta": True}

@@ -17,14 +17,15 @@ if TYPE_CHECKING:
     from linkfit.estimators.grid import GridSearch
     from linkfit.estimators.hglm import HGLM
     from linkfit.estimators.inference import compare
+    from linkfit.estimators.rating import combine, double_lift
     from linkfit.service.client import Client
     from linkfit_scorer.client import ScorerClient
     from linkfit_scorer.registry import Registry
 
 __all__ = [
     "ANOVAGLM", "GAM", "GLM", "HGLM", "Client", "DataError", "FitWarning", "GridSearch", "LinkfitError",
-    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "compare", "fit",
-    "load", "read",
+    "ModelFileError", "ParameterError", "Registry", "ScorerClient", "UnsupportedError", "__version__", "combine",
+    "compare", "double_lift", "fit", "load", "read",
 ]  # fmt: skip
 
 _HOMES = {
@@ -36,6 +37,8 @@ _HOMES = {
     "HGLM": "linkfit.estimators.hglm",
     "Registry": "linkfit_scorer.registry",
     "ScorerClient": "linkfit_scorer.client",
+    "combine": "linkfit.estimators.rating",
+    "double_lift": "linkfit.estimators.rating",
     "compare": "linkfit.estimators.inference",
     "fit": "linkfit.estimators.fit",
     "load": "linkfit.estimators.catalog",

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from linkfit.families.catalog import FAMILIES, LINK_NAMES, MIXED_FAMILY_NAMES
 from linkfit.families.continuous import Gaussian
 from linkfit.limits import parse_size
-from linkfit.options import OneOrMore, Options
+from linkfit.options import Names, OneOrMore, Options
 
 Column = str | int
 Columns = Annotated[list[Column], OneOrMore]
@@ -50,6 +50,8 @@ else:
 
 # Each would let a remote caller run code or touch a file on the server.
 LOCAL_ONLY = ("custom_metric_func", "export_checkpoints_dir")
+
+STRUCTURE = ("fused", "grouped", "monotone", "fixed", "linear_constraints")
 
 # The parameter that lists, for every smooth, each of these fields of a smooth term.
 SMOOTH_LISTS = {
@@ -164,7 +166,6 @@ class GLMParams(_Generalized):
     refused: ClassVar[Mapping[str, str]] = {
         "HGLM": "Use linkfit.HGLM.",
         "checkpoint": "Fits start afresh; `lambda_` takes a list for warm starts.",
-        "linear_constraints": "Only bounds are offered, through `beta_constraints`.",
         "calc_like": "The log-likelihood and AIC are always computed.",
         "balance_classes": "Use `weights_column`, or `prior`.",
     }
@@ -192,6 +193,19 @@ class GLMParams(_Generalized):
     beta_constraints: dict[str, list[Any]] | None = Field(
         None, description="A table of `names`, with `lower_bounds`, `upper_bounds`, or `beta_given` and `rho`."
     )
+    linear_constraints: dict[str, list[Any]] | None = Field(
+        None,
+        description="A table of `names`, `values`, `types` and `constraint_numbers`. For each number, the sum of value "
+        "times coefficient, plus the row named `constant`, is 0 (`Equal`) or at most 0 (`LessThanEqual`).",
+    )
+    fixed: dict[str, Finite] = Field(
+        {}, description="`{coefficient: value}`, on the link scale and in the data's units."
+    )
+    monotone: dict[str, Literal["up", "down"]] = Field(
+        {}, description='`{term: "up" or "down"}`, for bands, an ordered factor, a slope or a smooth.'
+    )
+    fused: Names = Field([], description="Terms whose neighbouring levels the penalty merges, rather than shrinks.")
+    grouped: bool = Field(False, description="Let the lasso keep or drop each term as a whole.")
     remove_collinear_columns: bool = Field(
         False, description="Drop collinear columns even from a penalized fit, and allow p-values with them."
     )
@@ -236,6 +250,11 @@ class GLMParams(_Generalized):
         return self.compute_p_values or self.cov_type != "model" or self.cluster_column is not None
 
     @property
+    def is_constrained(self) -> bool:
+        """Whether an inequality, or an equation of several coefficients, rules out the usual standard errors."""
+        return bool(self.beta_constraints or self.non_negative or self.linear_constraints or self.monotone)
+
+    @property
     def alphas(self) -> list[float]:
         return self.alpha or [0.0 if self.solver == "L_BFGS" else 0.5]
 
@@ -257,13 +276,14 @@ class GLMParams(_Generalized):
             raise ValueError("nfolds cannot be 1. Give 0 for no cross-validation, or at least 2.")
         if self.nfolds and self.fold_column is not None:
             raise ValueError("Give nfolds or fold_column, not both.")
-        if self.wants_inference and (self.is_penalized or self.beta_constraints or self.non_negative):
+        if self.wants_inference and (self.is_penalized or self.is_constrained):
             raise ValueError(
                 "Standard errors (compute_p_values, cov_type, cluster_column) are not valid with a penalty or bounds. "
-                "Set lambda_ to 0, and leave out lambda_search, beta_constraints and non_negative."
+                "Set lambda_ to 0, and leave out lambda_search and the constraints. "
+                "Or fit without errors, and then use refit()."
             )
-        if self.firth and (self.is_penalized or self.beta_constraints or self.non_negative):
-            raise ValueError("firth is a penalty of its own. Leave out lambda_, lambda_search and any bounds.")
+        if self.firth and (self.is_penalized or self.is_constrained or self.fixed):
+            raise ValueError("firth is a penalty of its own. Leave out lambda_, lambda_search and any constraints.")
         if self.firth and self.solver not in ("AUTO", "IRLSM"):
             raise ValueError('firth needs solver "AUTO" or "IRLSM".')
         if bool(self.plug_values) != (self.missing_values_handling == "PlugValues"):

@@ -35,6 +35,10 @@ def check(model: Model) -> None:
     readable = {column.name: column for column in model.columns}
     for term in model.terms:
         _check_term(term, readable, predictors)
+    if model.best_shares:
+        sources = model.derivation.sources_of(name for term in model.terms for name in term.columns)
+        _require(predictors == 1 and model.best_shares.keys() <= set(sources), "a best share is of no term's column")
+        _check_array(np.array(list(model.best_shares.values())), (len(model.best_shares),))
 
 
 def _check_column(column: Column) -> None:

@@ -41,6 +41,8 @@ def model_message(model: Model) -> pb.Model:
         response=response_message(model.response),
         mean_range=pb.MeanRange(lowest=model.mean_range.lowest, highest=model.mean_range.highest),
         derivation=derivation_message(model.derivation) if model.derivation else None,
+        best_shares=[pb.BestShare(column=name, share=share) for name, share in model.best_shares.items()],
+        higher_is_better=model.higher_is_better,
     )
 
 
@@ -62,6 +64,8 @@ def read_model(message: pb.Model) -> Model:
         mean_range=mean_range,
         offset_markers=tuple(message.offset_markers),
         derivation=read_derivation(message.derivation),
+        best_shares={best.column: best.share for best in message.best_shares},
+        higher_is_better=message.higher_is_better,
     )
 
 

@@ -16,6 +16,7 @@ from linkfit_scorer.model.columns import Array, Categorical, Column, Encoded, Nu
 from linkfit_scorer.model.derivation import Derivation
 from linkfit_scorer.model.evaluator import Evaluator
 from linkfit_scorer.model.ranges import MeanRange, eta_range, outside
+from linkfit_scorer.model.reasons import NO_REASON, check_reasons, ranked_reasons, reason_names
 from linkfit_scorer.model.responses import Response
 from linkfit_scorer.model.terms import Term
 from linkfit_scorer.names import distinct, find_column, listing, quote
@@ -52,6 +53,7 @@ class Scores:
     out_of_range: int = 0  # the number of rows whose prediction is outside the family's range
     invalid: Mapping[str, int] = field(default_factory=dict)  # rows without a prediction, by the expression at fault
     unmatched: Mapping[str, int] = field(default_factory=dict)  # by each column of text levels that got only numbers
+    reasons: dict[str, Array] = field(default_factory=dict)  # raw columns' names as objects, or None
 
     @property
     def warnings(self) -> list[str]:
@@ -63,7 +65,7 @@ class Scores:
 
     def columns(self) -> dict[str, Array]:
         probabilities = () if self.probabilities is None else self.probabilities.T
-        return dict(zip(output_names(self.classes), [self.predict, *probabilities], strict=True))
+        return dict(zip(output_names(self.classes), [self.predict, *probabilities], strict=True)) | self.reasons
 
 
 def unmatched_warning(column: str) -> str:
@@ -88,6 +90,8 @@ class Model:
     mean_range: MeanRange = field(default_factory=MeanRange)
     offset_markers: tuple[str, ...] = ()  # further spellings of a missing offset
     derivation: Derivation = field(default_factory=Derivation)
+    best_shares: Mapping[str, float] = field(default_factory=dict)  # of the linear predictor, by raw column
+    higher_is_better: bool = False  # as points are, and a risk or a price is not
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
         """The raw columns that scoring reads."""
@@ -115,15 +119,16 @@ class Model:
         reject_unseen: bool = False,
         count: int | None = None,
         first_row: int = 0,
+        reasons: int = 0,
     ) -> Scores:
         """Score `{column: values}`. Columns match by name, and others are ignored. It issues the result's warnings."""
         rows = self.encode(data, offset=offset, reject_unseen=reject_unseen, count=count, first_row=first_row)
-        scores = self.scores_of(rows, contributions)
+        scores = self.scores_of(rows, contributions, reasons)
         if rows.unmatched:
             scores.warn()
         return scores
 
-    def scores_of(self, rows: Rows, contributions: bool = False) -> Scores:
+    def scores_of(self, rows: Rows, contributions: bool = False, reasons: int = 0) -> Scores:
         eta = self.linear_predictor(rows)
         predict, probabilities = self.respond(eta)
         return Scores(
@@ -136,6 +141,7 @@ class Model:
             out_of_range=len(self.rows_out_of_range(eta)),
             invalid=rows.invalid,
             unmatched=rows.unmatched,
+            reasons=self.reasons(rows, reasons) if reasons else {},
         )
 
     def encode(
@@ -255,6 +261,15 @@ class Model:
             for share in shares.values():
                 share[rows.skipped] = math.nan
         return shares
+
+    def reasons(self, rows: Rows, top: int) -> dict[str, Array]:
+        """The raw columns that cost each row most, against their best values in training."""
+        check_reasons(self, top)
+        names = np.array([*self.best_shares, None], object)
+        positions = np.vstack(ranked_reasons(self, rows.data, top)).astype(np.intp)
+        if rows.skipped is not None:
+            positions[:, rows.skipped] = NO_REASON
+        return dict(zip(reason_names(top), names[positions], strict=True))
 
     def _find(self, name: str, data: Mapping[str, Values]) -> str:
         return name if name in data else self.find_input(name, list(data))

@@ -58,7 +58,9 @@ class NativeService:
         else:
             data = _transposed(request.rows, served.model, offset)
         count = len(request.rows) or row_count(data)
-        scores = self.scoring.score(served, data, count, offset, request.reject_unseen, request.contributions)
+        scores = self.scoring.score(
+            served, data, count, offset, request.reject_unseen, request.contributions, request.reasons
+        )
         return _reply(served, scores)
 
 
@@ -86,6 +88,8 @@ def _reply(served: Served, scores: Scores) -> pb.ScoreResponse:
         reply.probabilities.extend(scores.probabilities.ravel().tolist())
     for name, contribution in scores.contributions.items():
         reply.contributions.add(name=name, values=contribution.ravel().tolist())
+    for reason in scores.reasons.values():
+        reply.reasons.add(columns=[name or "" for name in reason.tolist()])
     return reply
 
 

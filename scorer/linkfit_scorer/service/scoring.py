@@ -10,6 +10,7 @@ from prometheus_client import Counter
 from linkfit_scorer.errors import LimitError
 from linkfit_scorer.model.columns import Values
 from linkfit_scorer.model.model import Scores, unmatched_warning
+from linkfit_scorer.model.reasons import MOST_REASONS
 from linkfit_scorer.service.cache import ModelCache, Served
 from linkfit_scorer.serving import logs
 
@@ -47,17 +48,18 @@ class Scoring:
         offset: bool,
         reject_unseen: bool,
         contributions: bool = False,
+        reasons: int = 0,
     ) -> Scores:
         model = served.model
         self.check_rows(count)
-        values_per_row = len(model.response.classes)
+        values_per_row = len(model.response.classes) + min(reasons, MOST_REASONS)
         if contributions:
             values_per_row += len(model.intercept) * len(model.inputs(offset=False))
         reply_size = count * values_per_row
         if reply_size > self.max_rows * _MOST_VALUES_PER_ROW:
             raise LimitError(f"The reply would hold {reply_size:,} numbers. Send fewer rows at a time.")
         rows = model.encode(data, offset=offset, reject_unseen=reject_unseen, count=count)
-        scores = model.scores_of(rows, contributions)
+        scores = model.scores_of(rows, contributions, reasons)
         _update_metrics(served, scores, count)
         return scores
 

@@ -92,7 +92,7 @@ def metadata(served: Served) -> dict[str, Any]:
 def infer(
     scoring: Scoring, served: Served, inputs: Sequence[Input], wanted: Sequence[str], parameters: Mapping[str, Any]
 ) -> Inferred:
-    """The parameters "omit_offset" and "reject_unseen" mean what they do in linkfit.v1.Scorer."""
+    """The parameters "omit_offset", "reject_unseen" and "reasons" mean what they do in linkfit.v1.Scorer."""
     data = {tensor.name: _column(tensor, scoring) for tensor in inputs}
     if len(data) < len(inputs):
         raise DataError("Two of the inputs have the same name.")
@@ -100,9 +100,13 @@ def infer(
     reject_unseen = parameters.get("reject_unseen", False)
     if not (isinstance(omit_offset, bool) and isinstance(reject_unseen, bool)):
         raise DataError('The parameters "omit_offset" and "reject_unseen" must be booleans.')
-    scores = scoring.score(served, data, row_count(data), not omit_offset, reject_unseen)
+    reasons = parameters.get("reasons", 0)
+    if type(reasons) is not int:
+        raise DataError('The parameter "reasons" must be a whole number.')
+    scores = scoring.score(served, data, row_count(data), not omit_offset, reject_unseen, reasons=reasons)
     arrays: list[Any] = [scores.predict[:, None], scores.probabilities]
     outputs = dict(zip(output_names(served.model), arrays, strict=False))
+    outputs |= {name: columns[:, None] for name, columns in scores.reasons.items()}
     for name in set(wanted) - outputs.keys():
         raise DataError(f"The model has no output {quote(name)}. {suggestion(name, outputs)}")
     findings: dict[str, int | str] = {

@@ -71,7 +71,7 @@ class Request:
         return roles
 
     def specification(self, params: GLMParams, roles: Roles, terms: Sequence[Term]) -> Specification:
-        constrained = map(str, (params.beta_constraints or {}).get("names", ()))
+        constrained = [*map(str, (params.beta_constraints or {}).get("names", ())), *params.fixed]
         references = params.reference_levels if isinstance(params.reference_levels, dict) else {}
         coding = Coding(
             has_intercept=params.intercept,

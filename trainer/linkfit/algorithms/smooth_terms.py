@@ -7,6 +7,7 @@ import numpy as np
 
 from linkfit.algorithms.request import Request
 from linkfit.arrays import Array
+from linkfit.derived.learning import raw_columns
 from linkfit.parameters import SMOOTH_LISTS, GAMParams
 from linkfit.progress import warn
 from linkfit.terms.kinds import (
@@ -21,7 +22,7 @@ from linkfit.terms.kinds import (
     ThinPlateOptions,
 )
 from linkfit_scorer.errors import ParameterError, UnsupportedError
-from linkfit_scorer.names import listing
+from linkfit_scorer.names import fold, listing, spaced_alike
 
 _MOST_THIN_PLATE_COLUMNS = 6
 _MOST_MARGINS = 3
@@ -45,9 +46,22 @@ def smooth_terms(params: GAMParams, request: Request) -> list[CurveTerm | Random
             continue
         # Without a formula there is no te(), so a basis for each column stands for it.
         is_tensor = call.function != "s" or (isinstance(fields.get("basis"), list) and request.formula_terms is None)
+        fields = fields if is_tensor else _with_direction(params, call, fields, request)
         curve = _tensor_term(call, fields) if is_tensor else replace(_single_term(call, fields), thin_plate=thin_plate)
         terms.append(replace(curve, by=call.by, scale=fields.get("scale"), can_vanish=params.select))
     return [*terms, *group_terms]
+
+
+def _with_direction(params: GAMParams, call: SmoothCall, fields: Fields, request: Request) -> Fields:
+    """A smooth that `monotone` names gets the monotone basis, which holds along the whole curve."""
+    covariate = call.covariates[0]
+    spellings = [covariate, f"s({covariate})", *raw_columns(request.definitions, [covariate])]
+    directions = [way for name, way in params.monotone.items() if spaced_alike(fold(name), map(fold, spellings))]
+    if not directions or len(call.covariates) > 1:
+        return fields
+    if fields.get("basis", SmoothBasis.CUBIC) not in (SmoothBasis.CUBIC, SmoothBasis.I_SPLINE):
+        raise ParameterError(f"monotone gives the smooth of {listing(call.covariates)} its basis. Leave out its bs.")
+    return fields | {"basis": SmoothBasis.I_SPLINE, "is_rising": directions[0] == "up"}
 
 
 def _calls(params: GAMParams, request: Request) -> list[SmoothCall]:

@@ -69,6 +69,8 @@ def _penalty_needs(params: GLMParams, has_smooths: bool) -> Iterator[Need]:
     is_path_computed = params.lambda_search and not are_lambdas_given
     has_prior = "beta_given" in (params.beta_constraints or {})
     yield Need("without a penalty", params.is_penalized, ("alpha", "penalty_factors", "lambda_min_ratio"))
+    yield Need("without a penalty", params.is_penalized, ("fused",))
+    yield Need("without a lasso", params.is_penalized and any(params.alphas), ("grouped",))
     yield Need("without a penalty", params.is_penalized or has_smooths or has_prior, ("obj_reg",))
     yield Need("without lambda_search", params.lambda_search, ("nlambdas", "early_stopping"))
     yield Need("when lambda_ is given", not are_lambdas_given, ("nlambdas", "lambda_min_ratio"))

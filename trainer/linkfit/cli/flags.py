@@ -15,7 +15,7 @@ from linkfit_scorer.names import quote
 _BOOLEAN_WORDS = ("true", "false", "yes", "no", "0", "1")
 _BOOLEAN_METAVAR = "[BOOL]"
 # The value of these options is a table, so their flags may name a file.
-_TABLES = ("beta_constraints", "plug_values", "initial_random_effects", "initial_t_matrix")
+_TABLES = ("beta_constraints", "linear_constraints", "plug_values", "initial_random_effects", "initial_t_matrix")
 
 
 def flag_name(name: str) -> str:

@@ -39,9 +39,11 @@ def show(store: Store, model: str, as_json: bool) -> None:
 def report(store: Store, model: str, data: str | None, output: str, **given: Any) -> None:
     """Write one self-contained HTML page about MODEL. DATA adds metrics and plots of its rows."""
     from linkfit.estimators.catalog import from_bytes
+    from linkfit.results.record import require_fitted
 
     check_output(output, [model, data])
     estimator = from_bytes(store.read(model), quote(model))
+    require_fitted(estimator.record, "A report")
     estimator.report(output, data, **values_of(given, ReadOptions))
 
 
@@ -55,9 +57,11 @@ def basis_check(store: Store, model: str, data: str, as_json: bool, **given: Any
     """Test whether each smooth of MODEL has knots enough, on its training DATA."""
     from linkfit.report import formatting, summary
     from linkfit.results import basis_check as checks
+    from linkfit.results.record import require_fitted
     from linkfit.results.sources import source_for
 
     record = store.record(model)
+    require_fitted(record, "basis-check")
     table = checks.basis_check(record, source_for(record, data, ReadOptions.of(values_of(given, ReadOptions))))
     click.echo(json.dumps(summary.strict(table), indent=2) if as_json else formatting.text_table(table))
 
@@ -69,7 +73,7 @@ def basis_check(store: Store, model: str, data: str, as_json: bool, **given: Any
     "--output",
     required=True,
     metavar="FILE",
-    help="Its suffix picks the format: .onnx, .py, .sql, .csv or .linkfit.",
+    help="Its suffix picks the format: .onnx, .py, .sql, .csv, .xlsx or .linkfit.",
 )
 @click.option("--offset/--no-offset", default=True, help="Leave the offset out, for rates.")
 @click.option("--random/--no-random", default=True, help="Leave out the random effects.")
@@ -78,8 +82,9 @@ def basis_check(store: Store, model: str, data: str, as_json: bool, **given: Any
     is_flag=True,
     help="ONNX with float32 numbers and integer codes, for runtimes without strings or doubles.",
 )
+@click.option("--reasons", default=0, metavar="N", help="Give N reasons beside the prediction.")
 @flags(Store)
-def export(store: Store, model: str, output: str, offset: bool, random: bool, float32: bool) -> None:
+def export(store: Store, model: str, output: str, offset: bool, random: bool, float32: bool, reasons: int) -> None:
     """Write MODEL as a file that scores without linkfit, or download it."""
     import linkfit_exporters
     from linkfit_scorer.atomic import replacing
@@ -92,9 +97,9 @@ def export(store: Store, model: str, output: str, offset: bool, random: bool, fl
 
         data = fixed_part_of_file(data, quote(model))
     scoring_model = from_bytes(data, quote(model))[0]
-    is_download = linkfit_exporters.format_of(output) == "linkfit" and offset and not float32
+    is_download = linkfit_exporters.format_of(output) == "linkfit" and offset and not (float32 or reasons)
     if is_download:
         with replacing(output) as file:
             file.write(data)
     else:
-        linkfit_exporters.export(scoring_model, output, offset=offset, float32=float32)
+        linkfit_exporters.export(scoring_model, output, offset=offset, float32=float32, reasons=reasons)

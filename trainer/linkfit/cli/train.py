@@ -6,10 +6,11 @@ import click
 
 from linkfit.cli.flags import FlexibleCommand, from_json, names, option_flags, values_of
 from linkfit.cli.inspect import print_model
-from linkfit.cli.places import Remote, check_output
+from linkfit.cli.places import Remote, Store, check_output
 from linkfit.data.options import ReadOptions
 from linkfit.parameters import PARAMS
 from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.names import quote
 from linkfit_scorer.serving.settings import flags
 
 
@@ -48,7 +49,10 @@ def train(
         raise ParameterError("Give either --y or --formula.")
     if (name and not remote.server) or (search_criteria and not grid):
         raise ParameterError("--name needs --server, and --search-criteria needs --grid.")
-    check_output(output, [data, validation_frame, *given["beta_constraints"], *given["plug_values"]])
+    check_output(
+        output,
+        [data, validation_frame, *given["beta_constraints"], *given["linear_constraints"], *given["plug_values"]],
+    )
     algo = algo or (algorithm_for(formula) if formula else "glm")
     # Other algorithms' flags are passed on too, so that the estimator refuses them by name.
     parameters = values_of(given, PARAMS[algo], *PARAMS.values())
@@ -68,6 +72,28 @@ def train(
     if output:
         model.save(output)
     print_model(model.record, as_json, with_warnings=False)
+
+
+@click.command(cls=FlexibleCommand)
+@click.argument("model")
+@click.argument("data")
+@click.option("-o", "--output", metavar="MODEL", help="The file to save the new model in.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of the summary.")
+@option_flags(ReadOptions, without=["categorical", "numeric", "levels", "columns"])
+@flags(Store)
+def refit(store: Store, model: str, data: str, output: str | None, as_json: bool, **given: Any) -> None:
+    """Fit MODEL to DATA without its penalty. Dropped terms and fused levels stay so."""
+    from linkfit.estimators.catalog import from_bytes
+    from linkfit.estimators.glm import GLM
+
+    check_output(output, [model, data])
+    penalized = from_bytes(store.read(model), quote(model))
+    if not isinstance(penalized, GLM):
+        raise ParameterError(f"refit is for a GLM or a GAM, and {quote(model)} is neither.")
+    result = penalized.refit(data, **values_of(given, ReadOptions))
+    if output:
+        result.save(output)
+    print_model(result.record, as_json, with_warnings=False)
 
 
 def _json_object(text: str) -> dict[str, Any]:

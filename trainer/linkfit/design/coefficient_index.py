@@ -50,12 +50,18 @@ class CoefficientIndex:
     def combinations(self, rows: Array, predictor: int = 0) -> Array:
         """From combinations (..., columns) of one predictor's beta to the same combinations of the solver's vector."""
         combinations = np.zeros((*rows.shape[:-1], self.size + 1))
-        combinations[..., self.positions[:, predictor]] = rows
+        np.add.at(combinations.T, self.positions[:, predictor], rows.T)  # Levels that are tied share a position.
         return combinations[..., :-1]
 
     def without(self, columns: Array) -> "CoefficientIndex":
         positions = self.positions.copy()
         positions[columns] = -1
+        return CoefficientIndex(_renumbered(positions))
+
+    def tying(self, columns: Array) -> "CoefficientIndex":
+        """Return the index in which these columns share their coefficient."""
+        positions = self.positions.copy()
+        positions[columns] = positions[columns[0]]
         return CoefficientIndex(_renumbered(positions))
 
     def of_first(self, columns: int) -> "CoefficientIndex":

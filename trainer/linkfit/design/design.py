@@ -94,6 +94,19 @@ class Design:
         return mask
 
     @cached_property
+    def columns_by_variables(self) -> dict[tuple[str, ...], list[int]]:
+        """The columns of each parametric term. A basis such as poly(x, 3) is one variable."""
+        derived = self.derivation.by_column
+        columns: dict[tuple[str, ...], list[int]] = {}
+        for effect, span in zip(self.effects, self.spans, strict=True):
+            if effect.storage == "sparse":
+                columns |= {(name,): [column] for column, name in enumerate(effect.names, span.start)}
+            elif not isinstance(effect, SmoothEffect):
+                variables = dict.fromkeys(derived[name].name if name in derived else name for name in effect.columns)
+                columns.setdefault(tuple(variables), []).extend(range(span.start, span.stop))
+        return columns
+
+    @cached_property
     def raw_numbers(self) -> list[str]:
         """The raw numeric columns behind the dense terms and the offset."""
         columns = self.inputs | self.derivation.inputs_by_name

@@ -1,6 +1,7 @@
 """What one shard contributes to each kind of pass. Coefficients here are raw: one per column of Z."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ def linear_predictors(
         if shard.offset is not None:
             eta += shard.offset[block.rows]
         yield block, eta
+
+
+def with_added_offset(shard: Shard, raw: Array) -> Shard:
+    """Return the shard whose offset is its linear predictor at `raw`, which is of one fit and one predictor."""
+    if not len(shard):
+        return shard
+    return replace(shard, offset=np.concatenate([eta[0, 0] for _, eta in linear_predictors(shard, raw, rereads=False)]))
 
 
 def weighted(values: Array, shard: Shard, block: Block) -> Array:

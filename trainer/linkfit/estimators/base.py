@@ -1,44 +1,39 @@
 """What every estimator can do: train, predict, save and export."""
 
-import os
-import re
 import secrets
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import linkfit_exporters
 from linkfit.algorithms.request import Request
 from linkfit.data.options import ReadOptions
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators import predictions
 from linkfit.estimators.inference import WithInference
+from linkfit.estimators.rating import WithRating
 from linkfit.estimators.request import TrainArguments, make_request
+from linkfit.estimators.scoring import PathLike, Scoring
 from linkfit.metrics.metrics import HasMetrics, Metrics, data_frame
 from linkfit.parameters import LOCAL_ONLY, PARAMS, Column
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
 from linkfit.report.terminal import showing_progress
-from linkfit.results import evaluation, storage, tables
-from linkfit.results.fixed_part import with_or_without_random
+from linkfit.results import evaluation, tables
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import open_rows, source_for
 from linkfit.solvers.stopping import Outcome
-from linkfit_scorer.atomic import replacing, write_error
+from linkfit_scorer.atomic import replacing
 from linkfit_scorer.errors import StateError
-from linkfit_scorer.names import quote
 
 if TYPE_CHECKING:
     from linkfit.report.plots import Plots
 
-PathLike = str | os.PathLike[str]
 
 _SETS = {"train": "training", "valid": "a validation_frame", "xval": "nfolds or a fold_column"}
 
 
-class Estimator(HasMetrics, WithInference):
+class Estimator(HasMetrics, Scoring, WithInference, WithRating):
     algorithm: ClassVar[str]
 
     def __init__(self, **params: Any) -> None:
@@ -114,31 +109,6 @@ class Estimator(HasMetrics, WithInference):
     @property
     def classes(self) -> list[str]:
         return list(self.record.design.classes)
-
-    def predict(
-        self,
-        frame: Any,
-        *,
-        offset: bool = True,
-        random: bool = True,
-        interval: float | None = None,
-        kind: str = "confidence",
-        unseen: str = "warn",
-        **options: Any,
-    ) -> Any:
-        """A DataFrame with the frame's index. `interval` adds limits at that level, such as 0.95.
-
-        They are for the mean or, with kind="prediction", for a new response.
-        `unseen` is "warn", "ignore" or "error", for levels that training did not see.
-        With `random=False` a model leaves out its random effects, and needs no group column.
-        """
-        how = predictions.PredictOptions(offset, interval, unseen, kind)
-        record = with_or_without_random(self.record, random)
-        return predictions.predict(record, frame, how, ReadOptions.of(options))
-
-    def contributions(self, frame: Any, *, offset: bool = True, **options: Any) -> Any:
-        """Each column's additive share of the linear predictor."""
-        return predictions.contributions(self.record, frame, offset, ReadOptions.of(options))
 
     def residuals(self, frame: Any, kind: str = "deviance", *, seed: int | None = None, **options: Any) -> Any:
         """ "deviance", "pearson", "response" or "working" residuals, as R defines them, or "quantile" residuals.
@@ -222,29 +192,6 @@ class Estimator(HasMetrics, WithInference):
             with replacing(path) as file:
                 file.write(html.encode(errors="replace"))
         return html
-
-    def to_bytes(self) -> bytes:
-        return storage.to_bytes(self.record)
-
-    def save(self, path: PathLike) -> str:
-        data = self.to_bytes()
-        with replacing(path) as file:
-            file.write(data)
-        return os.fspath(path)
-
-    def save_in(self, folder: PathLike) -> str:
-        """Under the model's id."""
-        try:
-            Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise write_error(error, quote(folder)) from None
-        return self.save(Path(folder, re.sub(r"^\.|[^\w.-]", "_", self.record.model_id)[:200] + ".linkfit"))
-
-    def export(self, path: PathLike, *, offset: bool = True, random: bool = True, float32: bool = False) -> str:
-        """To ONNX, Python, SQL or a rating table, by the suffix: .onnx, .py, .sql or .csv."""
-        record = with_or_without_random(self.record, random)
-        linkfit_exporters.export(record.model, path, offset=offset, float32=float32)
-        return os.fspath(path)
 
     def __str__(self) -> str:
         return self.summary() if self._record else repr(self)

@@ -49,5 +49,5 @@ def with_r_defaults(algorithm: str, params: Mapping[str, Any]) -> dict[str, Any]
     checked = kind.of(defaults | given)
     if not checked.is_penalized:
         defaults["remove_collinear_columns"] = True
-        defaults["compute_p_values"] = not (checked.beta_constraints or checked.non_negative)
+        defaults["compute_p_values"] = not checked.is_constrained
     return defaults | given

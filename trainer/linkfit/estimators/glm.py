@@ -7,10 +7,15 @@ import numpy as np
 
 from linkfit.algorithms import glm
 from linkfit.arrays import Array
+from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.estimators.base import Estimator
 from linkfit.metrics.metrics import data_frame
+from linkfit.postestimation.refit import refit
+from linkfit.progress import recording_warnings
+from linkfit.report.terminal import showing_progress
 from linkfit.results import tables
 from linkfit.results.record import Record, RegularizationPath
+from linkfit.results.sources import open_rows
 from linkfit_scorer.errors import ParameterError, StateError
 
 
@@ -70,6 +75,12 @@ class GLM(Estimator):
             )
         return self._made(self._beta_at(points[0]), None, {"lambda_": float(path.lambdas[points[0]]), "alpha": alpha})
 
+    def refit(self, frame: Any, **options: Any) -> Self:
+        """The same model without its penalty, and with standard errors. Dropped terms and fused levels stay so."""
+        with recording_warnings() as fit_warnings, showing_progress(), single_threaded_blas():
+            record = refit(self.record, open_rows(self.record, frame, options))
+        return self.of(replace(record, warnings=fit_warnings))
+
     def with_coefficients(self, coefficients: dict[str, Any], threshold: float | None = None) -> Self:
         """A model with some or all coefficients replaced, given as `coef()` gives them."""
         if threshold is not None and not 0 <= threshold <= 1:
@@ -124,6 +135,7 @@ class GLM(Estimator):
         beta = record.index.table(path.vector(point, record.index.size))
         chosen = record.index.table(path.vector(path.best, record.index.size))
         beta[0] += record.beta[0] - chosen[0]
+        beta[1:] += np.where(record.index.positions < 0, record.beta, 0.0)[1:]  # These are fixed.
         if record.family.has_slopes_by_class and record.index.positions[1:, 0].max(initial=-1) >= 0:
             beta[0] -= record.design.original(beta)[0].mean()
         return beta

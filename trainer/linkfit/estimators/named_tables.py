@@ -4,43 +4,54 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from linkfit.estimators import predictions
-from linkfit.estimators.base import Estimator
+from linkfit.estimators.scoring import Scoring
 from linkfit.postestimation.influence import influence
 from linkfit.results.record import Table
 from linkfit.results.sources import open_rows
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 
-# Each is a method of the estimators.
+# Each is a method of the estimators, or of a scorecard.
 TABLES = ("vcov", "confint", "wald_test", "drop1", "marginal_means", "contrasts", "marginal_effects")
-TABLES_BY_ROW = ("influence", "residuals")
+RATING_TABLES = ("relativities", "lift_table", "gini_index", "stability", "table")
+TABLES_BY_ROW = ("influence", "residuals", "reasons")
+_ALL = (*TABLES, *RATING_TABLES, *TABLES_BY_ROW)
 
 
 def named_table(
-    model: Estimator, name: str, frame: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]
+    model: Scoring, name: str, frame: Any, arguments: Mapping[str, Any], options: Mapping[str, Any]
 ) -> Iterator[Table]:
     """Yield the table in parts, so that one with a row for each of the frame's needs little memory.
 
     `arguments` are the method's own, and `options` say how to read and hold the frame.
     """
-    _check_call(name, frame, arguments)
+    _check_call(model, name, frame, arguments)
     if name == "influence":
         yield from influence(model.record, open_rows(model.record, frame, options))
     elif name == "residuals":
         rows = open_rows(model.record, frame, options)
         yield from predictions.residuals(model.record, rows, arguments.get("kind", "deviance"), arguments.get("seed"))
+    elif name == "reasons":
+        yield from predictions.reasons(model.record, open_rows(model.record, frame, options), arguments.get("top", 4))
     else:
         table = getattr(model, name)(**arguments, **({} if frame is None else {"frame": frame, **options}))
+        if isinstance(table, float):
+            yield {name: np.array([table])}
+            return
         columns = {column: table[column].to_numpy() for column in table}
         row_names = {distinct(["names"], taken=columns)[0]: table.index.to_numpy()} if name == "vcov" else {}
         yield row_names | columns
 
 
-def _check_call(name: str, frame: Any, arguments: Mapping[str, Any]) -> None:
-    if name not in (*TABLES, *TABLES_BY_ROW):
-        raise ParameterError(f"There is no table {quote(name)}. Choose from {listing((*TABLES, *TABLES_BY_ROW), 20)}.")
-    parameters = inspect.signature(getattr(Estimator, name)).parameters
+def _check_call(model: Scoring, name: str, frame: Any, arguments: Mapping[str, Any]) -> None:
+    if name not in _ALL:
+        raise ParameterError(f"There is no table {quote(name)}. Choose from {listing(_ALL, 20)}.")
+    if not hasattr(model, name):
+        raise UnsupportedError(f"A model of the kind {quote(model.record.algorithm)} has no {name}.")
+    parameters = inspect.signature(getattr(type(model), name)).parameters
     own = [parameter for parameter in parameters if parameter not in ("self", "frame", "options")]
     if unknown := sorted(arguments.keys() - set(own)):
         raise ParameterError(f"{name} has no argument {quote(unknown[0])}. {suggestion(unknown[0], own)}")

@@ -19,9 +19,10 @@ from linkfit.postestimation.prediction_limits import PredictionLimits, check_kin
 from linkfit.postestimation.predictive import residuals_by_chunk
 from linkfit.results import scoring
 from linkfit.results.fixed_part import fixed_part
-from linkfit.results.record import Record
+from linkfit.results.record import Record, require_fitted
 from linkfit.results.sources import OpenRows, hold, hold_with_response, inputs_of, source_for, sparse_inputs
 from linkfit_scorer.errors import DataError, ParameterError, UnsupportedError
+from linkfit_scorer.model.reasons import check_reasons
 from linkfit_scorer.names import distinct, listing, quote
 
 _UNSEEN = ("warn", "ignore", "error")
@@ -43,6 +44,8 @@ def stream(
     check_kind(kind, interval)
     if unseen not in _UNSEEN:
         raise ParameterError(f"unseen cannot be {quote(unseen)}. Choose from {listing(_UNSEEN)}.")
+    if interval is not None:
+        require_fitted(record, "An interval")
     limits = None if interval is None else PredictionLimits.of(record, interval, kind, source)
     inputs = inputs_of(record, offset)
     wanted = limits.wanted | inputs if limits else inputs
@@ -83,7 +86,7 @@ def stream(
 
 def _require_groups(record: Record, source: Source) -> None:
     """A column that only the random effects read has a way out of its own."""
-    for column in record.model.inputs() if record.has_random_effects else ():
+    for column in record.model.inputs() if record.has_random_effects and not record.parts else ():
         if column.name in source.names:
             continue
         try:
@@ -117,6 +120,15 @@ def contributions(record: Record, frame: Any, offset: bool, options: ReadOptions
     parts, findings = zip(*held.chunks.each(shares), strict=True)
     sum(findings, start=Findings()).report(model, record.family, mention_unseen=False)
     return by_row(parts, frame)
+
+
+def reasons(record: Record, rows: OpenRows, top: int) -> Iterator[dict[str, Array]]:
+    """Yield them chunk by chunk."""
+    model = record.model
+    check_reasons(model, top)
+    held = hold(rows.source, inputs_of(record, offset=False), rows.executor, model=model)
+    scorer = scoring.ChunkScorer(model, offset=False)
+    return held.chunks.each(lambda chunk: model.reasons(scorer.rows(chunk), top))
 
 
 def residuals(record: Record, rows: OpenRows, kind: str, seed: int | None) -> Iterator[dict[str, Array]]:

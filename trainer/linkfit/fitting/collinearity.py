@@ -75,7 +75,8 @@ def _independent(params: GLMParams, objective: Objective) -> Objective:
     collinear = [int(columns[position]) for position in np.flatnonzero(is_weak) if position not in residuals]
 
     # A penalty or a bound is on the user's own coefficients, so these cannot then be mixed.
-    has_bounds = not single.constraints.take(np.flatnonzero(is_parametric)).is_quadratic
+    bounds = single.constraints.nonsmooth.take(np.flatnonzero(is_parametric))
+    has_bounds = single.column_penalties.rows is not None or not bounds.is_absent
     can_replace = bool(residuals) and not (params.is_penalized or has_bounds)
     if can_replace:
         objective = _orthogonalized(objective, columns, residuals)
@@ -110,8 +111,9 @@ def _with_smoothness(single: Objective, gram: BlockMatrix) -> BlockMatrix:
 
 
 def _is_parametric(single: Objective) -> Array:
-    """Return a mask of the coefficients that are neither a smooth's nor held by a prior."""
-    return (single.constraints.quadratic.prior_weights == 0) & ~single.design.is_smooth[single.index.columns]
+    """Return a mask of the coefficients that are neither a smooth's, nor fixed, nor held by a prior."""
+    is_held = single.is_fixed | (single.constraints.quadratic.prior_weights > 0)
+    return ~is_held & ~single.design.is_smooth[single.index.columns]
 
 
 def _orthogonalized(objective: Objective, columns: Array, residuals: dict[int, Vector]) -> Objective:
@@ -147,7 +149,8 @@ def _lost_in_rounding(objective: Objective, has_elastic_net: bool) -> list[int]:
     """Return the columns that the Gram matrix cannot tell from earlier ones, and that no elastic net holds firm."""
     single = _with_one_predictor(objective)
     gram = _mean_squares(single).information(np.zeros(single.index.size))
-    is_lost = _with_smoothness(single, gram).collinear()
+    is_lost = np.zeros(gram.size, bool)
+    is_lost[~single.is_fixed] = _with_smoothness(single, gram).subset(~single.is_fixed).collinear()
     if has_elastic_net:
         is_lost &= ~_is_parametric(single)
     return single.index.columns[is_lost].tolist()

@@ -1,32 +1,47 @@
 """The user's bounds, priors and penalty factors, as values per column of the design on the solver's scale."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.design import Design
 from linkfit.design.specification import Specification
-from linkfit.design.spellings import plain_spellings
+from linkfit.fitting.structure.names import located
+from linkfit.fitting.structure.rows import coefficient_rows, constraints_of, structure_rows
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet
+from linkfit.penalties.group_lasso import NO_GROUP
 from linkfit.penalties.lasso import BoundedLasso, no_penalty
+from linkfit.penalties.linear import LinearConstraints
 from linkfit.penalties.quadratic import QuadraticPenalty
-from linkfit.progress import warn
-from linkfit_scorer.errors import ParameterError
-from linkfit_scorer.names import listing, quote, suggestion
+from linkfit.terms.parametric.steps import SteppedFactor
+from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.names import listing, quote
 
 # The columns of `beta_constraints`, with what an empty cell stands for.
 _COLUMNS = {"lower_bounds": -math.inf, "upper_bounds": math.inf, "beta_given": math.nan, "rho": math.nan}
 
 
 class ColumnPenalties(NamedTuple):
-    constraints: Penalty
+    constraints: Penalty  # the bounds and priors
     elastic_net: ElasticNet
+    rows: LinearConstraints | None = None  # of the structure
+
+    def constraints_on(self, index: CoefficientIndex) -> Penalty:
+        """Return the bounds, the priors and the structure, for the solver's vector."""
+        penalty = self.constraints.take(index.columns)
+        if self.rows is None:
+            return penalty
+        lower, upper, linear = replace(self.rows, matrix=index.combinations(self.rows.matrix)).as_bounds()
+        bounds = penalty.coordinatewise
+        lower = np.maximum(bounds.lower, lower)
+        upper = np.maximum(np.minimum(bounds.upper, upper), lower)  # Rounding may have crossed two that agree.
+        return Penalty(penalty.quadratic, BoundedLasso(bounds.l1, lower, upper), linear if len(linear) else None)
 
 
 def column_penalties(design: Design, params: GLMParams, specification: Specification) -> ColumnPenalties:
@@ -36,9 +51,47 @@ def column_penalties(design: Design, params: GLMParams, specification: Specifica
     weights = np.ones(size)
     weights[0] = 0.0  # The intercept is not penalized.
     weights[design.fixed_columns :] = 0.0  # Nor are random effects, whose variance is to be their only penalty.
-    for columns, weight in _located(design, params.penalty_factors.items(), "penalty_factors", specification):
+    for columns, weight in located(design, params.penalty_factors.items(), "penalty_factors", specification):
         weights[columns] = weight
-    return ColumnPenalties(constraints, ElasticNet(weights, penalized_scales))
+    elastic_net = ElasticNet(weights, penalized_scales, _groups(design) if params.grouped else None)
+    if not (params.fused or params.monotone or params.fixed or params.linear_constraints):
+        return ColumnPenalties(constraints, elastic_net)
+    constraints, rows = _with_structure(design, params, specification, constraints)
+    return ColumnPenalties(constraints, elastic_net, rows)
+
+
+def _groups(design: Design) -> Array:
+    """Each term is a group, except a fused one, whose steps must be free to vanish one at a time."""
+    groups = np.full(len(design.names), NO_GROUP)
+    for number, columns in enumerate(design.columns_by_variables.values()):
+        groups[columns] = number
+    for number, smooth in enumerate(design.curves, start=len(design.columns_by_variables)):
+        groups[smooth.span] = number
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        if isinstance(effect, SteppedFactor):
+            groups[span] = NO_GROUP
+    return groups
+
+
+def _with_structure(
+    design: Design, params: GLMParams, specification: Specification, penalty: Penalty
+) -> tuple[Penalty, LinearConstraints]:
+    """Return the structure's rows, and refuse any that cannot all hold. The bounds join them, to be checked too."""
+    rows = structure_rows(design, params, specification)
+    bounds = penalty.coordinatewise
+    for column in np.flatnonzero(np.isfinite(bounds.lower) | np.isfinite(bounds.upper)):
+        is_smooth = design.is_smooth[column]
+        in_its_units = coefficient_rows(design, np.array([column])) * design.scales[column]
+        name = "the bounds of a smooth" if is_smooth else f"the bounds of {design.names[column]}"
+        rows += constraints_of(in_its_units, bounds.lower[column], bounds.upper[column], name)
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        if isinstance(effect, SteppedFactor) and penalty.quadratic.prior_weights[span].any():
+            raise UnsupportedError(f"beta_given does not work for the fused or monotone {quote(effect.factors[0])}.")
+    if not design.has_intercept:
+        rows.matrix[:, 0] = 0.0
+    if conflict := rows.conflict():
+        raise ParameterError(f"These constraints cannot all hold: {listing(conflict)}. Change or leave out one.")
+    return replace(penalty, nonsmooth=no_penalty(len(design.names)).nonsmooth), rows
 
 
 def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, specification: Specification) -> Penalty:
@@ -50,7 +103,7 @@ def _constraints(design: Design, params: GLMParams, penalized_scales: Vector, sp
     prior_means = np.zeros(size)
     prior_weights = np.zeros(size)
     rows = _rows(params.beta_constraints or {"names": []})
-    for columns, row in _located(design, rows, "beta_constraints", specification):
+    for columns, row in located(design, rows, "beta_constraints", specification):
         lower[columns] = row["lower_bounds"]
         upper[columns] = row["upper_bounds"]
         if not math.isnan(row["beta_given"]):
@@ -94,50 +147,3 @@ def _rows(table: dict[str, list[Any]]) -> list[tuple[str, dict[str, float]]]:
             raise ParameterError(f"beta_constraints needs both beta_given and a rho of at least 0 for {quote(name)}.")
         rows.append((name, row))
     return rows
-
-
-def _located(
-    design: Design, named: Iterable[tuple[str, Any]], parameter: str, specification: Specification
-) -> list[tuple[Array, Any]]:
-    """A name is that of a coefficient, or of a column or term with several. The more specific name wins."""
-    named = list(named)
-    if not named:
-        return []
-    named = [(_in_fold(name, specification), value) for name, value in named]
-    columns_by_name = _columns_by_name(design)
-    for spelling, name in plain_spellings(name for name, _ in named).items():
-        if spelling in columns_by_name:
-            columns_by_name.setdefault(name, columns_by_name[spelling])
-    for name, _ in named:
-        if name in columns_by_name:
-            continue
-        is_learned = any(derived.learned and derived.name in name for derived in design.derivation.derived)
-        if specification.is_fold and is_learned:
-            warn(f"{parameter} names {quote(name)}, which this fold lacks, since it has learned other levels.")
-        elif not specification.is_fold:  # A fold passes over a level that its rows lack.
-            raise ParameterError(
-                f"{parameter} names {quote(name)}, which has no coefficient. {suggestion(name, columns_by_name)}"
-            )
-    located = [(columns_by_name[name], value) for name, value in named if name in columns_by_name]
-    return sorted(located, key=lambda pair: len(pair[0]), reverse=True)
-
-
-def _columns_by_name(design: Design) -> dict[str, Array]:
-    derived = design.derivation.by_column
-    by_term = defaultdict[str, list[int]](list)
-    for effect, span in zip(design.effects, design.spans, strict=True):
-        variables = [derived[name].name if name in derived else name for name in effect.columns]
-        for name in {"_".join(effect.columns), "_".join(variables)}:
-            by_term[name] += range(span.start, span.stop)
-    of_coefficients = {name: [j] for j, name in enumerate(design.names)}
-    spelled = {spelling: of_coefficients[name] for spelling, name in plain_spellings(design.names).items()}
-    return {name: np.array(columns) for name, columns in (by_term | spelled | of_coefficients).items()}
-
-
-def _in_fold(name: str, specification: Specification) -> str:
-    """Return a coefficient's name with each band replaced by the fold's own."""
-    for column, bands in specification.bands_of_fold.items():
-        named_band = next((band for band in bands if band in name), None)
-        if column in name and named_band:
-            name = name.replace(named_band, bands[named_band], 1)
-    return name

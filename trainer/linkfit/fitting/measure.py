@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from linkfit.arrays import Vector
 from linkfit.families.tweedie import Tweedie
 from linkfit.fitting.objective import Objective
@@ -21,15 +23,14 @@ _STREAMED_SHARE = 0.2  # of MOST_SORTED; rows that are streamed from disk were t
 def scoring_record(params: GLMParams, objective: Objective, coefficients: Vector) -> Record:
     index = objective.index
     beta = index.table(coefficients)
+    if objective.held_beta is not None:
+        beta += objective.held_beta
     if objective.family.has_slopes_by_class and params.is_penalized:  # The intercepts are then reported centred.
         beta[0] -= objective.design.original(beta)[0].mean()
     if params.prior:
         beta[0] += _logit(params.prior) - _logit(objective.null.mean)
-    # A coefficient that a penalty or a bound holds at 0 costs no degree of freedom.
-    are_all_free = not params.is_penalized and objective.constraints.is_quadratic
-    is_counted = (coefficients != 0) | (index.columns == 0) | are_all_free
     complexity = Complexity(
-        coefficients=int(is_counted.sum()),
+        coefficients=_free_coefficients(params, objective, coefficients),
         intercepts=int((index.positions[0] >= 0).sum()),
         extra=params.estimate_theta + (not params.fix_tweedie_variance_power),
     )
@@ -44,6 +45,19 @@ def scoring_record(params: GLMParams, objective: Objective, coefficients: Vector
         null_intercepts=objective.null.intercepts,
         complexity=complexity,
     )
+
+
+def _free_coefficients(params: GLMParams, objective: Objective, coefficients: Vector) -> int:
+    """One that is fixed, or that a penalty or a bound holds at 0, costs no degree of freedom.
+
+    Each linear constraint that is met exactly gives one back, unless the others imply it.
+    """
+    constraints = objective.constraints
+    if not params.is_penalized and constraints.is_quadratic:
+        return len(coefficients)
+    is_free = ((coefficients != 0) | (objective.index.columns == 0)) & ~objective.is_fixed
+    active = np.zeros((0, 0)) if constraints.linear is None else constraints.linear.active_at(coefficients)[:, is_free]
+    return int(is_free.sum() - (np.linalg.matrix_rank(active) if active.size else 0))
 
 
 def _logit(share: float) -> float:
@@ -62,7 +76,7 @@ def training_metrics(params: GLMParams, objective: Objective, record: Record, he
     metric_sums = metric_sums_for(params, objective.data.training, record)
     observe = partial(objective.loss.observe, held_out=held_out)
     # A multinomial's first class has no intercept in the solver's vector, so the others count from it.
-    first_class = record.beta[:, :1] * (index.positions[:, :1] < 0)
+    first_class = record.beta[:, :1] * (index.positions[:, :1] < 0) * record.family.has_slopes_by_class
     coefficients = index.vector(record.beta - first_class)
     null_deviance = objective.null.deviance
     if held_out is not None:

@@ -7,13 +7,14 @@ The multiplier is `obj_reg`, which by default is one over the total weight.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from linkfit.arrays import Vector
+from linkfit.arrays import Array, Vector
 from linkfit.design.coefficient_index import CoefficientIndex
 from linkfit.design.design import Design
+from linkfit.engine import passes
 from linkfit.engine.loss import Point, ShardedLoss
 from linkfit.engine.row_losses import SquaredDistance
 from linkfit.engine.sample import Sample
@@ -22,13 +23,14 @@ from linkfit.fitting.constraints import ColumnPenalties, column_penalties
 from linkfit.fitting.data import Data
 from linkfit.fitting.family.null_model import NullModel, fit_null
 from linkfit.fitting.smooth_penalties import PenalizedSmooth, penalized_smooths, with_roughness
+from linkfit.linalg.blocks import BlockMatrix
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.elastic_net import ElasticNet
-from linkfit.solvers.inner import cholesky_or_admm
+from linkfit.solvers.inner import QuadraticModel, cholesky_or_admm
 from linkfit.solvers.newton import MODERATE_HESSIAN, Newton
 from linkfit.solvers.stopping import Stopping
-from linkfit_scorer.errors import DataError
+from linkfit_scorer.errors import DataError, UnsupportedError
 from linkfit_scorer.names import quote
 
 
@@ -42,6 +44,7 @@ class Objective:
     column_penalties: ColumnPenalties
     smoothness: tuple[tuple[float, ...], ...] = ()  # the `scale` of each penalty of each smooth
     known_start: Point | None = None  # if a pass that was made for another reason has found `start`
+    held_beta: Array | None = None  # the values of the coefficients that the index lacks, if some are not 0
 
     @staticmethod
     def of(params: GLMParams, data: Data) -> "Objective":
@@ -51,10 +54,15 @@ class Objective:
         )
         if not index.size:
             raise DataError("The model has no coefficients: no intercept, and no predictor that varies.")
+        constrains = params.monotone or params.fixed or params.linear_constraints
+        if constrains and family.has_slopes_by_class:
+            raise UnsupportedError("monotone, fixed and linear_constraints do not work with a multinomial family.")
         multiplier = params.obj_reg or 1 / data.weight
         loss = ShardedLoss(data.shards, index.coefficient_map(data.design), family, multiplier, family.is_least_squares)
         null = fit_null(data, family)
         penalties = column_penalties(data.design, params, data.training.specification)
+        if family.has_thresholds and constrains and penalties.rows and penalties.rows.matrix[:, 0].any():
+            raise UnsupportedError("An ordinal model has thresholds, not an intercept. They take no constraints.")
         return Objective(data, family, index, loss, null, penalties)
 
     def with_family(self, family: Family) -> "Objective":
@@ -73,6 +81,21 @@ class Objective:
         sample = self.loss.sample and Sample(data.shards, self.loss.sample.stride)
         loss = replace(self.loss, shards=data.shards, coefficient_map=self.index.coefficient_map(design), sample=sample)
         return replace(self, data=data, loss=loss, known_start=None)
+
+    def holding(self, index: CoefficientIndex, beta: Array) -> "Objective":
+        """Return the objective over this index, with the other columns held at their values in `beta`, as an offset."""
+        held_beta = np.where(index.positions < 0, beta, 0.0)
+        objective = self.with_index(index)
+        if not held_beta.any():
+            return objective
+        shards = self.loss.shards.map(partial(passes.with_added_offset, raw=self.design.raw(held_beta[:, :1])))
+        return replace(objective, loss=replace(objective.loss, shards=shards, sample=None), held_beta=held_beta)
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        """A mask of the coefficients whose bounds leave them one value."""
+        bounds = self.constraints.nonsmooth.coordinatewise
+        return np.zeros(self.index.size, bool) if bounds is None else bounds.lower == bounds.upper
 
     @property
     def design(self) -> Design:
@@ -94,8 +117,8 @@ class Objective:
 
     @cached_property
     def constraints(self) -> Penalty:
-        """The bounds, and the pull towards given coefficients."""
-        return self.column_penalties.constraints.take(self.index.columns)
+        """The bounds, the linear constraints, and the pull towards given coefficients."""
+        return self.column_penalties.constraints_on(self.index)
 
     @cached_property
     def elastic_net(self) -> ElasticNet:
@@ -107,7 +130,7 @@ class Objective:
         if not self.smoothness:
             return self.constraints
         quadratic = with_roughness(self.constraints.quadratic, self.smooths, self.smoothness)
-        return Penalty(quadratic, self.constraints.nonsmooth)
+        return replace(self.constraints, quadratic=quadratic)
 
     @cached_property
     def smooths(self) -> list[PenalizedSmooth]:
@@ -118,10 +141,14 @@ class Objective:
 
     @cached_property
     def null_coefficients(self) -> Vector:
-        """The null model, as far as the bounds allow."""
+        """The null model, as far as the constraints allow."""
         table = np.zeros(self.index.positions.shape)
         table[0] = self.null.intercepts
-        return self.constraints.project(self.index.vector(table))
+        nearest = self.constraints.project(self.index.vector(table))
+        if self.constraints.linear is None:
+            return nearest
+        distance = BlockMatrix.of(np.eye(len(nearest)))
+        return cholesky_or_admm(QuadraticModel(distance, nearest, np.zeros(len(nearest)), self.constraints))
 
     @cached_property
     def start(self) -> Point:

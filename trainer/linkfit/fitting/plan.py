@@ -16,18 +16,21 @@ from linkfit.fitting.data import Data
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.separation import crosses_pole, is_separating
 from linkfit.fitting.training import Training
+from linkfit.limits import check_memory
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.firth import FirthLoss
-from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent
+from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent, pivoting
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.stopping import TIGHT, Fit, Stopping
+from linkfit.terms.parametric.steps import SteppedFactor
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
+_MOST_PIVOTED = 3000  # coefficients, whose Hessian is written out and inverted
 _SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
 
 # A sample must keep this many rows, in all and for each dense column. It pays only if it is much smaller.
@@ -40,6 +43,7 @@ _LONGEST_STRIDE = 16
 # solved in full.
 _PATH_TOLERANCE = 1e-4
 
+_BYTES_PER_DENSE_VALUE = 8 * 10  # Such a fit writes its Hessian out, and holds about ten copies.
 _FIRTH_RATIO = 0.9  # as `Newton.accepted_ratio`
 
 
@@ -91,6 +95,8 @@ class Plan:
             curvatures = objective.typical_curvature * objective.design.mean_squares[objective.index.columns]
             return LBFGS(curvatures) if self.method is Method.L_BFGS else GradientDescent(curvatures)
         inner = cholesky_or_admm if self.method is Method.IRLSM else coordinate_descent
+        if self.method is Method.IRLSM and _gains_from_pivots(objective):
+            inner = pivoting
         if self.is_firth:  # A fresh Hessian would lose what the steps have shown of the penalty's curvature.
             return Newton(inner, accepted_ratio=_FIRTH_RATIO)
         accepted_ratio = CHEAP_HESSIAN if self.cost.is_small else COSTLY_HESSIAN
@@ -148,6 +154,8 @@ def planned(params: GLMParams, objective: Objective) -> tuple[Objective, Plan]:
 def choose_plan(params: GLMParams, objective: Objective) -> Plan:
     cost = Cost.of(objective.loss.coefficient_map, objective.data.count)
     method = _best_method(params, objective, cost) if params.solver == "AUTO" else Method(params.solver)
+    if _ties_coefficients(params, objective):
+        _check_ties(method, objective)
     if params.firth:
         _check_firth(objective, cost)
     if params.solver != "AUTO":
@@ -176,7 +184,9 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
 
 def _best_method(params: GLMParams, objective: Objective, cost: Cost) -> Method:
     has_lasso = params.is_penalized and any(params.alphas)
-    is_quadratic = objective.column_penalties.constraints.is_quadratic and not has_lasso
+    if _ties_coefficients(params, objective) or _gains_from_pivots(objective):
+        return Method.IRLSM
+    is_quadratic = objective.constraints.is_quadratic and not has_lasso
     is_local = objective.data.shards.in_memory and objective.data.device == "cpu"
     if not is_quadratic and is_local and cost.can_gather_rows and (cost.is_wide or not cost.fits_gram):
         return Method.NAIVE_DESCENT
@@ -184,6 +194,25 @@ def _best_method(params: GLMParams, objective: Objective, cost: Cost) -> Method:
         return Method.L_BFGS
     is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not params.lambda_search
     return Method.IRLSM if is_quadratic or is_tiny else Method.COORDINATE_DESCENT
+
+
+def _ties_coefficients(params: GLMParams, objective: Objective) -> bool:
+    """Whether the penalty is more than a sum over single coefficients."""
+    has_groups = params.is_penalized and any(params.alphas) and objective.elastic_net.has_groups
+    return has_groups or objective.constraints.linear is not None
+
+
+def _gains_from_pivots(objective: Objective) -> bool:
+    has_steps = any(isinstance(effect, SteppedFactor) for effect in objective.design.effects)
+    return has_steps and objective.index.size <= _MOST_PIVOTED
+
+
+def _check_ties(method: Method, objective: Objective) -> None:
+    what = "A fit with groups, or with constraints on several coefficients,"
+    if method is not Method.IRLSM:
+        raise ParameterError(f'{what} needs solver "AUTO" or "{Method.IRLSM}".')
+    size = objective.index.size + len(objective.constraints.linear or ())
+    check_memory(_BYTES_PER_DENSE_VALUE * size**2, what, "Use fewer levels.")
 
 
 def _check_firth(objective: Objective, cost: Cost) -> None:

@@ -9,8 +9,9 @@ from linkfit.fitting.family.shape import estimate_shape
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.optimum.warm_start import warm_start
 from linkfit.fitting.path.lambdas import lambdas_for, null_gradient
-from linkfit.fitting.plan import Plan, set_up
+from linkfit.fitting.plan import Plan
 from linkfit.fitting.smoothing.choice import Chosen, choose_smoothness, with_provisional_smoothness
+from linkfit.fitting.structure.stepping import set_up_with_steps
 from linkfit.fitting.training import Training
 from linkfit.parameters import GAMParams, GLMParams
 from linkfit.progress import recording_warnings, warn
@@ -30,7 +31,7 @@ class Prefit(NamedTuple):
 
 
 def prefit(params: GLMParams, training: Training) -> Prefit:
-    objective, plan = set_up(params, training)
+    objective, plan = set_up_with_steps(params, training)
     objective = with_provisional_smoothness(objective)
     start = None
     if not params.is_penalized:

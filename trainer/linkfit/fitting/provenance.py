@@ -6,6 +6,7 @@ import numpy as np
 
 from linkfit.columns.ranges import ranges_of
 from linkfit.data.chunk import as_floats
+from linkfit.fitting.portfolio import portfolio_tables
 from linkfit.fitting.training import Training
 from linkfit.results.record import Record, Table
 
@@ -23,7 +24,7 @@ def with_provenance(record: Record, training: Training) -> Record:
     if record.inference:  # They cost a pass, and only marginal means need them.
         names = dict.fromkeys(filter(None, [*record.design.raw_numbers, training.roles.offset]))
         tables["ranges"] = ranges_of(training.rows.chunks, list(names))
-    return record.adding(facts=facts, tables=tables)
+    return record.adding(facts=facts, tables=tables | portfolio_tables(record, training))
 
 
 def _is_rate(training: Training) -> bool:

@@ -55,7 +55,7 @@ def _by_fixing_others(whole: Fitted, wanted: Sequence[Array]) -> list[Submodel]:
     """All submodels have the whole model's columns, with the absent coefficients fixed at 0."""
     record, objective, plan = whole
     lambda_ = record.actual["lambda_"]
-    objective = objective if plan.is_firth else with_dropped_columns(objective)
+    objective = objective if plan.is_firth or "held_columns" in record.facts else with_dropped_columns(objective)
     masks = [is_wanted[objective.index.columns] for is_wanted in wanted]
     may_be_collinear = lambda_ or objective.index.size > record.index.size
     estimable = estimable_among(objective, masks) if may_be_collinear else masks

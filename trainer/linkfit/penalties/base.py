@@ -1,7 +1,7 @@
 """A penalty as solvers see it: a quadratic part, and a part with corners or bounds that is known by its interface."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Point
 from linkfit.linalg.symmetric import SymmetricMatrix
+from linkfit.penalties.linear import LinearConstraints
 from linkfit.penalties.quadratic import QuadraticPenalty
 from linkfit_scorer.errors import UnsupportedError
 
@@ -17,12 +18,13 @@ Matrix = TypeVar("Matrix", bound=SymmetricMatrix)
 
 
 class Face(NamedTuple):
-    """A box around some coefficients, within which a penalty is linear in the free ones."""
+    """A box around some coefficients, within which a penalty is smooth in the free ones."""
 
     is_free: Array
     gradient: Vector
     lower: Vector
     upper: Vector
+    curvature: Array | None = None  # its Hessian, unless it is linear there
 
 
 class Coordinatewise(NamedTuple):
@@ -88,15 +90,24 @@ class NonsmoothPenalty(ABC):
         """Return h(b) + sum(l1 |b|)."""
         raise UnsupportedError("This penalty does not work with the elastic net. Set lambda_ to 0.")
 
+    def with_slacks(self, lower: Vector, upper: Vector) -> "NonsmoothPenalty":
+        """Return the penalty for a longer vector, whose further entries only have these bounds."""
+        raise UnsupportedError("This penalty does not work with linear constraints.")
+
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
     quadratic: QuadraticPenalty
     nonsmooth: NonsmoothPenalty
+    linear: LinearConstraints | None = None  # Only Newton's inner solver meets them; `project` and `violation` do not.
 
     @property
     def is_quadratic(self) -> bool:
-        return self.nonsmooth.is_absent
+        return self.nonsmooth.is_absent and self.linear is None
+
+    @property
+    def is_coordinatewise(self) -> bool:
+        return self.nonsmooth.coordinatewise is not None and self.linear is None
 
     @cached_property
     def is_unpenalized(self) -> Array:
@@ -110,7 +121,7 @@ class Penalty:
 
     @property
     def coordinatewise(self) -> Coordinatewise:
-        if self.nonsmooth.coordinatewise is None:
+        if self.nonsmooth.coordinatewise is None or self.linear is not None:
             raise UnsupportedError('This penalty ties coefficients together, so it needs solver="IRLSM".')
         return self.nonsmooth.coordinatewise
 
@@ -118,11 +129,12 @@ class Penalty:
         """Return the penalty on these coefficients, which may repeat."""
         if is_each_once(positions, len(self.quadratic.ridge)):
             return self
+        assert self.linear is None
         return Penalty(self.quadratic.take(positions), self.nonsmooth.take(positions))
 
     def restricted_to(self, wanted: Array | None) -> "Penalty":
         """Return the penalty with the coefficients outside the mask fixed at 0."""
-        return self if wanted is None else Penalty(self.quadratic, self.nonsmooth.restricted_to(wanted))
+        return self if wanted is None else replace(self, nonsmooth=self.nonsmooth.restricted_to(wanted))
 
     def value(self, b: Vector) -> float:
         return 0.0 if self.is_zero else self.nonsmooth.value(b) + self.quadratic.value(b)

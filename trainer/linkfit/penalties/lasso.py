@@ -62,6 +62,10 @@ class BoundedLasso(NonsmoothPenalty):
     def plus_lasso(self, l1: Vector) -> "BoundedLasso":
         return BoundedLasso(self.l1 + l1, self.lower, self.upper)
 
+    def with_slacks(self, lower: Vector, upper: Vector) -> "BoundedLasso":
+        l1 = np.append(self.l1, np.zeros(len(lower)))
+        return BoundedLasso(l1, np.append(self.lower, lower), np.append(self.upper, upper))
+
     @cached_property
     def _acts_on(self) -> Array:
         return self.shrinks | np.isfinite(self.lower) | np.isfinite(self.upper)

@@ -145,7 +145,7 @@ class _Averager:
 
         They do not if it has a cell without rows, or a column that was dropped as collinear.
         """
-        is_dropped = self.record.index.positions[span].max(axis=1) < 0
+        is_dropped = self.record.is_collinear[span]
         if isinstance(effect, FactorEffect):
             lacks_rows = np.bincount(blocks, effect.codes(rows.data) == len(effect.cells)) > 0
             if len(effect.factors) > 1:  # Its empty or repeated cells cost it columns, but the others are known.

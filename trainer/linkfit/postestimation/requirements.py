@@ -10,7 +10,7 @@ from linkfit.results.sources import sparse_inputs
 from linkfit.solvers.stopping import Outcome
 from linkfit_scorer.errors import StateError, UnsupportedError
 
-_BOUNDS = ("beta_constraints", "non_negative")
+_BOUNDS = ("beta_constraints", "non_negative", "linear_constraints", "monotone")
 
 
 def require_no_penalty(record: Record, question: str) -> None:
@@ -18,10 +18,10 @@ def require_no_penalty(record: Record, question: str) -> None:
     if record.actual.get("lambda_"):
         raise UnsupportedError(
             f"{question} is not defined for a penalized fit, and this one has lambda {record.actual['lambda_']:.4g}. "
-            "Train with lambda_=0, or with linkfit.fit."
+            "Train with lambda_=0 or with linkfit.fit, or use refit()."
         )
     if name := _first_given(record, _BOUNDS):
-        raise UnsupportedError(f"{question} is not defined for a fit with {name}. Train without it.")
+        raise UnsupportedError(f"{question} is not defined for a fit with {name}. Train without it, or use refit().")
 
 
 def require_optimum(record: Record, question: str) -> None:

@@ -25,7 +25,7 @@ from linkfit.fitting.mixed.problem import MixedProblem
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan, planned
 from linkfit.fitting.training import Training
-from linkfit.parameters import PARAMS, GLMParams, HGLMParams
+from linkfit.parameters import PARAMS, STRUCTURE, GLMParams, HGLMParams
 from linkfit.postestimation.requirements import require_optimum
 from linkfit.progress import report
 from linkfit.results.evaluation import are_training_rows
@@ -40,9 +40,8 @@ from linkfit_scorer.errors import DataError, StateError, UnsupportedError
 from linkfit_scorer.names import listing, quote
 
 # A refit is to reach its optimum, wherever the first fit ran and however early that was told to stop.
-_AFRESH = dict.fromkeys(
-    ["solver", "device", "max_iterations", "max_runtime_secs", "objective_epsilon", "beta_epsilon", "gradient_epsilon"]
-)
+_OF_SOLVER = "solver device max_iterations max_runtime_secs objective_epsilon beta_epsilon gradient_epsilon"
+_AFRESH = dict.fromkeys([*_OF_SOLVER.split(), "lambda_search"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,33 +108,49 @@ def restored(record: Record, rows: OpenRows, question: str) -> Restored:
         raise UnsupportedError(f"{question} is not defined with the bounds of the monotone smooth {listing(monotone)}.")
     if record.design.smooths and "smooths" not in record.tables:
         raise StateError(f"{question} needs the table of smooths, for which this model had too many coefficients.")
-    report("Reading")
-    all_chunks, training = _training(record, rows, question)
-    params = PARAMS[record.algorithm].of(record.given).as_glm().changed(**_AFRESH, lambda_=0)
-    design = _with_smooth_terms(record.design, can_vanish=bool(record.given.get("select")))
-    groups = [group.columns for group in record.random]
-    random = random_design_of(groups, Inputs(design.inputs), training.rows) if groups else None
-
-    objective = Objective.of(params, Data.encoded(training, design, random, params.device)).with_index(record.index)
-    scales = record.tables.get("smooths", {"scale": []})["scale"]
-    objective = replace(objective, smoothness=tuple(tuple(np.ravel(of_smooth).tolist()) for of_smooth in scales))
-    result = Restored(record, params, *planned(params, objective), all_chunks)
+    params = fresh_params(record).changed(**dict.fromkeys(STRUCTURE))
+    all_chunks, objective = objective_on(record, params, rows)
+    training = objective.data.training
+    if training.roles.weights != record.design.roles.weights:
+        raise _other_rows(question, f"These lack the weights, {quote(record.design.roles.weights)}")
+    if training.rows.count != (trained := record.metrics["train"]["nobs"]):
+        raise _other_rows(question, f"It used {trained:,} rows, and {training.rows.count:,} of these can be used")
+    objective, plan = planned(params, objective.with_index(record.index))
+    if "held_columns" in record.facts:
+        objective = objective.holding(record.index, record.beta)
+    result = Restored(record, params, objective, plan, all_chunks)
     result.plan.cost.check_gram(question, "Use fewer levels or terms.")
     if not are_training_rows(record, training.rows.count, result.deviance()):
         raise _other_rows(question, "The model has another deviance on these")
     return result
 
 
-def _training(record: Record, rows: OpenRows, question: str) -> tuple[Shards[Chunk], Training]:
+def fresh_params(record: Record) -> GLMParams:
+    """Return the model's parameters for another fit, without a penalty."""
+    return PARAMS[record.algorithm].of(record.given).as_glm().changed(**_AFRESH, lambda_=0)
+
+
+def objective_on(record: Record, params: GLMParams, rows: OpenRows) -> tuple[Shards[Chunk], Objective]:
+    """Return all the rows, and the objective of the model's design and smoothness over the usable ones."""
+    report("Reading")
+    all_chunks, training = _training(record, rows)
+    design = _with_smooth_terms(record.design, can_vanish=bool(record.given.get("select")))
+    design = replace(design, roles=replace(design.roles, weights=training.roles.weights))
+    groups = [group.columns for group in record.random]
+    random = random_design_of(groups, Inputs(design.inputs), training.rows) if groups else None
+    objective = Objective.of(params, Data.encoded(training, design, random, params.device))
+    scales = record.tables.get("smooths", {"scale": []})["scale"]
+    return all_chunks, replace(objective, smoothness=tuple(tuple(np.ravel(one).tolist()) for one in scales))
+
+
+def _training(record: Record, rows: OpenRows) -> tuple[Shards[Chunk], Training]:
     design = record.design
     frame, roles = hold_with_response(record, *rows)
-    if roles.weights != design.roles.weights:
-        raise _other_rows(question, f"These lack the weights, {quote(design.roles.weights)}")
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skipped_if_missing(record, roles)))
     count_rows = partial(summarize, names=(), roles=roles)
     used = UsableRows(chunks, roles, frame.readings, frame.rows, count_rows, chunks.sum(count_rows))
-    if used.count != (trained := record.metrics["train"]["nobs"]):
-        raise _other_rows(question, f"It used {trained:,} rows, and {used.count:,} of these can be used")
+    if not used.count:
+        raise DataError(f"None of the {frame.rows:,} rows has a response, a weight above 0 and a prediction.")
     training = Training(
         specification=Specification(roles, (), Coding(), MissingValues()),
         rows=used,

@@ -10,8 +10,7 @@ from linkfit.design.design import Design
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record
 from linkfit.terms.effect import INTERCEPT
-from linkfit.terms.parametric.effects import SparseEffect
-from linkfit.terms.smooths.effects import CurveEffect, Smooth, SmoothEffect
+from linkfit.terms.smooths.effects import CurveEffect, Smooth
 from linkfit_scorer.names import distinct
 
 _MOST_WRITTEN = 12  # terms, in a formula that the user did not write
@@ -41,29 +40,16 @@ def terms_of(record: Record) -> list[ModelTerm]:
     design = record.design
     written = record.tables.get("terms", {"term": [], "variables": []})  # Release 0.1.0 did not store it.
     spellings = {frozenset(names): (term, tuple(names)) for term, names in zip(*written.values(), strict=True)}
-    columns_by_term: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-    for effect, span in zip(design.effects, design.spans, strict=True):
-        if isinstance(effect, SparseEffect):
-            columns_by_term |= {(name, (name,)): [j] for j, name in enumerate(effect.names, span.start)}
-        elif not isinstance(effect, SmoothEffect):
-            variables = _variables(design, effect.columns)
-            term = spellings.get(frozenset(variables), (":".join(variables), variables))
-            columns_by_term.setdefault(term, []).extend(range(span.start, span.stop))
-    terms = [
-        ModelTerm(name, variables, _raw_columns(design, variables), np.array(columns))
-        for (name, variables), columns in columns_by_term.items()
-    ]
+    terms = []
+    for in_design, columns in design.columns_by_variables.items():
+        name, variables = spellings.get(frozenset(in_design), (":".join(in_design), in_design))
+        terms.append(ModelTerm(name, variables, _raw_columns(design, variables), np.array(columns)))
     names = distinct((smooth.name for smooth in design.smooths), taken=(term.name for term in terms))
     for name, smooth in zip(names, design.smooths, strict=True):
         variables = smooth.effect.columns
-        columns = np.arange(smooth.span.start, smooth.span.stop)
-        terms.append(ModelTerm(name, variables, _raw_columns(design, variables), columns, smooth))
+        spanned = np.arange(smooth.span.start, smooth.span.stop)
+        terms.append(ModelTerm(name, variables, _raw_columns(design, variables), spanned, smooth))
     return terms
-
-
-def _variables(design: Design, columns: Iterable[str]) -> tuple[str, ...]:
-    derived = design.derivation.by_column
-    return tuple(dict.fromkeys(derived[name].name if name in derived else name for name in columns))
 
 
 def _raw_columns(design: Design, variables: Iterable[str]) -> tuple[str, ...]:

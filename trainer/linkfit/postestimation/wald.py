@@ -133,6 +133,8 @@ def _of_matrix(record: Record, matrix: Array, value: Any) -> TermTest:
         names = listing(np.array(tables.coefficient_labels(record))[is_dropped])
         raise DataError(f"The model has no estimate of {names}, so the hypothesis cannot be tested.")
     values = _hypothesized_values(value, len(matrix))
+    if "held_columns" in record.facts:  # Levels that are tied are one coefficient.
+        matrix = matrix @ _first_of_ties(record)
     independent = _independent_rows(matrix)
     if len(_independent_rows(np.column_stack([matrix, values]))) > len(independent):
         raise ParameterError("The rows of the hypothesis contradict each other.")
@@ -141,6 +143,13 @@ def _of_matrix(record: Record, matrix: Array, value: Any) -> TermTest:
     if math.isnan(test.statistic):
         raise DataError(f"{_TOO_LOW_A_RANK} Test fewer at once.")
     return test
+
+
+def _first_of_ties(record: Record) -> Array:
+    """Return the matrix that moves each coefficient's entry to the first that shares its estimate."""
+    positions = record.index.positions[tables.coefficient_places(record)]
+    _, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
+    return np.eye(len(positions))[first[inverse]]
 
 
 def _hypothesized_values(value: Any, count: int) -> Vector:
@@ -152,13 +161,15 @@ def _hypothesized_values(value: Any, count: int) -> Vector:
 
 
 def _independent_rows(matrix: Array) -> Array:
-    unit_rows = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    unit_rows = matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), TINY)
     triangle, order = linalg.qr(unit_rows.T, mode="r", pivoting=True)
     return np.sort(order[: np.count_nonzero(abs(triangle.diagonal()) > _REDUNDANT)])
 
 
 def _combinations_of(record: Record, terms: Sequence[ModelTerm]) -> Array:
-    return tables.as_combinations(record, rows_of_terms(record, terms))
+    """Levels that are tied count once."""
+    combinations = tables.as_combinations(record, rows_of_terms(record, terms))
+    return combinations[np.sort(np.unique(combinations, axis=0, return_index=True)[1])]
 
 
 def _test(record: Record, combinations: Array, values: Vector | float = 0.0) -> TermTest:

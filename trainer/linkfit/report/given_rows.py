@@ -7,7 +7,7 @@ from functools import cached_property
 from linkfit.columns.ranges import ranges_of
 from linkfit.data.source import Source
 from linkfit.metrics.metrics import Metrics
-from linkfit.report.observed import Observed
+from linkfit.postestimation.observed import Observed
 from linkfit.results import evaluation
 from linkfit.results.record import Record, Table
 from linkfit.results.sources import OpenRows, hold, inputs_of, sparse_inputs

@@ -8,11 +8,12 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.metrics.metrics import Metrics
+from linkfit.postestimation.observed import Observed
 from linkfit.postestimation.requirements import required_covariance
+from linkfit.rating.lift import double_lift
 from linkfit.report import row_plots
 from linkfit.report.canvas import BLUE, GREY, ORANGE, Figure, canvas, label, rows_canvas, styled
 from linkfit.report.effect_plots import effect_figure
-from linkfit.report.observed import Observed
 from linkfit.report.smooth_plots import PlotOptions, smooth_figure
 from linkfit.report.smooth_rows import shown_rows
 from linkfit.report.summary import SETS
@@ -183,6 +184,11 @@ class Plots:
 
     def lift(self, frame: Any) -> Figure:
         return row_plots.lift(self._rows(frame))
+
+    def double_lift(self, other: Any, frame: Any, groups: int = 10) -> Figure:
+        """Draw `linkfit.double_lift` of this model, a, and the other, b."""
+        rows = [Observed.of(record, source_for(record, frame), []) for record in (self.record, other.record)]
+        return row_plots.double_lift(double_lift(rows[0], rows[1], groups))
 
     def lorenz(self, frame: Any) -> Figure:
         return row_plots.lorenz(self._rows(frame))

@@ -5,9 +5,10 @@ import pandas as pd
 from scipy import special
 
 from linkfit.arrays import Array
+from linkfit.postestimation.observed import Observed
 from linkfit.report.canvas import BLUE, GREY, ORANGE, PALE, Figure, canvas, fix_margins, label, name_ticks, styled
-from linkfit.report.observed import Observed
 from linkfit.report.thinning import thinned_points
+from linkfit.results.record import Table
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.names import distinct
 
@@ -39,13 +40,20 @@ def lift(rows: Observed) -> Figure:
 
 
 @styled
+def double_lift(table: Table) -> Figure:
+    figure, axes = canvas("Double lift", "Group of equal exposure, by a over b", "Mean response")
+    axes.bar(table["group"], table["actual"], color=PALE, label="actual")
+    axes.plot(table["group"], table["expected_a"], "o-", color=BLUE, label="a")
+    axes.plot(table["group"], table["expected_b"], "s--", color=ORANGE, label="b")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend()
+    return figure
+
+
+@styled
 def lorenz(rows: Observed) -> Figure:
-    if rows.actual.min() < 0 or not rows.actual.any():
-        raise UnsupportedError("A Lorenz curve needs a response that is not negative.")
-    exposure, actual, _ = rows.cumulative()
-    x = exposure / exposure[-1]
-    y = actual / actual[-1]
-    gini = round(1 - 2 * np.trapezoid(y, x), 3) + 0.0  # Adding 0 turns -0.000 into 0.000.
+    x, y = rows.lorenz_curve()
+    gini = round(rows.gini(), 3) + 0.0  # Adding 0 turns -0.000 into 0.000.
     title = f"Lorenz curve, Gini {gini:.3f}"
     figure, axes = canvas(title, "Share of exposure, lowest prediction first", "Share of the response")
     axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=0.8)

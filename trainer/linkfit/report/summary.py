@@ -9,6 +9,7 @@ import numpy as np
 from linkfit.families.catalog import shape_of
 from linkfit.metrics.metrics import Metrics
 from linkfit.postestimation.terms import formula_of
+from linkfit.rating.scorecard import SCORECARD, points_table
 from linkfit.report.formatting import Unlike, cell, text_table
 from linkfit.results import tables
 from linkfit.results.groups import groups_of
@@ -61,6 +62,8 @@ def facts(record: Record) -> dict[str, str]:
         lines["Groups"] = ", ".join(f"{len(group.factor.levels):,} in {group.name}" for group in groups)
     if not record.random:
         lines["Penalty"] = _penalty(record)
+    if structure := _structure(record):
+        lines["Structure"] = structure
     if record.has_robust_errors:
         lines["Errors"] = _robust_errors(record)
     if "outcome" in record.facts:
@@ -91,6 +94,8 @@ def _family(record: Record) -> str:
 
 
 def _penalty(record: Record) -> str:
+    if record.facts.get("is_refit"):
+        return "none, in a refit of a selected structure; its errors and tests ignore the selection"
     if record.given.get("firth"):
         return "Firth's correction"
     if not record.actual.get("lambda_"):
@@ -98,6 +103,16 @@ def _penalty(record: Record) -> str:
     penalty = f"elastic net, alpha {record.actual['alpha']:g}, lambda {record.actual['lambda_']:.4g}"
     was_asked_for = record.given.get("lambda_") or record.given.get("lambda_search")
     return penalty if was_asked_for else f"{penalty} (the default; lambda_=0 turns it off)"
+
+
+def _structure(record: Record) -> str:
+    given = record.given
+    parts = [f"{name} fused" for name in given.get("fused", ())]
+    parts += [f"{name} {'rising' if way == 'up' else 'falling'}" for name, way in given.get("monotone", {}).items()]
+    parts += [f"{name} fixed at {value:g}" for name, value in given.get("fixed", {}).items()]
+    parts += ["terms grouped"] if given.get("grouped") else []
+    parts += ["linear constraints"] if given.get("linear_constraints") else []
+    return ", ".join(parts)
 
 
 def _robust_errors(record: Record) -> str:
@@ -282,6 +297,8 @@ def _correlation(value: float) -> str:
 
 
 def text(record: Record, with_warnings: bool = True) -> str:
+    if record.parts:
+        return "\n\n".join([_assembly(record), *(text(part, with_warnings) for part in record.parts)])
     head = [TITLES[record.algorithm]]
     head += [f"  {name + ':':11} {cell(value)}" for name, value in facts(record).items()]
     parts = ["\n".join(head)]
@@ -292,8 +309,19 @@ def text(record: Record, with_warnings: bool = True) -> str:
     return "\n\n".join(parts)
 
 
+def _assembly(record: Record) -> str:
+    if record.algorithm != SCORECARD:
+        return f"Combined model: the product of these {len(record.parts)}"
+    scale = "{points:g} points at odds of {odds:g} to 1, and {pdo:g} more as they double".format(**record.facts)
+    return f"Scorecard: {scale}\n{text_table(points_table(record))}"
+
+
 def as_json(record: Record, most: float = math.inf) -> dict[str, Any]:
     """Return the summary as values for JSON. Coefficients are left out if there are over `most`."""
+    if record.parts:
+        names = [column.name for column in record.model.inputs()]
+        identity = {"model_id": record.model_id, "algorithm": record.algorithm, "columns": names}
+        return identity | record.facts | {"parts": [as_json(part, most) for part in record.parts]}
     content: dict[str, Any] = {
         "model_id": record.model_id,
         "algorithm": record.algorithm,

@@ -15,7 +15,7 @@ from linkfit.families.base import ExponentialFamily
 from linkfit.families.tweedie import Tweedie
 from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import MOST_SORTED, CustomMetric, MetricSums, Sums, deviance_of, likelihood_constant
-from linkfit.results.record import Record
+from linkfit.results.record import Record, require_fitted
 from linkfit.results.scoring import ChunkScorer
 from linkfit.results.sources import hold_with_response, skipped_if_missing
 from linkfit_scorer.errors import DataError
@@ -28,6 +28,7 @@ _DEVIANCE_ROUNDING = 1e-13  # of the null deviance
 def evaluate(
     record: Record, source: Source, executor: Executor, offset: bool = True, custom: CustomMetric | None = None
 ) -> Metrics:
+    require_fitted(record, "Evaluation")
     frame, roles = hold_with_response(record, source, executor, offset)
     chunks = frame.chunks.map(partial(usable, roles=roles, complete=skipped_if_missing(record, roles)))
     metric_sums = MetricSums(record.family, record.response, frame.rows <= MOST_SORTED, custom)

@@ -7,7 +7,7 @@ import numpy as np
 from linkfit.inference.standard_errors import Inference
 from linkfit.parameters import PARAMS
 from linkfit.results.record import Record
-from linkfit_scorer.errors import ParameterError
+from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _OF_THE_DATA = ("data", "terms", "ranges")  # the tables that hold whatever the effects are
@@ -18,6 +18,8 @@ def fixed_part(record: Record) -> Record:
 
     It was not fitted as such, so it has no metrics.
     """
+    if any(part.has_random_effects for part in record.parts):
+        raise UnsupportedError("A combined model or a scorecard cannot leave out the random effects of its parts.")
     if not record.has_random_effects:
         return record
     fixed = _of_mixed_model(record) if record.random else _of_additive_model(record)
@@ -28,13 +30,14 @@ def fixed_part(record: Record) -> Record:
         columns=tuple(column for column in design.columns if column.name in used),
         derivation=design.derivation.only({*used, design.roles.offset}),
     )
+    facts = {name: value for name, value in record.facts.items() if name in ("dispersion", "held_columns")}
     return replace(
         fixed,
         model_id=f"{record.model_id}_fixed",
         design=design,
         metrics={},
         tables={name: table for name, table in record.tables.items() if name in _OF_THE_DATA} | fixed.tables,
-        facts={name: value for name, value in record.facts.items() if name == "dispersion"} | {"is_fixed_part": True},
+        facts=facts | {"is_fixed_part": True},
         stored_model=None,
     )
 

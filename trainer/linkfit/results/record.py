@@ -1,6 +1,7 @@
 """Everything that is known about a fitted model, besides how it scores. It holds no training rows unless asked to."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,10 +19,11 @@ from linkfit.metrics.metrics import Metrics
 from linkfit.metrics.sums import Complexity
 from linkfit.results.random_effects import RandomEffects
 from linkfit.solvers.stopping import Outcome
+from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import MeanRange
-from linkfit_scorer.model.responses import Binary, Response
+from linkfit_scorer.model.responses import Binary, Multinomial, Response
 from linkfit_scorer.model.terms import Term as ScoringTerm
 
 Table = dict[str, Any]  # columns by name
@@ -46,6 +48,19 @@ class RegularizationPath:
         vector = np.zeros(size)
         vector[self.positions[entries]] = self.values[entries]
         return vector
+
+    def converted(self, size: int, convert: Callable[[Vector], Vector]) -> "RegularizationPath":
+        """Return the path with each of its vectors converted."""
+        vectors = (convert(self.vector(point, size)) for point in range(len(self.lambdas)))
+        return replace(self, **compressed(vectors))
+
+
+def compressed(vectors: Iterable[Vector]) -> dict[str, Any]:
+    """Return the fields in which a path holds these vectors."""
+    non_zero = [(np.flatnonzero(vector), vector[vector != 0]) for vector in vectors]
+    positions, values = zip(*non_zero, strict=True)
+    starts = np.cumsum([0, *map(len, positions)])
+    return {"starts": starts, "positions": np.concatenate(positions), "values": np.concatenate(values)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +93,23 @@ class Record:
     @property
     def has_random_effects(self) -> bool:
         return bool(self.random or self.design.random_smooths)
+
+    @property
+    def has_log_link(self) -> bool:
+        response = self.response
+        return not isinstance(response, Multinomial) and response.link.traits.is_logarithm
+
+    @property
+    def parts(self) -> list["Record"]:
+        """The fitted models behind a combined model or a scorecard. Such a record has only its `model` of its own."""
+        return self.facts.get("parts", [])
+
+    @property
+    def is_collinear(self) -> Array:
+        """A mask of the design's columns that were dropped as collinear, and not held by the model's structure."""
+        is_absent = self.index.positions.max(axis=1) < 0
+        is_absent[[0, *self.facts.get("held_columns", ())]] = False
+        return is_absent
 
     @property
     def has_covariance(self) -> bool:
@@ -131,6 +163,7 @@ class Record:
             mean_range=MeanRange(*map(float, means)),
             offset_markers=() if offset in derivation.by_column else offset_markers(offset, self.conventions),
             derivation=derivation.with_unchanged_inputs({offset, *(column.name for column in columns)}),
+            best_shares=dict(zip(*self.tables.get("best_shares", {}).values(), strict=True)),
         )
 
     def _fixed_part(self) -> tuple[tuple[ScoringTerm, ...], Vector, Response]:
@@ -151,6 +184,11 @@ class Record:
     def adding(self, **parts: dict[str, Any]) -> "Record":
         """Return the record with more entries in the named dicts."""
         return replace(self, **{name: getattr(self, name) | more for name, more in parts.items()})
+
+
+def require_fitted(record: Record, question: str) -> None:
+    if record.parts:
+        raise UnsupportedError(f"{question} is for a fitted model. Ask it of one of this model's parts.")
 
 
 def _never_imputed(offset: Column) -> Column:

@@ -47,7 +47,8 @@ def from_bytes(data: bytes, what: str = "The file") -> Record:
     model, training = file.from_bytes(data, what)
     try:
         record: Record = _decoded(json.loads(training.json), training.tensors)
-        PARAMS[record.algorithm].of(record.given)
+        for fitted in record.parts or [record]:
+            PARAMS[fitted.algorithm].of(fitted.given)
         if record.beta.shape != (len(record.design.names), record.family.predictors):
             raise ValueError("coefficients")
     except ParameterError as error:

@@ -17,7 +17,7 @@ from linkfit.data.source import Source
 from linkfit.data.unpack import PlainFile
 from linkfit.engine.executors.streamed import StreamedExecutor
 from linkfit.estimators import predictions
-from linkfit.estimators.catalog import ESTIMATORS
+from linkfit.estimators.catalog import model_of
 from linkfit.estimators.named_tables import named_table
 from linkfit.progress import recording_warnings
 from linkfit.report import summary
@@ -177,7 +177,7 @@ class TrainerService:
 
     def analyze_model(self, request: pb.AnalyzeModelRequest) -> Iterator[pb.AnalyzeModelResponse]:
         reference, record = self._record(request.model)
-        model = ESTIMATORS[record.algorithm].of(record)
+        model = model_of(record)
         frame = self.frames.as_written(request.frame) if request.frame else None
         parts = named_table(model, request.table, frame, from_struct(request.arguments), _ANALYSIS_OPTIONS)
         for piece, warnings in _arrow_pieces(parts):
@@ -187,10 +187,12 @@ class TrainerService:
         reference, data = self._read(request.model)
         if request.omit_random_effects:
             data = storage.fixed_part_of_file(data)
-        if request.format not in ("", "linkfit") or request.omit_offset or request.float32:
+        if request.format not in ("", "linkfit") or request.omit_offset or request.float32 or request.reasons:
             model = file.from_bytes(data)[0]
             offset = not request.omit_offset
-            data = linkfit_exporters.render(model, request.format, offset=offset, float32=request.float32)
+            data = linkfit_exporters.render(
+                model, request.format, offset=offset, float32=request.float32, reasons=request.reasons
+            )
         return (pb.ExportModelResponse(model=reference, data=piece) for piece in _pieces(data))
 
     def _read(self, reference: ModelRef) -> tuple[ModelRef, bytes]:

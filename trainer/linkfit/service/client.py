@@ -242,11 +242,13 @@ class Client:
         offset: bool = True,
         random: bool = True,
         float32: bool = False,
+        reasons: int = 0,
     ) -> None:
-        """Write the model in the format that the path's suffix names: .linkfit, .onnx, .py, .sql or .csv."""
+        """Write the model in the format that the path's suffix names: .linkfit, .onnx, .py, .sql, .csv or .xlsx."""
         request = pb.ExportModelRequest(
             model=_model(name, version),
             format=format_of(path),
+            reasons=reasons,
             omit_offset=not offset,
             omit_random_effects=_omits_random(random),
             float32=float32,
@@ -308,6 +310,8 @@ class Client:
                 arguments["terms"] = plain_hypothesis(arguments["terms"])
             request = pb.AnalyzeModelRequest(model=model, table=table, frame=stored, arguments=to_struct(arguments))
             result = self._arrow_stream("AnalyzeModel", request).read_pandas()
+        if table == "gini_index":
+            return float(result.iloc[0, 0])
         if table == "vcov":
             return result.set_index(result.columns[0]).rename_axis(None)
         return result.set_axis(frame.index) if table in TABLES_BY_ROW and is_pandas(frame) else result

@@ -149,7 +149,7 @@ def _interpolated(pilots: dict[int, Point], others: list[int]) -> dict[int, Poin
 
 def _strong_set(predictions: list[Point], penalties: Sequence[Penalty]) -> Array | None:
     """Return a mask of the coefficients whose predicted gradient comes within a step of the path of their threshold."""
-    if penalties[-1].nonsmooth.coordinatewise is None:
+    if not penalties[-1].is_coordinatewise:
         return None
     threshold = penalties[-1].coordinatewise.l1
     if len(penalties) > 1:

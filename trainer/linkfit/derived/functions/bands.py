@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count, pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ from linkfit.derived.notation import as_dates, shortest
 from linkfit.derived.operators import spelled_number
 from linkfit.derived.training import TrainingRows
 from linkfit.derived.values import Constants, Levels, Misuse, Number, Result
-from linkfit_scorer.expressions.logic import either
+from linkfit_scorer.expressions.logic import choose, either
 from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.expressions.tables import interval, look_up
 from linkfit_scorer.model.cells import MOST_DAYS
@@ -59,7 +60,23 @@ def cut(
     return Levels(code, tuple(names), gaps).regrouped(levels)
 
 
-def band(rows: TrainingRows, x: Number, n: int = 10) -> Levels:
+def band(rows: TrainingRows, x: Number, n: int = 10, special: Constants | None = None) -> Levels:
+    """Each `special` code is a level of its own after the bands, and has no part in their edges."""
+    if special is None:
+        return _equal_weights(rows, x, n)
+    if None in special.values:
+        raise Misuse("cannot have NA among its special codes. Put addNA() around it")
+    codes = sorted({spelled_number(value, beside=x) for value in special.values if value is not None})
+    is_code = [x.value == code for code in codes]
+    ordinary = replace(x, gaps=x.gaps._replace(is_missing=either(x.gaps.is_missing, *is_code)))
+    bands = _equal_weights(rows, ordinary, n)
+    position = bands.code
+    for level, condition in enumerate(is_code, len(bands.levels)):
+        position = choose(condition, float(level), position)
+    return Levels(position, (*bands.levels, *_texts(codes, x.is_date)), x.gaps)
+
+
+def _equal_weights(rows: TrainingRows, x: Number, n: int) -> Levels:
     """Bands of about equal weight, closed on the right, with the outer ones open-ended. Ties may make them fewer."""
     if not 2 <= n <= _MOST_BANDS:
         raise Misuse(f"takes from 2 to {_MOST_BANDS:,} bands")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from linkfit.fitting.fitted import Fitted
-from linkfit.fitting.glm.record import full_record
+from linkfit.fitting.glm.record import full_record, without_fixed
 from linkfit.fitting.optimum.confirmation import confirmed
 from linkfit.fitting.optimum.multistart import best_of_starts
 from linkfit.fitting.optimum.warm_start import warm_start
@@ -14,6 +14,7 @@ from linkfit.fitting.path.history import History
 from linkfit.fitting.path.lambdas import NullGradient, lambda_max, lambdas_for, null_gradient
 from linkfit.fitting.path.points import PathPoint, best_point, recorded_path
 from linkfit.fitting.prefit import Prefit, prefit
+from linkfit.fitting.structure.stepping import by_level
 from linkfit.fitting.training import Training
 from linkfit.fitting.validation.assignment import with_folds
 from linkfit.fitting.validation.folds import cross_validate
@@ -38,9 +39,15 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
         points[best] = _solved_in_full(ready, points, best)
     chosen = points[best]
 
-    record = full_record(params, ready, chosen.fit, ready.objective.penalty(chosen.alpha, chosen.lambda_))
+    finished, fit = without_fixed(params, ready, chosen.fit)
+    record = full_record(params, finished, fit, finished.objective.penalty(chosen.alpha, chosen.lambda_))
     _warn_of_active_predictors(params, record)
-    record = replace(record, path=recorded_path(points, best, cross_validated, _mean_null_deviances(record)))
+    path = recorded_path(points, best, cross_validated, _mean_null_deviances(record))
+    if finished is not ready:
+        is_held = ready.objective.index.table(ready.objective.is_fixed).any(axis=1)
+        record = record.adding(facts={"held_columns": np.flatnonzero(is_held).tolist()})
+        path = path.converted(ready.objective.index.size, lambda b: record.index.vector(ready.objective.index.table(b)))
+    record = replace(record, path=path)
     record = record.adding(
         actual={"alpha": chosen.alpha, "lambda_": chosen.lambda_, "seed": training.seed, "nfolds": fold_count},
         facts={"lambda_max": lambda_max(at_null.largest, chosen.alpha)},
@@ -48,7 +55,7 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
     )
     if folds:
         record = with_cross_validation(params, record, training, [(fold, fold.solved(points, best)) for fold in folds])
-    return Fitted(record, ready.objective, ready.plan)
+    return Fitted(by_level(record, params), ready.objective, ready.plan)
 
 
 def _fit_each_lambda(params: GLMParams, ready: Prefit, at_null: NullGradient, history: History) -> list[PathPoint]:

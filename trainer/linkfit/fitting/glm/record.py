@@ -29,6 +29,21 @@ from linkfit_scorer.names import listing, quote
 _SAME_POINT = 1e-7  # as `Stopping.tolerance` measures a distance; the rows' weights differ by about as much
 
 
+def without_fixed(params: GLMParams, prefit: Prefit, fit: Fit) -> tuple[Prefit, Fit]:
+    """Turn fixed coefficients into an offset, where the others are free. Those then get their usual errors."""
+    if not params.fixed or params.is_penalized or params.is_constrained:
+        return prefit, fit
+    objective = prefit.objective
+    beta = objective.index.table(fit.coefficients)
+    is_held = objective.index.table(objective.is_fixed).any(axis=1)
+    if objective.is_fixed.all():
+        return prefit, fit
+    held = objective.holding(objective.index.without(np.flatnonzero(is_held)), beta)
+    (point,) = held.loss.at([held.index.vector(beta)])
+    diverging = None if fit.diverging is None else fit.diverging[~objective.is_fixed]
+    return prefit._replace(objective=held, hessian=None), replace(fit, point=point, diverging=diverging)
+
+
 def full_record(params: GLMParams, prefit: Prefit, fit: Fit, penalty: Penalty) -> Record:
     report("Computing metrics")
     objective = prefit.objective

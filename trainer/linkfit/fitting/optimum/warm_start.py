@@ -32,7 +32,7 @@ def warm_start(objective: Objective, plan: Plan, penalty: Penalty) -> tuple[Poin
         return objective.start, objective
 
     ridge = _PRIOR_ROWS * objective.null.spread * sample.multiplier * (objective.index.columns > 0)
-    with_ridge = Penalty(penalty.quadratic.plus_ridge(ridge), penalty.nonsmooth)
+    with_ridge = replace(penalty, quadratic=penalty.quadratic.plus_ridge(ridge))
     stop = replace(loosened(plan.stopping(objective), _ROUGH), max_iterations=_MOST_ITERATIONS)
     # Only the extra step for levels needs a fresh Hessian.
     sample_solver = solver if plan.cost.has_levels else replace(solver, accepted_ratio=_STALE_HESSIAN)

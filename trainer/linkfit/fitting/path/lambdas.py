@@ -37,8 +37,8 @@ def null_gradient(objective: Objective, plan: Plan) -> NullGradient:
     gradient = point.gradient
     if not penalty.is_quadratic and (within_bounds := penalty.violation(point)).any():
         gradient = within_bounds
-    sizes = abs(index.vector(objective.design.original_gradient(index.table(gradient))))
-    return NullGradient(point, float((sizes[is_penalized] / (net.weights * net.scales)[is_penalized]).max(initial=0.0)))
+    original = index.vector(objective.design.original_gradient(index.table(gradient)))
+    return NullGradient(point, net.largest_gradient(original))
 
 
 def lambda_max(gradient: float, alpha: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from linkfit.arrays import Vector
-from linkfit.results.record import RegularizationPath
+from linkfit.results.record import RegularizationPath, compressed
 from linkfit.solvers.stopping import Fit
 
 
@@ -33,17 +33,13 @@ def best_point(points: list[PathPoint], cross_validated: Vector | None) -> int:
 def recorded_path(
     points: list[PathPoint], best: int, cross_validated: dict[str, Vector], null_deviances: dict[str, float]
 ) -> RegularizationPath:
-    positions = [np.flatnonzero(point.fit.coefficients) for point in points]
-    values = [point.fit.coefficients[non_zero] for point, non_zero in zip(points, positions, strict=True)]
     deviances = {"train": np.array([point.training_deviance for point in points])}
     if points[0].validation_deviance is not None:
         deviances["valid"] = np.array([point.validation_deviance for point in points])
     return RegularizationPath(
         alphas=np.array([point.alpha for point in points]),
         lambdas=np.array([point.lambda_ for point in points]),
-        starts=np.cumsum([0, *map(len, positions)]),
-        positions=np.concatenate(positions),
-        values=np.concatenate(values),
+        **compressed(point.fit.coefficients for point in points),
         deviances=deviances | cross_validated,
         null_deviances=null_deviances,
         best=best,

@@ -1,5 +1,6 @@
 """Folds that encode the rows alike start from the fit to all rows, and each pass serves them all."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
@@ -19,6 +20,7 @@ from linkfit.solvers.newton import Newton
 from linkfit.solvers.refit import refit_folds
 from linkfit.solvers.stopping import Fit
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect
+from linkfit.terms.parametric.steps import SteppedFactor
 
 
 def can_share_passes(params: GLMParams, whole: Prefit, held_in: list[Summaries]) -> bool:
@@ -28,6 +30,8 @@ def can_share_passes(params: GLMParams, whole: Prefit, held_in: list[Summaries])
     if whole.objective.data.training.learner:  # Each fold learns its own derived columns.
         return False
     design = whole.objective.design
+    if any(isinstance(effect, SteppedFactor) and effect.is_order_learned for effect in design.effects):
+        return False
     if not all(
         isinstance(effect, NumericEffect | FactorEffect) and len(effect.columns) == 1 for effect in design.effects
     ):
@@ -87,7 +91,7 @@ def _elastic_net_of(objective: Objective, fold: Summaries) -> ElasticNet:
         if isinstance(effect, NumericEffect):
             ratios[span.start] = fold.numeric[effect.columns[0]].sd / effect.scale
     net = objective.elastic_net
-    return ElasticNet(net.weights, net.scales * ratios[objective.index.columns])
+    return replace(net, scales=net.scales * ratios[objective.index.columns])
 
 
 def _penalty_at(objective: Objective, net: ElasticNet, point: PathPoint) -> Penalty:
