@@ -1,6 +1,7 @@
 """A penalty as solvers see it: a quadratic part, and a part with corners or bounds that is known by its interface."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -24,7 +25,7 @@ class Face(NamedTuple):
     gradient: Vector
     lower: Vector
     upper: Vector
-    curvature: Array | None = None  # its Hessian, unless it is linear there
+    curvature: Callable[[], Array] | None = None  # It gives the penalty's Hessian, unless that is 0 there.
 
 
 class Coordinatewise(NamedTuple):

@@ -1,7 +1,7 @@
 """The group lasso, which sets all of a term's coefficients to 0 at once."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -79,14 +79,19 @@ class GroupLasso(NonsmoothPenalty):
         return self.single.shrinks | self._is_grouped
 
     def face(self, b: Vector) -> Face:
-        """A group's length r has the Hessian diag(factors^2) / r - g g' / r, where g is its gradient."""
         flat = self.single.face(b)
+        is_free = flat.is_free & ~self._is_at_zero(b)
+        return Face(is_free, flat.gradient + self._slopes(b), flat.lower, flat.upper, partial(self._curvature, b))
+
+    def _curvature(self, b: Vector) -> Array:
+        """A group's length r has the Hessian (diag(factors^2) - g g') / r, where g is its gradient."""
         slopes = self._slopes(b)
         is_moving = self._is_grouped & ~self._is_at_zero(b)
         reciprocals = is_moving / np.maximum(self._lengths(self.factors * b)[self.groups], TINY)
-        curvature = -np.outer(slopes * reciprocals, slopes) * self._share_a_group
+        curvature = np.outer(-slopes * reciprocals, slopes)
+        curvature *= self._share_a_group
         curvature[np.diag_indices(len(b))] += self.factors**2 * reciprocals
-        return Face(flat.is_free & ~self._is_at_zero(b), flat.gradient + slopes, flat.lower, flat.upper, curvature)
+        return curvature
 
     def restricted_to(self, wanted: Array) -> "GroupLasso":
         return replace(self, single=self.single.restricted_to(wanted))
@@ -116,7 +121,7 @@ class GroupLasso(NonsmoothPenalty):
     def _is_grouped(self) -> Array:
         return self.groups != NO_GROUP
 
-    @property
+    @cached_property
     def _share_a_group(self) -> Array:
         return self.groups[:, None] == self.groups
 

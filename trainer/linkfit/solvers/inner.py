@@ -111,7 +111,7 @@ class QuadraticModel:
             assert face is not None and face.curvature is not None
             gradient = (self.gradient_at(b) + face.gradient)[face.is_free]
             step = np.zeros(len(b))
-            step[face.is_free] = -BlockMatrix.of(matrix + face.curvature).solver(face.is_free)(gradient)
+            step[face.is_free] = -BlockMatrix.of(matrix + face.curvature()).solver(face.is_free)(gradient)
             before = self.value(b)
             if -gradient @ step[face.is_free] <= _LAST_GAIN * abs(self.penalty.nonsmooth.value(b)):
                 return np.clip(b + step, face.lower, face.upper)
