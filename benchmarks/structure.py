@@ -71,7 +71,7 @@ def beside_adelie(python, share):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--adelie", default=sys.executable, help="the Python that has it")
-    parser.add_argument("--rows-for-adelie", type=float, default=0.1, help="their share of the workload's")
+    parser.add_argument("--rows-for-adelie", type=float, default=1.0, help="their share of the workload's")
     parser.add_argument("--as-adelie", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.as_adelie:

@@ -257,7 +257,7 @@ def _build(model: Model, offset: bool, float32: bool, reasons: int) -> onnx.Mode
         ]
     for name, position in zip(distinct(reason_names(reasons), taken=names), ranked, strict=True):
         index = writer.node("Cast", unless_skipped(position, NO_REASON), to=TensorProto.INT64)
-        writer.label(index, tuple(model.best_shares), output=name)
+        writer.label(index, tuple(model.best_contributions), output=name)
         outputs.append(helper.make_tensor_value_info(name, TensorProto.STRING, ["N", 1]))
     opset, ir_version = (_TEXT_OPSET, _TEXT_IR_VERSION) if writer.reads_text else (_OPSET, _IR_VERSION)
     opsets = [helper.make_opsetid("", opset)] + ([] if float32 else [helper.make_opsetid("ai.onnx.ml", _ML_OPSET)])

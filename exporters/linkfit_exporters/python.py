@@ -77,7 +77,7 @@ def _write(model: Model, offset: bool, reasons: int) -> str:
     functions["terms"] = writer.function("_terms", "x", _DOCSTRINGS["terms"], terms_graph(model))
     functions["response"] = writer.function("_response", "eta", _DOCSTRINGS["response"], response_graph(model))
     if reasons:
-        data["reasons"] = list(model.best_shares)
+        data["reasons"] = list(model.best_contributions)
         functions["reasons"] = writer.function("_reasons", "x", _DOCSTRINGS["reasons"], reasons_graph(model, reasons))
     formulas = ", ".join(f'"{name}": _{name}' for name in functions)
     sources = [_source(cells), _source(python_runtime)]

@@ -28,7 +28,7 @@ _Row = tuple[str, str, str, float | None]  # term, kind, level, coefficient
 
 def require_log_link(model: Model) -> None:
     if isinstance(model.response, Multinomial) or not model.response.link.traits.is_logarithm:
-        raise UnsupportedError("A rating table multiplies relativities, so it needs a model with the log link.")
+        raise UnsupportedError("A rating table or a workbook multiplies relativities, so it needs the log link.")
 
 
 def relativity_of(coefficient: float) -> float:

@@ -253,7 +253,7 @@ def _outputs(writer: SqlWriter, model: Model, offset: bool, reasons: int) -> lis
         reasons_to_skip.append(predicted.is_skipped)
     if classes:
         outputs[0] = writer.label(outputs[0], classes)
-    outputs += [writer.label(position, tuple(model.best_shares)) for position in predicted.reasons]
+    outputs += [writer.label(position, tuple(model.best_contributions)) for position in predicted.reasons]
     if not reasons_to_skip:
         return outputs
     is_skipped = reduce(partial(writer.elementwise, Operation.OR), reasons_to_skip)

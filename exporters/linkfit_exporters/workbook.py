@@ -10,7 +10,7 @@ import xlsxwriter
 
 from linkfit_exporters.graphs import recorded_columns
 from linkfit_exporters.rating_table import relativity_of, require_log_link, table_rows
-from linkfit_exporters.workbook_formulas import LISTS, MOST_ROWS, WORKING, FormulaWriter, Reference
+from linkfit_exporters.workbook_formulas import LISTS, MOST_ROWS, SERIAL_OF_1970, WORKING, FormulaWriter, Reference
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.operations import Value
 from linkfit_scorer.expressions.recording import Recorder
@@ -40,11 +40,11 @@ def render(model: Model, offset: bool = True) -> bytes:
         raise UnsupportedError("A workbook prices counts and amounts. For a model of classes, export to .csv.")
     content = io.BytesIO()
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
-        _Tariff(book, model, offset).write()
+        _Workbook(book, model, offset).write()
     return content.getvalue()
 
 
-class _Tariff:
+class _Workbook:
     def __init__(self, book: Any, model: Model, offset: bool) -> None:
         self.book = book
         self.model = model
@@ -83,11 +83,11 @@ class _Tariff:
             sheet.write_string(row, 1, column.levels[column.fill or 0], as_text)
             choices = {"validate": "list", "source": f"={self.formulas.listed(column.levels)}", "show_error": False}
             sheet.data_validation(row, 1, row, 1, choices)
-        elif column.is_date:
-            sheet.write_blank(row, 1, None, self.book.add_format(style | {"num_format": "yyyy-mm-dd"}))
         else:
             _, highest = self.model.derivation.ranges.get(column.name, (0.0, 0.0))
-            sheet.write_number(row, 1, highest if math.isnan(column.fill) else column.fill, self.book.add_format(style))
+            value = highest if math.isnan(column.fill) else column.fill
+            style |= {"num_format": "yyyy-mm-dd"} if column.is_date else {}
+            sheet.write_number(row, 1, value + SERIAL_OF_1970 * column.is_date, self.book.add_format(style))
 
     def _lines(self, parts: dict[Any, Reference]) -> tuple[list[_Line], Reference]:
         """Write the sheets of the terms, and return the calculator's lines, and whether the row has no prediction."""

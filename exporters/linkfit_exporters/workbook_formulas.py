@@ -17,7 +17,7 @@ from linkfit_scorer.model.columns import MISSING, Categorical, Column, Numeric
 WORKING = "Working"
 LISTS = "Lists"
 MOST_ROWS = 1_048_576  # of a sheet
-_SERIAL_OF_1970 = 25_569  # A spreadsheet counts days from the end of 1899.
+SERIAL_OF_1970 = 25_569  # A spreadsheet counts days from the end of 1899.
 _TEMPLATES = {
     Operation.ADD: "{0}+{1}",
     Operation.SUBTRACT: "{0}-{1}",
@@ -87,7 +87,7 @@ class FormulaWriter:
         """Any other text than a missing value's gives an error, since its meaning would depend on the locale."""
         words = self.listed(["", *sorted({*MISSING_SPELLINGS, *column.markers})])
         spells_missing = self.cell(f"SUMPRODUCT(1*EXACT({words},{text}))>0")
-        shift = _SERIAL_OF_1970 * column.is_date
+        shift = SERIAL_OF_1970 * column.is_date
         value = self.cell(f"IF({spells_missing},0,IF(ISNUMBER({given}),{given}-{shift},NA()))")
         is_marker = [f"{value}={self.cell(marker)}" for marker in column.marker_numbers]
         is_missing = self.cell(f"OR({','.join([spells_missing, *is_marker])})")

@@ -98,7 +98,7 @@ class Model(_message.Message):
     MEAN_RANGE_FIELD_NUMBER: _builtins.int
     OFFSET_MARKERS_FIELD_NUMBER: _builtins.int
     DERIVATION_FIELD_NUMBER: _builtins.int
-    BEST_SHARES_FIELD_NUMBER: _builtins.int
+    BEST_CONTRIBUTIONS_FIELD_NUMBER: _builtins.int
     HIGHER_IS_BETTER_FIELD_NUMBER: _builtins.int
     model_id: _builtins.str
     algorithm: _builtins.str
@@ -136,7 +136,7 @@ class Model(_message.Message):
         """The columns, and the offset, that are computed from raw ones. It needs format 2."""
 
     @_builtins.property
-    def best_shares(self) -> _containers.RepeatedCompositeFieldContainer[Global___BestShare]:
+    def best_contributions(self) -> _containers.RepeatedCompositeFieldContainer[Global___BestContribution]:
         """For reasons. No prediction depends on these two."""
 
     def __init__(
@@ -153,40 +153,40 @@ class Model(_message.Message):
         mean_range: Global___MeanRange | None = ...,
         offset_markers: _abc.Iterable[_builtins.str] | None = ...,
         derivation: Global___Derivation | None = ...,
-        best_shares: _abc.Iterable[Global___BestShare] | None = ...,
+        best_contributions: _abc.Iterable[Global___BestContribution] | None = ...,
         higher_is_better: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["derivation", b"derivation", "mean_range", b"mean_range", "response", b"response", "training", b"training"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "best_shares", b"best_shares", "columns", b"columns", "derivation", b"derivation", "higher_is_better", b"higher_is_better", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "offset_markers", b"offset_markers", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["algorithm", b"algorithm", "best_contributions", b"best_contributions", "columns", b"columns", "derivation", b"derivation", "higher_is_better", b"higher_is_better", "intercept", b"intercept", "mean_range", b"mean_range", "model_id", b"model_id", "offset_column", b"offset_column", "offset_markers", b"offset_markers", "response", b"response", "terms", b"terms", "training", b"training"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Model: _TypeAlias = Model  # noqa: Y015
 
 @_typing.final
-class BestShare(_message.Message):
+class BestContribution(_message.Message):
     """A raw column's share of the linear predictor at its best value in training."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     COLUMN_FIELD_NUMBER: _builtins.int
-    SHARE_FIELD_NUMBER: _builtins.int
+    CONTRIBUTION_FIELD_NUMBER: _builtins.int
     column: _builtins.str
-    share: _builtins.float
+    contribution: _builtins.float
     def __init__(
         self,
         *,
         column: _builtins.str = ...,
-        share: _builtins.float = ...,
+        contribution: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["column", b"column", "contribution", b"contribution"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
-Global___BestShare: _TypeAlias = BestShare  # noqa: Y015
+Global___BestContribution: _TypeAlias = BestContribution  # noqa: Y015
 
 @_typing.final
 class Derivation(_message.Message):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import linkfit as lf
 from tests.support.convex import BANDS, RESPONSES, TERMS, columns_of, constraint_table, optimum, policies
-from tests.support.tables import fit, flat, warned
+from tests.support.tables import fit, flat, mixed, warned
 
 ROWS = policies()
 STRUCTURES = {
@@ -173,6 +173,82 @@ def test_a_refit_keeps_its_constraints():
     assert np.diff(of_bands(model)).min() == 0
     assert [model.coef()["x"], model.coef()["band.b5"]] == pytest.approx([-0.05, 0.4])
     assert model.coef_with_p_values().set_index("names").loc["Intercept", "std_error"] > 0
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [("LessThanEqual", {"zone.e": -1, "constant": 1.5}), ("Equal", {f"zone.{level}": 1 for level in "abcde"})],
+)
+def test_a_refit_of_every_level_is_the_constrained_optimum(constraint):
+    table = constraint_table(constraint)
+    model = fitted(lambda_=0.001, alpha=0, linear_constraints=table).refit(ROWS)
+    total = sum(value * model.coef().get(name, 1) for name, value in constraint[1].items())
+    assert total < 1e-9 and (constraint[0] != "Equal" or total > -1e-9)
+    # With every level kept, the intercept makes up for either constraint.
+    assert model.residual_deviance() == pytest.approx(fitted().residual_deviance(), rel=1e-9)
+    assert model.converged
+
+
+@pytest.mark.parametrize(("y", "family"), [("count", "poisson"), ("grade", "ordinal"), ("grade", "multinomial")])
+def test_a_refit_of_whole_terms_is_the_plain_fit(y, family):
+    rows = mixed()
+    arguments = {"y": y, "x": ["a", "group", "colour"], "family": family}
+    refitted = fit(rows, grouped=True, lambda_=1e-4, **arguments).refit(rows)
+    assert refitted.residual_deviance() == pytest.approx(fit(rows, **arguments).residual_deviance(), rel=1e-7)
+
+
+def test_a_refit_needs_rows_for_each_merged_level():
+    model = fitted(fused=["band"], lambda_=0.05, alpha=1)
+    assert model.coef()["band.b3"] == model.coef()["band.b2"]
+    refitted = model.refit(ROWS[ROWS["band"] != "b3"]).coef()
+    assert refitted["band.b3"] == refitted["band.b2"] > 0
+    with pytest.raises(lf.DataError, match=r'"band".*b6'):
+        model.refit(ROWS[ROWS["band"] < "b5"])
+
+
+def test_fused_levels_have_no_test_of_their_difference():
+    table = fitted(fused=["band"], lambda_=0.05, alpha=1).refit(ROWS).contrasts("band")
+    assert (table["p_value"].isna() == (table["estimate"].abs() < 1e-12)).all()
+    assert table["p_value"].isna().any()
+
+
+def test_the_intercept_has_the_profile_limits_of_an_offset():
+    fixed = lf.fit("count ~ x + z", ROWS, family="poisson", fixed={"x": -0.3})
+    as_offset = lf.fit("count ~ offset(-0.3 * x) + z", ROWS, family="poisson")
+    limits = [model.confint(method="profile", frame=ROWS, names="Intercept") for model in (fixed, as_offset)]
+    assert_allclose(*(table[["lower", "upper"]] for table in limits), rtol=1e-6)
+
+
+def test_a_fold_without_a_named_level_drops_the_constraint():
+    rows = ROWS.assign(fold=np.where(ROWS["zone"] == "e", 0, np.arange(len(ROWS)) % 3))
+    table = constraint_table(("LessThanEqual", {"zone.e": -1, "constant": 1}))
+    assert warned(fitted(rows=rows, linear_constraints=table, fold_column="fold"), "without linear constraint 0")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "relevel(factor(k), ref = '6')",
+        "relevel(cut(k, c(-Inf, 2, 3, 4, Inf)), ref = '(3,4]')",
+        "cut(k, c(-1, 1, 3, 4, 9), labels = c('z', 'y', 'x', 'w'))",
+        "addNA(band)",
+    ],
+)
+def test_levels_are_monotone_in_their_own_order(term):
+    rows = ROWS.assign(k=ROWS["band"].cat.codes).sort_values("k")
+    predicted = lf.fit(f"real ~ {term}", rows, monotone={term: "up"}).predict(rows)["predict"]
+    assert np.diff(predicted).min() == 0
+    assert np.ptp(predicted) > 0.4
+
+
+@pytest.mark.parametrize(
+    ("term", "name", "words"),
+    [("I(-x)", "x", "Name that term"), ("ifelse(x < 0, 'low', 'high')", "x", "no order|Name that term")],
+)
+def test_a_direction_is_never_guessed(term, name, words):
+    with pytest.raises(lf.ParameterError, match=words):
+        lf.fit(f"real ~ {term}", ROWS, monotone={name: "up"})
+    assert warned(lf.fit("w ~ x", ROWS, family="gamma", monotone={"x": "up"}), "up means down")
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,20 @@ def test_stability_is_the_index_over_the_training_deciles(tmp_path):
     assert 3 < model.stability(new.assign(size="medium"))["psi"][3] < np.inf
 
 
+def test_stability_leaves_out_the_rows_that_training_did():
+    rows = ROWS.assign(w=1.0 * (ROWS["b"] > 45))
+    model = logistic("flag ~ a + b + colour", rows, weights_column="w")
+    with pytest.warns(lf.FitWarning, match="leaves out"):
+        assert not model.stability(rows)["psi"].any()
+
+
+def test_reasons_raise_the_prediction_under_a_falling_link():
+    rows = mixed()
+    model = lf.fit("positive ~ a", rows, family="gamma")
+    has_none = model.reasons(rows, top=1)["reason1"].isna()
+    assert has_none[has_none].index.tolist() == [model.predict(rows)["predict"].argmin()]
+
+
 def test_the_shares_of_a_large_table_come_from_a_fair_sample():
     rows = pd.DataFrame(np.random.default_rng(0).normal(size=(300_000, 4)), columns=list("abcy"))
     rows["a"] = np.arange(len(rows))

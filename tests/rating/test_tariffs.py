@@ -72,6 +72,12 @@ def test_the_limits_of_a_product_add_the_variances_of_its_parts():
     assert np.log(row["upper"] / row["relativity"]) == pytest.approx(1.96 * np.sqrt(variance), rel=2e-3)
 
 
+def test_a_product_keeps_apart_what_its_parts_learned_and_finds_the_exposure():
+    table = lf.combine(severity("scale(a)"), frequency("scale(a)")).relativities()
+    assert len(table) == 3
+    assert table["exposure"][0] == pytest.approx(ROWS["years"].sum())
+
+
 IMPUTING = {"missing_values_handling": "MeanImputation"}
 
 

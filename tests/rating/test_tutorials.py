@@ -37,7 +37,8 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 
 def test_structure():
     names = followed("structure.md")
-    assert len(set(names["final"].coef().values())) < len(names["final"].coef())
+    of_ages = [value for name, value in names["final"].coef().items() if "age" in name]
+    assert 1 < len(set(of_ages)) < len(of_ages) / 2
 
 
 def test_pricing(tmp_path):

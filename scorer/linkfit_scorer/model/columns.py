@@ -191,6 +191,8 @@ class Categorical:
     def codes(self, given: Values) -> Array:
         """Each value's index in `levels`, or MISSING or UNSEEN."""
         if isinstance(given, Coded):
+            if isinstance(given.levels, list | tuple) and tuple(given.levels) == self.levels:
+                return given.codes.astype(np.intp)
             if len(given.levels) > len(given):  # look up only the levels in use
                 used, codes = np.unique(given.codes, return_inverse=True)
                 return self.codes([given.levels[code] if code >= 0 else None for code in used.tolist()])[codes]

@@ -35,10 +35,12 @@ def check(model: Model) -> None:
     readable = {column.name: column for column in model.columns}
     for term in model.terms:
         _check_term(term, readable, predictors)
-    if model.best_shares:
+    if model.best_contributions:
         sources = model.derivation.sources_of(name for term in model.terms for name in term.columns)
-        _require(predictors == 1 and model.best_shares.keys() <= set(sources), "a best share is of no term's column")
-        _check_array(np.array(list(model.best_shares.values())), (len(model.best_shares),))
+        _require(
+            predictors == 1 and model.best_contributions.keys() <= set(sources), "a best share is of no term's column"
+        )
+        _check_array(np.array(list(model.best_contributions.values())), (len(model.best_contributions),))
 
 
 def _check_column(column: Column) -> None:

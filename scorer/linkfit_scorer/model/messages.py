@@ -41,7 +41,9 @@ def model_message(model: Model) -> pb.Model:
         response=response_message(model.response),
         mean_range=pb.MeanRange(lowest=model.mean_range.lowest, highest=model.mean_range.highest),
         derivation=derivation_message(model.derivation) if model.derivation else None,
-        best_shares=[pb.BestShare(column=name, share=share) for name, share in model.best_shares.items()],
+        best_contributions=[
+            pb.BestContribution(column=name, contribution=share) for name, share in model.best_contributions.items()
+        ],
         higher_is_better=model.higher_is_better,
     )
 
@@ -64,7 +66,7 @@ def read_model(message: pb.Model) -> Model:
         mean_range=mean_range,
         offset_markers=tuple(message.offset_markers),
         derivation=read_derivation(message.derivation),
-        best_shares={best.column: best.share for best in message.best_shares},
+        best_contributions={best.column: best.contribution for best in message.best_contributions},
         higher_is_better=message.higher_is_better,
     )
 

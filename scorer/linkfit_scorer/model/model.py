@@ -90,7 +90,7 @@ class Model:
     mean_range: MeanRange = field(default_factory=MeanRange)
     offset_markers: tuple[str, ...] = ()  # further spellings of a missing offset
     derivation: Derivation = field(default_factory=Derivation)
-    best_shares: Mapping[str, float] = field(default_factory=dict)  # of the linear predictor, by raw column
+    best_contributions: Mapping[str, float] = field(default_factory=dict)  # of the linear predictor, by raw column
     higher_is_better: bool = False  # as points are, and a risk or a price is not
 
     def inputs(self, offset: bool = True) -> tuple[Column, ...]:
@@ -265,7 +265,7 @@ class Model:
     def reasons(self, rows: Rows, top: int) -> dict[str, Array]:
         """The raw columns that cost each row most, against their best values in training."""
         check_reasons(self, top)
-        names = np.array([*self.best_shares, None], object)
+        names = np.array([*self.best_contributions, None], object)
         positions = np.vstack(ranked_reasons(self, rows.data, top)).astype(np.intp)
         if rows.skipped is not None:
             positions[:, rows.skipped] = NO_REASON

@@ -25,7 +25,7 @@ class Explainable(Protocol):
     @property
     def derivation(self) -> Derivation: ...
     @property
-    def best_shares(self) -> Mapping[str, float]: ...
+    def best_contributions(self) -> Mapping[str, float]: ...
     @property
     def higher_is_better(self) -> bool: ...
 
@@ -33,10 +33,10 @@ class Explainable(Protocol):
 def check_reasons(model: Explainable, top: object) -> None:
     if isinstance(top, bool) or not isinstance(top, Integral) or not 1 <= int(top) <= MOST_REASONS:
         raise ParameterError(f"Ask for 1 to {MOST_REASONS} reasons, not {quote(top)}.")
-    if not model.best_shares:
+    if not model.best_contributions:
         raise UnsupportedError(
-            "Reasons need each column's best value in training, which this model does not hold. Train it again, "
-            "on dense columns and with at most two classes."
+            "Reasons need each column's best value in training, which this model does not hold. A newly trained model "
+            "of dense columns and at most two classes does, and so does its scorecard."
         )
 
 
@@ -44,7 +44,7 @@ def reason_names(top: int) -> list[str]:
     return [f"reason{rank}" for rank in range(1, top + 1)]
 
 
-def shares_by_column(model: Explainable, data: Mapping[str, Value]) -> dict[str, Value]:
+def contributions_by_column(model: Explainable, data: Mapping[str, Value]) -> dict[str, Value]:
     """Return each raw column's share of the one linear predictor. A term of several is split equally among them."""
     shares: dict[str, Value] = {}
     for term in model.terms:
@@ -57,10 +57,10 @@ def shares_by_column(model: Explainable, data: Mapping[str, Value]) -> dict[str,
 
 
 def ranked_reasons(model: Explainable, data: Mapping[str, Value], top: int) -> list[Value]:
-    """Return each reason as its column's position in `best_shares`, or NO_REASON. Of equal costs, the first leads."""
-    shares = shares_by_column(model, data)
+    """Return each reason as a position in `best_contributions`, or NO_REASON. Of equal costs, the first leads."""
+    shares = contributions_by_column(model, data)
     sign = -1.0 if model.higher_is_better else 1.0
-    costs = [(shares[name] - best) * sign for name, best in model.best_shares.items()]
+    costs = [(shares[name] - best) * sign for name, best in model.best_contributions.items()]
     reasons = []
     for _ in range(top):
         largest, position = _largest(costs, first=0)

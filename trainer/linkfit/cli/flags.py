@@ -132,7 +132,7 @@ def _value(name: str, texts: tuple[str, ...], field: FieldInfo) -> Any:
         return read(last, header=True)
     if name == "derived":
         return {key: value for text in texts for key, value in _definitions(text).items()}
-    if dict in types and any("=" in text or _is_json(text) for text in texts):
+    if dict in types and (name in ("monotone", "fixed") or any("=" in text or _is_json(text) for text in texts)):
         has_list_values = name == "levels"
         return {key: value for text in texts for key, value in _mapping(text, has_list_values).items()}
     if name == "interaction_pairs" and not _is_json(last):

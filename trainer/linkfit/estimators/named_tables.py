@@ -50,7 +50,8 @@ def _check_call(model: Scoring, name: str, frame: Any, arguments: Mapping[str, A
     if name not in _ALL:
         raise ParameterError(f"There is no table {quote(name)}. Choose from {listing(_ALL, 20)}.")
     if not hasattr(model, name):
-        raise UnsupportedError(f"A model of the kind {quote(model.record.algorithm)} has no {name}.")
+        way_out = "Make a scorecard of it first." if name == "table" else "Ask it of one of the model's parts."
+        raise UnsupportedError(f"A model of the kind {quote(model.record.algorithm)} has no {name}. {way_out}")
     parameters = inspect.signature(getattr(type(model), name)).parameters
     own = [parameter for parameter in parameters if parameter not in ("self", "frame", "options")]
     if unknown := sorted(arguments.keys() - set(own)):

@@ -79,6 +79,9 @@ class Assembled(Scoring):
         catalog = import_module("linkfit.estimators.catalog")  # It imports this module.
         return list(map(catalog.model_of, self._record.parts))
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"A {self.algorithm} model has no {name}. Ask it of a fitted model, such as .parts[0].")
+
     def summary(self) -> str:
         return summary.text(self._record)
 

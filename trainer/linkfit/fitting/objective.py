@@ -98,6 +98,10 @@ class Objective:
         return np.zeros(self.index.size, bool) if bounds is None else bounds.lower == bounds.upper
 
     @property
+    def fixed_columns(self) -> Array:
+        return np.flatnonzero(self.index.table(self.is_fixed).any(axis=1))
+
+    @property
     def design(self) -> Design:
         return self.data.design
 

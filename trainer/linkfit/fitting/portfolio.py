@@ -15,7 +15,7 @@ from linkfit.results.record import Record, Table
 from linkfit.results.sources import sparse_inputs
 from linkfit_scorer.model.columns import Categorical, Coded, Column
 from linkfit_scorer.model.model import Model, Rows
-from linkfit_scorer.model.reasons import shares_by_column
+from linkfit_scorer.model.reasons import contributions_by_column
 from linkfit_scorer.model.terms import Product, Term
 
 MOST_PROFILED_COLUMNS = 1000
@@ -35,7 +35,7 @@ def portfolio_tables(record: Record, training: Training) -> dict[str, Table]:
         if rows.count:
             tables["training_shares"] = _shares(model, sample, rows)
         if rows.count and len(model.intercept) == 1 and len(model.response.classes) <= 2:
-            tables["best_shares"] = _best_shares(model, rows)
+            tables["best_contributions"] = _best_contributions(model, rows)
     return tables
 
 
@@ -121,10 +121,11 @@ def _shares(model: Model, sample: dict[str, Array | Coded], rows: Rows) -> Table
     return {"edges": edges, "counts": counts}
 
 
-def _best_shares(model: Model, rows: Rows) -> Table:
-    """Return each raw column's lowest share of the linear predictor."""
-    shares = shares_by_column(model, rows.data)
-    lowest = {name: float(np.min(share)) for name, share in shares.items()}
+def _best_contributions(model: Model, rows: Rows) -> Table:
+    """Return each raw column's share of the linear predictor where the prediction is lowest."""
+    best_of = np.max if model.higher_is_better else np.min
+    shares = contributions_by_column(model, rows.data)
+    best = {name: float(best_of(share)) for name, share in shares.items()}
     # A rare level may be missing from the sample. Where a column has just its own table, that gives its best exactly.
     terms: dict[str, list[Term]] = {name: [] for name in shares}
     for term in model.terms:
@@ -134,5 +135,5 @@ def _best_shares(model: Model, rows: Rows) -> Table:
         if others or not isinstance(term, Product) or term.numerics or len(term.factors) > 1:
             continue
         if model.derivation.sources_of(term.columns) == [name]:
-            lowest[name] = float(term.table.min())
-    return {"column": list(lowest), "share": list(lowest.values())}
+            best[name] = float(best_of(term.table))
+    return {"column": list(best), "contribution": list(best.values())}

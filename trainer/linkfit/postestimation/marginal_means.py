@@ -23,6 +23,7 @@ from linkfit.results.record import Record, Table
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import distinct, listing, quote
 
+_ROUNDING = 1e-13
 _ADJUSTMENTS = ("tukey", "holm", "none")
 
 
@@ -107,14 +108,17 @@ def contrasts(record: Record, wanted: WantedMeans, adjust: str) -> Table:
         eta = of_beta @ record.beta[:, predictor] + offsets
         for start in range(0, len(eta), count):
             i, j = start + first, start + second
-            differences = Estimates(sign * (eta[i] - eta[j]), gradients[i] - gradients[j], record.inference)
+            of_differences = gradients[i] - gradients[j]
+            differences = Estimates(sign * (eta[i] - eta[j]), of_differences, record.inference)
+            # Fused or fixed levels leave nothing to test.
+            has_test = abs(of_differences).max(axis=1, initial=0.0) > _ROUNDING * abs(gradients).max(initial=0.0)
             results = {
                 "contrast": names,
                 **{name: np.full(len(names), label, object) for name, label in of_class.items()},
                 "estimate": differences.values,
                 "std_error": differences.std_errors,
-                "statistic": differences.statistics,
-                "p_value": _adjusted(differences, count, adjust),
+                "statistic": np.where(has_test, differences.statistics, np.nan),
+                "p_value": np.where(has_test, _adjusted(differences, count, adjust), np.nan),
             }
             table = _labelled({name: labels[i] for name, labels in by_labels}, results)
             parts.append({"contrast": names} | table)

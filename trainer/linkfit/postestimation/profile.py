@@ -56,6 +56,10 @@ def profile_limits(record: Record, rows: OpenRows, level: float, wanted: Array) 
     profiler: _Profiler = _MixedProfiler(whole) if record.random else _FixedProfiler(whole)
     critical_value = float(tables.critical_values(math.inf, level))
     estimated = np.flatnonzero(tables.is_estimated(record)[wanted])
+    # A fixed slope of a centred column is a part of the intercept too.
+    held_beta = whole.objective.held_beta
+    of_fixed = np.zeros(record.beta.shape) if held_beta is None else record.design.original(held_beta)
+    of_fixed = tables.flat(record, of_fixed).T.ravel()
     limits = np.full((len(wanted), 2), np.nan)
     for start in range(0, len(estimated), MOST_TASKS // 2):
         report("Profiling", start / len(estimated))
@@ -63,7 +67,8 @@ def profile_limits(record: Record, rows: OpenRows, level: float, wanted: Array) 
         combinations = tables.as_combinations(record, wanted[batch])
         signed = [sign * combination for combination in combinations for sign in (-1, 1)]
         distances = _distances(record, profiler, list(map(_Side, range(len(signed)), signed)), critical_value)
-        limits[batch] = (combinations @ profiler.best)[:, None] + np.reshape(distances, (-1, 2)) * [-1, 1]
+        centers = combinations @ profiler.best + of_fixed[wanted[batch]]
+        limits[batch] = centers[:, None] + np.reshape(distances, (-1, 2)) * [-1, 1]
 
     if failed := [wanted[row] for row in estimated if np.isnan(limits[row]).any()]:
         names = listing(np.array(tables.coefficient_labels(record))[failed])

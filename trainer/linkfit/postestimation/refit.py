@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from linkfit.fitting.plan import Plan, choose_plan
 from linkfit.fitting.prefit import Prefit
 from linkfit.fitting.provenance import with_provenance
 from linkfit.fitting.structure.chains import named_effects
+from linkfit.fitting.structure.stepping import TIED
 from linkfit.fitting.submodels import estimable_among
 from linkfit.fitting.training import Training
 from linkfit.parameters import PARAMS, GLMParams
@@ -26,14 +29,22 @@ from linkfit.solvers.stopping import Fit
 from linkfit.terms.kinds import ParametricTerm
 from linkfit.terms.parametric.effects import FactorEffect
 from linkfit_scorer.errors import DataError, StateError, UnsupportedError
-from linkfit_scorer.names import quote
+from linkfit_scorer.model.columns import Categorical
+from linkfit_scorer.model.terms import Product
+from linkfit_scorer.names import listing, quote
 
 # The parameters of the penalty and of its choice, which the refit has none of.
 _OF_PENALTY = (
     "alpha", "lambda_search", "nlambdas", "lambda_min_ratio", "max_active_predictors", "penalty_factors", "fused",
     "grouped", "nfolds", "fold_column", "fold_assignment", "stopping_rounds", "solver", "model_id",
 )  # fmt: skip
-_TIED = 1e-9  # the gap that a solver may leave between two levels which a constraint holds together
+
+
+class _Solved(NamedTuple):
+    params: GLMParams
+    objective: Objective
+    plan: Plan
+    fit: Fit
 
 
 def refit(record: Record, rows: OpenRows) -> Record:
@@ -42,32 +53,42 @@ def refit(record: Record, rows: OpenRows) -> Record:
     asked = fresh_params(record)
     chained = _chained_spans(record.design, asked)
     params = asked.changed(**dict.fromkeys(_OF_PENALTY))
-    has_large_chain = any(effect.is_diagonal for effect in chained)
-    design = replace(record.design, allows_leading_factor=record.design.allows_leading_factor and not has_large_chain)
+    # A factor can lead the Hessian only if each of its levels has a coefficient of its own.
+    can_lead = record.design.allows_leading_factor and not any(effect.is_diagonal for effect in chained)
+    design = replace(record.design, allows_leading_factor=can_lead)
     _, whole = objective_on(replace(record, design=design), params, rows)
     if whole.design.roles.weights != design.roles.weights:
         raise DataError(f"refit needs the weights, {quote(design.roles.weights)}.")
+    training = _with_summaries(whole)
+    _require_levels(record, training, chained)
 
-    index = _tied(_without_zeros(record), record.beta, chained)
-    objective, plan, fit = _solved(params, whole.with_index(index))
-    beta = objective.index.table(fit.coefficients)
-
-    # Levels that `monotone` now holds together are merged too. Then only its fixed coefficients constrain the model.
-    is_fixed = objective.index.table(objective.is_fixed).any(axis=1)
+    solved = _solved(params, whole.with_index(_tied(_without_zeros(record), record.beta, chained)))
     if not params.changed(monotone=None).is_constrained:
-        params = params.changed(monotone=None, fixed=None, compute_p_values=True)
-        is_held = is_fixed | (abs(beta).max(axis=1) < _TIED) & ~design.is_smooth & (np.arange(len(beta)) > 0)
-        beta[is_held & ~is_fixed] = 0.0
-        index = _tied(objective.index.without(np.flatnonzero(is_held)), beta, chained)
-        free = replace(Objective.of(params, whole.data), smoothness=whole.smoothness)
-        objective, plan, fit = _solved(params, free.holding(index, beta))
+        solved = _without_constraints(solved, whole, chained)
+    return _record_of(record, solved, training)
 
+
+def _without_constraints(solved: _Solved, whole: Objective, chained: dict[FactorEffect, slice]) -> _Solved:
+    """Merge the levels that `monotone` ties, and hold what is fixed as an offset. The rest then has standard errors."""
+    objective = solved.objective
+    beta = objective.index.table(solved.fit.coefficients)
+    is_at_zero = (abs(beta).max(axis=1) < TIED) & ~objective.design.is_smooth
+    is_at_zero[0] = False
+    beta[is_at_zero] = 0.0
+    held_columns = np.union1d(objective.fixed_columns, np.flatnonzero(is_at_zero))
+    index = _tied(objective.index.without(held_columns), beta, chained)
+    params = solved.params.changed(monotone=None, fixed=None, compute_p_values=True)
+    free = replace(Objective.of(params, whole.data), smoothness=whole.smoothness)
+    return _solved(params, free.holding(index, beta))
+
+
+def _record_of(record: Record, solved: _Solved, training: Training) -> Record:
+    params, objective, plan, fit = solved
     result = full_record(params, Prefit(objective, plan), fit, objective.base_penalty)
-    result = with_provenance(result, _described(objective))
+    result = with_provenance(result, training)
     is_held = (objective.index.positions.max(axis=1) < 0) & ~record.is_collinear
-    kept = {name: value for name, value in record.given.items() if name not in (*_OF_PENALTY, "monotone")}
-    given = kept | {"lambda_": [0.0], "compute_p_values": params.compute_p_values}
-    given |= {"monotone": params.monotone} if params.monotone else {}
+    kept = {name: value for name, value in record.given.items() if name not in _OF_PENALTY}
+    given = kept | {"lambda_": [0.0], "compute_p_values": params.compute_p_values, "monotone": params.monotone or None}
     facts = {name: record.facts[name] for name in ("formula",) if name in record.facts}
     return replace(
         result,
@@ -85,8 +106,36 @@ def refit(record: Record, rows: OpenRows) -> Record:
 def _check(record: Record) -> None:
     if record.design.smooths and "smooths" not in record.tables:
         raise StateError("refit needs a GAM's table of smooths, which only the model that was fitted has.")
-    if record.given.get("cluster_column") is not None or record.design.replaced_columns:
-        raise UnsupportedError("refit is for a penalized or a monotone fit. This one has its standard errors already.")
+    if record.given.get("cluster_column") is not None:
+        raise UnsupportedError("refit does not work with cluster_column. Train the model again instead.")
+    if record.family.has_slopes_by_class and fresh_params(record).is_constrained:
+        raise UnsupportedError("refit does not work for a multinomial model with bounds, since it drops one class.")
+    if record.design.replaced_columns:
+        raise UnsupportedError("refit does not work for a fit with nearly collinear columns. Train the model again.")
+
+
+def _require_levels(record: Record, training: Training, chained: dict[FactorEffect, slice]) -> None:
+    """A level without rows has no estimate, unless it is merged with one that has some."""
+    design = record.design
+    for effect, span in zip(design.effects, design.spans, strict=True):
+        if not isinstance(effect, FactorEffect):
+            continue
+        for name in effect.factors:
+            column = design.inputs[name]
+            assert isinstance(column, Categorical)
+            codes = column.codes(list(training.rows.summaries.categorical[name].by_level()))
+            has_estimate = np.isin(np.arange(len(column.levels)), codes)
+            if effect.columns == (name,):
+                (term,), _ = effect.scoring_terms(record.beta[span])
+                assert isinstance(term, Product)
+                values = term.table[:, -1]
+                can_be_merged = (values == 0) | (effect in chained)
+                has_estimate |= can_be_merged & np.isin(values, values[has_estimate])
+            if absent := list(compress(column.levels, ~has_estimate)):
+                raise DataError(
+                    f"refit needs rows with each level of {quote(name)}, but these have none with {listing(absent)}. "
+                    "Add such rows, or train the model again."
+                )
 
 
 def _chained_spans(design: Design, params: GLMParams) -> dict[FactorEffect, slice]:
@@ -110,26 +159,54 @@ def _tied(index: CoefficientIndex, beta: Array, chained: dict[FactorEffect, slic
     for span in chained.values():
         remaining = span.start + np.flatnonzero(index.positions[span].max(axis=1) >= 0)
         while len(remaining):
-            is_equal = abs(beta[remaining] - beta[remaining[0]]).max(axis=1) < _TIED
+            is_equal = abs(beta[remaining] - beta[remaining[0]]).max(axis=1) < TIED
             index = index.tying(remaining[is_equal]) if is_equal.sum() > 1 else index
             remaining = remaining[~is_equal]
     return index
 
 
-def _solved(params: GLMParams, objective: Objective) -> tuple[Objective, Plan, Fit]:
-    """A penalized fit may keep every level of a factor. One of them then becomes the reference."""
+def _solved(params: GLMParams, objective: Objective) -> _Solved:
+    """A penalized fit may keep every level of a factor. One that no constraint names then becomes the reference."""
     plan = choose_plan(params, objective)
-    is_free = ~objective.is_fixed
-    is_collinear = is_free & ~estimable_among(objective, [is_free])[0]
+    is_free = _is_unconstrained(params, objective)
+    objective = objective.with_index(objective.index.without(_references(objective, is_free)))
+    is_free = _is_unconstrained(params, objective)
+    is_collinear = is_free & ~estimable_among(objective, [is_free])[0] & (objective.index.columns > 0)
     if is_collinear.any():
         columns = np.flatnonzero(objective.index.table(is_collinear).any(axis=1))
         objective = objective.with_index(objective.index.without(columns))
     penalty = objective.base_penalty
     fit = best_of_starts(objective, plan, penalty, plan.solve(objective, penalty, objective.start))
-    return objective, plan, fit
+    return _Solved(params, objective, plan, fit)
 
 
-def _described(objective: Objective) -> Training:
+def _is_unconstrained(params: GLMParams, objective: Objective) -> Array:
+    is_free = ~objective.is_fixed
+    if params.changed(monotone=None).is_constrained:
+        bounds = objective.constraints.nonsmooth.coordinatewise
+        assert bounds is not None
+        is_free &= np.isinf(bounds.lower) & np.isinf(bounds.upper)
+        if objective.constraints.linear is not None:
+            is_free &= ~objective.constraints.linear.matrix.any(axis=0)
+    return is_free
+
+
+def _references(objective: Objective, is_free: Array) -> Array:
+    """Return the column of the first level of each factor that has a free coefficient for every level."""
+    design = objective.design
+    has_free = np.count_nonzero(objective.index.table(is_free), axis=1) > 0
+    firsts = [
+        span.start
+        for effect, span in zip(design.effects, design.spans, strict=True)
+        if isinstance(effect, FactorEffect) and effect.is_diagonal and has_free[span].all() and design.has_intercept
+        if len(effect.factors) == 1 and np.array_equal(effect.coding[0], np.arange(len(effect.cells)))
+    ]
+    positions = objective.index.positions
+    is_alone = [np.count_nonzero((positions == positions[first]).all(axis=1)) == 1 for first in firsts]
+    return np.array(firsts, np.intp)[np.array(is_alone, bool)]
+
+
+def _with_summaries(objective: Objective) -> Training:
     """Return the training with summaries of the model's columns, which the fit itself did not need."""
     training = objective.data.training
     dense = [name for effect in objective.design.effects if effect.storage != "sparse" for name in effect.columns]

@@ -21,7 +21,8 @@ def require_no_penalty(record: Record, question: str) -> None:
             "Train with lambda_=0 or with linkfit.fit, or use refit()."
         )
     if name := _first_given(record, _BOUNDS):
-        raise UnsupportedError(f"{question} is not defined for a fit with {name}. Train without it, or use refit().")
+        way_out = "Use refit(), or train without it." if name == "monotone" else "Train without it."
+        raise UnsupportedError(f"{question} is not defined for a fit with {name}. {way_out}")
 
 
 def require_optimum(record: Record, question: str) -> None:

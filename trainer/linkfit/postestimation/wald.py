@@ -90,7 +90,7 @@ def _of_names(record: Record, fixed: Record, names: list[str], value: Any) -> Te
         except ParameterError as unknown:
             return _of_smooth(record, name, len(names) == 1 and not np.any(value), unknown)
     if not rows:
-        raise DataError(f"{listing(names)} was dropped as collinear, so there is nothing to test.")
+        raise DataError(f"{listing(names)} was dropped as collinear, or is fixed, so there is nothing to test.")
     labels = tables.coefficient_labels(record)
     unit_rows = np.eye(len(set(rows)))
     by_label = {labels[row]: unit for row, unit in zip(dict.fromkeys(rows), unit_rows, strict=True)}
@@ -135,6 +135,8 @@ def _of_matrix(record: Record, matrix: Array, value: Any) -> TermTest:
     values = _hypothesized_values(value, len(matrix))
     if "held_columns" in record.facts:  # Levels that are tied are one coefficient.
         matrix = matrix @ _first_of_ties(record)
+        if not matrix.any():
+            raise DataError("The levels in this contrast are fused, so there is nothing to test.")
     independent = _independent_rows(matrix)
     if len(_independent_rows(np.column_stack([matrix, values]))) > len(independent):
         raise ParameterError("The rows of the hypothesis contradict each other.")

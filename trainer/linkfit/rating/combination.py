@@ -39,22 +39,22 @@ def combine(records: Sequence[Record]) -> Record:
             )
         if sparse_inputs(part):
             raise UnsupportedError("combine is not offered for a model of a sparse matrix. Train it on a dense frame.")
+    parts.sort(key=lambda part: not part.model.offset_column)  # The first part gives the exposure.
     model = parts[0].model
     for part in parts[1:]:
         model = _product(model, part.model, part.design.roles.y)
     name = "_times_".join(part.model_id for part in parts)
-    return assembled(replace(model, algorithm=COMBINED, model_id=name, best_shares={}), parts)
+    return assembled(replace(model, algorithm=COMBINED, model_id=name, best_contributions={}), parts)
 
 
 def _product(first: Model, second: Model, label: str) -> Model:
     """`label` marks those of the second model's columns that the first has with another meaning."""
     shared = _shared_inputs(first, second)
-    first = _reading(first, shared)
-    second = _apart_from(first, _reading(second, shared), label)
+    first = _through_derivation(first, shared)
+    second = _with_distinct_names(first, _through_derivation(second, shared), label)
     columns = [*first.columns, *second.columns]
     terms = [*first.terms, *second.terms]
-    with_offset = first if first.offset_column else second
-    if first.offset_column and second.offset_column:  # Only the first is the exposure, which offset=False leaves out.
+    if second.offset_column:  # Only the first is the exposure, which offset=False leaves out.
         columns += second.term_columns()
         terms.append(Product((), (second.offset_column,), (0.0,), np.ones(1)))
     derivations = (second.derivation, first.derivation)
@@ -69,8 +69,6 @@ def _product(first: Model, second: Model, label: str) -> Model:
         columns=tuple({column.name: column for column in columns}.values()),
         intercept=first.intercept + second.intercept,
         terms=tuple(terms),
-        offset_column=with_offset.offset_column,
-        offset_markers=with_offset.offset_markers,
         derivation=derivation,
     )
 
@@ -106,7 +104,7 @@ def _how_read(column: Column) -> tuple[object, ...]:
     return type(column), getattr(column, "is_date", False), set(column.markers), column.decimal_comma
 
 
-def _reading(model: Model, shared: Mapping[str, Column]) -> Model:
+def _through_derivation(model: Model, shared: Mapping[str, Column]) -> Model:
     """Return the same model, which reads these raw columns through its derivation, and in the shared way."""
     own = model.derivation
     direct = [column for column in model.term_columns() if column.name in shared.keys() - own.by_column.keys()]
@@ -137,7 +135,7 @@ def _recoding(derived: Derived, before: Mapping[str, Column], shared: Mapping[st
     return replace(derived, graph=recorder.graph(evaluate(derived.graph, inputs)))
 
 
-def _apart_from(first: Model, second: Model, label: str) -> Model:
+def _with_distinct_names(first: Model, second: Model, label: str) -> Model:
     """Rename those of the second model's derived columns whose names mean something else in the first."""
     of_first = {column.name: column for column in first.term_columns()}
     differing = {one.name for one in second.term_columns() if not _alike(one, of_first.get(one.name, one))}
@@ -146,7 +144,7 @@ def _apart_from(first: Model, second: Model, label: str) -> Model:
     expressions = []
     for derived in second.derivation.derived:
         namesakes = filter(None, map(first.derivation.by_column.get, derived.columns))
-        is_other = any(_content(one) != _content(derived) for one in namesakes)
+        is_other = any(content_of(one) != content_of(derived) for one in namesakes)
         is_raw_in_first = any(name in taken and name not in first.derivation.by_column for name in derived.columns)
         if is_other or is_raw_in_first or differing.intersection(derived.columns):
             columns = distinct((f"{name} for {label}" for name in derived.columns), taken=taken)
@@ -162,7 +160,7 @@ def _apart_from(first: Model, second: Model, label: str) -> Model:
     )
 
 
-def _content(derived: Derived) -> bytes:
+def content_of(derived: Derived) -> bytes:
     return derivation_message(Derivation(derived=(derived,))).SerializeToString(deterministic=True)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from linkfit.arrays import Array
+from linkfit.rating.combination import content_of
 from linkfit.rating.tariff import TariffTerm, tariff_of
 from linkfit.results import tables
 from linkfit.results.fixed_part import fixed_part
@@ -43,19 +44,21 @@ def relativities(record: Record, level: float, base: str) -> Table:
             "relativity": np.exp(values),
             "lower": np.exp(values - margins),
             "upper": np.exp(values + margins),
-            "exposure": np.concatenate([term.totals[0] for term in tariff]),
+            "exposure": np.concatenate([term.exposure for term in tariff]),
         }
 
 
 def _merged(parts: list[Record], sizes: list[int]) -> list[TariffTerm]:
     """Terms with the same name and levels multiply into one, which has the first part's exposure."""
-    merged: dict[tuple[str, tuple[str, ...]], TariffTerm] = {}
+    merged: dict[tuple[object, ...], TariffTerm] = {}
     for k, part in enumerate(parts):
         for term in tariff_of(part, "relativities"):
             if term.combinations is not None:
                 padding = ((0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :])))
                 term = replace(term, combinations=np.pad(term.combinations, padding))
-            key = (term.name, term.levels)
+            # A column such as scale(x) has learned another meaning in each part.
+            derived = filter(None, map(part.design.derivation.by_column.get, term.numbers))
+            key = (term.name, term.levels, *map(content_of, derived))
             merged[key] = merged[key].plus(term) if key in merged else term
     return list(merged.values())
 
@@ -67,7 +70,7 @@ def _on_most_exposure(tariff: list[TariffTerm]) -> list[TariffTerm]:
         raise StateError('base="exposure" needs the exposure of each level, which this model lacks. Train it again.')
     for k, term in enumerate(terms):
         if term.is_lookup:
-            largest = term.at(int(term.totals[0].argmax()))
+            largest = term.at(int(term.exposure.argmax()))
             base = base.plus(largest)
             terms[k] = term.plus(largest, times=-1.0)
     return [base, *terms]

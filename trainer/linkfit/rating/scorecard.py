@@ -47,7 +47,7 @@ def _as_points(log_odds: Array, settings: dict[str, float], is_base: bool = Fals
 def _in_points(model: Model, settings: dict[str, float]) -> Model:
     terms = [term for term in model.terms if isinstance(term, Product)]
     in_points = [replace(term, table=_as_points(term.table, settings)) for term in terms]
-    best = {name: float(_as_points(np.array(share), settings)) for name, share in model.best_shares.items()}
+    best = {name: float(_as_points(np.array(share), settings)) for name, share in model.best_contributions.items()}
     return replace(
         model,
         intercept=_as_points(model.intercept, settings, is_base=True),
@@ -56,7 +56,7 @@ def _in_points(model: Model, settings: dict[str, float]) -> Model:
         algorithm=SCORECARD,
         model_id=f"{model.model_id}_{SCORECARD}",
         mean_range=MeanRange(),
-        best_shares=best,
+        best_contributions=best,
         higher_is_better=True,
     )
 

@@ -29,6 +29,11 @@ class TariffTerm:
     combinations: Array | None  # (levels, solver's vector), where the values' covariance is known
     totals: Array  # (exposure, and weight of the second class; levels), or NaN where the model does not hold them
     is_lookup: bool  # Otherwise a value is per unit of a number.
+    numbers: tuple[str, ...] = ()  # the columns of which it is per unit
+
+    @property
+    def exposure(self) -> Vector:
+        return self.totals[0]
 
     def plus(self, other: "TariffTerm", times: float = 1.0) -> "TariffTerm":
         """The other term has one level, or these levels."""
@@ -69,11 +74,14 @@ def tariff_of(record: Record, question: str) -> list[TariffTerm]:
             totals = _totals(record, effect.factors, len(levels))
             # A basis has several columns in one term, so a slope goes by its own columns.
             name = ":".join(effect.columns) if effect.numerics else term_names[span.start]
-            tariff.append(TariffTerm(name, levels, values, of_cells, totals, not effect.numerics))
+            tariff.append(TariffTerm(name, levels, values, of_cells, totals, not effect.numerics, effect.numerics))
         else:
             assert isinstance(effect, NumericEffect)
             name = effect.names[0]
-            tariff.append(TariffTerm(name, (PER_UNIT,), coefficients[span], of_coefficients, tariff[0].totals, False))
+            totals = tariff[0].totals
+            tariff.append(
+                TariffTerm(name, (PER_UNIT,), coefficients[span], of_coefficients, totals, False, effect.columns)
+            )
     return tariff + list(_random_terms(record))
 
 

@@ -23,10 +23,11 @@ from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.model.columns import Column, Numeric
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.model.ranges import MeanRange
-from linkfit_scorer.model.responses import Binary, Multinomial, Response
+from linkfit_scorer.model.responses import Binary, Multinomial, Regression, Response
 from linkfit_scorer.model.terms import Term as ScoringTerm
 
 Table = dict[str, Any]  # columns by name
+_TWO_ETAS = np.array([0.25, 0.5])  # Every link has a mean at both.
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,14 @@ class Record:
         return not isinstance(response, Multinomial) and response.link.traits.is_logarithm
 
     @property
+    def falls_with_eta(self) -> bool:
+        """Whether a larger linear predictor means a lower response, as with the inverse link or ordered classes."""
+        if self.family.has_thresholds:
+            return True
+        response = self.response
+        return isinstance(response, Regression) and bool(np.diff(response.link.inverse.mean(_TWO_ETAS))[0] < 0)
+
+    @property
     def parts(self) -> list["Record"]:
         """The fitted models behind a combined model or a scorecard. Such a record has only its `model` of its own."""
         return self.facts.get("parts", [])
@@ -163,7 +172,8 @@ class Record:
             mean_range=MeanRange(*map(float, means)),
             offset_markers=() if offset in derivation.by_column else offset_markers(offset, self.conventions),
             derivation=derivation.with_unchanged_inputs({offset, *(column.name for column in columns)}),
-            best_shares=dict(zip(*self.tables.get("best_shares", {}).values(), strict=True)),
+            best_contributions=dict(zip(*self.tables.get("best_contributions", {}).values(), strict=True)),
+            higher_is_better=self.falls_with_eta,
         )
 
     def _fixed_part(self) -> tuple[tuple[ScoringTerm, ...], Vector, Response]:

@@ -2,6 +2,7 @@
 
 The steps of a fused term are nearly collinear. Coordinate descent then frees many that do not belong, and each costs a
 factorization to undo. Here a change costs only an update of rank one to the inverse of the free coefficients' matrix.
+It is the primal active-set method of Nocedal and Wright (2006), section 16.5.
 """
 
 import numpy as np
@@ -11,32 +12,39 @@ from linkfit.arrays import Array, Vector
 from linkfit.penalties.base import NonsmoothPenalty
 
 _CHANGES_PER_COEFFICIENT = 4
+_FIRST_CAPACITY = 32  # changes
 _LEAST_PIVOT = 1e-10  # the share of a column that the free ones must leave over, for it to join them
 
 
 class _FreeInverse:
-    """The inverse of the matrix's free rows and columns, with zeros for the others. It keeps the lower triangle."""
+    """The inverse of the matrix's free rows and columns, with zeros for the others.
+
+    It is that of the first free set, by its Cholesky factor, plus a term of rank one for each change since.
+    """
 
     def __init__(self, matrix: Array, is_free: Array) -> None:
         self._matrix = matrix
-        held = np.flatnonzero(~is_free)
-        apart = np.array(matrix.T, order="F")
-        apart[held] = 0.0
-        apart[:, held] = 0.0
-        apart[held, held] = 1.0
-        triangle, failed = lapack.dpotrf(apart, lower=True, overwrite_a=True)
-        self.exists = not failed and bool((triangle.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal())[is_free].all())
-        self._lower = lapack.dpotri(triangle, lower=True, overwrite_c=True)[0]
-        self._lower[held, held] = 0.0
+        self._is_free = is_free.copy()
+        self._first = np.flatnonzero(is_free)
+        block = matrix.take(self._first, axis=0).take(self._first, axis=1)
+        self._triangle, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True, clean=False)
+        pivots = self._triangle.diagonal() ** 2
+        self.exists = not failed and len(pivots) > 0 and (pivots > _LEAST_PIVOT * matrix.diagonal()[is_free]).all()
+        self._vectors = np.empty((_FIRST_CAPACITY, len(matrix)))
+        self._factors: list[float] = []
 
     def __matmul__(self, vector: Vector) -> Vector:
-        return blas.dsymv(1.0, self._lower, vector, lower=True)
+        vector = vector * self._is_free
+        vectors = self._vectors[: len(self._factors)]
+        product = (self._factors * (vectors @ vector)) @ vectors
+        halfway = blas.dtrsv(self._triangle, vector[self._first], lower=True)
+        product[self._first] += blas.dtrsv(self._triangle, halfway, lower=True, trans=True)
+        return product * self._is_free
 
     def hold(self, position: int) -> None:
-        column = np.append(self._lower[position, :position], self._lower[position:, position])
+        column = self @ (np.arange(len(self._matrix)) == position).astype(float)
         self._add_outer(-1 / column[position], column)
-        self._lower[position] = 0.0
-        self._lower[:, position] = 0.0
+        self._is_free[position] = False
 
     def free(self, position: int) -> bool:
         """Return whether it could be freed, which one that depends on the free columns cannot."""
@@ -47,10 +55,14 @@ class _FreeInverse:
             return False
         regression[position] = -1.0
         self._add_outer(1 / left_over, regression)
+        self._is_free[position] = True
         return True
 
     def _add_outer(self, factor: float, vector: Vector) -> None:
-        self._lower = blas.dsyr(factor, vector, lower=True, a=self._lower, overwrite_a=True)
+        if len(self._factors) == len(self._vectors):
+            self._vectors = np.vstack([self._vectors, self._vectors])
+        self._vectors[len(self._factors)] = vector
+        self._factors.append(factor)
 
 
 def pivoted(matrix: Array, start: Vector, gradient: Vector, penalty: NonsmoothPenalty, tolerance: float) -> Vector:

@@ -42,10 +42,11 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
     finished, fit = without_fixed(params, ready, chosen.fit)
     record = full_record(params, finished, fit, finished.objective.penalty(chosen.alpha, chosen.lambda_))
     _warn_of_active_predictors(params, record)
+    if params.monotone and record.falls_with_eta:
+        warn("monotone holds the linear predictor, and this model's response falls as that rises. So up means down.")
     path = recorded_path(points, best, cross_validated, _mean_null_deviances(record))
     if finished is not ready:
-        is_held = ready.objective.index.table(ready.objective.is_fixed).any(axis=1)
-        record = record.adding(facts={"held_columns": np.flatnonzero(is_held).tolist()})
+        record = record.adding(facts={"held_columns": ready.objective.fixed_columns.tolist()})
         path = path.converted(ready.objective.index.size, lambda b: record.index.vector(ready.objective.index.table(b)))
     record = replace(record, path=path)
     record = record.adding(

@@ -35,10 +35,9 @@ def without_fixed(params: GLMParams, prefit: Prefit, fit: Fit) -> tuple[Prefit, 
         return prefit, fit
     objective = prefit.objective
     beta = objective.index.table(fit.coefficients)
-    is_held = objective.index.table(objective.is_fixed).any(axis=1)
     if objective.is_fixed.all():
         return prefit, fit
-    held = objective.holding(objective.index.without(np.flatnonzero(is_held)), beta)
+    held = objective.holding(objective.index.without(objective.fixed_columns), beta)
     (point,) = held.loss.at([held.index.vector(beta)])
     diverging = None if fit.diverging is None else fit.diverging[~objective.is_fixed]
     return prefit._replace(objective=held, hessian=None), replace(fit, point=point, diverging=diverging)

@@ -6,8 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.derived.syntax import Call, Name
+from linkfit.derived.values import FLAG_LEVELS
 from linkfit.design.design import Design
 from linkfit.fitting.training import Training
+from linkfit.formula.grammar import parse_expression
 from linkfit.terms.effect import Effect
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect
 from linkfit.terms.smooths.effects import CurveEffect
@@ -18,6 +21,11 @@ from linkfit_scorer.names import fold, listing, quote, spaced_alike, suggestion
 
 _INTERVAL = re.compile(r"[(\[].+,.+[)\]]")
 _MISSING_LEVEL = "NA"
+_KEEP_ORDER = ("addNA", "factor", "as.factor", "C", "I")
+_RISING = (
+    *_KEEP_ORDER, "band", "cut", "relevel", "log", "log1p", "log2", "log10", "sqrt", "exp", "scale", "pmin", "pmax",
+    "minimum", "maximum", "clip", "floor", "ceiling", "round",
+)  # fmt: skip
 
 
 def named_effects(design: Design, names: Iterable[str], parameter: str, is_fold: bool) -> dict[str, Effect]:
@@ -66,19 +74,62 @@ def levels_of(design: Design, effect: FactorEffect) -> list[str]:
 
 
 def chained_cells(design: Design, effect: FactorEffect) -> Array:
-    """Return the cells that have neighbours: all but that of missing values, and any special codes beside bands."""
+    """Return the cells that have neighbours, in order. Missing values, and special codes beside bands, have none."""
     levels = levels_of(design, effect)
-    is_interval = np.array([bool(_INTERVAL.fullmatch(level)) for level in levels])
     is_derived = effect.factors[0] in design.derivation.by_column
-    if is_derived and is_interval.any():
-        return np.flatnonzero(is_interval)
-    return np.flatnonzero([not (is_derived and level == _MISSING_LEVEL) for level in levels])
+    cells = [cell for cell, level in enumerate(levels) if not (is_derived and level == _MISSING_LEVEL)]
+    bands = [cell for cell in cells if is_derived and _INTERVAL.fullmatch(levels[cell])]
+    cells = bands or cells
+    # relevel() moves a level to the front, but numbers and bands keep their places.
+    values = [levels[cell][1:].partition(",")[0].replace("-Inf", "-1e308") if bands else levels[cell] for cell in cells]
+    if is_derived and all(map(is_number, values)):
+        cells = [cell for _, cell in sorted(zip(map(float, values), cells, strict=True))]
+    return np.array(cells, np.intp)
 
 
 def is_ordered(design: Design, effect: FactorEffect, training: Training) -> bool:
-    """Levels have an order if they are bands or numbers, or if it was declared."""
+    """Levels have an order if they are bands, numbers or flags, or if it was declared."""
     levels = levels_of(design, effect)
-    if all(is_number(levels[cell]) for cell in chained_cells(design, effect)):
+    chained = [levels[cell] for cell in chained_cells(design, effect)]
+    if set(chained) <= set(FLAG_LEVELS) or all(map(is_number, chained)):
         return True
-    readings = (training.rows.readings[name] for name in design.derivation.sources_of(effect.factors))
-    return all(reading.kind != "categorical" or reading.order for reading in readings)
+    name = effect.factors[0]
+    if derived := design.derivation.by_column.get(name):
+        calls = _nested_calls(derived.definition)
+        outermost = next((call for call in calls if call.function not in _KEEP_ORDER or _lists_levels(call)), None)
+        if outermost is not None:
+            has_intervals = all(map(_INTERVAL.fullmatch, chained))
+            return outermost.function in ("cut", "band") or _lists_levels(outermost) or has_intervals
+        if not calls or not isinstance(calls[-1].arguments[0].value, Name):
+            return False
+    readings = (training.rows.readings[source] for source in design.derivation.sources_of([name]))
+    return all(reading.kind == "date" or reading.order for reading in readings)
+
+
+def require_rising(design: Design, effect: Effect, name: str) -> None:
+    """A raw column stands for its term only if that rises with it, as log(x) does and 1 / x does not."""
+    derived = design.derivation.by_column.get(effect.columns[0])
+    if derived is None or name not in derived.sources:
+        return
+    calls = _nested_calls(derived.definition)
+    innermost = calls[-1].arguments[0].value if calls else parse_expression(derived.definition)
+    is_the_column = isinstance(innermost, Name) and innermost.name == name
+    if not is_the_column or any(call.function.removeprefix("np.") not in _RISING for call in calls):
+        raise ParameterError(
+            f"monotone names {quote(name)}, but its term {quote(derived.name)} may not rise with it. Name that term."
+        )
+
+
+def _nested_calls(definition: str) -> list[Call]:
+    """Return the outermost call, the call that is its first argument, and so on."""
+    calls = []
+    node = parse_expression(definition)
+    while isinstance(node, Call) and node.arguments:
+        calls.append(node)
+        node = node.arguments[0].value
+    return calls
+
+
+def _lists_levels(call: Call) -> bool:
+    given = [argument.name for argument in call.arguments[1:]]
+    return call.function == "factor" and ("levels" in given or given[:1] == [None])

@@ -9,10 +9,11 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.design.design import Design
 from linkfit.design.specification import Specification
-from linkfit.fitting.structure.chains import chained_cells, named_effects
+from linkfit.fitting.structure.chains import chained_cells, named_effects, require_rising
 from linkfit.fitting.structure.names import located
 from linkfit.parameters import GLMParams
 from linkfit.penalties.linear import LinearConstraints
+from linkfit.progress import warn
 from linkfit.terms.effect import Effect
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect
 from linkfit.terms.parametric.steps import SteppedFactor
@@ -50,6 +51,7 @@ def constraints_of(matrix: Array, lower: Vector | float, upper: Vector | float, 
 def _monotone(design: Design, params: GLMParams, specification: Specification) -> Iterator[LinearConstraints]:
     """A smooth needs no rows, since it was given a monotone basis."""
     for name, effect in named_effects(design, params.monotone, "monotone", specification.is_fold).items():
+        require_rising(design, effect, name)
         is_rising = params.monotone[name] == "up"
         if isinstance(effect, NumericEffect | FactorEffect):
             rises = _rises(design, effect)
@@ -98,12 +100,16 @@ def _from_frame(
         if len(kinds) > 1 or not kinds <= _LOWEST_BY_TYPE.keys():
             raise ParameterError(f'The rows of {name} need one type, "Equal" or "LessThanEqual".')
         constant = sum(entry.value for entry in entries if entry.name.lower() == _CONSTANT)
+        named = [(entry.name, entry.value) for entry in entries if entry.name.lower() != _CONSTANT]
+        found = located(design, named, "linear_constraints", specification)
+        if len(found) < len(named):
+            warn(f"A fold is fitted without {name}, since its rows lack a level that the constraint names.")
+            continue
+        if any(len(columns) > 1 for columns, _ in found):
+            raise ParameterError(f"{name} names a term with several coefficients. Name each of those.")
         row = np.zeros((1, len(design.names)))
-        for entry in (entry for entry in entries if entry.name.lower() != _CONSTANT):
-            for columns, value in located(design, [(entry.name, entry.value)], "linear_constraints", specification):
-                if len(columns) > 1:
-                    raise ParameterError(f"{name} names the term {quote(entry.name)}. Name each of its coefficients.")
-                row += value * coefficient_rows(design, columns)
+        for columns, value in found:
+            row += value * coefficient_rows(design, columns)
         yield constraints_of(row, _LOWEST_BY_TYPE[kinds.pop()] - constant, -constant, name)
 
 

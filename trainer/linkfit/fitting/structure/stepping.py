@@ -25,8 +25,8 @@ from linkfit_scorer.names import quote
 
 _MOST_LEVELS = 2000  # of a chain, whose coding has as many entries as their square
 _RIDGE_ROWS = 1.0  # the weight of the ridge that orders a factor, in typical rows
-_ORDER_TOLERANCE = 1e-7
-_TIED = 1e-10  # the gap that an inner solver may leave between two levels which a constraint holds together
+_ORDER_TOLERANCE = 1e-5
+TIED = 1e-9  # the gap that an inner solver may leave between two levels which a constraint holds together
 
 
 def set_up_with_steps(params: GLMParams, training: Training) -> tuple[Objective, Plan]:
@@ -129,8 +129,7 @@ def _converter(design: Design, params: GLMParams) -> Callable[[Array], Array]:
 
 
 def _with_exact_ties(coefficients: Vector) -> Vector:
-    tied = np.where(abs(coefficients) < _TIED, 0.0, coefficients)
+    tied = np.where(abs(coefficients) < TIED, 0.0, coefficients)
     for k in range(1, len(tied)):
-        if abs(tied[k] - tied[k - 1]) < _TIED:
-            tied[k] = tied[k - 1]
+        tied[k] = tied[np.argmax(abs(tied[: k + 1] - tied[k]) < TIED)]
     return tied
