@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class ScorerClient:
         reject_unseen: bool = False, reasons: int = 0,
     ) -> Scores:  # fmt: skip
         """`data` is a list of rows, one row, or columns by name, such as a data frame."""
-        request = _request(model, data, version, offset, contributions, reject_unseen, reasons)
+        request = _request(model, data, version, _Options(not offset, contributions, reject_unseen, reasons))
         scores = _scores(self._call(lambda stub: stub.Score, request))
         scores.warn()
         return scores
@@ -58,7 +58,9 @@ class ScorerClient:
         def requests() -> Iterator[pb.ScoreStreamRequest]:
             try:
                 for data in batches:
-                    request = _request(model, data, version, offset, contributions, reject_unseen, reasons)
+                    request = _request(
+                        model, data, version, _Options(not offset, contributions, reject_unseen, reasons)
+                    )
                     yield pb.ScoreStreamRequest(request=request)
             except Exception as error:  # gRPC reads the requests on its own thread, and would hide the cause.
                 failures.append(error)
@@ -103,17 +105,17 @@ class ScorerClient:
         raise AssertionError("the last pause is past any deadline")
 
 
-def _request(
-    model: str, data: Any, version: str | int, offset: bool, contributions: bool, reject_unseen: bool, reasons: int
-) -> pb.ScoreRequest:
-    reference = model_pb2.ModelRef(name=model, version=str(version))
-    request = pb.ScoreRequest(
-        model=reference,
-        omit_offset=not offset,
-        contributions=contributions,
-        reject_unseen=reject_unseen,
-        reasons=reasons,
-    )
+class _Options(NamedTuple):
+    """These are the request's own fields."""
+
+    omit_offset: bool
+    contributions: bool
+    reject_unseen: bool
+    reasons: int
+
+
+def _request(model: str, data: Any, version: str | int, options: _Options) -> pb.ScoreRequest:
+    request = pb.ScoreRequest(model=model_pb2.ModelRef(name=model, version=str(version)), **options._asdict())
     is_row = isinstance(data, Mapping) and all(map(_is_scalar, data.values()))
     if is_row or not hasattr(data, "items"):
         for row in [data] if is_row else data:

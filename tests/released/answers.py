@@ -11,6 +11,7 @@ import linkfit as lf
 NO_ANSWERS = {
     "train",
     "fixed_part",
+    "scorecard",
     "save",
     "save_in",
     "to_bytes",

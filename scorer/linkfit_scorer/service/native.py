@@ -13,7 +13,7 @@ from linkfit_scorer.model.messages import column_message, response_message
 from linkfit_scorer.model.model import Model, Scores
 from linkfit_scorer.names import quote
 from linkfit_scorer.service.cache import Served
-from linkfit_scorer.service.scoring import Scoring, row_count
+from linkfit_scorer.service.scoring import ScoreOptions, Scoring, row_count
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,8 @@ class NativeService:
         else:
             data = _transposed(request.rows, served.model, offset)
         count = len(request.rows) or row_count(data)
-        scores = self.scoring.score(
-            served, data, count, offset, request.reject_unseen, request.contributions, request.reasons
-        )
+        options = ScoreOptions(offset, request.reject_unseen, request.contributions, request.reasons)
+        scores = self.scoring.score(served, data, count, options)
         return _reply(served, scores)
 
 

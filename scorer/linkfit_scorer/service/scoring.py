@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from prometheus_client import Counter
 
@@ -29,6 +29,13 @@ def row_count(data: Mapping[str, Values]) -> int:
     return len(next(iter(data.values()), ()))
 
 
+class ScoreOptions(NamedTuple):
+    offset: bool = True
+    reject_unseen: bool = False
+    contributions: bool = False
+    reasons: int = 0
+
+
 @dataclass(frozen=True)
 class Scoring:
     cache: ModelCache
@@ -40,16 +47,8 @@ class Scoring:
                 f"The request has {count:,} rows, but the limit is {self.max_rows:,}. Split it, or stream it."
             )
 
-    def score(
-        self,
-        served: Served,
-        data: Mapping[str, Values],
-        count: int,
-        offset: bool,
-        reject_unseen: bool,
-        contributions: bool = False,
-        reasons: int = 0,
-    ) -> Scores:
+    def score(self, served: Served, data: Mapping[str, Values], count: int, options: ScoreOptions) -> Scores:
+        offset, reject_unseen, contributions, reasons = options
         model = served.model
         self.check_rows(count)
         values_per_row = len(model.response.classes) + min(reasons, MOST_REASONS)

@@ -13,7 +13,7 @@ from linkfit_scorer.model.columns import Array, Categorical, Values
 from linkfit_scorer.model.model import Model
 from linkfit_scorer.names import distinct, listing, quote, suggestion
 from linkfit_scorer.service.cache import Served
-from linkfit_scorer.service.scoring import Scoring, row_count
+from linkfit_scorer.service.scoring import ScoreOptions, Scoring, row_count
 from linkfit_scorer.service.texts import short_texts
 
 BYTES = "BYTES"
@@ -103,7 +103,7 @@ def infer(
     reasons = parameters.get("reasons", 0)
     if type(reasons) is not int:
         raise DataError('The parameter "reasons" must be a whole number.')
-    scores = scoring.score(served, data, row_count(data), not omit_offset, reject_unseen, reasons=reasons)
+    scores = scoring.score(served, data, row_count(data), ScoreOptions(not omit_offset, reject_unseen, reasons=reasons))
     arrays: list[Any] = [scores.predict[:, None], scores.probabilities]
     outputs = dict(zip(output_names(served.model), arrays, strict=False))
     outputs |= {name: columns[:, None] for name, columns in scores.reasons.items()}
