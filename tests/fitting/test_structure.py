@@ -206,7 +206,9 @@ def test_a_refit_needs_rows_for_each_merged_level():
         model.refit(ROWS[ROWS["band"] < "b5"])
 
 
-def test_fused_levels_have_no_test_of_their_difference():
+def test_fused_or_fixed_levels_have_no_test_of_their_difference():
+    with_fixed = fitted(fixed={"band.b1": 0.2}, compute_p_values=True).contrasts("band")
+    assert with_fixed["contrast"][with_fixed["p_value"].isna()].tolist() == ["b0 - b1"]
     table = fitted(fused=["band"], lambda_=0.05, alpha=1).refit(ROWS).contrasts("band")
     assert (table["p_value"].isna() == (table["estimate"].abs() < 1e-12)).all()
     assert table["p_value"].isna().any()

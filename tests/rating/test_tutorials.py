@@ -42,7 +42,10 @@ def test_structure():
 
 
 def test_pricing(tmp_path):
-    premium = followed("tariffs.md")["premium"]
+    names = followed("tariffs.md")
+    by_age = names["tariff"].query("term == 'Age'")["relativity"]
+    assert by_age.is_monotonic_decreasing and by_age.iloc[0] > by_age.iloc[-1] == 1
+    premium = names["premium"]
     later = pd.read_csv("later.csv")
     plain = lf.fit("outpdol ~ xage + female + offset(log(time))", "policies.csv", family="quasipoisson")
     assert premium.gini_index(later, y="outpdol") > plain.gini_index(later) and (tmp_path / "frequency.html").exists()
