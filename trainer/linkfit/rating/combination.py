@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from linkfit.postestimation.requirements import require_dense_columns
 from linkfit.rating.assembly import assembled
 from linkfit.results.record import Record
-from linkfit.results.sources import sparse_inputs
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.expressions.evaluation import evaluate
 from linkfit_scorer.expressions.recording import Recorder
@@ -37,8 +37,7 @@ def combine(records: Sequence[Record]) -> Record:
                 f"combine multiplies counts and amounts with the log link, which {quote(part.model_id)} lacks. "
                 'Train it with link="log".'
             )
-        if sparse_inputs(part):
-            raise UnsupportedError("combine is not offered for a model of a sparse matrix. Train it on a dense frame.")
+        require_dense_columns(part, "combine")
     parts.sort(key=lambda part: not part.model.offset_column)  # The first part gives the exposure.
     model = parts[0].model
     for part in parts[1:]:

@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.postestimation.requirements import require_dense_columns
 from linkfit.postestimation.terms import terms_of
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record
-from linkfit.results.sources import sparse_inputs
 from linkfit.terms.parametric.effects import FactorEffect, NumericEffect
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.model.columns import Categorical
@@ -54,8 +54,7 @@ def tariff_of(record: Record, question: str) -> list[TariffTerm]:
             f"{question} lists levels and slopes, but {listing(curve.name for curve in curves)} is smooth. "
             "Band that column. Or use smooth_curve, or an export to .csv or .xlsx, which tabulate the curve."
         )
-    if sparse_inputs(record):
-        raise UnsupportedError(f"{question} is not offered for a model of a sparse matrix. Train it on a dense frame.")
+    require_dense_columns(record, question)
     fixed = fixed_part(record)
     design = fixed.design
     coefficients = design.original(fixed.beta)[:, 0]
@@ -69,8 +68,8 @@ def tariff_of(record: Record, question: str) -> list[TariffTerm]:
         of_coefficients = combinations(np.arange(span.start, span.stop))
         if isinstance(effect, FactorEffect):
             levels = _cell_names(record, effect)
-            values = _by_cell(effect, coefficients[span])
-            of_cells = None if of_coefficients is None else _by_cell(effect, of_coefficients)
+            values = effect.by_cell(coefficients[span])
+            of_cells = None if of_coefficients is None else effect.by_cell(of_coefficients)
             totals = _totals(record, effect.factors, len(levels))
             # A basis has several columns in one term, so a slope goes by its own columns.
             name = ":".join(effect.columns) if effect.numerics else term_names[span.start]
@@ -89,13 +88,6 @@ def _cell_names(record: Record, effect: FactorEffect) -> tuple[str, ...]:
     columns = [record.design.inputs[name] for name in effect.factors]
     cells = product(*(column.levels for column in columns if isinstance(column, Categorical)))
     return tuple(":".join(cell) + (f", {PER_UNIT}" if effect.numerics else "") for cell in cells)
-
-
-def _by_cell(effect: FactorEffect, by_coefficient: Array) -> Array:
-    cells, coefficients, signs = effect.coding
-    table = np.zeros((int(np.prod(effect.shape)), *by_coefficient.shape[1:]))
-    np.add.at(table, effect.cells[cells], (signs * by_coefficient[coefficients].T).T)
-    return table
 
 
 def _random_terms(record: Record) -> Iterator[TariffTerm]:

@@ -2,7 +2,6 @@
 
 The steps of a fused term are nearly collinear. Coordinate descent then frees many that do not belong, and each costs a
 factorization to undo. Here a change costs only an update of rank one to the inverse of the free coefficients' matrix.
-It is the primal active-set method of Nocedal and Wright (2006), section 16.5.
 """
 
 import numpy as np

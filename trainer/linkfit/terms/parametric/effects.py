@@ -123,10 +123,15 @@ class FactorEffect(Effect):
     def beside_numerics(self, codes: Any, values: Mapping[str, Array]) -> Any:
         return (codes, product(values, self.numerics, self.origins) / self.scale) if self.numerics else codes
 
-    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
+    def by_cell(self, by_coefficient: Array) -> Array:
+        """Take values through the contrasts, from (coefficients, ...) to (all cells of the table, ...)."""
         cells, coefficients, signs = self.coding
-        table = np.zeros((int(np.prod(self.shape)), beta.shape[1]))
-        np.add.at(table, self.cells[cells], signs[:, None] * beta[coefficients] / self.scale)
+        table = np.zeros((int(np.prod(self.shape)), *by_coefficient.shape[1:]))
+        np.add.at(table, self.cells[cells], (signs * by_coefficient[coefficients].T).T)
+        return table
+
+    def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
+        table = self.by_cell(beta / self.scale)
         return [Product(self.factors, self.numerics, self.origins, table.reshape(*self.shape, -1))], 0.0
 
     @cached_property
