@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from workloads import WORKLOADS
+from workloads import OTHER_WORKLOADS, WORKLOADS
 
 from linkfit.engine.executors.threads import single_threaded_blas
 from linkfit.linalg.grouped import GroupPattern, GroupShape
@@ -22,7 +22,7 @@ from linkfit.linalg.sparse.cholesky import SparseCholesky
 
 def groupings():
     crossed = WORKLOADS["crossed"].frame()
-    ratings = WORKLOADS["insteval"].frame()
+    ratings = OTHER_WORKLOADS["insteval"].frame()
     rows = np.arange(1_000_000)
     return {
         "crossed": [crossed[name] for name in ("user", "item", "day")],

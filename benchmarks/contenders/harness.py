@@ -16,8 +16,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-_BUDGET = 12.0  # seconds, within which a fit is repeated and its best time taken
 _MOST_REPEATS = 5
 
 
@@ -37,11 +37,13 @@ def reset_peak(pid="self"):
     return megabytes("VmRSS", pid)
 
 
-def measure(fit, pid="self"):
+def measure(fit, budget, pid="self"):
+    """Repeat the fit within `budget` seconds, and take its best time."""
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     before, times, peak = reset_peak(pid), [], None
-    while not times or (sum(times) < _BUDGET and len(times) < _MOST_REPEATS) or sum(times) < 1:
+    while not times or (sum(times) < budget and len(times) < _MOST_REPEATS) or sum(times) < budget / 6:
+        fitted = None
         started = time.perf_counter()
         fitted = fit()
         times.append(time.perf_counter() - started)
@@ -49,11 +51,16 @@ def measure(fit, pid="self"):
     return fitted, {"seconds": min(times), "megabytes": peak}
 
 
-def half_deviance(task, y, mean):
-    """Per row. For classes, `mean` holds their probabilities."""
-    if task.family == "multinomial":
+def half_deviance(task, frame, mean):
+    """Per unit of weight. For classes, `mean` holds their probabilities."""
+    y = frame["y"]
+    if task.family in ("multinomial", "ordinal"):
         return float(-np.log(mean[np.arange(len(y)), y.cat.codes]).mean())
     y = y.to_numpy()
+    if task.family == "gaussian":
+        return float(((y - mean) ** 2).mean() / 2)
+    if task.family == "tweedie":  # Its variance power is 1.5.
+        return float(np.average(2 * (np.sqrt(y) - np.sqrt(mean)) ** 2 / np.sqrt(mean), weights=frame["years"]))
     if task.family == "binomial":
         return float(-np.log(np.where(y == 1, mean, 1 - mean)).mean())
     return float((y * np.log(np.maximum(y, 1e-300) / mean) - y + mean).mean())
@@ -65,12 +72,25 @@ def penalty(task, coefficients):
     return float(task.lambdas[-1] * (alpha * abs(b).sum() + (1 - alpha) / 2 * b @ b))
 
 
+def read_matrix(stored):
+    values = np.fromfile(stored["values"])
+    if not stored["is_sparse"]:
+        return values.reshape(stored["shape"])
+    columns, starts = (np.fromfile(stored[part], np.int32) for part in ("columns", "starts"))
+    return sparse.csr_matrix((values, columns, starts), stored["shape"])
+
+
+def blas_kernel():
+    from threadpoolctl import threadpool_info
+
+    return "/".join(sorted({one["architecture"] for one in threadpool_info() if one.get("architecture")}))
+
+
 def main(contenders):
     warnings.simplefilter("ignore")
     task = SimpleNamespace(**json.loads(Path(sys.argv[1]).read_text()))
-    frame, contender = pd.read_parquet(task.parquet), contenders[sys.argv[2]]
-    if sys.argv[2] == "linkfit":  # loads the compiled kernels, which the peers have done on import
-        contender(task, frame.iloc[:20_000].copy())[0]()
-    fit, objective, *server = contender(task, frame)
-    fitted, figures = measure(fit, *server)
-    print(json.dumps(figures | {"objective": objective(fitted)}))
+    task.matrix = task.matrix and read_matrix(task.matrix)
+    frame = pd.read_parquet(task.parquet)
+    fit, objective, *server = contenders[sys.argv[2]](task, frame)
+    fitted, figures = measure(fit, task.budget, *server)
+    print(json.dumps(figures | {"objective": objective(fitted), "blas": blas_kernel()}))

@@ -14,7 +14,7 @@ from harness import free_port, half_deviance, main, penalty
 
 
 def _factors(task, frame):
-    return [name for name in task.x if hasattr(frame[name], "cat")]
+    return [name for name in task.x or () if frame[name].dtype.kind != "f"]
 
 
 def _offset(task, frame):
@@ -24,6 +24,8 @@ def _offset(task, frame):
 def _matrix(task, frame):
     from scipy import sparse
 
+    if task.matrix is not None:
+        return task.matrix
     factors = _factors(task, frame)
     dense = frame[[name for name in task.x if name not in factors]].to_numpy()
     if task.lambdas[-1] and task.params.get("standardize", True):
@@ -42,11 +44,21 @@ def glum(task, frame, solver="auto"):
 
     search, offset = len(task.lambdas) > 1, _offset(task, frame)
     options = {"family": task.family, "solver": solver, "drop_first": not task.lambdas[-1], "max_iter": 1000}
-    options |= {"l1_ratio": task.params.get("alpha", 0), "gradient_tol": 1e-6}
+    if task.family == "tweedie":
+        options |= {"family": glum.TweedieDistribution(1.5), "link": "log"}
+    weights = frame.get(task.params.get("weights_column"))
+    options |= {"l1_ratio": task.params.get("alpha", 0), "gradient_tol": 1e-6, "robust": False}
 
     def columns():
-        numeric = frame[task.x].select_dtypes("number")
-        return frame[task.x].assign(**(numeric - numeric.mean()) / numeric.std()) if search else frame[task.x]
+        if task.matrix is not None:
+            return task.matrix
+        chosen = frame[task.x]
+        if text := [name for name in _factors(task, frame) if not hasattr(frame[name], "cat")]:
+            chosen = chosen.astype(dict.fromkeys(text, "category"))
+        if not (task.lambdas[-1] and task.params.get("standardize", True)):
+            return chosen
+        numeric = chosen.select_dtypes("number")
+        return chosen.assign(**(numeric - numeric.mean()) / numeric.std())
 
     def fit():
         if "nfolds" in task.params:
@@ -58,12 +70,13 @@ def glum(task, frame, solver="auto"):
             model = glum.GeneralizedLinearRegressor(
                 alpha=task.lambdas if search else task.lambdas[0], alpha_search=search, **options
             )
-        return model.fit(columns(), frame["y"], offset=offset)
+        errors = {"store_covariance_matrix": True} if task.params.get("compute_p_values") else {}
+        return model.fit(columns(), frame["y"], weights, offset, **errors)
 
     def objective(model):
         if "nfolds" in task.params:
             return float(model.deviance_path_.mean(axis=0).min() / 2)
-        return half_deviance(task, frame["y"], model.predict(columns(), offset=offset)) + penalty(task, model.coef_)
+        return half_deviance(task, frame, model.predict(columns(), offset=offset)) + penalty(task, model.coef_)
 
     return fit, objective
 
@@ -72,12 +85,14 @@ def scikit_learn(task, frame, solver):
     from sklearn import linear_model
 
     offset, strength = _offset(task, frame), task.lambdas[-1]
+    exposure = np.ones(len(frame)) if offset is None else np.exp(offset)
     options = {"solver": solver, "tol": 1e-6, "max_iter": 2000}
 
     def fit():
+        if task.family == "gaussian":
+            return linear_model.Ridge(strength * len(frame), tol=1e-6).fit(_matrix(task, frame), frame["y"])
         if task.family == "poisson":  # an offset is a weight on the rate
-            exposure = np.exp(offset)
-            return linear_model.PoissonRegressor(alpha=0, **options).fit(
+            return linear_model.PoissonRegressor(alpha=strength, **options).fit(
                 _matrix(task, frame), frame["y"] / exposure, exposure
             )
         inverse = 1 / (strength * len(frame)) if strength else np.inf
@@ -85,8 +100,8 @@ def scikit_learn(task, frame, solver):
 
     def objective(model):
         x = _matrix(task, frame)
-        mean = model.predict(x) * np.exp(offset) if task.family == "poisson" else model.predict_proba(x)
-        return half_deviance(task, frame["y"], mean[:, 1] if task.family == "binomial" else mean) + penalty(
+        mean = model.predict(x) * exposure if task.family in ("poisson", "gaussian") else model.predict_proba(x)
+        return half_deviance(task, frame, mean[:, 1] if task.family == "binomial" else mean) + penalty(
             task, model.coef_
         )
 
@@ -96,11 +111,15 @@ def scikit_learn(task, frame, solver):
 def statsmodels(task, frame, is_general=False):
     import statsmodels.api as sm
 
-    def fit():
-        y, x = frame["y"].to_numpy(), sm.add_constant(_matrix(task, frame))
-        return sm.GLM(y, x, sm.families.Binomial()).fit() if is_general else sm.Logit(y, x).fit(disp=False)
+    discrete = sm.Probit if task.params.get("link") == "probit" else sm.Logit
 
-    return fit, lambda model: half_deviance(task, frame["y"], model.predict())
+    def fit():
+        x = _matrix(task, frame)
+        x = sm.add_constant(x.toarray() if _factors(task, frame) else x)
+        y = frame["y"].to_numpy()
+        return sm.GLM(y, x, sm.families.Binomial()).fit() if is_general else discrete(y, x).fit(disp=False)
+
+    return fit, lambda model: half_deviance(task, frame, model.predict())
 
 
 def adelie(task, frame):
@@ -112,7 +131,7 @@ def adelie(task, frame):
 
     def fit():
         x, y = _matrix(task, frame), frame["y"]
-        matrix = ad.matrix.sparse(x.tocsc(), n_threads=2) if _factors(task, frame) else np.asfortranarray(x)
+        matrix = ad.matrix.sparse(x.tocsc(), n_threads=2) if hasattr(x, "tocsc") else np.asfortranarray(x)
         y = np.eye(len(y.cat.categories))[y.cat.codes] if task.family == "multinomial" else y.to_numpy(float)
         family, alpha = getattr(ad.glm, task.family)(y), task.params.get("alpha", 0)
         return x, ad.grpnet(matrix, family, alpha=alpha, offsets=offset, penalty=np.ones(x.shape[1]), **options)
@@ -121,8 +140,9 @@ def adelie(task, frame):
         x, state = fitted
         b = state.betas[-1].toarray().reshape(x.shape[1], -1).squeeze()
         eta = x @ b + state.intercepts[-1] + (0 if offset is None else offset)
-        mean = {"binomial": expit, "poisson": np.exp, "multinomial": partial(softmax, axis=1)}[task.family]
-        return half_deviance(task, frame["y"], mean(eta)) + penalty(task, b)
+        means = {"gaussian": np.asarray, "binomial": expit, "poisson": np.exp, "multinomial": partial(softmax, axis=1)}
+        mean = means[task.family]
+        return half_deviance(task, frame, mean(eta)) + penalty(task, b)
 
     return fit, objective
 
@@ -135,7 +155,7 @@ def pygam(task, frame):
     x = np.column_stack([frame[smooths].to_numpy(), frame[task.x[0]].cat.codes])
     terms = sum((pygam.s(j, n_splines=20) for j in range(len(smooths))), pygam.f(len(smooths)))
     return lambda: pygam.LogisticGAM(terms).fit(x, frame["y"]), lambda model: half_deviance(
-        task, frame["y"], model.predict_mu(x)
+        task, frame, model.predict_mu(x)
     )
 
 
@@ -196,6 +216,7 @@ if __name__ == "__main__":
         "glum L-BFGS": partial(glum, solver="lbfgs"),
         "scikit-learn L-BFGS": partial(scikit_learn, solver="lbfgs"),
         "scikit-learn Newton": partial(scikit_learn, solver="newton-cholesky"),
+        "scikit-learn Newton-CG": partial(scikit_learn, solver="newton-cg"),
         "statsmodels": statsmodels,
         "statsmodels GLM": partial(statsmodels, is_general=True),
         "adelie": adelie,
