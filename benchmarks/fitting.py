@@ -98,7 +98,9 @@ def run(contender, task, cap):
 def write_matrix(matrix, folder):
     """As plain binary arrays, which both Python and R read. A sparse one is compressed by rows."""
     is_sparse = sparse.issparse(matrix)
-    parts = {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr} if is_sparse else {"values": matrix}
+    parts = (
+        {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr} if is_sparse else {"values": matrix}
+    )
     for name, array in parts.items():
         array.tofile(folder / name)
     return {"shape": matrix.shape, "is_sparse": is_sparse} | {name: str(folder / name) for name in parts}

@@ -239,10 +239,14 @@ WORKLOADS = {
     "hglm": Workload("HGLM", 1_000_000, 10, {"group": 10_000}, _GROUPS, 0.5),
     "glmm": Workload("HGLM", 100_000, 5, {"group": 2_000}, _SLOPES, 0.4, -0.5),
     "crossed": Workload("HGLM", 200_000, 5, _CROSSED, {}, 0.5, crossed=tuple(_CROSSED)),
-    "tweedie": Workload("GLM", 1_000_000, 8, _factors(5, 11, 22, 50, 200), _PREMIUM | _INFERENCE, 0.15, -2.0, has_text=True),
+    "tweedie": Workload(
+        "GLM", 1_000_000, 8, _factors(5, 11, 22, 50, 200), _PREMIUM | _INFERENCE, 0.15, -2.0, has_text=True
+    ),
     "probit": Workload("GLM", 1_000_000, 30, {}, {"family": "binomial", "link": "probit"} | _INFERENCE, 0.15, -0.5),
     "ordinal": Workload("GLM", 300_000, 20, {}, {"family": "ordinal", "lambda_": 0}, baseline=0.0, classes=6),
-    "classes": Workload("GLM", 100_000, 50, {}, {"family": "multinomial"} | _RIDGE | {"lambda_": 1e-4}, 0.4, classes=40),
+    "classes": Workload(
+        "GLM", 100_000, 50, {}, {"family": "multinomial"} | _RIDGE | {"lambda_": 1e-4}, 0.4, classes=40
+    ),
     "wide": Matrix(1000, 20_000, path_params("gaussian", 1, 100, 0.01), active=40, effect=0.5),
     "sparse": Matrix(100_000, 50_000, path_params("binomial", 1, 50, 0.01), active=2500, effect=1.0, words_per_row=40),
     "messy_cv": Workload("GLM", 200_000, 20, _factors(4, 9, 30, 100), _MESSY, 0.15, incomplete=("v0", "v3", "v7")),

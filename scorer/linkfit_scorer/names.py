@@ -61,7 +61,9 @@ def distinct(names: Iterable[str], taken: Iterable[str] = ()) -> list[str]:
     """Add `_2`, `_3` and so on to any name that is taken or repeats an earlier one."""
     names = list(names)
     used = set(taken)
-    reserved = used | set(names)
+    reserved = used.union(names)
+    if len(reserved) == len(used) + len(names):
+        return names
     last_suffix: dict[str, int] = {}
     for position, name in enumerate(names):
         if name in used:

@@ -12,10 +12,12 @@ from linkfit.fitting import constraints
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import NonsmoothPenalty, Penalty
 from linkfit.penalties.quadratic import QuadraticPenalty
-from linkfit.solvers.first_order import LBFGS, GradientDescent
+from linkfit.solvers.gradient_descent import GradientDescent
 from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent
+from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import Newton
 from linkfit.solvers.path import path
+from linkfit.solvers.preconditioner import Diagonal
 from linkfit.solvers.stopping import Stopping
 
 GROUPS = np.arange(9).reshape(3, 3)
@@ -95,7 +97,7 @@ def test_a_path_of_group_lassos_is_solved_through_the_interface(least_squares):
         assert_optimal(least_squares, fit.coefficients, lambda_)
 
 
-@pytest.mark.parametrize("solver", [Newton(coordinate_descent, 0.1), LBFGS(np.ones(9))])
+@pytest.mark.parametrize("solver", [Newton(coordinate_descent, 0.1), LBFGS(Diagonal(np.ones(9)))])
 def test_a_solver_that_works_by_coefficient_refuses_a_penalty_on_groups(solver, least_squares):
     with pytest.raises(lf.UnsupportedError, match="IRLSM"):
         solver.minimize(least_squares, group_lasso(0.3), least_squares.anchor, Stopping())

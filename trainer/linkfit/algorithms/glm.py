@@ -1,6 +1,6 @@
 """The generalized linear model has parametric terms only."""
 
-from linkfit.algorithms.parametric_terms import parametric_terms
+from linkfit.algorithms.parametric_terms import matrix_term, parametric_terms
 from linkfit.algorithms.request import Request
 from linkfit.algorithms.unused_parameters import warn_of_unused_parameters
 from linkfit.design.specification import Specification
@@ -12,7 +12,10 @@ from linkfit.results.record import Record
 
 def specify(params: GLMParams, request: Request) -> Specification:
     roles = request.roles(params, params.cluster_column)
-    return request.specification(params, roles, parametric_terms(params, request, roles))
+    matrix = matrix_term(params, request, roles)
+    if matrix is None:
+        return request.specification(params, roles, parametric_terms(params, request, roles))
+    return request.specification(params, roles, [matrix])
 
 
 def train(params: GLMParams, request: Request) -> Record:

@@ -3,12 +3,15 @@
 from dataclasses import replace
 from itertools import combinations
 
+import numpy as np
+
 from linkfit.algorithms.request import Request
 from linkfit.columns.roles import Roles
+from linkfit.data.formats.memory import ColumnTable
 from linkfit.derived.learning import columns_needed, tied_to
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
-from linkfit.terms.kinds import ParametricTerm
+from linkfit.terms.kinds import ParametricTerm, SparseTerm
 from linkfit_scorer.errors import ParameterError
 from linkfit_scorer.names import listing
 
@@ -29,6 +32,20 @@ def parametric_terms(params: GLMParams, request: Request, roles: Roles) -> list[
     for columns in [*listed, *((name,) for name in paired), *pairs]:
         first_spellings.setdefault(tuple(sorted(columns)), ParametricTerm(columns))
     return list(first_spellings.values())
+
+
+def matrix_term(params: GLMParams, request: Request, roles: Roles) -> SparseTerm | None:
+    """Return one term for all the columns of a matrix, if they are the predictors and nothing names single ones."""
+    source = request.sources.training
+    table, *other_tables = source.tables
+    if other_tables or not isinstance(table, ColumnTable) or not table.sparse_names or source.row_names:
+        return None
+    names_columns = params.interactions or params.interaction_pairs or params.ignored_columns or request.definitions
+    if names_columns or request.x is not None or request.formula_terms is not None or source.options.columns:
+        return None
+    if table.columns.keys() != set(roles.names):
+        return None
+    return SparseTerm(table.sparse_names, is_dense=isinstance(table.matrix, np.ndarray))
 
 
 def _from_formula(request: Request, roles: Roles, ignored: set[str]) -> list[tuple[str, ...]]:

@@ -10,10 +10,12 @@ from linkfit.arrays import Array
 from linkfit.columns.roles import Roles, refuse
 from linkfit.data.chunk import Chunk, as_floats
 from linkfit.engine.cpu.backend import shifted_sums
+from linkfit.engine.shard import SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
 
 _LARGEST = 1e150  # Its square is still finite.
+_ROUNDING = 1e-13  # of a variance, beside the mean square from which it is found
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,13 @@ class Summaries:
         """The numeric columns that have no missing value."""
         return frozenset(name for name, moments in self.numeric.items() if moments.count == self.rows)
 
+    def sparse_moments(self) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each column of the matrix."""
+        means, mean_squares = self.sparse / self.weight
+        variances = mean_squares - means**2
+        variances = np.where(variances > _ROUNDING * mean_squares, variances, 0.0)
+        return means, np.sqrt(variances * self.rows / max(self.rows - 1, 1))
+
     def missing(self, name: str) -> int:
         return self.rows - (self.numeric.get(name) or self.categorical[name]).count
 
@@ -126,9 +135,10 @@ def _level_weights(cells: Coded, weights: Array | None) -> LevelWeights:
 def _sparse_sums(chunk: Chunk, weights: Array, width: int) -> Array:
     if not width:
         return np.zeros((2, 0))
-    starts, columns, values = chunk.sparse
-    if not np.isfinite(values).all():
-        row = int(np.searchsorted(starts, np.isfinite(values).argmin(), side="right")) - 1
+    with np.errstate(all="ignore"):
+        sums = chunk.sparse.power_sums(weights, width)
+    if isinstance(chunk.sparse, SparseRows) and not np.isfinite(sums).all():
+        starts, _, values = chunk.sparse
+        row = int(np.searchsorted(starts, (abs(values) < _LARGEST).argmin(), side="right")) - 1
         raise DataError(f"The sparse matrix is missing or infinite in row {chunk.number_of(row)}. Fill the value in.")
-    weighted = np.repeat(weights, np.diff(starts)) * values
-    return np.stack([np.bincount(columns, weighted, width), np.bincount(columns, weighted * values, width)])
+    return sums

@@ -9,12 +9,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.shard import SparseRows
+from linkfit.engine.shard import DenseRows, SparseRows
 from linkfit_scorer.model.columns import Coded
 
 SHARD_ROWS = 131_072
 _SHARD_VALUES = 4 << 20  # A wide table gets fewer rows in a shard, so that it holds about this many cells.
 _FEWEST_SHARD_ROWS = 4096  # The limit on a shard's rows stops falling here, since each shard has a fixed cost.
+_FEWEST_MATRIX_ROWS = 512  # That cost is for each separate column, so a matrix can be cut finer.
 LARGEST_EXACT_INTEGER = 2**53  # Beyond this, float64 merges neighbouring whole numbers.
 
 Kind = Literal["numeric", "date", "categorical"]
@@ -51,7 +52,7 @@ class Chunk:
 
     columns: dict[str, Cells]
     count: int
-    sparse: SparseRows = SparseRows()  # noqa: RUF009
+    sparse: SparseRows | DenseRows = SparseRows()  # noqa: RUF009
     first_row: int = 0
     rows: Array | None = None  # Once some rows are left out, these are the positions of the rest in the source.
     blank_rows: int = 0  # So many blank rows of the source lay among these rows, and were left out.
@@ -85,13 +86,15 @@ def reader_of(piece: Piece) -> Reader:
     return partial(list, [piece])
 
 
-def spans(rows: int, width: int) -> Iterator[slice]:
+def spans(rows: int, width: int, matrix_width: int = 0) -> Iterator[slice]:
     """Split the rows into equal runs, whose number is a power of two.
 
-    The runs depend only on the data's shape, so sums do not depend on the number of threads.
+    The runs depend only on the data's shape, so sums do not depend on the number of threads. `matrix_width` is the
+    number of values that a row has in a matrix, beside its `width` separate columns.
     """
-    rows_that_fit = _SHARD_VALUES // max(width, 1)
-    most_rows = max(_FEWEST_SHARD_ROWS, min(SHARD_ROWS, rows_that_fit))
+    rows_that_fit = _SHARD_VALUES // max(width + 2 * matrix_width, 1)
+    fewest_rows = _FEWEST_MATRIX_ROWS if matrix_width > width else _FEWEST_SHARD_ROWS
+    most_rows = max(fewest_rows, min(SHARD_ROWS, rows_that_fit))
     fewest_runs = math.ceil(rows / most_rows)
     runs = 1 << max(0, fewest_runs - 1).bit_length()
     return (slice(rows * k // runs, rows * (k + 1) // runs) for k in range(runs))

@@ -15,7 +15,7 @@ from linkfit.terms.parametric.build import Contrast, factor_effect, numeric_effe
 from linkfit.terms.smooths.build import smooth_effects
 from linkfit.terms.survey import Survey
 from linkfit_scorer.errors import DataError, ParameterError
-from linkfit_scorer.model.columns import Column, Numeric
+from linkfit_scorer.model.columns import Column
 from linkfit_scorer.names import listing, quote
 
 _JOINT_TABLE_ROWS = 100_000  # from which fewer lookups per row repay a wider layout
@@ -30,11 +30,9 @@ def build_design(
     survey = Survey(rows, Inputs(columns, rows.summaries.complete), coding.labels)
 
     effects = _parametric_effects(specification, survey, terms)
-    if specification.sparse_columns:
+    if specification.sparse_term:
         drop_constant = coding.drops_constants and coding.has_intercept
-        sparse = sparse_effect(rows.summaries, specification.sparse_columns, coding.is_centred, drop_constant)
-        effects.append(sparse)
-        columns |= {name: Numeric(name, 0.0) for name in sparse.names}
+        effects.append(sparse_effect(rows.summaries, specification.sparse_term, coding.is_centred, drop_constant))
     curve_terms = [term for term in specification.smooths if columns.keys() >= set(term.columns)]
     for term in specification.smooths:
         if term not in curve_terms and len(term.columns) > 1:
@@ -47,7 +45,7 @@ def build_design(
     effects += term_of
     effects = [effect for effect in effects if effect.names]
 
-    used = {name for effect in effects for name in effect.columns}
+    used = {name for effect in effects if effect.storage != "sparse" for name in effect.columns}
     used.update(name for term in specification.random for name in term.columns)
     has_one_predictor = len(classes) <= 2
     has_groups = specification.is_mixed or rows.roles.cluster is not None

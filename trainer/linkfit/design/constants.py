@@ -13,9 +13,8 @@ def informative(specification: Specification, summaries: Summaries) -> tuple[lis
     """Return the parametric terms that can add to the model, and the columns that it still reads."""
     columns = specification.columns
     empty = [name for name in columns if summaries.missing(name) == summaries.rows]
-    constant = [
-        name for name in columns if name not in empty and _is_droppable_constant(name, specification, summaries)
-    ]
+    with_values = [name for name in columns if summaries.missing(name) < summaries.rows]
+    constant = [name for name in with_values if _is_droppable_constant(name, specification, summaries)]
     if not (empty or constant):
         return specification.parametric, list(columns)
 

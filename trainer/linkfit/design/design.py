@@ -4,9 +4,9 @@ Coefficients come in three forms. The user's are in the columns' own units. `bet
 and is what solvers find. Raw coefficients, one for each raw column of a shard, are what a pass over the rows takes.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any, get_args
 
@@ -16,6 +16,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.columns.inputs import Inputs
 from linkfit.columns.roles import FOLD, Roles, response_of
 from linkfit.data.chunk import Chunk
+from linkfit.deferred import Deferred
 from linkfit.design.joint_tables import JointTable, joint_tables
 from linkfit.engine.coefficient_map import Entries
 from linkfit.engine.cpu.backend import CPU
@@ -25,7 +26,7 @@ from linkfit.linalg.dense import unit_vectors
 from linkfit.linalg.grouped import consecutive
 from linkfit.terms.effect import INTERCEPT, Effect, Storage
 from linkfit.terms.kinds import CurveTerm, RandomTerm
-from linkfit.terms.parametric.effects import FactorEffect
+from linkfit.terms.parametric.effects import FactorEffect, SparseEffect
 from linkfit.terms.smooths.effects import CurveEffect, Smooth, SmoothEffect
 from linkfit.terms.smooths.random import RandomSmooth
 from linkfit_scorer.model.columns import Categorical, Coded, Column
@@ -43,8 +44,8 @@ class Design:
 
     roles: Roles
     classes: tuple[str, ...]
-    columns: tuple[Column, ...]
-    effects: tuple[Effect, ...]
+    columns: Sequence[Column]  # During a fit, those of a matrix are not among them.
+    effects: Sequence[Effect]
     has_intercept: bool
     allows_leading_factor: bool
     allows_joint_tables: bool = False
@@ -118,6 +119,15 @@ class Design:
     def original_design(self) -> "Design":
         """The design that holds the user's own columns."""
         return self
+
+    @cached_property
+    def for_record(self) -> "Design":
+        """The design with all that scoring needs of a matrix's columns."""
+        matrix = next((effect for effect in self.effects if isinstance(effect, SparseEffect)), None)
+        if matrix is None or matrix.names[0] in self.inputs:
+            return self
+        columns = Deferred(partial(_with_input_columns, self.columns, matrix))
+        return replace(self, columns=columns, effects=Deferred(partial(_effects_in_a_record, self.effects)))
 
     def without_last(self, effects: int) -> "Design":
         return replace(self, effects=self.effects[:-effects])
@@ -256,8 +266,7 @@ class Design:
             starts = np.array([[self._starts[effect]] for effect in tensors], np.uint32)
             shard = replace(shard, tensor_codes=np.array(tensor_codes, np.uint32) + starts, margins=np.vstack(margins))
         for effect in self._stored_as("sparse"):
-            columns = chunk.sparse.columns + np.uint32(self._starts[effect])
-            shard = replace(shard, sparse=chunk.sparse._replace(columns=columns))
+            shard = replace(shard, sparse=chunk.sparse.shifted(self._starts[effect]))
         return shard
 
     def _codes_and_positions(self, chunk: Chunk, values: Mapping[str, Array]) -> tuple[Array, Array]:
@@ -314,6 +323,15 @@ class Design:
         factor, band, tensor, sparse, stored, computed = self._by_storage.values()
         ordered = [*factor, *band, *tensor, *sparse, None, *stored, *computed]
         return dict(zip(ordered, accumulate([0, *(one.width if one else 1 for one in ordered)]), strict=False))
+
+
+def _with_input_columns(columns: Sequence[Column], matrix: SparseEffect) -> tuple[Column, ...]:
+    return (*columns, *matrix.input_columns())
+
+
+def _effects_in_a_record(effects: Sequence[Effect]) -> tuple[Effect, ...]:
+    in_parts = (effect.in_a_record() if isinstance(effect, SparseEffect) else [effect] for effect in effects)
+    return tuple(part for parts in in_parts for part in parts)
 
 
 def _can_lead(effect: Effect) -> bool:

@@ -48,15 +48,15 @@ class Specification:
     bands_of_fold: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # by column, and by band of all rows
     random_as_smooths: bool = False  # A GAM fits its random terms as penalized columns.
 
-    @property
+    @cached_property
     def parametric(self) -> list[ParametricTerm]:
         return [term for term in self.terms if isinstance(term, ParametricTerm)]
 
-    @property
+    @cached_property
     def smooths(self) -> list[CurveTerm]:
         return [term for term in self.terms if isinstance(term, CurveTerm)]
 
-    @property
+    @cached_property
     def random(self) -> list[RandomTerm]:
         return [term for term in self.terms if isinstance(term, RandomTerm)]
 
@@ -78,9 +78,13 @@ class Specification:
         plugged = (name for group in self.groups for name in group.factors if name in self.missing.plugs)
         return [*self.group_columns, *(name for name in plugged if name not in self.definitions)]
 
+    @cached_property
+    def sparse_term(self) -> SparseTerm | None:
+        return next((term for term in self.terms if isinstance(term, SparseTerm)), None)
+
     @property
     def sparse_columns(self) -> tuple[str, ...]:
-        return next((term.columns for term in self.terms if isinstance(term, SparseTerm)), ())
+        return self.sparse_term.columns if self.sparse_term else ()
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -92,12 +92,20 @@ class CoefficientMap:
         maps = [self.matrix[rows + predictor * width] for predictor in range(self.predictors)]
         if self.layout.leading_width:
             return self._with_leading_block(sums[0, 0], maps[0])
-        maps = list(map(_for_products, maps))
+        if self.predictors == 1:
+            to_raw = _for_products(maps[0])
+            return BlockMatrix.of(to_raw.T @ (_symmetric(sums[0, 0]) @ to_raw))
+        # Each linear predictor has only a few of the coefficients.
+        used = [np.flatnonzero(abs(to_raw).sum(axis=0)) for to_raw in maps]
+        maps = [_for_products(to_raw[:, positions]) for to_raw, positions in zip(maps, used, strict=True)]
         dense = np.zeros((self.size, self.size))
         for (first, second), pair_sums in sums.items():
             product = maps[first].T @ (_symmetric(pair_sums) @ maps[second])
-            # Passes add up the sizes of the curvatures, which between two linear predictors are negative.
-            dense += product if first == second else -(product + product.T)
+            if first == second:
+                dense[np.ix_(used[first], used[first])] += product
+            else:  # Passes add up the sizes of the curvatures, which between two linear predictors are negative.
+                dense[np.ix_(used[first], used[second])] -= product
+                dense[np.ix_(used[second], used[first])] -= product.T
         return BlockMatrix.of(dense)
 
     def _with_leading_block(self, sums: GramSums, to_raw: Any) -> BlockMatrix:

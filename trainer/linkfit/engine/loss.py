@@ -112,6 +112,12 @@ class ShardedLoss:
             return self._constant_hessian
         return self._gram(coefficients, None, expected=True, single=False)
 
+    def block_curvatures(self, coefficients: Vector, wants_gram: bool, single: bool) -> tuple[Array, Array]:
+        """Return the sums of `passes.block_curvatures`, on this loss's scale."""
+        task = partial(passes.block_curvatures, loss=self.row_loss, raw=self.raw(coefficients))
+        sums, grams = self.shards.sum(partial(task, wants_gram=wants_gram, single=single))
+        return self.multiplier * sums, self.multiplier * grams
+
     def curvature_gradient(self, coefficients: Vector, directions: Array) -> Vector:
         """Return the gradient of the sum of v'Hv over the rows v of `directions`, where H is the observed Hessian."""
         raw = self.raw(coefficients)

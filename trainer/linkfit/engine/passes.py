@@ -84,6 +84,29 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
 
 
 @np.errstate(all="ignore")
+def block_curvatures(shard: Shard, loss: RowLoss, raw: Array, wants_gram: bool, single: bool) -> tuple[Array, Array]:
+    """With w the weight times a linear predictor's own curvature: Z'w, and the dense columns' Gram matrix under w."""
+    zeros = shard.backend.zeros
+    width = shard.layout.dense_width if wants_gram else 0
+    sums = zeros(raw.shape)
+    grams = zeros((len(raw), width, width))
+    no_sparse_columns = zeros((0,)), zeros((0, 0))
+    for block, eta in linear_predictors(shard, raw[None]):
+        weights = weighted(own_curvatures(loss, shard.y[block.rows], eta[0]), shard, block)
+        block.add_transposed(weights, sums)
+        for predictor in range(len(raw) if wants_gram else 0):
+            block.add_gram(weights[predictor], GramSums(*no_sparse_columns, grams[predictor]), single)
+    return sums, grams
+
+
+def own_curvatures(loss: RowLoss, y: Array, eta: Array) -> Array:
+    """Return the second derivative by each linear predictor, without those between two of them."""
+    if shortcut := getattr(loss, "own_curvatures", None):
+        return shortcut(eta)
+    return np.stack([values for (first, second), values in loss.curvature(y, eta, False) if first == second])
+
+
+@np.errstate(all="ignore")
 def curvature_gradient(shard: Shard, loss: ThriceDifferentiable, raw: Array, directions: Array) -> Array:
     """Return the gradient of the sum of v'Hv over the `directions` v, which are (vectors, predictors, columns).
 

@@ -3,7 +3,7 @@
 The raw matrix Z is never built. Its columns are, in order:
 
     sparse   one per level of each factor; one per power of each piece of a band; one per product of B-splines of
-             each tensor; those of sparse input
+             each tensor; those of sparse input, or of a wide matrix
     dense    the intercept; stored columns, centred and scaled as they are read; computed columns
 
 A factor is a code per row. A band is a code and a position t, and has t^lowest, t^(lowest + 1)... in the columns
@@ -98,6 +98,52 @@ class SparseRows(NamedTuple):
         entries = np.repeat(self.starts[rows] - starts[:-1], lengths) + np.arange(starts[-1])
         return SparseRows(starts, self.columns[entries], self.values[entries])
 
+    def times(self, slopes: Array) -> Array:
+        """From (columns, vectors) to (rows, vectors)."""
+        return self._as_scipy(self.values, len(slopes)) @ slopes
+
+    def power_sums(self, weights: Array, width: int) -> Array:
+        """Return the weighted sums of each column's values, and of their squares."""
+        sums = weights @ self._as_scipy(self.values, width)
+        are_indicators = not len(self.values) or self.values.min() == self.values.max() == 1
+        return np.stack([sums, sums if are_indicators else weights @ self._as_scipy(self.values**2, width)])
+
+    def shifted(self, first_column: int) -> "SparseRows":
+        return self._replace(columns=self.columns + np.uint32(first_column)) if first_column else self
+
+    def _as_scipy(self, values: Array, width: int) -> Any:
+        from scipy.sparse import csr_array
+
+        parts = values, self.columns.view(np.int32), self.starts.astype(np.int32)
+        return csr_array(parts, (len(self.starts) - 1, width))
+
+
+class DenseRows(NamedTuple):
+    """Rows of the caller's wide matrix, in the place of sparse input. The model then has no other predictor."""
+
+    matrix: Array
+
+    @property
+    def values(self) -> Array:
+        return self.matrix
+
+    def take(self, rows: Array) -> "DenseRows":
+        return DenseRows(self.matrix[rows])
+
+    def columns(self, numbers: Array) -> Array:
+        """`take` is the quicker, but would first copy a matrix that is not stored by rows."""
+        return self.matrix.take(numbers, axis=1) if self.matrix.flags.c_contiguous else self.matrix[:, numbers]
+
+    def times(self, slopes: Array) -> Array:
+        return self.matrix @ slopes
+
+    def power_sums(self, weights: Array, width: int) -> Array:
+        squares = np.einsum("ij,ij->j", self.matrix, self.matrix)  # Such a matrix comes without weights.
+        return np.stack([weights @ self.matrix, squares])
+
+    def shifted(self, first_column: int) -> "DenseRows":
+        return self
+
 
 class GramSums(NamedTuple):
     """Z'WZ as the kernels add it up. Each pair of sparse columns is counted on one side of the diagonal only."""
@@ -148,7 +194,10 @@ class Block(Protocol):
         """total (vectors, columns) += values (vectors, rows) Z."""
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
-        """total += Z' diag(weights) Z, for weights >= 0. `single` allows float32 products."""
+        """total += Z' diag(weights) Z, for weights >= 0. `single` allows float32 products.
+
+        If `total.cross` is empty, the sparse columns are left out.
+        """
 
     def add_grouped(self, values: Array, groups: Array, total: Array) -> None:
         """total[g, v] += the sum over group g's rows of values[v] * Z."""
@@ -184,7 +233,7 @@ class Shard:
     inputs: tuple[Array, ...] = ()  # of each set of computed columns
     codes: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint32))  # (factors + bands, rows): raw columns
     positions: Array = field(default_factory=lambda: np.zeros((0, 0)))  # (bands, rows)
-    sparse: SparseRows = SparseRows()  # noqa: RUF009
+    sparse: Any = SparseRows()  # or DenseRows  # noqa: RUF009
     clusters: Array | None = None  # for standard errors
     folds: Array | None = None
     # The columns of random effects. `engine/random_block.py` reads them.
@@ -211,6 +260,11 @@ class Shard:
     def without_columns(self) -> "Shard":
         """The rows of the null model: only the intercept."""
         return Shard(Layout(), self.backend, self.y, self.weights, self.offset)
+
+    def without_sparse_columns(self) -> "Shard":
+        """It must have no computed column."""
+        layout = Layout(stored=zip(self.layout.centers, self.layout.scales, strict=True))
+        return Shard(layout, self.backend, self.y, self.weights, self.offset, self.stored)
 
     def computed(self, rows: slice) -> list[Array]:
         """The computed columns of some rows, as (columns, rows) arrays."""

@@ -15,6 +15,7 @@ from linkfit.data.options import ReadOptions
 from linkfit.data.source import Source
 from linkfit.derived.learning import raw_columns
 from linkfit.derived.syntax import Expression, names_in
+from linkfit.estimators.wide_matrix import can_stay_whole
 from linkfit.fitting.prepare import Sources
 from linkfit.formula.parameters import with_formula
 from linkfit.formula.roles import offset_of, weights_of, with_family_for
@@ -55,6 +56,9 @@ def make_request(params: Params, call: TrainArguments) -> tuple[Params, Request]
         raise ParameterError("train needs a training_frame, and either y (with x) or a formula.")
 
     if call.formula is None and not isinstance(call.y, str | int | np.integer):
+        is_plain = call.x is None and call.validation_frame is None and call.client is None and not reading.given()
+        if is_plain and can_stay_whole(params, call.training_frame):
+            call = call._replace(training_frame=ColumnTable.of_matrix(call.training_frame, stays_whole=True))
         call = _with_responses_as_columns(call)
 
     x = _as_list(call.x)

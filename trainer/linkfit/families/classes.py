@@ -60,6 +60,11 @@ class Multinomial(Family):
                 yield (first, second), p[first] * p[second]
             yield (second, second), p[second] * (1 - p[second])
 
+    def own_curvatures(self, eta: Array) -> Array:
+        """The diagonal of `curvature`, which spares the products of all pairs of classes."""
+        p = _softmax(eta)
+        return p * (1 - p)
+
     def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:
         """a'Wa is the variance of a over the classes. Its derivative by eta_k is p_k ((a_k - mean)^2 - variance)."""
         p = _softmax(eta)

@@ -39,7 +39,7 @@ def scoring_record(params: GLMParams, objective: Objective, coefficients: Vector
         model_id="",
         given={},
         actual={**objective.data.training.family_settings, **objective.family.shape_values},
-        design=objective.design,
+        design=objective.design.for_record,
         index=index,
         beta=beta,
         null_intercepts=objective.null.intercepts,

@@ -2,68 +2,41 @@
 
 import math
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss
 from linkfit.engine.sample import Sample
-from linkfit.families.binomial import Binomial
-from linkfit.families.classes import Ordinal, OrdinalHinge
-from linkfit.families.counts import Poisson
+from linkfit.families.classes import OrdinalHinge
 from linkfit.fitting.cost import Cost
 from linkfit.fitting.data import Data
+from linkfit.fitting.methods import Method, MethodChoice, gains_from_pivots, suits_working_sets
 from linkfit.fitting.objective import Objective
+from linkfit.fitting.preconditioning import preconditioner_source, typical_curvatures
 from linkfit.fitting.separation import crosses_pole, is_separating
 from linkfit.fitting.training import Training
-from linkfit.limits import check_memory
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
-from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.firth import FirthLoss
+from linkfit.solvers.gradient_descent import GradientDescent
 from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent, pivoting
+from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
 from linkfit.solvers.path import Solver
-from linkfit.solvers.stopping import TIGHT, Fit, Stopping
-from linkfit.terms.parametric.steps import SteppedFactor
-from linkfit_scorer.errors import ParameterError, UnsupportedError
-from linkfit_scorer.names import quote
+from linkfit.solvers.stopping import TIGHT, Fit, Outcome, Stopping
+from linkfit.terms.parametric.effects import MatrixEffect
 
-_FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
-_MOST_PIVOTED = 3000  # coefficients, whose Hessian is written out and inverted
 _SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
-
-# A sample must keep this many rows, in all and for each dense column. It pays only if it is much smaller.
-_FEWEST_SAMPLED = 10_000
-_SAMPLED_PER_COLUMN = 150
-_SHORTEST_STRIDE = 3
-_LONGEST_STRIDE = 16
+_MOST_PRECONDITIONED = 600  # dense columns, whose Gram matrix L-BFGS keeps for each class
+_COLUMNS_PER_PASS = 25  # A Gram matrix of the dense columns costs another pass for each so many of them.
 
 # On large data the points of a path are solved to here, far inside their sampling error. The chosen one is then
 # solved in full.
 _PATH_TOLERANCE = 1e-4
 
-_BYTES_PER_DENSE_VALUE = 8 * 10  # Such a fit writes its Hessian out, and holds about ten copies.
 _FIRTH_RATIO = 0.9  # as `Newton.accepted_ratio`
-
-
-class Method(StrEnum):
-    """The values are those of the parameter `solver`."""
-
-    IRLSM = "IRLSM"
-    COORDINATE_DESCENT = "COORDINATE_DESCENT"
-    NAIVE_DESCENT = "COORDINATE_DESCENT_NAIVE"  # on the model matrix itself, and not on a Gram matrix
-    L_BFGS = "L_BFGS"
-    GRADIENT_DESCENT = "GRADIENT_DESCENT_LH"
-    HINGE_DESCENT = "GRADIENT_DESCENT_SQERR"  # on a squared hinge loss, in place of the likelihood
-
-    @property
-    def uses_gram(self) -> bool:
-        return self in (Method.IRLSM, Method.COORDINATE_DESCENT)
-
-    @property
-    def is_gradient_descent(self) -> bool:
-        return self in (Method.GRADIENT_DESCENT, Method.HINGE_DESCENT)
 
 
 @dataclass(frozen=True)
@@ -76,6 +49,7 @@ class Plan:
     shares_folds: bool  # whether the folds of a cross-validation gain from sharing their passes
     limits: Stopping  # the user's
     is_firth: bool = False
+    steps_before_newton: int | None = None  # AUTO's other solvers give way to it once they have cost as much.
 
     def solve(
         self, objective: Objective, penalty: Penalty, start: Point, hessian: Hessian | None = None, **stopping: Any
@@ -84,18 +58,36 @@ class Plan:
         stop = self.stopping(objective)
         stop = replace(stop, **stopping) if stopping else stop
         loss = self.loss(objective)
+        if self.steps_before_newton and not stop.max_iterations:
+            return self._solve_or_hand_over(objective, penalty, start, stop)
         if not self.is_firth:
             return self.solver(objective).minimize(loss, penalty, start, stop, hessian)
         # The points that come in and go out are of the deviance alone.
         fit = self.solver(objective).minimize(loss, penalty, loss.at([start.coefficients])[0], stop)
         return replace(fit, point=objective.loss.at([fit.coefficients])[0])
 
+    def _solve_or_hand_over(self, objective: Objective, penalty: Penalty, start: Point, stop: Stopping) -> Fit:
+        """The estimate of cost knows the data's shape, but not how strongly its columns are correlated."""
+        limited = replace(stop, max_iterations=self.steps_before_newton)
+        first = self.solver(objective).minimize(self.loss(objective), penalty, start, limited)
+        if first.outcome not in (Outcome.ITERATIONS, Outcome.STALLED):
+            return first
+        inner = cholesky_or_admm if penalty.is_quadratic else coordinate_descent
+        fit = Newton(inner, COSTLY_HESSIAN).minimize(objective.loss, penalty, first.point, stop)
+        return replace(fit, iterations=first.iterations + fit.iterations)
+
     def solver(self, objective: Objective) -> Solver:
-        if self.method is Method.L_BFGS or self.method.is_gradient_descent:
-            curvatures = objective.typical_curvature * objective.design.mean_squares[objective.index.columns]
-            return LBFGS(curvatures) if self.method is Method.L_BFGS else GradientDescent(curvatures)
+        if self.method is Method.L_BFGS:
+            width = self.cost.dense_width
+            has_dense_block = width <= min(_MOST_PRECONDITIONED, self.cost.rows)
+            steps_per_refresh = 1 + has_dense_block * width // _COLUMNS_PER_PASS
+            return LBFGS(preconditioner_source(objective, has_dense_block), steps_per_refresh)
+        if self.method.is_gradient_descent:
+            return GradientDescent(typical_curvatures(objective).curvatures)
+        if self._uses_working_sets(objective):
+            return _working_sets(objective)
         inner = cholesky_or_admm if self.method is Method.IRLSM else coordinate_descent
-        if self.method is Method.IRLSM and _gains_from_pivots(objective):
+        if self.method is Method.IRLSM and gains_from_pivots(objective):
             inner = pivoting
         if self.is_firth:  # A fresh Hessian would lose what the steps have shown of the penalty's curvature.
             return Newton(inner, accepted_ratio=_FIRTH_RATIO)
@@ -104,7 +96,7 @@ class Plan:
 
     def loss(self, objective: Objective) -> Loss:
         """Return the loss with the kind of Hessian that the solver takes."""
-        if self.method is Method.NAIVE_DESCENT:
+        if self.method is Method.NAIVE_DESCENT and not self._uses_working_sets(objective):
             from linkfit.solvers.root_hessian import RootLoss  # It loads Numba.
 
             return RootLoss(objective.loss)
@@ -132,6 +124,19 @@ class Plan:
     def path_stopping(self, objective: Objective) -> Stopping:
         return replace(self.stopping(objective), tolerance=self.path_tolerance)
 
+    def _uses_working_sets(self, objective: Objective) -> bool:
+        return self.method is Method.NAIVE_DESCENT and suits_working_sets(objective) and not self.is_firth
+
+
+def _working_sets(objective: Objective) -> Solver:
+    from linkfit.solvers.working_sets.solver import WorkingSets  # It loads Numba.
+
+    design = objective.design
+    are_dense = [effect.storage == "stored" or isinstance(effect, MatrixEffect) for effect in design.effects]
+    is_dense = np.repeat([True, *are_dense], [1, *(len(effect.names) for effect in design.effects)])
+    columns = objective.index.columns
+    return WorkingSets(objective.loss, is_dense[columns], typical_curvatures(objective).curvatures, columns[0] == 0)
+
 
 def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:
     """Encode the rows, state the objective over them, and plan its fit."""
@@ -152,17 +157,13 @@ def planned(params: GLMParams, objective: Objective) -> tuple[Objective, Plan]:
 
 
 def choose_plan(params: GLMParams, objective: Objective) -> Plan:
-    cost = Cost.of(objective.loss.coefficient_map, objective.data.count)
-    method = _best_method(params, objective, cost) if params.solver == "AUTO" else Method(params.solver)
-    if _ties_coefficients(params, objective):
-        _check_ties(method, objective)
-    if params.firth:
-        _check_firth(objective, cost)
-    if params.solver != "AUTO":
-        _check_method(method, objective, cost)
-    is_cheap_to_solve = cost.is_small or objective.family.is_least_squares
-    stride = cost.rows // max(_FEWEST_SAMPLED, _SAMPLED_PER_COLUMN * cost.dense_width)
-    is_worth_sampling = stride >= _SHORTEST_STRIDE and method.uses_gram and not is_cheap_to_solve
+    storages = [effect.storage for effect in objective.design.effects]
+    cost = Cost.of(objective.loss, objective.data.count, storages.count("factor"), "sparse" in storages)
+    choice = MethodChoice(params, objective, cost)
+    method = choice.checked()
+    is_cheap_to_solve = cost.is_small or (objective.family.is_least_squares and method.uses_gram)
+    gains_from_sample = not is_cheap_to_solve and (method.uses_gram or method is Method.L_BFGS)
+    could_use_newton = params.solver == "AUTO" and cost.fits_gram and not method.uses_gram
     limits = Stopping(
         max_iterations=params.max_iterations,
         deadline=objective.data.training.started + (params.max_runtime_secs or math.inf),
@@ -173,61 +174,11 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
     return Plan(
         cost=cost,
         method=method,
-        sample_stride=min(stride, _LONGEST_STRIDE) if is_worth_sampling else None,
+        sample_stride=cost.sample_stride if gains_from_sample else None,
         allows_single=not cost.has_levels and cost.dense_width >= _SINGLE_WIDTH,
         path_tolerance=TIGHT if is_cheap_to_solve else _PATH_TOLERANCE,
         shares_folds=method.uses_gram and not cost.is_small and not params.firth,
         limits=limits,
         is_firth=params.firth,
+        steps_before_newton=math.ceil(choice.passes(Method.IRLSM)) if could_use_newton else None,
     )
-
-
-def _best_method(params: GLMParams, objective: Objective, cost: Cost) -> Method:
-    has_lasso = params.is_penalized and any(params.alphas)
-    if _ties_coefficients(params, objective) or _gains_from_pivots(objective):
-        return Method.IRLSM
-    is_quadratic = objective.constraints.is_quadratic and not has_lasso
-    is_local = objective.data.shards.in_memory and objective.data.device == "cpu"
-    if not is_quadratic and is_local and cost.can_gather_rows and (cost.is_wide or not cost.fits_gram):
-        return Method.NAIVE_DESCENT
-    if not cost.fits_gram:
-        return Method.L_BFGS
-    is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not params.lambda_search
-    return Method.IRLSM if is_quadratic or is_tiny else Method.COORDINATE_DESCENT
-
-
-def _ties_coefficients(params: GLMParams, objective: Objective) -> bool:
-    """Whether the penalty is more than a sum over single coefficients."""
-    has_groups = params.is_penalized and any(params.alphas) and objective.elastic_net.has_groups
-    return has_groups or objective.constraints.linear is not None
-
-
-def _gains_from_pivots(objective: Objective) -> bool:
-    has_steps = any(isinstance(effect, SteppedFactor) for effect in objective.design.effects)
-    return has_steps and objective.index.size <= _MOST_PIVOTED
-
-
-def _check_ties(method: Method, objective: Objective) -> None:
-    what = "A fit with groups, or with constraints on several coefficients,"
-    if method is not Method.IRLSM:
-        raise ParameterError(f'{what} needs solver "AUTO" or "{Method.IRLSM}".')
-    size = objective.index.size + len(objective.constraints.linear or ())
-    check_memory(_BYTES_PER_DENSE_VALUE * size**2, what, "Use fewer levels.")
-
-
-def _check_firth(objective: Objective, cost: Cost) -> None:
-    if not objective.family.takes_firth:
-        raise UnsupportedError(
-            f"firth is only for family {quote(Binomial.name)} with the logit link, and {quote(Poisson.name)} with the "
-            "log link."
-        )
-    cost.check_gram("firth", "Use fewer levels, or a small lambda_ instead.")
-
-
-def _check_method(method: Method, objective: Objective, cost: Cost) -> None:
-    if method.is_gradient_descent and not objective.family.has_thresholds:
-        raise ParameterError(f"Solver {quote(method.value)} is only for family {quote(Ordinal.name)}.")
-    if method.uses_gram:
-        cost.check_gram(f"Solver {method}", f'Use solver="{Method.L_BFGS}" or "{Method.NAIVE_DESCENT}".')
-    if method is Method.NAIVE_DESCENT:
-        cost.check_gathered_rows(f"Solver {method}", f'Use solver="{Method.L_BFGS}".')

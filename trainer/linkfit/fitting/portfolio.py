@@ -12,7 +12,6 @@ from linkfit.fitting.training import Training
 from linkfit.results.bins import bins_of, decile_edges, score_of
 from linkfit.results.groups import groups_of
 from linkfit.results.record import Record, Table
-from linkfit.results.sources import sparse_inputs
 from linkfit_scorer.model.columns import Categorical, Coded, Column
 from linkfit_scorer.model.model import Model, Rows
 from linkfit_scorer.model.reasons import contributions_by_column
@@ -25,11 +24,13 @@ _ROUNDING = 1e-12  # A score that ties with a decile stays below it on a machine
 
 
 def portfolio_tables(record: Record, training: Training) -> dict[str, Table]:
-    model = record.model
     tables = {}
     if record.has_log_link or len(record.design.classes) == 2:
         tables["level_totals"] = _level_totals(record, training)
-    if model.terms and not sparse_inputs(record) and len(model.inputs()) <= MOST_PROFILED_COLUMNS:
+    if training.specification.sparse_columns:
+        return tables
+    model = record.model
+    if model.terms and len(model.inputs()) <= MOST_PROFILED_COLUMNS:
         sample = _sample(model, training)
         rows = model.encode(sample)
         if rows.count:
@@ -41,13 +42,20 @@ def portfolio_tables(record: Record, training: Training) -> dict[str, Table]:
 
 def _level_totals(record: Record, training: Training) -> Table:
     """For each cell of each term's factors: its exposure and, with two classes, the weight of the second."""
-    columns = {column.name: column for column in record.model.columns if isinstance(column, Categorical)}
-    names = [term.factors for term in record.model.terms if isinstance(term, Product) and term.factors]
-    names = list(dict.fromkeys([*names, *((group.factor.name,) for group in groups_of(record))]))
-    tables = [[columns[name] for name in factors] for factors in names]
+    tables = _factor_tables(record, training)
+    names = [tuple(factor.name for factor in factors) for factors in tables]
     of_chunk = partial(_totals, tables, training.roles, record.design.classes, record.has_log_link)
     totals = training.rows.chunks.sum(of_chunk)
     return {"factors": [(), *names], "totals": [totals[k] for k in range(len(names) + 1)]}
+
+
+def _factor_tables(record: Record, training: Training) -> list[list[Categorical]]:
+    if not training.specification.columns and training.specification.sparse_columns:
+        return []  # That spares making a term for each column of the matrix.
+    columns = {column.name: column for column in record.model.columns if isinstance(column, Categorical)}
+    names = [term.factors for term in record.model.terms if isinstance(term, Product) and term.factors]
+    names += [(group.factor.name,) for group in groups_of(record)]
+    return [[columns[name] for name in factors] for factors in dict.fromkeys(names)]
 
 
 def _totals(

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -75,7 +76,7 @@ def _refuse_factor_as_weights(source: Source, specification: Specification) -> N
 
 def _wanted(specification: Specification, family: str) -> dict[str, ReadAs]:
     roles = specification.roles
-    wanted = dict.fromkeys(specification.columns, ReadAs())
+    wanted = dict.fromkeys((*specification.columns, *specification.sparse_columns), ReadAs())
     wanted |= dict.fromkeys(roles.names, ReadAs("numeric"))
     factors = filter(None, [roles.fold, roles.cluster, *specification.group_columns])
     wanted |= dict.fromkeys(factors, ReadAs("categorical"))
@@ -94,8 +95,10 @@ def _with_raw_columns(wanted: dict[str, ReadAs], specification: Specification) -
     return raw | {name: wanted[name] for name in raw if name in wanted and name not in left_open}
 
 
-def _may_stay_sparse(specification: Specification) -> set[str]:
+def _may_stay_sparse(specification: Specification) -> Collection[str]:
     """Return the columns whose only use is a term of their own."""
+    if specification.sparse_term:
+        return specification.sparse_columns
     alone: set[str] = set()
     otherwise_used = set(specification.roles.names)
     for term in specification.terms:
@@ -106,6 +109,12 @@ def _may_stay_sparse(specification: Specification) -> set[str]:
 
 
 def _with_sparse_term(specification: Specification, names: tuple[str, ...]) -> Specification:
+    """`names` are the columns that stayed sparse. A marker of missing values may have made some others dense."""
+    if names == specification.sparse_columns:
+        return specification
+    if matrix := specification.sparse_term:
+        others = [term for term in specification.terms if term is not matrix]
+        specification = replace(specification, terms=(*others, *(ParametricTerm((name,)) for name in matrix.columns)))
     if not names:
         return specification
     sparse = set(names)

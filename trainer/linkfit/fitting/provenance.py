@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.columns.ranges import ranges_of
+from linkfit.columns.summaries import Summaries
 from linkfit.data.chunk import as_floats
 from linkfit.fitting.portfolio import portfolio_tables
 from linkfit.fitting.training import Training
@@ -14,6 +15,8 @@ from linkfit.results.record import Record, Table
 def with_provenance(record: Record, training: Training) -> Record:
     facts: dict[str, Any] = {"rows_given": training.rows.source_count}
     tables = {"data": training.description(), "terms": _written_terms(training)}
+    if (matrix := training.specification.sparse_term) and matrix.is_dense:
+        tables = _with_matrix_columns(tables, matrix.columns, training.rows.summaries)
     if of_classes := training.rows.summaries.categorical.get(training.roles.y):
         facts["class_weights"] = sorted(of_classes.by_level().values())
     if _is_rate(training):
@@ -25,6 +28,17 @@ def with_provenance(record: Record, training: Training) -> Record:
         names = dict.fromkeys(filter(None, [*record.design.raw_numbers, training.roles.offset]))
         tables["ranges"] = ranges_of(training.rows.chunks, list(names))
     return record.adding(facts=facts, tables=tables | portfolio_tables(record, training))
+
+
+def _with_matrix_columns(tables: dict[str, Table], names: tuple[str, ...], summaries: Summaries) -> dict[str, Table]:
+    count = len(names)
+    means, deviations = summaries.sparse_moments()
+    data = {"column": names, "type": ["numeric"] * count, "missing": [0] * count, "levels": [None] * count}
+    data |= {"mean": means.tolist(), "sd": deviations.tolist()}
+    return {
+        "data": {heading: [*cells, *data[heading]] for heading, cells in tables["data"].items()},
+        "terms": {"term": list(names), "variables": list(zip(names))},
+    }
 
 
 def _is_rate(training: Training) -> bool:

@@ -30,8 +30,9 @@ class ElasticNet:
 
     def added_to(self, penalty: Penalty, alpha: float, lambda_: float) -> Penalty:
         lasso = lambda_ * alpha * self.weights * self.scales
-        ridge = lambda_ * (1 - alpha) * self.weights * self.scales**2
-        quadratic = penalty.quadratic.plus_ridge(ridge)
+        quadratic = penalty.quadratic
+        if alpha < 1:
+            quadratic = quadratic.plus_ridge(lambda_ * (1 - alpha) * self.weights * self.scales**2)
         if not (alpha and self.has_groups):
             return replace(penalty, quadratic=quadratic, nonsmooth=penalty.nonsmooth.plus_lasso(lasso))
         is_grouped = self._group_sizes > 1

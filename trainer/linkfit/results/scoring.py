@@ -28,10 +28,7 @@ class ChunkScorer:
     def eta(self, chunk: Chunk, rows: Rows | None = None) -> Array:
         eta = self._dense.linear_predictor(rows or self.rows(chunk))
         if self.sparse_names:
-            from scipy.sparse import csr_array
-
-            starts, columns, values = chunk.sparse
-            eta += (csr_array((values, columns, starts), (chunk.count, len(self.sparse_names))) @ self._slopes).T
+            eta += chunk.sparse.times(self._slopes).T
         return eta
 
     def __call__(self, chunk: Chunk) -> Scores:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from google.protobuf.message import DecodeError
 
+from linkfit.deferred import Deferred
 from linkfit.parameters import PARAMS
 from linkfit.results.fixed_part import fixed_part
 from linkfit.results.record import Record
@@ -65,6 +66,7 @@ def fixed_part_of_file(data: bytes, what: str = "The file") -> bytes:
 
 def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
     """Return the value as JSON, and append its arrays to `tensors`."""
+    value = value.items if isinstance(value, Deferred) else value
     if isinstance(value, np.ndarray) and value.dtype != object:
         tensors.append(tensor_message(value))
         return {"$tensor": len(tensors) - 1}

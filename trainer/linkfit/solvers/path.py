@@ -9,20 +9,30 @@ conditions are then checked on all of them.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, extrapolated
 from linkfit.penalties.base import Penalty
-from linkfit.solvers.first_order import LBFGS, GradientDescent
 from linkfit.solvers.inner import QuadraticModel
 from linkfit.solvers.lockstep import lockstep
 from linkfit.solvers.newton import Newton, Refresh, norm
 from linkfit.solvers.stopping import Fit, Stopping
 
-Solver = Newton | LBFGS | GradientDescent
+
+class PathSolver(Protocol):
+    """One that has its own way along a path."""
+
+    def minimize(
+        self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
+    ) -> Fit: ...
+
+    def path(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]: ...
+
+
+Solver = Newton | PathSolver
 
 # Distances in the Hessian's norm, relative to the spread of the response.
 _RUN_RADIUS = 0.2
@@ -38,14 +48,13 @@ _LEAST_MARGIN = 0.1  # of the strong rule, as a share of the L1 threshold
 
 def path(solver: Solver, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
     """Yield runs of fits, in order. The caller may stop after any run."""
+    if not isinstance(solver, Newton):
+        yield from solver.path(loss, penalties, start, stop)
+        return
     done = 0
-    hessian = None
+    hessian = loss.hessian(start.coefficients, Accuracy.SAMPLED)
     while done < len(penalties):
-        if isinstance(solver, Newton):
-            hessian = hessian or loss.hessian(start.coefficients, Accuracy.SAMPLED)
-            fits, hessian = _Run(solver, loss, start, stop).solve(penalties[done : done + _LONGEST_RUN], hessian)
-        else:
-            fits = [solver.minimize(loss, penalties[done], start, stop)]
+        fits, hessian = _Run(solver, loss, start, stop).solve(penalties[done : done + _LONGEST_RUN], hessian)
         yield fits
         done += len(fits)
         start = fits[-1].point

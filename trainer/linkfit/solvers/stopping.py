@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 from linkfit.arrays import Array, Vector
@@ -45,6 +45,10 @@ class Fit:
     @property
     def converged(self) -> bool:
         return self.outcome is Outcome.CONVERGED
+
+    def bare(self) -> "Fit":
+        """Return it without its derivatives, of which a long path would hold too many."""
+        return replace(self, point=self.point._replace(gradient=self.point.gradient[:0].copy()), hessian=None)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def by_residuals(matrix: Any, gradient: Vector, penalty: Coordinatewise, start: 
 
 
 @kernel
-def _best(b: float, gradient: float, curvature: float, l1: float, lower: float, upper: float) -> float:
+def best_coordinate(b: float, gradient: float, curvature: float, l1: float, lower: float, upper: float) -> float:
     """Return one coefficient's optimum: its Newton step, soft-thresholded and clipped."""
     if curvature <= 0:
         return min(max(0.0 if l1 > 0 else b, lower), upper)
@@ -61,7 +61,7 @@ def _covariance_sweeps(blocks: Any, gradient: Array, penalty: Any, b: Array, swe
         for j in range(leading_count):
             for k in range(len(dense)):  # The dense steps reach this gradient only now, in the order of memory.
                 gradient[j] += cross[j, k] * dense_steps[k]
-            step = _best(b[j], gradient[j], diagonal[j], l1[j], lower[j], upper[j]) - b[j]
+            step = best_coordinate(b[j], gradient[j], diagonal[j], l1[j], lower[j], upper[j]) - b[j]
             if step:
                 b[j] += step
                 gradient[j] += step * diagonal[j]
@@ -69,7 +69,7 @@ def _covariance_sweeps(blocks: Any, gradient: Array, penalty: Any, b: Array, swe
                     dense_gradient[k] += step * cross[j, k]
         for j in range(len(dense)):
             at = leading_count + j
-            best = _best(b[at], dense_gradient[j], dense[j, j], l1[at], lower[at], upper[at])
+            best = best_coordinate(b[at], dense_gradient[j], dense[j, j], l1[at], lower[at], upper[at])
             step = best - b[at]
             dense_steps[j] = step
             b[at] = best
@@ -93,7 +93,7 @@ def _residual_sweeps(columns: Any, model: Any, penalty: Any, b: Array, sweeps: i
             gradient = start_gradient[j] + ridge[j] * (b[j] - start[j])
             for entry in range(starts[j], starts[j + 1]):
                 gradient += values[entry] * fitted_change[rows[entry]]
-            best = _best(b[j], gradient, diagonal[j], l1[j], lower[j], upper[j])
+            best = best_coordinate(b[j], gradient, diagonal[j], l1[j], lower[j], upper[j])
             if best != b[j]:
                 for entry in range(starts[j], starts[j + 1]):
                     fitted_change[rows[entry]] += (best - b[j]) * values[entry]

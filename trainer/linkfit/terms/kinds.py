@@ -29,6 +29,7 @@ class SparseTerm:
     """Numeric columns that stay in a sparse matrix, each with a slope."""
 
     columns: tuple[str, ...]
+    is_dense: bool = False  # The matrix is a wide dense one, which is fitted as it lies.
 
 
 class SmoothBasis(IntEnum):

@@ -13,7 +13,7 @@ from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
 from linkfit.data.spelling import with_typed_suffix
-from linkfit.engine.shard import SparseRows
+from linkfit.engine.shard import DenseRows, SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import distinct, quote
@@ -22,7 +22,7 @@ _FEWEST_SPARSE_COLUMNS = 100  # Fewer are as well off dense, where they can take
 
 
 class ColumnTable(Table):
-    """Named one-dimensional columns, and perhaps a SciPy sparse matrix of more."""
+    """Named one-dimensional columns, and perhaps a matrix of more, which is SciPy's sparse one or a wide dense one."""
 
     in_memory = True
 
@@ -63,11 +63,13 @@ class ColumnTable(Table):
         return table
 
     @staticmethod
-    def of_matrix(matrix: Any) -> "ColumnTable":
+    def of_matrix(matrix: Any, stays_whole: bool = False) -> "ColumnTable":
         """Name the matrix's columns C1, C2 and so on, as H2O does."""
         if len(matrix.shape) != 2:
             raise DataError(f"A matrix of rows needs two dimensions, but this one has shape {matrix.shape}.")
-        names = tuple(f"C{j + 1}" for j in range(matrix.shape[1]))
+        names = tuple([f"C{number}" for number in range(1, matrix.shape[1] + 1)])
+        if stays_whole:
+            return ColumnTable({}, len(matrix), matrix, names)
         if hasattr(type(matrix), "tocsr"):
             return ColumnTable({}, matrix.shape[0], matrix.tocsr(), names)
         return ColumnTable(dict(zip(names, np.asarray(matrix).T, strict=True)), matrix.shape[0])
@@ -79,14 +81,14 @@ class ColumnTable(Table):
 
     def densified(self, names: list[str]) -> "ColumnTable":
         """Return the table with these of its sparse columns held dense."""
+        if set(names).isdisjoint(self.sparse_names):
+            return self
         still_sparse = {name: j for j, name in enumerate(self.sparse_names)}
         dense = {}
         for name in names:
             if name in still_sparse:
                 j = still_sparse.pop(name)
                 dense[name] = self.matrix[:, [j]].toarray().ravel()
-        if not dense:
-            return self
         matrix = self.matrix[:, list(still_sparse.values())]
         table = ColumnTable(self.columns | dense, self.rows, matrix, tuple(still_sparse))
         table.label = self.label
@@ -105,16 +107,25 @@ class ColumnTable(Table):
 
     def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
         columns = {name: _cells(name, self.columns[name]) for name in wanted if name in self.columns}
-        chosen = [j for j, name in enumerate(self.sparse_names) if name in wanted]
-        matrix = self.matrix[:, chosen].astype(np.float64) if chosen else None
-        if matrix is not None:
-            matrix.sum_duplicates()
+        matrix = self._matrix_of(wanted)
+        matrix_width = 0 if matrix is None else matrix.size // max(self.rows, 1)  # A sparse one's size is its entries.
         readers = []
-        for rows in spans(self.rows, len(self.columns)):
+        for rows in spans(self.rows, len(self.columns), matrix_width):
             dense = {name: _part(cells, rows) for name, cells in columns.items()}
             piece = partial(Chunk, dense, rows.stop - rows.start, _sparse_rows(matrix, rows))
             readers.append(reader_of(piece))
         return readers
+
+    def _matrix_of(self, wanted: Mapping[str, ReadAs]) -> Any:
+        """Return the wanted columns of the matrix as float64. The caller's own is neither copied nor changed."""
+        is_wanted = np.fromiter(map(wanted.__contains__, self.sparse_names), bool)
+        if not is_wanted.any():
+            return None
+        matrix = (self.matrix if is_wanted.all() else self.matrix[:, is_wanted]).astype(np.float64, copy=False)
+        if not isinstance(matrix, np.ndarray) and not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
 
 
 def _columns_of(frame: Any) -> list[Any]:
@@ -127,11 +138,15 @@ def _part(cells: Cells, rows: slice) -> Cells:
     return replace(cells, codes=cells.codes[rows]) if isinstance(cells, Coded) else cells[rows]
 
 
-def _sparse_rows(matrix: Any, rows: slice) -> SparseRows:
+def _sparse_rows(matrix: Any, rows: slice) -> SparseRows | DenseRows:
     if matrix is None:
         return SparseRows()
-    part = matrix[rows]
-    return SparseRows(part.indptr.astype(np.int64), part.indices.astype(np.uint32), part.data)
+    if isinstance(matrix, np.ndarray):
+        return DenseRows(matrix[rows])
+    starts = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
+    entries = slice(starts[0], starts[-1])
+    columns = np.require(matrix.indices[entries], np.int32, "CW").view(np.uint32)
+    return SparseRows(starts - starts[0], columns, np.require(matrix.data[entries], requirements="CW"))
 
 
 def _cells(name: str, column: Any) -> Cells:

@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.matrix import MatrixBlock
 from linkfit.engine.cpu.program import program_of
 from linkfit.engine.cpu.written import WrittenBlock, write_out
-from linkfit.engine.shard import Block, RowLoss, Shard
+from linkfit.engine.shard import Block, DenseRows, RowLoss, Shard
 
 MOST_WRITTEN = 100_000  # values of a model matrix that is small enough to write out
 
@@ -18,6 +19,8 @@ class CpuBackend:
     def blocks(self, shard: Shard, stored: Array, vectors: int, rereads: bool) -> Iterator[Block]:
         if not len(shard):
             return iter(())
+        if isinstance(shard.sparse, DenseRows):
+            return iter([MatrixBlock(shard.sparse)])
         if _is_large(shard):
             from linkfit.engine.cpu import compiled
 
@@ -29,7 +32,9 @@ class CpuBackend:
     def single_pass(
         self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
     ) -> tuple[Array, Array] | None:
-        if not _is_large(shard) or shard.layout.computed or (program := program_of(loss)) is None:
+        if isinstance(shard.sparse, DenseRows) or not _is_large(shard):
+            return None
+        if shard.layout.computed or (program := program_of(loss)) is None:
             return None
         from linkfit.engine.cpu.single_pass import loss_and_gradient
 

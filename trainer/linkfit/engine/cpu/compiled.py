@@ -23,7 +23,7 @@ from linkfit.engine.cpu.kernels.sparse import (
     tensor_gram,
 )
 from linkfit.engine.cpu.kernels.tensors import TensorColumns
-from linkfit.engine.shard import LOCAL_SPLINES, Block, GramSums, Shard
+from linkfit.engine.shard import LOCAL_SPLINES, Block, DenseRows, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
@@ -116,8 +116,10 @@ class _CompiledBlock:
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
         roots = np.sqrt(weights)
-        packed = self._pack(roots, np.float32 if single and not self._split else np.float64)
+        packed = self._pack(roots, np.float32 if single and not total.cross.size else np.float64)
         total.dense[:] += packed @ packed.T  # NumPy sees the transpose, and calls syrk
+        if not total.cross.size:
+            return
         weighted = WeightedRows(weights, roots, packed)
         if len(self._factors):
             factor_gram(self._factors, self.rows.start, weighted, total.leading, total.cross)
@@ -184,5 +186,7 @@ def raw_matrix(shard: Shard) -> Any:
     """Z itself, as a SciPy sparse matrix."""
     from scipy import sparse
 
+    if isinstance(shard.sparse, DenseRows):
+        return sparse.csr_array(np.column_stack([shard.sparse.matrix, np.ones(len(shard))]))
     parts: Any = blocks(shard, np.arange(len(shard.layout.centers)), 1)
     return sparse.vstack([sparse.csr_array((0, shard.layout.width)), *(block.matrix() for block in parts)], "csr")

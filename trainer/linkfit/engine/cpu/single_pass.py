@@ -12,6 +12,14 @@ from linkfit.arrays import Array
 from linkfit.engine.cpu.compiled import sparse_columns, stored_addresses
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.kernels.dense import center, dense_times, dense_transposed
+from linkfit.engine.cpu.kernels.interleaved import (
+    FEWEST_INTERLEAVED,
+    add_deinterleaved,
+    empty_table,
+    interleave,
+    interleaved_times,
+    interleaved_transposed,
+)
 from linkfit.engine.cpu.kernels.sparse import SparseColumns, sparse_times, sparse_transposed
 from linkfit.engine.cpu.program import ETA, Opcode, RegisterProgram, Y
 from linkfit.engine.shard import Shard
@@ -19,6 +27,7 @@ from linkfit.jit import kernel
 
 _LANE = 128  # rows that go through a program together, so that its registers stay in the first cache
 _FEWEST_PACKED = 4  # vectors from which a matrix product repays packing the columns
+_NO_TABLE = np.zeros((0, 0, 0))
 _TILE_VALUES = 100_000  # of the rows that are worked on together, so that they stay in the second cache
 _FEWEST_TILE_ROWS = 128
 _MOST_TILE_ROWS = 4096
@@ -41,10 +50,16 @@ class _DenseColumns(NamedTuple):
     tile_rows: int  # that are read at a time
 
 
+class _Coefficients(NamedTuple):
+    vectors: Array
+    interleaved: Array  # those of the sparse columns again, or else empty
+
+
 class _Sums(NamedTuple):
     losses: Array  # one for each fit
     scores: Array  # one for each vector of coefficients
     gradients: Array  # (vectors, columns)
+    interleaved: Array  # those of the sparse columns, if their coefficients are interleaved
     wants_gradient: bool
 
 
@@ -52,10 +67,15 @@ def loss_and_gradient(
     shard: Shard, program: RegisterProgram, raw: Array, stored: Array, wants_gradient: bool
 ) -> tuple[Array, Array]:
     vectors = np.ascontiguousarray(raw.reshape(-1, raw.shape[-1]))
-    sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), wants_gradient)
-    _add_rows(
-        _observations(shard), _dense_columns(shard, stored, vectors), sparse_columns(shard), program, vectors, sums
-    )
+    layout = shard.layout
+    can_interleave = len(vectors) >= FEWEST_INTERLEAVED and not (len(layout.bands) or layout.tensors)
+    sparse_width = layout.sparse_width if can_interleave else 0
+    coefficients = _Coefficients(vectors, interleave(vectors[:, :sparse_width]) if sparse_width else _NO_TABLE)
+    interleaved = empty_table(len(vectors), sparse_width) if sparse_width else _NO_TABLE
+    sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), interleaved, wants_gradient)
+    dense = _dense_columns(shard, stored, vectors)
+    _add_rows(_observations(shard), dense, sparse_columns(shard), program, coefficients, sums)
+    add_deinterleaved(interleaved, sums.gradients[:, :sparse_width])
     return sums.losses, sums.gradients.reshape(raw.shape)
 
 
@@ -94,11 +114,12 @@ def _add_rows(
     dense: _DenseColumns,
     sparse: SparseColumns,
     program: RegisterProgram,
-    vectors: Array,
+    coefficients: _Coefficients,
     sums: _Sums,
 ) -> None:
     """For each tile of rows, compute eta = Z b, turn it into the weighted scores r, and add Z' r to the gradient."""
     starts, centers, inverse_scales, places, used, tile_rows = dense
+    vectors, interleaved = coefficients
     count = len(vectors)
     intercept_place = vectors.shape[1] - 1 - len(starts)
     slopes = np.empty((count, used))
@@ -126,10 +147,16 @@ def _add_rows(
                 still_to_subtract[j] = 0.0
         else:
             dense_times(addresses[:used], centers, slopes, eta)
-        sparse_times(sparse, first, vectors, eta)
+        if len(interleaved):
+            interleaved_times(sparse, first, interleaved, eta)
+        else:
+            sparse_times(sparse, first, vectors, eta)
         _to_scores(observations, (first, eta), program, registers, vectors[:, intercept_place], sums)
         if sums.wants_gradient:
-            sparse_transposed(sparse, first, eta, sums.gradients)
+            if len(interleaved):
+                interleaved_transposed(sparse, first, eta, sums.interleaved)
+            else:
+                sparse_transposed(sparse, first, eta, sums.gradients)
             dense_transposed(addresses, still_to_subtract, eta, dense_sums)
     for v in range(count):
         sums.gradients[v, intercept_place] = sums.scores[v]
@@ -149,7 +176,7 @@ def _to_scores(
     """Replace a tile's eta, which lacks intercept and offset, by the weighted scores. Add up those, and the losses."""
     y, weights, offset = observations
     first_row, eta = tile
-    loss_sums, score_sums, _, _ = sums
+    loss_sums, score_sums, _, _, _ = sums
     _, steps_of_y, steps_of_eta, _, score_registers = program
     loss_register = np.uint64(program.loss)
     predictors = len(score_registers)

@@ -49,7 +49,7 @@ class WrittenBlock(ByCode):
         split = self._split
         skip = len(total.leading)
         total.dense[:] += weighted[split:] @ self._z[split:].T
-        if split:
+        if total.cross.size:
             total.leading[:] += weighted[:skip].sum(axis=1)
             total.cross[:] += np.triu(weighted[:split] @ self._z[skip:].T, -skip)
 

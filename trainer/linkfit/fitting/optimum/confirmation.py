@@ -8,7 +8,9 @@ from linkfit.linalg.blocks import Cholesky
 from linkfit.linalg.dense import COLLINEAR
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.inner import cholesky_or_admm
+from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import CHEAP_HESSIAN, Newton, loosened
+from linkfit.solvers.preconditioner import BlockSource
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 _MOVED = 1e-5  # of a standardized coefficient
@@ -20,11 +22,19 @@ def confirmed(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> F
     if not (fit.converged and stop.is_scale_free) or stop.has_epsilons or not plan.cost.fits_gram:
         return fit
     has_unpenalized_slopes = (penalty.is_unpenalized & (objective.index.columns > 0)).any()
-    if not fit.hessian and has_unpenalized_slopes:
+    if not fit.hessian and has_unpenalized_slopes and not _is_surely_finite(objective, plan, penalty, fit):
         fit = _by_newton(objective, penalty, fit, stop)
     if fit.converged and _is_lost_in_rounding(objective, penalty, fit):
         return replace(fit, outcome=Outcome.STALLED)
     return fit
+
+
+def _is_surely_finite(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> bool:
+    """Where AUTO found Hessians too dear, a fresh preconditioner shows the same at less cost."""
+    solver = plan.solver(objective)
+    if not (plan.steps_before_newton and isinstance(solver, LBFGS) and isinstance(solver.source, BlockSource)):
+        return False
+    return abs(fit.coefficients).max() < _VAST and solver.largest_fresh_step(penalty, fit.point) < _MOVED
 
 
 def _by_newton(objective: Objective, penalty: Penalty, fit: Fit, stop: Stopping) -> Fit:

@@ -45,13 +45,14 @@ class PathFollower:
         penalties = [objective.penalty(alpha, lambda_) for lambda_ in lambdas]
         runs = path(plan.solver(objective), plan.path_loss(objective), penalties, start, plan.path_stopping(objective))
         points: list[PathPoint] = []
+        is_slope = objective.index.columns > 0
         self.history.scores.clear()
         for run, fits in enumerate(runs):
             vectors = [fit.coefficients for fit in fits]
             validation_deviances = self.validation.values(vectors).tolist() if self.validation else [None] * len(fits)
             for fit, validation_deviance in zip(fits, validation_deviances, strict=True):
                 k = len(points)
-                active = int(np.count_nonzero(fit.coefficients[objective.index.columns > 0]))
+                active = int(np.count_nonzero((fit.coefficients != 0) & is_slope))
                 if points and active > (self.params.max_active_predictors or active):
                     return points
                 row = {
@@ -63,10 +64,7 @@ class PathFollower:
                 if validation_deviance is not None:
                     row["deviance_valid"] = validation_deviance
                 has_stalled = self.history.add(fit.point, row)
-                without_hessian = replace(fit, hessian=None)  # A long path would hold too many.
-                points.append(
-                    PathPoint(alpha, lambdas[k], without_hessian, run, row["deviance_train"], validation_deviance)
-                )
+                points.append(PathPoint(alpha, lambdas[k], fit.bare(), run, row["deviance_train"], validation_deviance))
                 if has_stalled or (self.params.lambda_search and self.params.early_stopping and _has_levelled(points)):
                     return points
             report(f"Lambda {len(points)} of {len(lambdas)}", len(points) / len(lambdas))

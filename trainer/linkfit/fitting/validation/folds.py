@@ -92,7 +92,7 @@ def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit]:
     for _, of_one_alpha in groupby(points, lambda point: point.alpha):
         penalties = [_penalty_at(objective, point) for point in of_one_alpha]
         for run in path(solver, loss, penalties, objective.start, plan.path_stopping(objective)):
-            fits += [replace(fit, hessian=None) for fit in run]
+            fits += [fit.bare() for fit in run]
     return fits
 
 

@@ -10,12 +10,11 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.columns.summaries import Summaries
 from linkfit.engine.coefficient_map import Entries
-from linkfit.terms.parametric.effects import FactorEffect, NumericEffect, SparseEffect
+from linkfit.terms.kinds import SparseTerm
+from linkfit.terms.parametric.effects import FactorEffect, MatrixEffect, NumericEffect, SparseEffect
 from linkfit.terms.survey import Names, Origins, Survey
 
 Contrast = int | Literal["all", "sum"]  # the reference level; a coefficient for every level; or sum-to-zero
-
-_ROUNDING = 1e-13  # of a variance, beside the mean square from which it is found
 
 
 def numeric_effect(survey: Survey, names: Names, origins: Origins, is_centred: bool) -> NumericEffect:
@@ -84,11 +83,12 @@ def _sum_coding(observed: Array, shape: tuple[int, ...], contrasts: list[Contras
     return Entries(rows, coefficients, entry_signs.astype(float)), naming_cells
 
 
-def sparse_effect(summaries: Summaries, names: Names, is_centred: bool, drop_constant: bool) -> SparseEffect:
-    means, mean_squares = summaries.sparse / summaries.weight
-    variances = mean_squares - means**2
-    variances = np.where(variances > _ROUNDING * mean_squares, variances, 0.0)
-    kept = np.flatnonzero(variances) if drop_constant else np.arange(len(names))
-    deviations = np.sqrt(variances * summaries.rows / max(summaries.rows - 1, 1))[kept]
-    scales = np.where(deviations, deviations, 1.0)
-    return SparseEffect(names, [names[j] for j in kept], kept, means[kept] * is_centred, scales)
+def sparse_effect(summaries: Summaries, term: SparseTerm, is_centred: bool, drop_constant: bool) -> SparseEffect:
+    names = term.columns
+    means, deviations = summaries.sparse_moments()
+    kept = np.flatnonzero(deviations) if drop_constant else np.arange(len(names))
+    kept_names = list(names) if len(kept) == len(names) else [names[j] for j in kept.tolist()]
+    scales = np.where(deviations, deviations, 1.0)[kept]
+    if term.is_dense:
+        return MatrixEffect(names, kept_names, kept, means[kept] * is_centred, scales, means[kept])
+    return SparseEffect(names, kept_names, kept, means[kept] * is_centred, scales)

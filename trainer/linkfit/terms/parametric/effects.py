@@ -10,6 +10,7 @@ import numpy as np
 from linkfit.arrays import Array, Vector
 from linkfit.engine.coefficient_map import Entries
 from linkfit.terms.effect import Effect, Storage
+from linkfit_scorer.model.columns import Numeric
 from linkfit_scorer.model.terms import Product
 from linkfit_scorer.model.terms import Term as ScoringTerm
 
@@ -178,3 +179,34 @@ class SparseEffect(Effect):
     def scoring_terms(self, beta: Array) -> tuple[list[ScoringTerm], Any]:
         slopes = beta / self.column_scales[:, None]
         return [Product((), (self.columns[j],), (0.0,), b) for j, b in zip(self.kept, slopes, strict=True)], 0.0
+
+    def input_columns(self) -> list[Numeric]:
+        return [Numeric(name, 0.0) for name in self.names]
+
+    def in_a_record(self) -> list[Effect]:
+        return [self]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixEffect(SparseEffect):
+    """The columns of a wide dense matrix, during a fit. A record has the usual effect for each of them."""
+
+    fills: Array  # their means, even if they are not centred
+
+    @property
+    def centers(self) -> Vector:
+        return self.column_means
+
+    @property
+    def entries(self) -> Entries:
+        """They are centred through the intercept, whose raw column comes next."""
+        raw_columns = np.append(self.kept, np.full(len(self.kept), self.width))
+        values = np.append(1 / self.column_scales, -self.column_means / self.column_scales)
+        return Entries(raw_columns, np.tile(np.arange(len(self.kept)), 2), values)
+
+    def input_columns(self) -> list[Numeric]:
+        return list(map(Numeric, self.names, self.fills.tolist()))
+
+    def in_a_record(self) -> list[Effect]:
+        moments = zip(self.names, self.column_means.tolist(), self.column_scales.tolist(), strict=True)
+        return [NumericEffect((name,), [name], (0.0,), center, scale) for name, center, scale in moments]

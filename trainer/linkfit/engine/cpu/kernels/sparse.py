@@ -7,7 +7,7 @@ import numpy as np
 from linkfit.arrays import Array
 from linkfit.engine.cpu.kernels.four import add_four
 from linkfit.engine.cpu.kernels.tensors import TensorColumns, run_in_row, tensor_times, tensor_transposed
-from linkfit.jit import inlined, kernel
+from linkfit.jit import inlined, kernel, strict
 
 _TILE = 64  # rows that are transposed at once
 _ONE, _TWO, _THREE = map(np.uint64, (1, 2, 3))  # unsigned indices need no check for being negative
@@ -39,6 +39,12 @@ class WeightedRows(NamedTuple):
     weights: Array
     roots: Array  # the square roots of the weights
     packed: Array  # the dense columns times those roots, as (columns, rows)
+
+
+@strict
+def _in_order(total: float, first: float, second: float) -> float:
+    """A short sum of lookups is quicker without SIMD, which a fixed order rules out."""
+    return total + first * second
 
 
 @inlined
@@ -91,8 +97,10 @@ def sparse_times(sparse: SparseColumns, first: int, coefficients: Array, eta: Ar
                 out[i] += _polynomial(b, code[i], width, t[i]) * (t[i] if lowest else 1.0)
         tensor_times(tensors, first, b, out)
         for i in range(rows if len(starts) else 0):
-            for entry in range(starts[first + i], starts[first + i + 1]):
-                out[i] += b[columns[entry]] * values[entry]
+            total = 0.0
+            for entry in range(np.uint64(starts[first + i]), np.uint64(starts[first + i + 1])):
+                total = _in_order(total, b[columns[entry]], values[entry])
+            out[i] += total
 
 
 @kernel
@@ -124,8 +132,9 @@ def sparse_transposed(sparse: SparseColumns, first: int, residuals: Array, total
                 _add_powers(out, code[i], width, r[i] * t[i] if lowest else r[i], t[i])
         tensor_transposed(tensors, first, r, out)
         for i in range(rows if len(starts) else 0):
-            for entry in range(starts[first + i], starts[first + i + 1]):
-                out[columns[entry]] += r[i] * values[entry]
+            share = r[i]
+            for entry in range(np.uint64(starts[first + i]), np.uint64(starts[first + i + 1])):
+                out[columns[entry]] += share * values[entry]
 
 
 @kernel
@@ -352,6 +361,22 @@ def grouped(entries: RowEntries, residuals: Array, groups: Array, packed: Array,
         for i in range(len(groups) if len(values) else 0):
             for entry in range(starts[i], starts[i + 1]):
                 total[groups[i], vector, columns[entry]] += r[i] * values[entry]
+
+
+@kernel
+def wanted_entries(rows: Any, new_numbers: Array, kept: tuple[Array, Array, Array]) -> int:
+    """Copy the entries of compressed rows whose column has a new number, and count them. `kept` has a spare place."""
+    starts, columns, values = rows
+    kept_values, kept_columns, kept_starts = kept
+    count = np.uint64(0)
+    for i in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            number = new_numbers[columns[entry]]
+            kept_columns[count] = number
+            kept_values[count] = values[entry]
+            count += np.uint64(number >= 0)
+        kept_starts[i + 1] = count
+    return int(count)
 
 
 @kernel

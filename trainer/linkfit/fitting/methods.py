@@ -1,0 +1,193 @@
+"""The solvers that a user can name, what each would cost on the data at hand, and which of them AUTO takes."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from linkfit.families.base import ExponentialFamily
+from linkfit.families.binomial import Binomial
+from linkfit.families.classes import Ordinal
+from linkfit.families.counts import Poisson
+from linkfit.fitting.cost import Cost
+from linkfit.fitting.objective import Objective
+from linkfit.limits import check_memory
+from linkfit.parameters import GLMParams
+from linkfit.progress import warn
+from linkfit.terms.parametric.steps import SteppedFactor
+from linkfit_scorer.errors import ParameterError, UnsupportedError
+from linkfit_scorer.names import quote
+
+_FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
+_MOST_PIVOTED = 3000  # coefficients, whose Hessian is written out and inverted
+_BYTES_PER_DENSE_VALUE = 8 * 10  # Such a fit writes its Hessian out, and holds about ten copies.
+
+# Typical numbers of passes, for one fit and for each further lambda of a path.
+_NEWTON_PASSES = 8, 1.0
+_NEWTON_HESSIANS = 2.5, 0.15
+_LASSO_FACTORIZATIONS = 1.0  # that the inner solver adds for each lambda, at most
+_LBFGS_PASSES = 25, 6
+_LBFGS_LASSO_PASSES = 60, 15
+_DESCENT_PASSES = 60, 4
+_GRADIENT_DESCENT_PASSES = 300, 100
+_USUAL_LAMBDAS = 100
+
+_FAR_LONGER = 5  # times AUTO's estimate
+_NOTICEABLE = 5e9  # values, which take some seconds to read
+
+
+class Method(StrEnum):
+    """The values are those of the parameter `solver`."""
+
+    IRLSM = "IRLSM"
+    COORDINATE_DESCENT = "COORDINATE_DESCENT"
+    NAIVE_DESCENT = "COORDINATE_DESCENT_NAIVE"  # on the model matrix itself, and not on a Gram matrix
+    L_BFGS = "L_BFGS"
+    GRADIENT_DESCENT = "GRADIENT_DESCENT_LH"
+    HINGE_DESCENT = "GRADIENT_DESCENT_SQERR"  # on a squared hinge loss, in place of the likelihood
+
+    @property
+    def uses_gram(self) -> bool:
+        return self in (Method.IRLSM, Method.COORDINATE_DESCENT)
+
+    @property
+    def is_gradient_descent(self) -> bool:
+        return self in (Method.GRADIENT_DESCENT, Method.HINGE_DESCENT)
+
+
+@dataclass(frozen=True)
+class MethodChoice:
+    params: GLMParams
+    objective: Objective
+    cost: Cost
+
+    def checked(self) -> Method:
+        """Return the user's method, or else the best one. Refuse what cannot work, and warn of what would be slow."""
+        params = self.params
+        method = self.best() if params.solver == "AUTO" else Method(params.solver)
+        if self._ties_coefficients:
+            self._check_ties(method)
+        if params.firth:
+            self._check_firth()
+        if params.solver != "AUTO":
+            self._check_forced(method)
+            self._warn_if_slow(method)
+        return method
+
+    def best(self) -> Method:
+        cost = self.cost
+        if self._ties_coefficients or gains_from_pivots(self.objective):
+            return Method.IRLSM
+        without_gram = self._best_without_gram()
+        if not cost.fits_gram or (cost.is_wide and without_gram is Method.NAIVE_DESCENT):
+            return without_gram
+        is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not self.params.lambda_search
+        with_gram = Method.IRLSM if self._is_quadratic or is_tiny else Method.COORDINATE_DESCENT
+        if is_tiny or self._needs_gram_anyway:
+            return with_gram
+        return min(with_gram, without_gram, key=self.passes)
+
+    def passes(self, method: Method) -> float:
+        """Return an estimate of the whole fit, in passes for a gradient."""
+        params = self.params
+        lambdas = (params.nlambdas or _USUAL_LAMBDAS) if params.lambda_search else len(params.lambda_ or (0,))
+
+        def along_path(first: float, further: float) -> float:
+            return first + further * (lambdas - 1)
+
+        if method.is_gradient_descent:
+            return along_path(*_GRADIENT_DESCENT_PASSES)
+        if method is Method.L_BFGS:
+            return along_path(*(_LBFGS_PASSES if self._is_quadratic else _LBFGS_LASSO_PASSES))
+        if method is Method.NAIVE_DESCENT:
+            stacked_rows = 1 if suits_working_sets(self.objective) else 10 * self.cost.predictors
+            return along_path(*_DESCENT_PASSES) * stacked_rows
+        is_least_squares = self.objective.family.is_least_squares
+        factorizations = along_path(0, _LASSO_FACTORIZATIONS) + 3 * (not self._is_quadratic)
+        of_factorizations = factorizations * self.cost.factorization_in_passes
+        if is_least_squares:
+            return 2 + self.cost.hessian_in_passes + of_factorizations
+        return (
+            along_path(*_NEWTON_PASSES)
+            + along_path(*_NEWTON_HESSIANS) * self.cost.hessian_in_passes
+            + of_factorizations
+        )
+
+    def _best_without_gram(self) -> Method:
+        data = self.objective.data
+        is_local = data.shards.in_memory and data.device == "cpu"
+        if self._is_quadratic or not is_local:
+            return Method.L_BFGS
+        if suits_working_sets(self.objective):
+            has_few_entries = self.cost.is_wide or self.cost.matrix_entries or self.cost.can_gather_rows
+            return Method.NAIVE_DESCENT if has_few_entries else Method.L_BFGS
+        return Method.NAIVE_DESCENT if self.objective.design.smooths and self.cost.can_gather_rows else Method.L_BFGS
+
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the penalty is."""
+        has_lasso = self.params.is_penalized and any(self.params.alphas)
+        return self.objective.constraints.is_quadratic and not has_lasso
+
+    @property
+    def _needs_gram_anyway(self) -> bool:
+        """For collinear columns, standard errors, smoothness or a second start. Newton's method then adds little."""
+        params = self.params
+        family = self.objective.family
+        looks_for_collinearity = not params.is_penalized and family.predictors == 1
+        is_convex = family.has_convex_loss if isinstance(family, ExponentialFamily) else family.has_slopes_by_class
+        has_smooths = bool(self.objective.design.smooths)
+        return (
+            looks_for_collinearity or params.wants_inference or params.estimates_shape or has_smooths or not is_convex
+        )
+
+    @property
+    def _ties_coefficients(self) -> bool:
+        """Whether the penalty is more than a sum over single coefficients."""
+        has_groups = self.params.is_penalized and any(self.params.alphas) and self.objective.elastic_net.has_groups
+        return has_groups or self.objective.constraints.linear is not None
+
+    def _check_ties(self, method: Method) -> None:
+        what = "A fit with groups, or with constraints on several coefficients,"
+        if method is not Method.IRLSM:
+            raise ParameterError(f'{what} needs solver "AUTO" or "{Method.IRLSM}".')
+        size = self.objective.index.size + len(self.objective.constraints.linear or ())
+        check_memory(_BYTES_PER_DENSE_VALUE * size**2, what, "Use fewer levels.")
+
+    def _check_firth(self) -> None:
+        if not self.objective.family.takes_firth:
+            raise UnsupportedError(
+                f"firth is only for family {quote(Binomial.name)} with the logit link, and {quote(Poisson.name)} with "
+                "the log link."
+            )
+        self.cost.check_gram("firth", "Use fewer levels, or a small lambda_ instead.")
+
+    def _check_forced(self, method: Method) -> None:
+        if method.is_gradient_descent and not self.objective.family.has_thresholds:
+            raise ParameterError(f"Solver {quote(method.value)} is only for family {quote(Ordinal.name)}.")
+        if method.uses_gram:
+            self.cost.check_gram(f"Solver {method}", f'Use solver="{Method.L_BFGS}" or "{Method.NAIVE_DESCENT}".')
+        if method is Method.NAIVE_DESCENT and not (self.cost.is_wide and suits_working_sets(self.objective)):
+            self.cost.check_gathered_rows(f"Solver {method}", f'Use solver="{Method.L_BFGS}".')
+
+    def _warn_if_slow(self, method: Method) -> None:
+        """The squared hinge is another loss, so AUTO would not give the same model."""
+        if method is Method.HINGE_DESCENT or self.objective.data.training.specification.is_fold:
+            return
+        best = self.best()
+        times = self.passes(method) / self.passes(best)
+        if times >= _FAR_LONGER and self.passes(method) * self.cost.least_pass_values >= _NOTICEABLE:
+            warn(
+                f"Solver {quote(method.value)} may take about {float(f'{times:.1g}'):,.0f} times as long on this data as "
+                f'{quote(best.value)}, which solver="AUTO" would use. They give the same model.'
+            )
+
+
+def gains_from_pivots(objective: Objective) -> bool:
+    has_steps = any(isinstance(effect, SteppedFactor) for effect in objective.design.effects)
+    return has_steps and objective.index.size <= _MOST_PIVOTED
+
+
+def suits_working_sets(objective: Objective) -> bool:
+    """Whether each coefficient has a plain column of one linear predictor."""
+    design = objective.design
+    is_tied = (objective.index.positions >= 0).sum() > objective.index.size
+    return objective.family.predictors == 1 and not (design.smooths or design.replaced_columns or is_tied)

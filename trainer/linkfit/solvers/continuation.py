@@ -1,0 +1,25 @@
+"""A guess at the next fit of a path, from those before it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from linkfit.arrays import Vector
+from linkfit.penalties.base import Penalty
+
+
+def next_on_path(last_two: Sequence[Vector], penalties: Sequence[Penalty]) -> Vector:
+    """Continue the line through two fits, as far as the third of the `penalties`. No coefficient changes its sign.
+
+    Between its kinks, the lasso's path is straight in lambda for least squares, and nearly so for other families.
+    """
+    earlier, latest = last_two
+    first, second, third = (one.coordinatewise.l1.sum() + one.quadratic.ridge.sum() for one in penalties)
+    share = min((third - second) / (second - first), 1.0) if first > second >= third else 0.0
+    l1, lower, upper = penalties[-1].coordinatewise
+    moving = np.flatnonzero((latest != 0) | (l1 == 0))
+    moved = latest[moving] + share * (latest[moving] - earlier[moving])
+    is_past_kink = (l1[moving] > 0) & (moved * latest[moving] <= 0)
+    guess = np.zeros(len(latest))
+    guess[moving] = np.clip(np.where(is_past_kink, 0.0, moved), lower[moving], upper[moving])
+    return guess

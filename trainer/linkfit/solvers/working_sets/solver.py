@@ -1,0 +1,171 @@
+"""Chooses the working set, and checks the optimality conditions on all columns.
+
+The candidates are the columns whose gradient is near its threshold, as in the strong rule (Tibshirani et al., 2012).
+On a path, one pass checks a run of lambdas. A fit that fails is solved again with its violators, in the next run.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from linkfit.arrays import Array, Vector
+from linkfit.engine.loss import Hessian, Loss, Point, ShardedLoss
+from linkfit.penalties.base import Penalty
+from linkfit.solvers.continuation import next_on_path
+from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.solvers.trend import ROUNDING
+from linkfit.solvers.working_sets.descent import Descent, Improved
+from linkfit.solvers.working_sets.gathered import GatheredColumns
+
+_MOST_ITERATIONS = 200
+_MOST_IDLE_ITERATIONS = 5  # in a row, that come no nearer to the optimum
+_MOST_STEPS = 25  # of Newton's method, between two checks on a path
+_MOST_ATTEMPTS = 3  # at one lambda, before it is solved on its own
+_RUN = 8  # lambdas that one pass checks
+_DENSE_RUN = 12  # A product with dense columns waits for memory, however many vectors it has.
+_CLOSE = 1e-4  # a distance within which few columns still enter, and which float32 can resolve
+_MARGIN_PER_DISTANCE = 100  # the share of their thresholds by which gradients may still move
+_NEAR = 0.8  # the share of its threshold from which a predicted gradient makes a column a candidate
+_FEWEST_ADDED = 500  # candidates that may join the coefficients that are not 0. Otherwise those at most double.
+_INNER_SHARE = 0.5  # of the tolerance, which leaves room for what the working set does not see
+_FORCING = 0.01  # While columns are missing, a fit is solved to this share of their violation.
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingSets:
+    """It needs one linear predictor, no smooth, and shards in this process."""
+
+    loss: ShardedLoss
+    is_dense: Array  # a mask of the coefficients whose columns have a value in every row
+    curvatures: Vector  # a rough diagonal of the loss's Hessian
+    has_intercept: bool
+
+    def minimize(
+        self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
+    ) -> Fit:
+        """An iteration is one Newton step on the candidates, and a pass."""
+        descent = self._descent(penalty, np.float64)
+        point = start
+        nearest = math.inf
+        idle = 0
+        iteration = 0
+        while (distance := self._distance(penalty, point, stop)) > stop.tolerance:
+            idle = 0 if distance < nearest or distance > ROUNDING else idle + 1
+            nearest = min(nearest, distance)
+            share = max(_NEAR, 1 - _MARGIN_PER_DISTANCE * distance)
+            candidates = self._candidates(descent, penalty, point.coefficients, penalty.smooth_gradient(point), share)
+            of_zeros = self._distance(penalty, point, stop, among=point.coefficients == 0) if distance > _CLOSE else 0.0
+            tolerance = max(_INNER_SHARE * stop.tolerance, _FORCING * of_zeros) * stop.unit
+            improved = descent.improved(point.coefficients, penalty, candidates, tolerance, most_steps=1)
+            if idle > _MOST_IDLE_ITERATIONS or np.array_equal(improved.coefficients, point.coefficients):
+                return Fit(point, iteration, Outcome.CONVERGED if distance < ROUNDING else Outcome.STALLED)
+            before = point
+            (point,) = _with_gradients(descent, [improved])
+            iteration += 1
+            if outcome := stop.after(iteration, _MOST_ITERATIONS, before, point, penalty):
+                return Fit(point, iteration, outcome)
+        return Fit(point, iteration, Outcome.CONVERGED)
+
+    def path(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
+        fits = {0: self.minimize(loss, penalties[0], start, stop)}  # that have passed the check
+        yield [fits[0]]
+        descent = self._descent(penalties[0], np.float32 if stop.tolerance >= _CLOSE else np.float64)
+        points = {0: fits[0].point}  # the latest at each lambda, whether or not it has passed
+        attempts = [0] * len(penalties)
+        done = 1
+        while done < len(penalties):
+            for k, point in self._next_run(descent, penalties, points, fits.keys(), stop).items():
+                attempts[k] += 1
+                if not math.isfinite(point.value) or attempts[k] > _MOST_ATTEMPTS:
+                    fits[k] = self.minimize(loss, penalties[k], min(start, point, key=penalties[k].objective), stop)
+                elif self._distance(penalties[k], point, stop) <= stop.tolerance:
+                    fits[k] = Fit(point, attempts[k], Outcome.CONVERGED)
+                points[k] = fits[k].point if k in fits else point
+            ready = next((k for k in range(done, len(penalties)) if k not in fits), len(penalties))
+            if ready > done:
+                yield [fits[k] for k in range(done, ready)]
+            done = ready
+            for k in [k for k in points if k < done - 2]:
+                del points[k], fits[k]
+
+    def _next_run(
+        self,
+        descent: Descent,
+        penalties: Sequence[Penalty],
+        points: dict[int, Point],
+        passed: Collection[int],
+        stop: Stopping,
+    ) -> dict[int, Point]:
+        """Solve again at the lambdas that have not passed, and then at the next ones."""
+        tolerance = _INNER_SHARE * stop.tolerance * stop.unit
+        solved = {k: point.coefficients for k, point in points.items()}
+        improved: dict[int, Improved] = {}
+        for k in sorted(points.keys() - passed):
+            candidates = self._candidates(descent, penalties[k], solved[k], penalties[k].smooth_gradient(points[k]))
+            improved[k] = descent.improved(solved[k], penalties[k], candidates, tolerance / 2, _MOST_STEPS)
+            solved[k] = improved[k].coefficients
+        latest = max(points)
+        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(improved), 1)
+        for k in range(latest + 1, min(latest + 1 + room, len(penalties))):
+            if k == latest + 1:
+                last = min(latest + room, len(penalties) - 1)
+                gradient = _predicted_gradient(points, penalties, last)
+                candidates = self._candidates(descent, penalties[last], solved[latest], gradient)
+            guess = next_on_path([solved[k - 2], solved[k - 1]], penalties[k - 2 : k + 1]) if k > 1 else solved[0]
+            improved[k] = descent.improved(guess, penalties[k], candidates, tolerance, _MOST_STEPS)
+            solved[k] = improved[k].coefficients
+        return dict(zip(improved, _with_gradients(descent, list(improved.values())), strict=True))
+
+    def _descent(self, penalty: Penalty, dense_type: type) -> Descent:
+        _, lower, upper = penalty.coordinatewise
+        is_free = self.has_intercept and penalty.is_unpenalized[0] and lower[0] == -np.inf and upper[0] == np.inf
+        gathered = GatheredColumns(self.loss, self.is_dense, dense_type)
+        return Descent(gathered, self.loss.row_loss, self.loss.is_quadratic, bool(is_free))
+
+    def _distance(self, penalty: Penalty, point: Point, stop: Stopping, among: Array | None = None) -> float:
+        """Return the distance to the optimum, as `Stopping.tolerance` measures it, if the Hessian were diagonal."""
+        l1, lower, upper = penalty.coordinatewise
+        b = point.coefficients
+        gradient = penalty.smooth_gradient(point)
+        may_violate = (b != 0) | (abs(gradient) > l1)
+        suspects = np.flatnonzero(may_violate if among is None else may_violate & among)
+        violation = penalty.nonsmooth.take(suspects).least_subgradient(b[suspects], gradient[suspects])
+        curvatures = self.curvatures[suspects] + penalty.quadratic.ridge[suspects]
+        return math.sqrt(violation @ (violation / curvatures)) / stop.unit
+
+    def _candidates(
+        self, descent: Descent, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR
+    ) -> Array:
+        """Return a mask of the columns to work on, and gather them."""
+        l1, lower, upper = penalty.coordinatewise
+        can_move = np.where(gradient < 0, upper > 0, lower < 0)
+        near = np.flatnonzero((abs(gradient) >= share * l1) & can_move & (b == 0))
+        most = max(_FEWEST_ADDED, 2 * np.count_nonzero(b))
+        if len(near) > most:
+            excess = (abs(gradient[near]) - l1[near]) / np.sqrt(self.curvatures[near])
+            near = near[np.argpartition(-excess, most)[:most]]
+        candidates = (b != 0) | (l1 == 0) & (lower < upper)
+        candidates[near] = True
+        candidates[0] &= not descent.has_free_intercept
+        descent.gathered.add(candidates)
+        return candidates
+
+
+def _with_gradients(descent: Descent, fits: list[Improved]) -> list[Point]:
+    gradients = descent.gathered.gradients(np.array([fit.scores for fit in fits]))
+    return [Point(fit.coefficients, fit.loss, gradient) for fit, gradient in zip(fits, gradients, strict=True)]
+
+
+def _predicted_gradient(points: dict[int, Point], penalties: Sequence[Penalty], k: int) -> Vector:
+    """Continue the line through the gradients at the two latest lambdas, as far as the k-th."""
+    latest = max(points)
+    gradient = points[latest].gradient
+    earlier = max(min(points), latest - _RUN // 2)
+    first, second, third = (penalties[one].coordinatewise.l1.sum() for one in (earlier, latest, k))
+    if not first > second:
+        return gradient
+    predicted = gradient + (third - second) / (second - first) * (gradient - points[earlier].gradient)
+    in_proportion = gradient * third / second  # A column that is near its threshold now stays a candidate.
+    return np.where(abs(predicted) > abs(in_proportion), predicted, in_proportion)
