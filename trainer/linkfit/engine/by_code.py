@@ -1,4 +1,4 @@
-"""The two products of a block with a column of codes, in array operations that NumPy and CuPy both have."""
+"""The two products of a block with a column of codes, in NumPy's array operations."""
 
 import numpy as np
 

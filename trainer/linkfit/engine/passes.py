@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.device import DeviceBackend
 from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard, ThriceDifferentiable
 
 
@@ -74,6 +75,9 @@ def loss_only(shard: Shard, loss: RowLoss, raw: Array, stored: Array) -> Array:
 @np.errstate(all="ignore")
 def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool, single: bool) -> dict[Pair, GramSums]:
     """Return Z' diag(weight * curvature) Z, for each pair of linear predictors."""
+    backend = shard.backend
+    if isinstance(backend, DeviceBackend) and (fused := backend.fused_gram(shard, loss, raw, stored, expected, single)):
+        return fused
     sums: dict[Pair, GramSums] = {}
     for block, eta in linear_predictors(shard, raw[None], stored):
         for pair, weights in loss.curvature(shard.y[block.rows], eta[0], expected):

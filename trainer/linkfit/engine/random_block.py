@@ -63,7 +63,7 @@ class RandomBlock:
                     total[j, i] = total[i, j]
 
     def half_quadratic_forms(self, matrix: Blocks) -> Array:
-        """Return z'Kz / 2 for each row z of Z, where K is symmetric and on the host."""
+        """Return z'Kz / 2 for each row z of Z, where K is symmetric. Unless it is on the device, it is uploaded."""
         forms = np.zeros_like(self.columns[0][0])
         for (k, m), cells in self._cells.items():
             blocks = self._to_device(matrix[k, m])

@@ -123,3 +123,17 @@ extern "C" __global__ void scatter_by_group(
         for (Index j = 0; j < dense_width; ++j) atomicAdd(&line[split + j], r * dense[j * count + i]);
     }
 }
+
+// total[c] += the sum of first * second over the rows whose code is c. There are `cells` codes.
+extern "C" __global__ void sum_by_code(
+    Index count, const unsigned* codes, const double* first, const double* second, Index cells, double* total
+) {
+    accumulate(total, cells, [&](double* table) { EACH_ROW(i) atomicAdd(&table[codes[i]], first[i] * second[i]); });
+}
+
+// total += table[codes] * factors, row by row.
+extern "C" __global__ void look_up(
+    Index count, const unsigned* codes, const double* table, const double* factors, double* total
+) {
+    EACH_ROW(i) total[i] += table[codes[i]] * factors[i];
+}

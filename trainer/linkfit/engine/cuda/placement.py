@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from linkfit.engine.cuda.backend import CUDA, cupy, kernels
-from linkfit.engine.executors.base import Shards, U, map_leaves
+from linkfit.engine.cuda.transfers import download
+from linkfit.engine.executors.base import Shards, U
 from linkfit.engine.shard import Shard
 from linkfit_scorer.errors import UnsupportedError
 
@@ -18,14 +17,19 @@ _RESERVE = 2 << 30  # bytes of device memory left for a pass's temporaries
 def place(shards: Shards[Shard], asked: str, values: float) -> tuple[Shards[Shard], str]:
     if asked == "cpu" or (asked == "auto" and values < _WORTH_IT):
         return shards, "cpu"
-    obstacles = shards.each(_obstacle)  # asked where the shards are, which may be other machines
+    obstacles = shards.each(_obstacle_beside)  # asked where the shards are, which may be other machines
     obstacle = next(filter(None, obstacles), None)
     if obstacle and asked == "cuda":
         raise UnsupportedError(f'device="cuda" needs a usable GPU, but {obstacle}. Use device="cpu" or "auto".')
     return (shards, "cpu") if obstacle else (DeviceShards(shards), "cuda")
 
 
-def _obstacle(shard: Shard) -> str | None:
+def _obstacle_beside(shard: Shard) -> str | None:
+    return gpu_obstacle()
+
+
+def gpu_obstacle() -> str | None:
+    """Say why this process cannot use a GPU, in words that follow "but". Return None if it can."""
     try:
         library = cupy()
     except ImportError:
@@ -65,6 +69,4 @@ def _on_device(function: Callable[[Shard], U], shard: Shard) -> U:
         uploaded = CUDA.upload(shard)
         if cp.cuda.runtime.memGetInfo()[0] + cp.get_default_memory_pool().free_bytes() > _RESERVE:
             shard.scratch["device"] = uploaded
-    return map_leaves(
-        function(uploaded), lambda value: isinstance(value, cp.ndarray), lambda array: np.asarray(array.get())[()]
-    )
+    return download(cp, function(uploaded))
