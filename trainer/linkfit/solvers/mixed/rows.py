@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.engine.device import DeviceBackend
 from linkfit.engine.executors.base import map_leaves
 from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.passes import linear_predictors, row_weights, weighted
@@ -15,7 +16,7 @@ from linkfit.engine.random_block import RandomBlock, RandomLayout
 from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily
 from linkfit.linalg.grouped import GroupPattern
-from linkfit.solvers.mixed.sums import ExpandedBlock, Summand, Totals
+from linkfit.solvers.mixed.sums import ExpandedBlock, RowLosses, Summand, Totals, score_and_curvature
 
 
 class Position(NamedTuple):
@@ -61,17 +62,20 @@ class MixedRows:
 def _shard_totals(
     layout: RandomLayout, at: _RawPosition, summands: Sequence[Summand], floored: bool, shard: Shard
 ) -> list[Totals]:
-    effects = list(map(shard.backend.to_device, at.effects))
+    backend = shard.backend
+    effects = at.effects
+    if isinstance(backend, DeviceBackend):  # A summand may hold arrays too, which every block needs.
+        effects, summands = backend.all_to_device((effects, summands))
     totals = [summand.zeros(layout, shard) for summand in summands]
     for block, predictors in linear_predictors(shard, at.raw[None]):
         random = RandomBlock(layout, shard, block)
-        y = shard.y[block.rows]
         eta = predictors[0, 0]
         random.add_times(effects, eta)
-        expansion = at.family.expansion(y, eta, floored)
-        s = weighted(expansion.score, shard, block)
-        w = weighted(expansion.curvature, shard, block)
-        rows = ExpandedBlock(at.family, block, random, y, eta, row_weights(shard, block), expansion, s, w)
+        losses = RowLosses(at.family, floored, shard.y[block.rows], eta)
+        scores, curvatures = losses.evaluate(score_and_curvature, backend)
+        s = weighted(scores, shard, block)
+        w = weighted(curvatures, shard, block)
+        rows = ExpandedBlock(backend, block, random, losses, row_weights(shard, block), s, w)
         for summand, its_totals in zip(summands, totals, strict=True):
             summand.add(rows, its_totals)
     return totals

@@ -6,17 +6,19 @@ A summand adds each block of rows to its totals, which are arrays where the shar
 up, it turns them into vectors of all effects, and from raw columns to the solver's fixed effects.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.coefficient_map import CoefficientMap
+from linkfit.engine.device import DeviceBackend
 from linkfit.engine.passes import empty_gram
 from linkfit.engine.random_block import RandomBlock, RandomLayout
-from linkfit.engine.shard import Block, GramSums, Shard
+from linkfit.engine.shard import Backend, Block, GramSums, Shard
 from linkfit.families.base import Expansion, ExponentialFamily
 from linkfit.families.counts import NegativeBinomial
 from linkfit.linalg.grouped import Blocks, GroupedMatrix, GroupPattern
@@ -24,18 +26,73 @@ from linkfit.linalg.grouped import Blocks, GroupedMatrix, GroupPattern
 Totals = dict[str, Any]
 
 
+@dataclass(frozen=True, eq=False)
+class RowLosses:
+    """The unweighted losses of some rows, as functions of eta."""
+
+    family: ExponentialFamily
+    floored: bool
+    y: Array
+    eta: Array
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return self.family.expansion(self.y, self.eta, self.floored)
+
+    def evaluate(self, formula: "Callable[[RowLosses], Sequence[Array]]", backend: Backend) -> Sequence[Array]:
+        """Return formula(self). On a GPU that is one kernel, and elsewhere all formulas share one expansion."""
+        if isinstance(backend, DeviceBackend):
+            fused = backend.fused_formula(_OfResponseAndEta(formula, self.family, self.floored), self.y, self.eta)
+            if fused is not None:
+                return fused
+        return formula(self)
+
+
+@dataclass(frozen=True)
+class _OfResponseAndEta:
+    """A formula of `RowLosses`, in the form that a back end can record and recognize again."""
+
+    formula: Callable[[RowLosses], Sequence[Array]]
+    family: ExponentialFamily
+    floored: bool
+
+    def __call__(self, y: Array, eta: Array) -> Sequence[Array]:
+        return self.formula(RowLosses(self.family, self.floored, y, eta))
+
+
+def score_and_curvature(rows: RowLosses) -> Sequence[Array]:
+    return rows.expansion.score, rows.expansion.curvature
+
+
+def _loss(rows: RowLosses) -> Sequence[Array]:
+    return [rows.family.loss_at(rows.y, rows.expansion.mean)]
+
+
+def _curvature_slope(rows: RowLosses) -> Sequence[Array]:
+    return [rows.family.curvature_slope(rows.y, rows.eta, rows.expansion.mean)]
+
+
+def _curvature_by_theta(rows: RowLosses) -> Sequence[Array]:
+    return [_negative_binomial(rows).curvature_by_theta(rows.expansion)]
+
+
+def _mean_and_score_by_theta(rows: RowLosses) -> Sequence[Array]:
+    return rows.expansion.mean.mu, _negative_binomial(rows).score_by_theta(rows.expansion)
+
+
 class ExpandedBlock(NamedTuple):
     """Some rows, with the derivatives of their losses."""
 
-    family: ExponentialFamily
+    backend: Backend
     fixed: Block  # X
     random: RandomBlock  # Z
-    y: Array
-    eta: Array
+    unweighted: RowLosses
     weights: Array
-    unweighted: Expansion
     s: Array
     w: Array
+
+    def evaluate(self, formula: Callable[[RowLosses], Sequence[Array]]) -> Sequence[Array]:
+        return self.unweighted.evaluate(formula, self.backend)
 
 
 class Summand(Protocol):
@@ -58,7 +115,7 @@ class OfEffects:
         return {"losses": losses, "scores": layout.empty_sums(shard), "zwz": layout.empty_blocks(shard)}
 
     def add(self, rows: ExpandedBlock, totals: Totals) -> None:
-        losses = rows.family.loss_at(rows.y, rows.unweighted.mean)
+        (losses,) = rows.evaluate(_loss)
         if len(rows.random.levels) == 1:
             rows.fixed.add_by_code(rows.random.levels[0], losses, rows.weights, totals["losses"])
         else:
@@ -124,11 +181,13 @@ class OfDeterminant:
 
     def add(self, rows: ExpandedBlock, totals: Totals) -> None:
         half_leverages = rows.random.half_quadratic_forms(self.conditional_covariances) * rows.weights
-        a = rows.family.curvature_slope(rows.y, rows.eta, rows.unweighted.mean) * half_leverages
+        (curvature_slopes,) = rows.evaluate(_curvature_slope)
+        a = curvature_slopes * half_leverages
         rows.random.add_transposed(a, totals["effects"])
         rows.fixed.add_transposed(a[None], totals["fixed"])
         if self.with_theta:
-            totals["theta"] += _negative_binomial(rows).curvature_by_theta(rows.unweighted) @ half_leverages
+            (curvatures_by_theta,) = rows.evaluate(_curvature_by_theta)
+            totals["theta"] += curvatures_by_theta @ half_leverages
 
     def result(self, totals: Totals, pattern: GroupPattern, to_fixed: CoefficientMap) -> DeterminantSums:
         by_fixed = to_fixed.gradient(totals["fixed"])[0]
@@ -147,16 +206,18 @@ class OfTheta:
         return {"saturated": zeros((1,)), "rows": zeros((1,)), "scores": layout.empty_sums(shard)}
 
     def add(self, rows: ExpandedBlock, totals: Totals) -> None:
-        family = _negative_binomial(rows)
-        totals["saturated"] += family.likelihood_constant(rows.y, rows.weights)
-        totals["rows"] -= family.theta_score(rows.y, rows.unweighted.mean.mu) @ rows.weights
-        rows.random.add_transposed(family.score_by_theta(rows.unweighted) * rows.weights, totals["scores"])
+        family = _negative_binomial(rows.unweighted)
+        y = rows.unweighted.y
+        mu, scores_by_theta = rows.evaluate(_mean_and_score_by_theta)
+        totals["saturated"] += family.likelihood_constant(y, rows.weights)
+        totals["rows"] -= family.theta_score(y, mu) @ rows.weights
+        rows.random.add_transposed(scores_by_theta * rows.weights, totals["scores"])
 
     def result(self, totals: Totals, pattern: GroupPattern, to_fixed: CoefficientMap) -> ThetaSums:
         return ThetaSums(totals["saturated"].item(), totals["rows"].item(), _joined(totals["scores"]))
 
 
-def _negative_binomial(rows: ExpandedBlock) -> NegativeBinomial:
+def _negative_binomial(rows: RowLosses) -> NegativeBinomial:
     assert isinstance(rows.family, NegativeBinomial)
     return rows.family
 
