@@ -1,10 +1,7 @@
 """Each back end's products, against a model matrix written out in full."""
 
-import ctypes
-import shutil
 import sys
 from functools import partial
-from importlib.metadata import files
 
 import numpy as np
 import pytest
@@ -15,6 +12,7 @@ from linkfit.engine import passes
 from linkfit.engine.coefficient_map import CoefficientMap, Entries
 from linkfit.engine.cpu.backend import CPU
 from linkfit.engine.cuda import backend
+from linkfit.engine.cuda.launch import launch
 from linkfit.engine.cuda.placement import DeviceShards
 from linkfit.engine.executors.local import LocalShards
 from linkfit.engine.loss import ShardedLoss
@@ -23,19 +21,12 @@ from linkfit.families.counts import Poisson
 from linkfit.families.links import Log
 from linkfit.linalg.blocks import Cholesky
 from tests.support import tables
-
-needs_cuda_tools = pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("g++"), reason="needs CuPy's wheel and g++"
-)
+from tests.support.gpu import compiled_by_nvrtc, needs_cuda_tools, use_stand_in
 
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    from tests.support import cupy_stand_in
-
-    monkeypatch.setattr(backend, "import_module", lambda name: cupy_stand_in)
-    cupy_stand_in.transfers.clear()
-    return cupy_stand_in
+    return use_stand_in(monkeypatch)
 
 
 def made_up(levels, has_leading, has_sparse, n=350):
@@ -168,19 +159,36 @@ def test_the_stand_in_refuses_host_arrays(stand_in):
 
 
 @needs_cuda_tools
+def test_the_stand_in_counts_what_waits_for_the_device(stand_in):
+    ones = stand_in.ones(3)
+    for wait in (
+        lambda: float(ones.sum()),
+        lambda: bool(ones.any()),
+        lambda: ones.sum().item(),
+        lambda: ones[ones > 0],
+        lambda: np.flatnonzero(ones),
+        lambda: np.bincount(ones.astype(int)),
+    ):
+        stand_in.calls.clear()
+        wait()
+        assert stand_in.calls["waits"] == 1
+    stand_in.calls.clear()
+    np.exp(ones[1:].reshape(1, -1) + 1).get()
+    assert stand_in.calls == {"launches": 2, "downloads": 1}
+
+
+@needs_cuda_tools
+def test_the_stand_in_refuses_a_kernels_argument_of_the_wrong_type(stand_in):
+    ones = stand_in.ones(3)
+    with pytest.raises(TypeError, match="types iIDDD"):
+        launch(backend.kernels(stand_in)["look_up"], 3, 1, 3, ones.astype(np.int64), ones, ones, ones)
+
+
+@needs_cuda_tools
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
 def test_kernels_compile_with_nvrtc(architecture):
-    for library in sorted(files("nvidia-cuda-nvrtc-cu12"), key=str):
-        if library.name.startswith(("libnvrtc.so", "libnvrtc-builtins.so")):
-            ctypes.CDLL(str(library.locate()), ctypes.RTLD_GLOBAL)
-    from cupy.cuda import nvrtc
-
-    program = nvrtc.createProgram(backend.source(), "kernels.cu", [], [])
-    try:
-        nvrtc.compileProgram(program, [*backend.OPTIONS, f"--gpu-architecture={architecture}"])
-    finally:
-        assert not nvrtc.getProgramLog(program).strip("\0")
-    assert all(name.encode() in nvrtc.getCUBIN(program) for name in backend.KERNELS)
+    binary = compiled_by_nvrtc(backend.source(), backend.OPTIONS, architecture)
+    assert all(name.encode() in binary for name in backend.KERNELS)
 
 
 def test_cuda_without_a_gpu_is_an_error(rows, monkeypatch):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from linkfit.arrays import Array
+from linkfit.arrays import Array, on_host
 from linkfit.engine.executors.base import map_leaves
 
 T = TypeVar("T")
@@ -20,8 +20,8 @@ def upload(cp: Any, value: T) -> T:
 
 def download(cp: Any, value: T) -> T:
     """This is where the host waits for a pass. An array with no axes comes back as a number."""
-    on_host = _moved(value, cp.ndarray, lambda arrays: _joined(cp, arrays).get())
-    return map_leaves(on_host, lambda leaf: isinstance(leaf, np.ndarray), lambda array: array[()])
+    copied = _moved(value, cp.ndarray, lambda arrays: on_host(_joined(cp, arrays)))
+    return map_leaves(copied, lambda leaf: isinstance(leaf, np.ndarray), lambda array: array[()])
 
 
 def _moved(value: T, array_type: type, transfer: Callable[[Sequence[Array]], Array]) -> T:
