@@ -44,6 +44,7 @@ _COMMANDS = {
     "trainer": ("servers", "Run the trainer service."),
     "frames": ("remote", "Manage a trainer's frames."),
     "jobs": ("remote", "Follow and cancel a trainer's jobs."),
+    "doctor": ("doctor", "Print versions, threads and devices, and check a GPU against the CPU."),
 }
 
 
