@@ -187,9 +187,9 @@ def test_losses_add_up_over_full_blocks_of_threads(stand_in, monkeypatch):
     assert_same_gradients(loss, *shard_and_coefficients(loss))
 
 
-def test_passes_add_up_over_blocks_of_rows(stand_in, monkeypatch):
+@pytest.mark.parametrize("loss", [NegativeBinomial(Log(), 0.4), Multinomial(4)], ids=name_of)
+def test_passes_add_up_over_blocks_of_rows(loss, stand_in, monkeypatch):
     monkeypatch.setattr("linkfit.engine.cuda.backend._BLOCK_VALUES", 1)
-    loss = Multinomial(4)
     shard, raw = shard_and_coefficients(loss)
     assert_same_gradients(loss, shard, raw)
     assert_same_grams(loss, shard, raw[0], expected=False)
