@@ -18,7 +18,7 @@ import subprocess
 import tempfile
 import threading
 from collections import Counter
-from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -59,9 +59,17 @@ def _on_device(value):
     return tuple(map(_on_device, value)) if isinstance(value, tuple) else value
 
 
+@cache
+def _signature(function):
+    try:
+        return inspect.signature(function)
+    except ValueError:  # compiled functions may not tell their signature
+        return None
+
+
 def _check_call(function, arguments, options):
-    with suppress(ValueError):  # compiled functions may not tell their signature
-        inspect.signature(function).bind(*arguments, **options)
+    if signature := _signature(function):
+        signature.bind(*arguments, **options)
 
 
 def _counted(name, function, arguments, options):
