@@ -101,7 +101,9 @@ class Symbol(NDArrayOperatorsMixin):
         raise TypeError("a branch on the data cannot be recorded")
 
     def __getitem__(self, index: Any) -> "Symbol":
-        """Only `[:, 0]` is known, which drops the axis of the linear predictors when one is left."""
+        """`[:, a:b]` takes some linear predictors, and `[:, 0]` drops their axis when one is left."""
+        if isinstance(index, tuple) and len(index) == 2 and index[0] == slice(None) and isinstance(index[1], slice):
+            return Symbol(self.recorder, self.positions[index[1]])
         if index != (slice(None), 0) or len(self.positions) > 1:
             raise TypeError(f"the index {index} cannot be recorded")
         return self

@@ -66,6 +66,21 @@ def threads() -> Iterator[Finding]:
         yield Finding("OPENBLAS_CORETYPE", f"set to {core_type}, so OpenBLAS does not pick its kernel for this CPU")
 
 
+def caches() -> Iterator[Finding]:
+    from linkfit import kernel_cache
+
+    kept = kernel_cache.writable_folder()
+    yield Finding("kernels", str(kernel_cache.folder()))
+    if kept != kernel_cache.folder():
+        yield Finding("which is read-only", f"so {kept} is used" if kept else "and there is no temporary folder")
+    if kernel_cache.is_filled():
+        yield Finding("compiled", "yes")
+    elif kernel_cache.policy() == kernel_cache.WAIT:
+        yield Finding("compiled", "not all, so a large fit may wait for them. `linkfit doctor --compile` does it now")
+    else:
+        yield Finding("compiled", "not yet, so a large fit runs on NumPy. `linkfit doctor --compile` does it now")
+
+
 def devices() -> Iterator[Finding]:
     from linkfit.engine.cuda.devices import describe_gpus
     from linkfit.engine.cuda.placement import gpu_obstacle
@@ -100,17 +115,26 @@ def gpu_against_cpu() -> Iterator[Finding]:
 SECTIONS: list[tuple[str, Callable[[], Iterator[Finding]]]] = [
     ("Versions", versions),
     ("Threads", threads),
+    ("Caches", caches),
     ("Devices", devices),
     ("The GPU against the CPU", gpu_against_cpu),
 ]
 
 
 @click.command()
-def doctor() -> None:
-    """Print versions, threads and devices. With a GPU, fit small models on it and on the CPU, and compare them.
+@click.option(
+    "--compile", "compiles", is_flag=True, help="First compile the CPU's kernels, as an image's build should."
+)
+def doctor(compiles: bool) -> None:
+    """Print versions, threads, caches and devices. With a GPU, fit small models on it and on the CPU, and compare them.
 
     The exit code is 1 if any of those disagree. Having no GPU is not a failure.
     """
+    if compiles:
+        from linkfit.precompile import compile_kernels
+
+        click.echo("Compiling the kernels, which takes up to a minute.", err=True)
+        compile_kernels()
     failures = []
     for title, section in SECTIONS:
         for number, finding in enumerate(section()):

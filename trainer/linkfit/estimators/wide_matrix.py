@@ -15,9 +15,11 @@ _FAR_FROM_ZERO = 100  # ranges. A matrix is centred only after its products, whi
 _LARGEST = 1e100
 
 # These name columns, or need the rows elsewhere.
-_OF_SINGLE_COLUMNS = frozenset(
-    ["weights_column", "offset_column", "exposure_column", "fold_column", "cluster_column", "ignored_columns", "derived", "interactions", "interaction_pairs", "plug_values", "reference_levels", "beta_constraints", "linear_constraints", "fixed", "fused", "monotone", "grouped", "missing_values_handling", "memory_limit"]
-)
+_OF_SINGLE_COLUMNS = frozenset({
+    "weights_column", "offset_column", "exposure_column", "fold_column", "cluster_column", "ignored_columns",
+    "derived", "interactions", "interaction_pairs", "plug_values", "reference_levels", "beta_constraints",
+    "linear_constraints", "fixed", "fused", "monotone", "grouped", "missing_values_handling", "memory_limit",
+})  # fmt: skip
 
 
 def can_stay_whole(params: Params, matrix: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.families.base import Family, Shape
-from linkfit.families.links import CLogLog, Link, Logit, Mean, Probit
+from linkfit.families.links import CLogLog, Link, Logit, Probit
 from linkfit_scorer.expressions.guards import above_zero
 from linkfit_scorer.model import responses
 
@@ -101,14 +101,14 @@ class Ordinal(Family):
         return self.classes - 1
 
     def loss_and_score(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        probability, scores, _ = self._observed(y, eta)
-        ordered = (eta[:, 1:, :1] > eta[:, :-1, :1]).all(axis=1)
-        return np.where(ordered, -np.log(probability[:, 0]), np.inf), scores
+        probability, scores = self._observed(y, eta)
+        are_ordered = (eta[:, :-1] - eta[:, 1:]).max(axis=1) < 0 if self.predictors > 1 else True
+        return np.where(are_ordered, -np.log(probability[:, 0]), np.inf), scores
 
     def curvature(self, y: Array, eta: Array, expected: bool) -> Iterator[tuple[tuple[int, int], Array]]:
         """The observed curvature either way, as R's ordinal package uses. The three links make it definite."""
-        _, scores, mean = self._observed(y, eta[None])
-        log_slope_derivative = self.link.log_slope_derivative(eta[None], mean)
+        _, scores = self._observed(y, eta[None])
+        log_slope_derivative = self.link.log_slope_derivative(eta[None], self.link.mean(eta[None]))
         diagonal = np.maximum(scores * (scores + log_slope_derivative), 0.0)[0]
         for c in range(self.predictors):
             if c:
@@ -120,7 +120,8 @@ class Ordinal(Family):
 
         2 (s'a) W a + W (g a^2) + s g' a^2
         """
-        _, scores, mean = self._observed(y, eta[None])
+        _, scores = self._observed(y, eta[None])
+        mean = self.link.mean(eta[None])
         g = self.link.log_slope_derivative(eta[None], mean)
         g_slope = self.link.log_slope_curvature(eta[None], mean)
         squares = (changes * changes).sum(axis=0)
@@ -129,24 +130,23 @@ class Ordinal(Family):
         product = scores * ((scores * multiplied).sum(axis=1, keepdims=True) + g * multiplied)
         return (product + scores * g_slope * squares)[0]
 
-    def _observed(self, y: Array, eta: Array) -> tuple[Array, Array, Mean]:
-        """Return the probability of each row's class, the derivatives of minus its log, and F at each threshold."""
-        observed = indicators(y, self.classes)
-        mean = self.link.mean(eta)
-        is_upper_end = observed[:-1]  # whether threshold c is the upper end of the row's class
-        is_lower_end = observed[1:]
-
-        def at(is_end: Array, values: Array) -> Array:
-            return (values * is_end).sum(axis=1, keepdims=True)
+    def _observed(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """Return the probability of each row's class, and the derivatives of minus its log."""
+        is_upper_end = indicators(y, self.predictors)  # whether threshold c is the upper end of the row's class
+        is_lower_end = indicators(y - 1, self.predictors)
+        upper = self.link.mean((eta * is_upper_end).sum(axis=1, keepdims=True))
+        lower = self.link.mean((eta * is_lower_end).sum(axis=1, keepdims=True))
 
         # These are the probabilities of the classes up to the row's, under it, from it on and over it.
-        up_to = at(is_upper_end, mean.mu) + observed[-1]
-        under = at(is_lower_end, mean.mu)
-        from_on = at(is_lower_end, mean.complement) + observed[0]
-        over = at(is_upper_end, mean.complement)
+        is_first = y == 0
+        is_last = y == self.predictors
+        up_to = np.where(is_last, 1.0, upper.mu)
+        under = np.where(is_first, 0.0, lower.mu)
+        from_on = np.where(is_first, 1.0, lower.complement)
+        over = np.where(is_last, 0.0, upper.complement)
         # Differencing the smaller tail avoids cancellation.
         probability = above_zero(np.where(under < 0.5, up_to - under, from_on - over))
-        return probability, mean.slope * (is_lower_end - is_upper_end) / probability, mean
+        return probability, lower.slope / probability * is_lower_end - upper.slope / probability * is_upper_end
 
     def null_intercepts(self, shares: Array) -> Array:
         return self.link(np.cumsum(shares)[:-1])

@@ -175,8 +175,9 @@ class MethodChoice:
         best = self.best()
         times = self.passes(method) / self.passes(best)
         if times >= _FAR_LONGER and self.passes(method) * self.cost.least_pass_values >= _NOTICEABLE:
+            rounded = float(f"{times:.1g}")
             warn(
-                f"Solver {quote(method.value)} may take about {float(f'{times:.1g}'):,.0f} times as long on this data as "
+                f"Solver {quote(method.value)} may take about {rounded:,.0f} times as long on this data as "
                 f'{quote(best.value)}, which solver="AUTO" would use. They give the same model.'
             )
 

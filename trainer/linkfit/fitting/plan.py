@@ -97,7 +97,7 @@ class Plan:
     def loss(self, objective: Objective) -> Loss:
         """Return the loss with the kind of Hessian that the solver takes."""
         if self.method is Method.NAIVE_DESCENT and not self._uses_working_sets(objective):
-            from linkfit.solvers.root_hessian import RootLoss  # It loads Numba.
+            from linkfit.solvers.root_hessian import RootLoss  # It loads SciPy's sparse matrices.
 
             return RootLoss(objective.loss)
         return FirthLoss(objective.loss) if self.is_firth else objective.loss

@@ -119,6 +119,19 @@ class BlockMatrix:
             leading = LeadingBlock(leading.positions, leading.matrix, cross)
         return BlockMatrix(self.dense_positions, dense_block, leading)
 
+    def with_last_merged(self, positions: Array, shares: Vector) -> "BlockMatrix":
+        """Return the matrix without its last coefficients, which are those at `positions` times the `shares`."""
+        kept = len(self.dense_positions) - len(positions)
+        within = np.searchsorted(self.dense_positions, positions)
+
+        def merged(matrix: Array) -> Array:
+            columns = matrix[:, :kept].copy()
+            columns[:, within] += matrix[:, kept:] * shares
+            return columns
+
+        leading = self.leading and LeadingBlock(self.leading.positions, self.leading.matrix, merged(self.leading.cross))
+        return BlockMatrix(self.dense_positions[:kept], merged(merged(self.dense_block).T), leading)
+
     def dense(self) -> Array:
         leading = self.leading
         if leading is None:

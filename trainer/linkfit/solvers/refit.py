@@ -1,5 +1,6 @@
 """A path's fits again, for each fold of a cross-validation, starting from those to all rows."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -28,11 +29,21 @@ def refit_folds(
     hessians = folds.hessians(whole[len(whole) // 2].coefficients, Accuracy.SINGLE)
     refreshes = [SharedRefresh(folds.holding_out(fold).hessian, stop) for fold in fold_numbers]
     pairs = [(fold, k) for fold in fold_numbers for k in range(len(whole))]
-    starts = dict(zip(pairs, folds.at([(fold, whole[k].coefficients) for fold, k in pairs]), strict=True))
+    requests = [(fold, whole[k].coefficients) for fold, k in pairs]
+    starts = dict(zip(pairs, folds.at(requests, has_own_fills=False), strict=True))
 
     pilot_pairs = [(fold, k) for fold, k in pairs if k in pilots]
+    exact_starts = starts
+    if folds.imputes:  # For the other fits, the correction from the pilots takes care of a fold's own fills.
+        stepped = [
+            (fold, solver.inner(QuadraticModel.at(starts[fold, k], hessians[fold].matrix, penalties[fold][k])))
+            for fold, k in pilot_pairs
+        ]
+        exact_starts = dict(zip(pilot_pairs, folds.at(stepped), strict=True))
+        if astray := [pair for pair, point in exact_starts.items() if not math.isfinite(point.value)]:
+            exact_starts |= zip(astray, folds.at([(fold, whole[k].coefficients) for fold, k in astray]), strict=True)
     tasks = [
-        solver.steps(starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop)
+        solver.steps(exact_starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop)
         for fold, k in pilot_pairs
     ]
     solved = lockstep(tasks, lambda asked: folds.at([(pilot_pairs[task][0], b) for task, b in asked.items()]))

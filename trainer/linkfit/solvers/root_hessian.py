@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from linkfit.arrays import Array, Vector
-from linkfit.engine.cpu.compiled import raw_matrix
+from linkfit.engine.cpu.uncompiled import raw_matrix
 from linkfit.engine.loss import Accuracy, Hessian, Point, ShardedLoss
 from linkfit.engine.passes import linear_predictors, weighted
 from linkfit.engine.shard import Pair, RowLoss, Shard

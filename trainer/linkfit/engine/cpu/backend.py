@@ -1,11 +1,10 @@
 """The CPU back end. Numba is imported only for data that needs it, since that takes longer than a small fit."""
 
-import sys
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
+from linkfit import kernel_cache
 from linkfit.arrays import Array
 from linkfit.engine.cpu.matrix import MatrixBlock
 from linkfit.engine.cpu.program import program_of
@@ -21,10 +20,14 @@ class CpuBackend:
             return iter(())
         if isinstance(shard.sparse, DenseRows):
             return iter([MatrixBlock(shard.sparse)])
-        if _is_large(shard):
+        if _is_large(shard) and kernel_cache.are_ready(len(shard) * vectors):
             from linkfit.engine.cpu import compiled
 
             return compiled.blocks(shard, stored, vectors, rereads)
+        if _is_large(shard):
+            from linkfit.engine.cpu import uncompiled
+
+            return uncompiled.blocks(shard, stored, vectors)
         if "matrix" not in shard.scratch:
             shard.scratch["matrix"] = write_out(shard)
         return iter([WrittenBlock(shard.scratch["matrix"], shard.layout, stored)])
@@ -32,7 +35,7 @@ class CpuBackend:
     def single_pass(
         self, shard: Shard, loss: RowLoss, raw: Array, stored: Array, wants_gradient: bool
     ) -> tuple[Array, Array] | None:
-        if isinstance(shard.sparse, DenseRows) or not _is_large(shard):
+        if isinstance(shard.sparse, DenseRows) or not (_is_large(shard) and kernel_cache.are_ready(0)):
             return None
         if shard.layout.computed or (program := program_of(loss)) is None:
             return None
@@ -57,10 +60,14 @@ def _is_large(shard: Shard) -> bool:
 @np.errstate(all="ignore")
 def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     """Per column: its first value s, sum(w (x - s)) and sum(w (x - s)^2). The shift keeps the digits of the spread."""
-    if len(columns) * len(weights) > MOST_WRITTEN:
+    is_large = len(columns) * len(weights) > MOST_WRITTEN
+    if is_large and kernel_cache.are_ready(len(weights)):
         from linkfit.engine.cpu import compiled
 
         return compiled.shifted_sums(columns, weights)
+    if is_large and len(columns) > 1:  # A copy of them all would leave the cache.
+        half = len(columns) // 2
+        return np.vstack([shifted_sums(columns[:half], weights), shifted_sums(columns[half:], weights)])
     matrix = np.array(columns)
     gaps = matrix - matrix[:, :1]
     return np.column_stack([matrix[:, 0], gaps @ weights, (gaps * gaps) @ weights])
@@ -68,16 +75,8 @@ def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
 
 def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
     """Both arrays, which may be overwritten, sorted by the unsigned keys."""
-    kind: Literal["stable", "quicksort"] = "quicksort"
-    if len(keys) > MOST_WRITTEN and "numba" in sys.modules:  # faster than NumPy's sort, but not worth loading Numba
-        from linkfit.engine.cpu.kernels.sorting import radix_sort
-
-        varying = int(keys.min() ^ keys.max()).bit_length()
-        keys, moved = radix_sort(keys, np.zeros(0) if weights is None else weights, max(varying - 33, 0))
-        weights = None if weights is None else moved
-        kind = "stable"  # it merges the long runs that are in order
     if weights is None:
-        keys.sort(kind=kind)
+        keys.sort()
         return keys, None
-    order = keys.argsort(kind=kind)
+    order = keys.argsort()
     return keys[order], weights[order]

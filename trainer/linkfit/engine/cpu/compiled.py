@@ -1,7 +1,6 @@
 """The four products of a block of rows, from the kernels and BLAS."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from linkfit.engine.cpu.kernels.sparse import (
     tensor_gram,
 )
 from linkfit.engine.cpu.kernels.tensors import TensorColumns
-from linkfit.engine.shard import LOCAL_SPLINES, Block, DenseRows, GramSums, Shard
+from linkfit.engine.shard import LOCAL_SPLINES, Block, GramSums, Shard
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
@@ -167,26 +166,3 @@ class _CompiledBlock:
             row_entries(self._sparse, entries)
         self._kept_entries = entries
         return entries
-
-    def matrix(self) -> Any:
-        from scipy import sparse
-
-        _, _, starts, columns, values = self._entries
-        shape = (self._count, self._split)
-        codes = self._factors[:, self.rows].T
-        ones = sparse.csr_array(
-            (np.ones(codes.size), codes.ravel(), np.arange(self._count + 1) * codes.shape[1]), shape
-        )
-        return sparse.hstack(
-            [ones + sparse.csr_array((values, columns, starts), shape), sparse.csr_array(self._packed.T)]
-        )
-
-
-def raw_matrix(shard: Shard) -> Any:
-    """Z itself, as a SciPy sparse matrix."""
-    from scipy import sparse
-
-    if isinstance(shard.sparse, DenseRows):
-        return sparse.csr_array(np.column_stack([shard.sparse.matrix, np.ones(len(shard))]))
-    parts: Any = blocks(shard, np.arange(len(shard.layout.centers)), 1)
-    return sparse.vstack([sparse.csr_array((0, shard.layout.width)), *(block.matrix() for block in parts)], "csr")

@@ -5,21 +5,18 @@ The formulas stay in `families/`, written once. One that cannot be recorded or t
 
 from enum import IntEnum, auto
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.loss_graph import ETA, Y, loss_graph
 from linkfit.engine.shard import RowLoss
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.graph import Graph, Node
 from linkfit_scorer.expressions.operations import Operation
-from linkfit_scorer.expressions.recording import Recorder
 from linkfit_scorer.expressions.targets import Target, rewritten_for
 
-Y = 0  # the register of the response
-ETA = 1  # the register of the first linear predictor, which the others follow
-_MOST_PREDICTORS = 64  # with more, the registers leave the cache
 _OPERANDS = 3  # of a step; one that needs fewer ignores the rest
 
 
@@ -63,14 +60,10 @@ class RegisterProgram(NamedTuple):
 @lru_cache(maxsize=64)
 def program_of(loss: RowLoss) -> RegisterProgram | None:
     """Return the program of `loss.loss_and_score`, or None if NumPy has to run it."""
-    if loss.predictors > _MOST_PREDICTORS:
-        return None
-    recorder = Recorder()
-    y: Any = recorder.input(Y)
-    eta: Any = recorder.input(*range(ETA, ETA + loss.predictors))
+    graph = loss_graph(loss)
     try:
-        return translate(recorder.graph(loss.loss_and_score(y, eta)), loss.predictors)
-    except (TypeError, AttributeError, UnsupportedError):
+        return graph and translate(graph, loss.predictors)
+    except UnsupportedError:
         return None
 
 

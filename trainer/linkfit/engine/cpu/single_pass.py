@@ -1,8 +1,4 @@
-"""The loss and its gradient in a single pass of one kernel. Threads then never wait for each other in Python.
-
-Numba's cache notices changes to this file alone. After a change to `Opcode`, or to a kernel that is called from here,
-touch it.
-"""
+"""The loss and its gradient in a single pass of one kernel. Threads then never wait for each other in Python."""
 
 from typing import NamedTuple
 
@@ -21,7 +17,8 @@ from linkfit.engine.cpu.kernels.interleaved import (
     interleaved_transposed,
 )
 from linkfit.engine.cpu.kernels.sparse import SparseColumns, sparse_times, sparse_transposed
-from linkfit.engine.cpu.program import ETA, Opcode, RegisterProgram, Y
+from linkfit.engine.cpu.program import Opcode, RegisterProgram
+from linkfit.engine.loss_graph import ETA, Y
 from linkfit.engine.shard import Shard
 from linkfit.jit import kernel
 

@@ -1,5 +1,7 @@
 """The four products of a small shard, from its raw matrix written out. This is what the kernels compute."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from linkfit.arrays import Array
@@ -9,25 +11,43 @@ from linkfit.engine.shard import LOCAL_SPLINES, NO_MARGIN, GramSums, Layout, Sha
 
 def write_out(shard: Shard) -> Array:
     """Z, as (columns, rows)."""
-    layout = shard.layout
+    dense = dense_part(shard, slice(0, len(shard)), np.arange(len(shard.layout.centers)))
+    if not shard.layout.sparse_width:
+        return dense
     rows = np.arange(len(shard))
-    sparse = np.zeros((layout.sparse_width, len(shard)))
-    factors = len(shard.codes) - len(layout.bands)
-    for codes in shard.codes[:factors]:
-        sparse[codes, rows] = 1.0
-    for codes, t, (lowest, width) in zip(shard.codes[factors:], shard.positions, layout.bands, strict=True):
-        for k in range(width):
-            sparse[codes + k, rows] = t ** (lowest + k)
-    for tensor, offset, values, *multipliers in layout.runs.tolist():
-        multiplier = shard.margins[[row for row in multipliers if row != NO_MARGIN]].prod(axis=0)
-        for k in range(LOCAL_SPLINES):
-            sparse[shard.tensor_codes[tensor] + (offset + k), rows] = multiplier * shard.margins[values + k]
+    sparse = np.zeros((shard.layout.sparse_width, len(shard)))
+    for raw_columns, values in fixed_entries(shard, slice(None)):
+        sparse[raw_columns, rows] = 1.0 if values is None else values
     if len(shard.sparse.starts):
         sparse[shard.sparse.columns, rows.repeat(np.diff(shard.sparse.starts))] = shard.sparse.values
-    stored = np.array(shard.stored).reshape(-1, len(shard))
-    stored -= layout.centers[:, None]
-    stored *= 1 / layout.scales[:, None]
-    return np.concatenate([sparse, np.ones((1, len(shard))), stored, *shard.computed(slice(None))])
+    return np.concatenate([sparse, dense])
+
+
+def fixed_entries(shard: Shard, rows: slice) -> Iterator[tuple[Array, Array | None]]:
+    """Yield the raw column and the value of each sparse entry that every row has. A factor's value, 1, is None."""
+    layout = shard.layout
+    factors = len(shard.codes) - len(layout.bands)
+    for codes in shard.codes[:factors]:
+        yield codes[rows], None
+    for codes, t, (lowest, width) in zip(shard.codes[factors:], shard.positions, layout.bands, strict=True):
+        for k in range(width):
+            yield codes[rows] + k, t[rows] ** (lowest + k)
+    for tensor, offset, values, *multipliers in layout.runs.tolist():
+        multiplier = shard.margins[[row for row in multipliers if row != NO_MARGIN], rows].prod(axis=0)
+        for k in range(LOCAL_SPLINES):
+            yield shard.tensor_codes[tensor, rows] + (offset + k), multiplier * shard.margins[values + k, rows]
+
+
+def dense_part(shard: Shard, rows: slice, stored: Array) -> Array:
+    """The intercept, these stored columns and the computed ones, as (columns, rows)."""
+    layout = shard.layout
+    dense = np.empty((1 + len(stored), rows.stop - rows.start))
+    dense[0] = 1.0
+    for column, j in zip(dense[1:], stored.tolist(), strict=True):
+        column[:] = shard.stored[j][rows]
+    dense[1:] -= layout.centers[stored, None]
+    dense[1:] *= 1 / layout.scales[stored, None]
+    return np.concatenate([dense, *shard.computed(rows)]) if layout.computed else dense
 
 
 class WrittenBlock(ByCode):

@@ -145,9 +145,9 @@ class _CudaBlock:
 
     def add_gram(self, weights: Array, total: GramSums, single: bool) -> None:
         scaled = self._dense * self._cp.sqrt(weights)
-        scaled = scaled.astype(np.float32) if single and not self._split else scaled
+        scaled = scaled.astype(np.float32) if single and not total.cross.size else scaled
         np.add(total.dense, scaled @ scaled.T, out=total.dense)
-        if self._split:
+        if total.cross.size:
             sizes = len(self._dense), self._split, len(total.leading)
             self._launch(
                 "cross_tabulate",

@@ -8,7 +8,7 @@ from scipy import special
 
 from linkfit.arrays import Array
 from linkfit.families.links.base import Format1Link, Mean
-from linkfit_scorer.model.inverse_links import LARGEST_PROBIT, InverseCLogLog, InverseLogit
+from linkfit_scorer.model.inverse_links import LARGEST_PROBIT, InverseCLogLog, InverseLogit, InverseProbit
 
 
 class Logit(Format1Link):
@@ -34,19 +34,20 @@ class Logit(Format1Link):
 
 
 class Probit(Format1Link):
-    """eta = Phi^-1(mu). Fitting calls SciPy's Phi, for which scorers and exports have to use a long polynomial."""
+    """eta = Phi^-1(mu)"""
 
     name = "probit"
     bounds = (0.0, 1.0)
     latent_variance = 1.0
+    _inverse = InverseProbit()
 
     def __call__(self, mu: Any) -> Any:
         return special.ndtri(mu)
 
     def mean(self, eta: Array) -> Mean:
-        z = np.clip(eta, -LARGEST_PROBIT, LARGEST_PROBIT)
-        density = np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
-        return Mean(special.ndtr(z), density, special.ndtr(-z))
+        mu, complement = self._inverse.tails(eta)
+        size = np.minimum(np.abs(eta), LARGEST_PROBIT)
+        return Mean(mu, np.exp(size * size * -0.5) / math.sqrt(2 * math.pi), complement)
 
     def log_slope_derivative(self, eta: Array, mean: Mean) -> Any:
         return -eta

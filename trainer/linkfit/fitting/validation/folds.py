@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from itertools import groupby
-from operator import add
 
 from linkfit.columns.summaries import Summaries
 from linkfit.data.chunk import Chunk
@@ -18,7 +17,7 @@ from linkfit.fitting.prefit import Prefit, prefit
 from linkfit.fitting.training import Training
 from linkfit.fitting.validation import assignment
 from linkfit.fitting.validation.fold import Fold, held_out_rows
-from linkfit.fitting.validation.shared import can_share_passes, folds_sharing_passes
+from linkfit.fitting.validation.shared import can_share_passes, folds_sharing_passes, held_in_rows, is_encoded_alike
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.progress import listening, recorded_warnings, recording_warnings, relaying, warn
@@ -36,8 +35,9 @@ def cross_validate(params: GLMParams, whole: Prefit, points: list[PathPoint], co
     held_out = [rows.chunks.sum(partial(_summarize_held_out, rows.summarize, fold)) for fold in range(count)]
     if empty := [fold for fold, summaries in enumerate(held_out) if not summaries.rows]:
         raise DataError(f"Fold {empty[0] + 1} has no usable rows. Use fewer folds, or another fold_assignment.")
-    held_in = [reduce(add, held_out[:k] + held_out[k + 1 :]) for k in range(count)] if count <= _MOST_SHARED else []
-    if held_in and can_share_passes(params, whole, held_in):
+    may_share = count <= _MOST_SHARED and can_share_passes(params, whole)
+    held_in = held_in_rows(whole.objective, held_out) if may_share else []
+    if held_in and all(is_encoded_alike(whole.objective, fold) for fold in held_in):
         folds = folds_sharing_passes(params, whole, points, held_in, held_out)
     else:
         folds = list(_folds_apart(params, training, points, held_out))

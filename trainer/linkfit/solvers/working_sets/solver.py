@@ -126,7 +126,7 @@ class WorkingSets:
 
     def _distance(self, penalty: Penalty, point: Point, stop: Stopping, among: Array | None = None) -> float:
         """Return the distance to the optimum, as `Stopping.tolerance` measures it, if the Hessian were diagonal."""
-        l1, lower, upper = penalty.coordinatewise
+        l1 = penalty.coordinatewise.l1
         b = point.coefficients
         gradient = penalty.smooth_gradient(point)
         may_violate = (b != 0) | (abs(gradient) > l1)
