@@ -91,21 +91,21 @@ def policy() -> str:
 class _Readiness:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._is_ready = False
+        self.has_said_so = False
         self._rows_without = 0
         self._has_asked = False
 
     def __call__(self, rows: int) -> bool:
         """Whether to use the kernels for so many rows. If not, they are being compiled."""
-        if self._is_ready:
+        if self.has_said_so:
             return True
         with self._lock:
             self._rows_without += rows
-            self._is_ready = policy() == WAIT or is_filled() or self._rows_without > _WORTH_COMPILING
-            if not (self._is_ready or self._has_asked):
+            self.has_said_so = policy() == WAIT or is_filled() or self._rows_without > _WORTH_COMPILING
+            if not (self.has_said_so or self._has_asked):
                 self._has_asked = True
                 _compile_in_background()
-            return self._is_ready
+            return self.has_said_so
 
 
 are_ready = _Readiness()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ Array = NDArray[Any]
 
 MISSING = -1
 UNSEEN = -2
+_MANY_LEVELS = 1000
+_LEVELS_PER_ROW = 4  # beyond which it is quicker to find the levels in use first
 _EPOCH = np.datetime64("1970-01-01")
 
 
@@ -193,10 +196,10 @@ class Categorical:
         if isinstance(given, Coded):
             if isinstance(given.levels, list | tuple) and tuple(given.levels) == self.levels:
                 return given.codes.astype(np.intp)
-            if len(given.levels) > len(given):  # look up only the levels in use
+            if len(given.levels) > _LEVELS_PER_ROW * len(given):  # look up only the levels in use
                 used, codes = np.unique(given.codes, return_inverse=True)
                 return self.codes([given.levels[code] if code >= 0 else None for code in used.tolist()])[codes]
-            return given.mapped(self.codes(given.levels), MISSING)
+            return given.mapped(self.codes_by_level(given), MISSING)
         cells = _plain(given)
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind in "fiubMm":
@@ -209,6 +212,21 @@ class Categorical:
             if any(cell is np.ma.masked for cell in cells):  # it cannot be a dict's key
                 return self.codes([None if cell is np.ma.masked else cell for cell in cells])
             raise DataError(f"Column {quote(self.name)} must hold single values, such as text or numbers.") from None
+
+    def codes_by_level(self, given: Coded) -> Array:
+        """Return the code of each of the given levels. One that no row has may count as unseen.
+
+        Normalizing thousands of names takes long, so that is left until some row is spelled otherwise.
+        """
+        if len(self.levels) < _MANY_LEVELS or "_codes" in vars(self) or not isinstance(given.levels, list | tuple):
+            return self.codes(given.levels)
+        codes = np.array(list(map(self._exact_codes.get, given.levels, repeat(UNSEEN))), np.intp)
+        is_inexact = codes == UNSEEN
+        return self.codes(given.levels) if is_inexact.any() and given.mapped(is_inexact, False).any() else codes
+
+    @cached_property
+    def _exact_codes(self) -> dict[str, int]:
+        return {level: code for code, level in enumerate(self.levels) if level}
 
     @cached_property
     def _has_mostly_text(self) -> bool:

@@ -1,6 +1,7 @@
 """A model's input columns: their levels, and what replaces a missing value."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from linkfit_scorer.names import listing, quote, suggestion
 
 _IDENTIFIER_SHARE = 0.5  # levels per row from which a column looks like an identifier
 _IDENTIFIER_LEVELS = 50
+_PLAIN = re.compile(r"[A-Za-z0-9_|-]+")
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, 
     levels = tuple(in_level_order(weights.by_level(), reading.order))
     if len(levels) > MAX_LEVELS:
         raise LimitError(f"Column {quote(name)} has {len(levels):,} levels, but the limit is {MAX_LEVELS:,}.")
-    folded = [" ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split()) for level in levels]
+    folded = _folded(levels)
     if len(set(folded)) < len(levels):
         last = dict(zip(folded, levels, strict=True))
         twin = next(key for key, level in zip(folded, levels, strict=True) if last[key] != level)
@@ -109,6 +111,13 @@ def levels_of(name: str, weights: LevelWeights, reading: Reading) -> tuple[str, 
             "They are kept apart."
         )
     return levels
+
+
+def _folded(levels: tuple[str, ...]) -> list[str]:
+    joined = "|".join(levels)
+    if _PLAIN.fullmatch(joined) and joined.count("|") < len(levels):  # Thousands of codes are then folded at once.
+        return joined.lower().split("|")
+    return [" ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split()) for level in levels]
 
 
 def known_level(value: Any, column: str, levels: tuple[str, ...], parameter: str) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,15 +50,19 @@ class LevelWeights:
     count: int
 
     def __add__(self, other: "LevelWeights") -> "LevelWeights":
-        if self.levels == other.levels:
+        if self.levels is other.levels or self.levels == other.levels:
             return LevelWeights(self.levels, self.weights + other.weights, self.count + other.count)
-        total = self.by_level()
+        total = dict(self.by_level())
         for level, weight in other.by_level().items():
             total[level] = total.get(level, 0.0) + weight
         return LevelWeights(list(total), np.array(list(total.values())), self.count + other.count)
 
     def by_level(self) -> dict[str, float]:
         """Return the weight of each level that some row has."""
+        return self._by_level
+
+    @cached_property
+    def _by_level(self) -> dict[str, float]:
         return {level: weight for level, weight in zip(self.levels, self.weights.tolist(), strict=True) if weight}
 
 

@@ -69,11 +69,11 @@ def _as_factor(cells: Cells, reading: Reading) -> Coded:
     names = _shared_names(tuple(cells.levels)) if has_many_texts else list(map(level_name, cells.levels))
     if reading.decimal == ",":
         names = _with_decimal_points(cells, names, reading)
-    kept = dict.fromkeys(names)
-    for name in _missing_names(cells, names, reading):
-        kept.pop(name, None)
-    if len(kept) == len(names):
+    missing = _missing_names(cells, names, reading)
+    distinct = set(names)
+    if len(distinct) == len(names) and distinct.isdisjoint(missing):
         return Coded(cells.codes, names)
+    kept = dict.fromkeys(name for name in names if name not in missing)
     position = {name: code for code, name in enumerate(kept)}
     recoded = small_codes(np.array([position.get(name, -1) for name in names], int), names)
     return Coded(cells.mapped(recoded, -1), list(kept))

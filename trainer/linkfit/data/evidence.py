@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from linkfit_scorer.model.columns import Coded
 from linkfit_scorer.names import quote
 
 FEW_VALUES = 15  # Whole numbers with no more distinct values than this may be codes, beside words such as "4+".
+_MOST_REMEMBERED = 1000  # distinct texts of a column
 _WORDS_ENOUGH = 200  # If so many leading distinct cells are all words, the rest of the chunk is taken for words.
 _WORDS_SAMPLED = 50  # A pattern that most levels would share is looked for in only so many.
 # This matches 12 kg, 1.5kg, $1.2M or <0.5, but not a month such as 1987 Jan, nor a code such as A01.1 or 12B.
@@ -163,7 +165,7 @@ def _of_factor(cells: Coded, read_as: ReadAs) -> Evidence:
 def _of_text(cells: Coded, markers: Markers, chunk: Chunk) -> Evidence:
     """Classify each distinct text once, and count the rows by their codes."""
     texts = list(map(str, cells.levels))
-    forms = _forms_of(texts, markers)
+    forms = _shared_forms(tuple(texts), markers) if len(texts) <= _MOST_REMEMBERED else _forms_of(texts, markers)
     form_by_row = cells.mapped(forms, Form.MISSING)
     counts = np.bincount(form_by_row, minlength=len(Form))
     present_forms = [Form(form) for form in np.flatnonzero(counts).tolist() if form != Form.MISSING]
@@ -205,6 +207,12 @@ def _of_text(cells: Coded, markers: Markers, chunk: Chunk) -> Evidence:
         trailing_minuses=rows_matching(Form.WHOLE, _TRAILING_MINUS),
         two_spellings=_two_spellings(cells) if words or not is_file_text(cells) else (),
     )
+
+
+@lru_cache(maxsize=32)
+def _shared_forms(texts: tuple[str, ...], markers: Markers) -> Array:
+    """The chunks of a frame share their lists of levels, which need be classified only once."""
+    return _forms_of(list(texts), markers)
 
 
 def _forms_of(texts: list[str], markers: Markers) -> Array:

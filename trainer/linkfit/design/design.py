@@ -277,18 +277,29 @@ class Design:
         positions = np.empty((len(bands), chunk.count))
         for k, effect in enumerate(factors):
             start = np.uint32(self._starts[effect])
-            name = effect.columns[0]
-            cells = chunk.columns[name]
-            if len(effect.columns) == 1 and isinstance(cells, Coded) and len(cells.levels) < chunk.count:
-                # Encoding the levels rather than the rows leaves one lookup per row.
-                levels = self.inputs[name].encode([*cells.levels, None]).values
-                codes[k] = (effect.encode({name: levels}) + start).take(cells.codes)
+            given = {name: chunk.columns[name] for name in effect.columns}
+            is_additive = len(given) == 1 or isinstance(effect, JointTable)
+            if is_additive and all(isinstance(one, Coded) and len(one.levels) < chunk.count for one in given.values()):
+                self._add_up_levels(effect, given, start, codes[k])  # type: ignore[arg-type]
             else:
                 codes[k] = effect.encode(values) + start
         for k, effect in enumerate(bands):
             codes[len(factors) + k], positions[k] = effect.encode(values)
             codes[len(factors) + k] += np.uint32(self._starts[effect])
         return codes, positions
+
+    def _add_up_levels(self, effect: Any, given: dict[str, Coded], start: np.uint32, out: Array) -> None:
+        """Encoding the levels rather than the rows leaves one lookup for each row and factor."""
+        for number, (name, cells) in enumerate(given.items()):
+            column = self.inputs[name]
+            assert isinstance(column, Categorical)
+            levels = np.append(column.codes_by_level(cells), -1)
+            levels[levels < 0] = column.fallback
+            table = effect.encode(dict.fromkeys(given, np.zeros(1, np.intp)) | {name: levels})
+            if number:
+                out += table.take(cells.codes)
+            else:
+                (table + start).take(cells.codes, out=out, mode="wrap")
 
     @cached_property
     def inputs(self) -> dict[str, Column]:

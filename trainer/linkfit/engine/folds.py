@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.engine.cpu.backend import rows_of
 from linkfit.engine.loss import Accuracy, Hessian, Point, ShardedLoss
 from linkfit.engine.shard import Shard
 
@@ -118,4 +119,4 @@ class _FoldLoss:
 
 
 def _rows_of(shard: Shard, fold: int) -> Shard:
-    return shard.take(np.flatnonzero(shard.folds == fold))
+    return rows_of([shard], [np.flatnonzero(shard.folds == fold)])

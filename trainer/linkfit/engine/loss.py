@@ -13,6 +13,7 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine import passes
 from linkfit.engine.coefficient_map import CoefficientMap
 from linkfit.engine.executors.base import Shards
+from linkfit.engine.row_losses import OwnCurvatures
 from linkfit.engine.sample import Sample
 from linkfit.engine.shard import RowLoss, Shard, ThriceDifferentiable
 from linkfit.linalg.blocks import BlockMatrix, Cholesky
@@ -112,11 +113,16 @@ class ShardedLoss:
             return self._constant_hessian
         return self._gram(coefficients, None, expected=True, single=False)
 
-    def block_curvatures(self, coefficients: Vector, wants_gram: bool, single: bool) -> tuple[Array, Array]:
-        """Return the sums of `passes.block_curvatures`, on this loss's scale."""
-        task = partial(passes.block_curvatures, loss=self.row_loss, raw=self.raw(coefficients))
-        sums, grams = self.shards.sum(partial(task, wants_gram=wants_gram, single=single))
-        return self.multiplier * sums, self.multiplier * grams
+    def curvature_sums(self, coefficients: Vector) -> Array:
+        """Return Z'w for each linear predictor, where w is the weight times the second derivative by that predictor."""
+        stored = np.arange(len(self.coefficient_map.layout.centers))
+        task = partial(passes.loss_and_gradient, loss=OwnCurvatures(self.row_loss), raw=self.raw(coefficients)[None])
+        return self.multiplier * self.shards.sum(partial(task, stored=stored))[1][0]
+
+    def dense_grams(self, coefficients: Vector, single: bool) -> Array:
+        """Return the dense columns' Gram matrix under each of those w."""
+        task = partial(passes.dense_grams, own=OwnCurvatures(self.row_loss), raw=self.raw(coefficients), single=single)
+        return self.multiplier * self.shards.sum(task)
 
     def curvature_gradient(self, coefficients: Vector, directions: Array) -> Vector:
         """Return the gradient of the sum of v'Hv over the rows v of `directions`, where H is the observed Hessian."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from linkfit.arrays import Array
+from linkfit.engine.cpu.formulas import curvatures
 from linkfit.engine.device import DeviceBackend
 from linkfit.engine.shard import Block, GramSums, Pair, RowLoss, Shard, ThriceDifferentiable
 
@@ -80,7 +81,7 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
         return fused
     sums: dict[Pair, GramSums] = {}
     for block, eta in linear_predictors(shard, raw[None], stored):
-        for pair, weights in loss.curvature(shard.y[block.rows], eta[0], expected):
+        for pair, weights in curvatures(loss, shard.y[block.rows], eta[0], expected):
             if pair not in sums:
                 sums[pair] = empty_gram(shard, raw.shape[-1])
             block.add_gram(weighted(weights, shard, block), sums[pair], single)
@@ -88,26 +89,16 @@ def gram(shard: Shard, loss: RowLoss, raw: Array, stored: Array, expected: bool,
 
 
 @np.errstate(all="ignore")
-def block_curvatures(shard: Shard, loss: RowLoss, raw: Array, wants_gram: bool, single: bool) -> tuple[Array, Array]:
-    """With w the weight times a linear predictor's own curvature: Z'w, and the dense columns' Gram matrix under w."""
+def dense_grams(shard: Shard, own: RowLoss, raw: Array, single: bool) -> Array:
+    """Return the dense columns' Gram matrix for each linear predictor, weighted by the "score" of `own`."""
     zeros = shard.backend.zeros
-    width = shard.layout.dense_width if wants_gram else 0
-    sums = zeros(raw.shape)
-    grams = zeros((len(raw), width, width))
+    grams = zeros((len(raw), shard.layout.dense_width, shard.layout.dense_width))
     no_sparse_columns = zeros((0,)), zeros((0, 0))
     for block, eta in linear_predictors(shard, raw[None]):
-        weights = weighted(own_curvatures(loss, shard.y[block.rows], eta[0]), shard, block)
-        block.add_transposed(weights, sums)
-        for predictor in range(len(raw) if wants_gram else 0):
+        weights = weighted(own.loss_and_score(shard.y[block.rows], eta)[1][0], shard, block)
+        for predictor in range(len(raw)):
             block.add_gram(weights[predictor], GramSums(*no_sparse_columns, grams[predictor]), single)
-    return sums, grams
-
-
-def own_curvatures(loss: RowLoss, y: Array, eta: Array) -> Array:
-    """Return the second derivative by each linear predictor, without those between two of them."""
-    if shortcut := getattr(loss, "own_curvatures", None):
-        return shortcut(eta)
-    return np.stack([values for (first, second), values in loss.curvature(y, eta, False) if first == second])
+    return grams
 
 
 @np.errstate(all="ignore")

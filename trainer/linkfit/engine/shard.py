@@ -257,6 +257,20 @@ class Shard:
             **{name: pick(getattr(self, name)) for name in PER_ROW},
         )
 
+    @staticmethod
+    def joined(shards: Sequence["Shard"]) -> "Shard":
+        """Return their rows as one shard. They must have no sparse input."""
+
+        def join(*arrays: Any) -> Any:
+            return arrays[0] if arrays[0] is None or not arrays[0].size else np.concatenate(arrays, axis=-1)
+
+        return replace(
+            shards[0],
+            stored=tuple(map(join, *(shard.stored for shard in shards))),
+            inputs=tuple(map(join, *(shard.inputs for shard in shards))),
+            **{name: join(*(getattr(shard, name) for shard in shards)) for name in PER_ROW},
+        )
+
     def without_columns(self) -> "Shard":
         """The rows of the null model: only the intercept."""
         return Shard(Layout(), self.backend, self.y, self.weights, self.offset)

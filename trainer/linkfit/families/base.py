@@ -257,6 +257,12 @@ class ExponentialFamily(Family):
         mean = self.link.mean(eta[0])
         yield (0, 0), _for_each(y, self._expected_curvature(mean)) if expected else self._curvature_at(y, eta[0], mean)
 
+    def own_curvatures(self, y: Array, eta: Array) -> Array:
+        """`curvature`, for eta (fits, 1, rows)."""
+        mean = self.link.mean(eta)
+        curvature = mean.slope if self.is_canonical else self._curvature_at(y, eta, mean)
+        return curvature + 0.0 * eta if isinstance(curvature, float) else curvature
+
     def expansion(self, y: Array, eta: Array, floored: bool) -> Expansion:
         """Unless it is floored, the curvature is the observed one even where that is negative."""
         mean = self.link.mean(eta)

@@ -60,9 +60,10 @@ class Multinomial(Family):
                 yield (first, second), p[first] * p[second]
             yield (second, second), p[second] * (1 - p[second])
 
-    def own_curvatures(self, eta: Array) -> Array:
-        """The diagonal of `curvature`, which spares the products of all pairs of classes."""
-        p = _softmax(eta)
+    def own_curvatures(self, y: Array, eta: Array) -> Array:
+        """The diagonal of `curvature`, for eta (fits, predictors, rows). It spares the products of all pairs."""
+        odds = np.exp(eta - eta.max(axis=1, keepdims=True))
+        p = odds * (1 / odds.sum(axis=1, keepdims=True))
         return p * (1 - p)
 
     def curvature_gradient(self, y: Array, eta: Array, changes: Array) -> Array:

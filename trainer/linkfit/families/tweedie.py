@@ -5,7 +5,7 @@ xi = phi y^(p - 2) (Dunn and Smyth, 2008). So only a function of one number has 
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -21,6 +21,8 @@ from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.names import quote
 
 _SADDLEPOINT_BELOW = 1e-4  # xi; the error of the corrected saddlepoint is of order xi^2
+UnitDensity = Callable[[Array], Array]  # log f(1; 1, xi), from log(xi)
+
 _TERMS = 128  # of the series for 1 < p < 2
 _PANEL_EDGES = np.geomspace(1e-12, 60, 24)  # of h - h(0), in the integral for p > 2; exp(-60) adds nothing
 _QUADRATURE_POINTS = 12  # in each panel
@@ -127,7 +129,14 @@ class Tweedie(ExponentialFamily):
         """`constant` must be the weighted sum of `log_saturated` at the dispersion deviance / weight."""
         return totals.constant - totals.weight / 2
 
-    def log_saturated(self, y: Array, dispersion: Any) -> Array:
+    def density_spline(self, least_y: float, largest_y: float, dispersion: float) -> UnitDensity | None:
+        """Return a spline that serves `log_saturated` for all the positive responses in this range."""
+        if self.power <= 0:
+            return None
+        ends = np.log(dispersion) + (self.power - 2) * np.log([least_y, largest_y])
+        return _spline(ends.min(), ends.max(), self.power)
+
+    def log_saturated(self, y: Array, dispersion: Any, spline: UnitDensity | None = None) -> Array:
         """log f(y; y, dispersion), on the host. It is NaN for p < 0."""
         p = self.power
         dispersion = np.broadcast_to(dispersion, y.shape)
@@ -136,7 +145,8 @@ class Tweedie(ExponentialFamily):
         out = np.zeros(y.shape)
         positive = y > 0
         log_y = np.log(y[positive])
-        out[positive] = _at_each(np.log(dispersion[positive]) + (p - 2) * log_y, p) - log_y
+        log_xi = np.log(dispersion[positive]) + (p - 2) * log_y
+        out[positive] = (spline(log_xi) if spline else _at_each(log_xi, p)) - log_y
         return out
 
 
@@ -144,10 +154,14 @@ def _at_each(log_xi: Array, p: float) -> Array:
     distinct, where = np.unique(log_xi, return_inverse=True)
     if len(distinct) <= _MOST_EVALUATIONS:
         return _log_unit_density(np.exp(distinct), p)[where]
+    return _spline(distinct[0], distinct[-1], p)(log_xi)
+
+
+def _spline(least_log_xi: float, largest_log_xi: float, p: float) -> UnitDensity:
     from scipy.interpolate import CubicSpline
 
-    grid = np.linspace(distinct[0], distinct[-1] + _LEAST_GRID_WIDTH, _MOST_EVALUATIONS)
-    return CubicSpline(grid, _log_unit_density(np.exp(grid), p))(log_xi)
+    grid = np.linspace(least_log_xi, largest_log_xi + _LEAST_GRID_WIDTH, _MOST_EVALUATIONS)
+    return CubicSpline(grid, _log_unit_density(np.exp(grid), p))
 
 
 def _log_unit_density(xi: Array, p: float) -> Array:

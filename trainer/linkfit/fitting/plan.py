@@ -91,7 +91,7 @@ class Plan:
             inner = pivoting
         if self.is_firth:  # A fresh Hessian would lose what the steps have shown of the penalty's curvature.
             return Newton(inner, accepted_ratio=_FIRTH_RATIO)
-        accepted_ratio = CHEAP_HESSIAN if self.cost.is_small else COSTLY_HESSIAN
+        accepted_ratio = CHEAP_HESSIAN if self.cost.is_small and self.cost.hessian_in_passes < 2 else COSTLY_HESSIAN
         return Newton(inner, accepted_ratio, objective.family.is_least_squares)
 
     def loss(self, objective: Objective) -> Loss:

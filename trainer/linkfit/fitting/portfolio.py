@@ -1,13 +1,17 @@
 """What a record keeps of the mix of its training rows, for tariffs, scorecards, reasons and stability."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.columns.roles import Roles, response_of, uniform
-from linkfit.data.chunk import Chunk, as_floats
+from linkfit.data.chunk import Cells, Chunk, as_floats
+from linkfit.deferred import Deferred, WithDeferredEntries
+from linkfit.engine.executors.base import Shards
+from linkfit.engine.executors.local import LocalShards
 from linkfit.fitting.training import Training
 from linkfit.results.bins import bins_of, decile_edges, score_of
 from linkfit.results.groups import groups_of
@@ -23,35 +27,52 @@ _FEWEST_SAMPLED_ROWS = 5000
 _ROUNDING = 1e-12  # A score that ties with a decile stays below it on a machine that rounds otherwise.
 
 
-def portfolio_tables(record: Record, training: Training) -> dict[str, Table]:
-    tables = {}
-    if record.has_log_link or len(record.design.classes) == 2:
-        tables["level_totals"] = _level_totals(record, training)
+def with_portfolio_tables(record: Record, training: Training) -> Record:
+    """A fit only copies a sample of the rows. What follows from that is computed when it is first needed."""
+    names = _raw_columns(record, training)
+    is_profiled = not training.specification.sparse_columns and len(names) <= MOST_PROFILED_COLUMNS
+    sample = _sample(names, training) if is_profiled else None
+    has_totals = record.has_log_link or len(record.design.classes) == 2
+    has_all_rows = sample is not None and sum(sample.each(_count)) == training.rows.count
+    if has_totals and not has_all_rows:
+        tables = _factor_tables(record) if training.specification.columns or record.random else []
+        record = record.adding(tables={"level_totals": _level_totals(record, tables, training.rows.chunks)})
+    if sample is None:
+        return record
+    further = Deferred(partial(_from_sample, record, sample, has_totals and has_all_rows))
+    return replace(record, tables=WithDeferredEntries(record.tables, further))
+
+
+def _raw_columns(record: Record, training: Training) -> list[str]:
     if training.specification.sparse_columns:
-        return tables
+        return []
+    design = record.design
+    scored = [*design.inputs, *(group.factor.name for group in record.random), *filter(None, [design.roles.offset])]
+    return list(dict.fromkeys([*scored, *design.derivation.sources_of(scored)]))
+
+
+def _from_sample(record: Record, sample: Shards[Chunk], wants_totals: bool) -> tuple[tuple[str, Table], ...]:
+    tables = {"level_totals": _level_totals(record, _factor_tables(record), sample)} if wants_totals else {}
     model = record.model
-    if model.terms and len(model.inputs()) <= MOST_PROFILED_COLUMNS:
-        sample = _sample(model, training)
-        rows = model.encode(sample)
+    if model.terms:
+        columns = _joined(model.inputs(), sample)
+        rows = model.encode(columns)
         if rows.count:
-            tables["training_shares"] = _shares(model, sample, rows)
+            tables["training_shares"] = _shares(model, columns, rows)
         if rows.count and len(model.intercept) == 1 and len(model.response.classes) <= 2:
             tables["best_contributions"] = _best_contributions(model, rows)
-    return tables
+    return tuple(tables.items())
 
 
-def _level_totals(record: Record, training: Training) -> Table:
+def _level_totals(record: Record, tables: list[list[Categorical]], chunks: Shards[Chunk]) -> Table:
     """For each cell of each term's factors: its exposure and, with two classes, the weight of the second."""
-    tables = _factor_tables(record, training)
     names = [tuple(factor.name for factor in factors) for factors in tables]
-    of_chunk = partial(_totals, tables, training.roles, record.design.classes, record.has_log_link)
-    totals = training.rows.chunks.sum(of_chunk)
+    of_chunk = partial(_totals, tables, record.design.roles, record.design.classes, record.has_log_link)
+    totals = chunks.sum(of_chunk)
     return {"factors": [(), *names], "totals": [totals[k] for k in range(len(names) + 1)]}
 
 
-def _factor_tables(record: Record, training: Training) -> list[list[Categorical]]:
-    if not training.specification.columns and training.specification.sparse_columns:
-        return []  # That spares making a term for each column of the matrix.
+def _factor_tables(record: Record) -> list[list[Categorical]]:
     columns = {column.name: column for column in record.model.columns if isinstance(column, Categorical)}
     names = [term.factors for term in record.model.terms if isinstance(term, Product) and term.factors]
     names += [(group.factor.name,) for group in groups_of(record)]
@@ -77,10 +98,11 @@ def _by_cell(factors: list[Categorical], chunk: Chunk, amounts: list[Array]) -> 
     cells = [chunk.columns[factor.name] for factor in factors]
     if len(cells) == 1 and isinstance(coded := cells[0], Coded):  # Its levels are far fewer to encode than its rows.
         count = len(coded.levels)
-        positions = coded.codes.astype(np.intp)
-        positions += 1
+        positions = np.add(coded.codes, 1, dtype=np.intp)
         amounts = [np.bincount(positions, amount, count + 1) for amount in amounts]
-        cells = [Coded(np.arange(-1, count), coded.levels)]
+        used = np.flatnonzero(amounts[0])
+        amounts = [amount[used] for amount in amounts]
+        cells = [Coded(used - 1, coded.levels)]
     shape = [len(factor.levels) + 1 for factor in factors]
     codes = [factor.encode(given).values for factor, given in zip(factors, cells, strict=True)]
     positions = np.ravel_multi_index(codes, shape)
@@ -88,30 +110,47 @@ def _by_cell(factors: list[Categorical], chunk: Chunk, amounts: list[Array]) -> 
     return padded[(slice(None), *[slice(-1)] * len(shape))]
 
 
-def _sample(model: Model, training: Training) -> dict[str, Array | Coded]:
-    """Return the raw columns of one random row from each run of rows. It is the same however they are sharded."""
-    columns = model.inputs()
-    stride = math.ceil(training.rows.count / max(_SAMPLED_VALUES // len(columns), _FEWEST_SAMPLED_ROWS))
+def _sample(names: list[str], training: Training) -> Shards[Chunk]:
+    """Copy one random row from each run of rows. It is the same however they are sharded."""
+    stride = math.ceil(training.rows.count / max(_SAMPLED_VALUES // max(len(names), 1), _FEWEST_SAMPLED_ROWS))
+    kept = [*names, *training.roles.names]
+    if stride == 1:
+        return LocalShards(training.rows.chunks.each(partial(_sampled, kept, None)))
     runs = np.arange(math.ceil(training.rows.source_count / stride))
-    wanted = runs * stride + (uniform(runs, seed=0) * stride).astype(np.intp) if stride > 1 else None
-    parts = zip(*training.rows.chunks.each(partial(_sampled, columns, wanted)), strict=True)
-    return {
-        column.name: Coded(values, column.levels) if isinstance(column, Categorical) else values
-        for column, values in zip(columns, map(np.concatenate, parts), strict=True)
-    }
+    wanted = runs * stride + (uniform(runs, seed=0) * stride).astype(np.intp)
+    return LocalShards(training.rows.chunks.each(partial(_sampled, kept, wanted)))
 
 
-def _sampled(columns: tuple[Column, ...], wanted: Array | None, chunk: Chunk) -> list[Array]:
-    rows: Array | slice = slice(None)
-    if wanted is not None and chunk.count:
-        positions = chunk.row_positions()
-        found = np.searchsorted(positions, wanted).clip(max=chunk.count - 1)
-        rows = found[positions[found] == wanted]
-    return [
-        np.maximum(column.codes(cells), -1) if isinstance(column, Categorical) else as_floats(cells)
-        for column in columns
-        for cells in [chunk.columns[column.name][rows]]
-    ]
+def _sampled(names: list[str], wanted: Array | None, chunk: Chunk) -> Chunk:
+    columns = {name: chunk.columns[name] for name in names if name in chunk.columns}
+    if wanted is None or not chunk.count:
+        return Chunk({name: _copied(cells) for name, cells in columns.items()}, chunk.count)
+    if chunk.rows is None:
+        rows = wanted[slice(*wanted.searchsorted([chunk.first_row, chunk.first_row + chunk.count]))] - chunk.first_row
+    else:
+        found = np.searchsorted(chunk.rows, wanted).clip(max=chunk.count - 1)
+        rows = found[chunk.rows[found] == wanted]
+    return Chunk({name: cells[rows] for name, cells in columns.items()}, len(rows))
+
+
+def _copied(cells: Cells) -> Cells:
+    return Coded(cells.codes.copy(), cells.levels) if isinstance(cells, Coded) else cells.copy()
+
+
+def _count(chunk: Chunk) -> int:
+    return chunk.count
+
+
+def _joined(columns: tuple[Column, ...], sample: Shards[Chunk]) -> dict[str, Array | Coded]:
+    chunks = list(sample.each(lambda chunk: chunk.columns))
+    joined: dict[str, Array | Coded] = {}
+    for column in columns:
+        parts = [chunk[column.name] for chunk in chunks]
+        if isinstance(column, Categorical):
+            joined[column.name] = Coded(np.maximum(np.concatenate(list(map(column.codes, parts))), -1), column.levels)
+        else:
+            joined[column.name] = np.concatenate(list(map(as_floats, parts)))
+    return joined
 
 
 def _shares(model: Model, sample: dict[str, Array | Coded], rows: Rows) -> Table:

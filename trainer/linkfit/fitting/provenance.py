@@ -7,7 +7,7 @@ import numpy as np
 from linkfit.columns.ranges import ranges_of
 from linkfit.columns.summaries import Summaries
 from linkfit.data.chunk import as_floats
-from linkfit.fitting.portfolio import portfolio_tables
+from linkfit.fitting.portfolio import with_portfolio_tables
 from linkfit.fitting.training import Training
 from linkfit.results.record import Record, Table
 
@@ -27,7 +27,7 @@ def with_provenance(record: Record, training: Training) -> Record:
     if record.inference:  # They cost a pass, and only marginal means need them.
         names = dict.fromkeys(filter(None, [*record.design.raw_numbers, training.roles.offset]))
         tables["ranges"] = ranges_of(training.rows.chunks, list(names))
-    return record.adding(facts=facts, tables=tables | portfolio_tables(record, training))
+    return with_portfolio_tables(record.adding(facts=facts, tables=tables), training)
 
 
 def _with_matrix_columns(tables: dict[str, Table], names: tuple[str, ...], summaries: Summaries) -> dict[str, Table]:

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from linkfit.arrays import Array, on_host
 from linkfit.columns.summaries import Moments
-from linkfit.engine.executors.base import combine
+from linkfit.engine.cpu.formulas import evaluated
+from linkfit.engine.executors.base import Shards, combine
+from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily, Family, Totals
 from linkfit.families.classes import indicators
 from linkfit.families.tweedie import Tweedie
@@ -22,6 +25,7 @@ CustomMetric = Callable[[Array, Array, Array], float]
 
 MOST_SORTED = 10_000_000  # rows; for more, AUC comes from a histogram
 _BLOCK_ROWS = 32_768
+_BLOCK_VALUES = 100_000  # of many classes, whose temporaries then stay in cache
 _HIT_RANKS = 10
 
 
@@ -46,7 +50,7 @@ class MetricSums:
     @np.errstate(all="ignore")
     def __call__(self, y: Array, weights: Array | None, eta: Array) -> Sums:
         """`eta` is (predictors, rows)."""
-        block_rows = _BLOCK_ROWS if self.is_sorted else len(y)
+        block_rows = min(_BLOCK_ROWS, 1 + _BLOCK_VALUES // len(eta)) if self.is_sorted else len(y)
         total: Any = None
         for start in range(0, len(y), block_rows):
             rows = slice(start, start + block_rows)
@@ -95,11 +99,11 @@ class MetricSums:
         mean = float(weights @ y) / weight
         sums: Sums = {
             "response": Moments(len(y), weight, mean, float(weights @ (y - mean) ** 2)),
-            "deviance": deviance_of(family, y, weights, eta),
             "constant": family.likelihood_constant(y, weights),
         }
         if isinstance(family, ExponentialFamily):
-            predicted = family.link.mean(eta[0]).mu
+            losses, predicted = evaluated(_LossAndMean(family), y, eta[0])
+            sums["deviance"] = 2 * (weights @ losses)
             error = y - predicted
             sums["squared"] = weights @ (error * error)
             if self.response.classes:
@@ -109,6 +113,7 @@ class MetricSums:
                 sums["absolute"] = weights @ abs(error)
                 sums["squared_log"] = weights @ np.log((1 + y) / (1 + predicted)) ** 2
         else:
+            sums["deviance"] = deviance_of(family, y, weights, eta)
             predicted = self._add_classes(sums, y, weights, eta)
         if self.custom:
             sums["rows"] = ranking.Kept(((y, predicted, weights),))
@@ -126,14 +131,44 @@ class MetricSums:
         return probabilities.T
 
 
+@dataclass(frozen=True)
+class _LossAndMean:
+    family: ExponentialFamily
+
+    def __call__(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        losses, _ = self.family.loss_and_score(y, eta[None, None])
+        return losses[0], self.family.link.mean(eta).mu
+
+
 @np.errstate(all="ignore")
 def deviance_of(family: Family, y: Array, weights: Array | None, eta: Array) -> Any:
     losses = family.loss_and_score(y, eta[None])[0][0]
     return 2 * (losses.sum() if weights is None else weights @ losses)
 
 
-def likelihood_constant(family: Tweedie, dispersion: float, y: Array, weights: Array | None, eta: Array) -> float:
+def tweedie_constant(family: Tweedie, dispersion: float, shards: Shards[Any], held_out: int | None = None) -> float:
     """A Tweedie model's constant depends on the dispersion, and so needs a pass of its own."""
+    ranges = [ends for ends in shards.each(_positive_range) if ends] if len(shards) > 1 else []
+    spline = family.density_spline(np.min(ranges), np.max(ranges), dispersion) if ranges else None
+    return shards.sum(
+        partial(_sum_of_densities, partial(family.log_saturated, dispersion=dispersion, spline=spline), held_out)
+    )
+
+
+def _positive_range(shard: Shard) -> tuple[float, ...]:
+    y = on_host(shard.y)
+    positive = y[y > 0]
+    return (positive.min(), positive.max()) if len(positive) else ()
+
+
+def _sum_of_densities(log_density: Callable[[Array], Array], held_out: int | None, shard: Shard) -> float:
+    densities = log_density(on_host(shard.y))
+    if held_out is not None:
+        densities[on_host(shard.folds) == held_out] = 0.0
+    return float(densities.sum() if shard.weights is None else on_host(shard.weights) @ densities)
+
+
+def likelihood_constant(family: Tweedie, dispersion: float, y: Array, weights: Array | None, eta: Array) -> float:
     densities = family.log_saturated(on_host(y), dispersion)
     return float(densities.sum() if weights is None else on_host(weights) @ densities)
 

@@ -1,7 +1,7 @@
 """Everything that is known about a fitted model, besides how it scores. It holds no training rows unless asked to."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -78,7 +78,7 @@ class Record:
     threshold: float = 0.5
     metrics: dict[str, Metrics] = field(default_factory=dict)  # "train", "valid", "xval"
     facts: dict[str, Any] = field(default_factory=dict)  # iterations, outcome, dispersion, lambda_max and the like
-    tables: dict[str, Table] = field(default_factory=dict)  # "history", "data", "smooths", "anova" and the like
+    tables: Mapping[str, Table] = field(default_factory=dict)  # "history", "data", "smooths", "anova" and the like
     warnings: list[str] = field(default_factory=list)
     inference: Inference | None = None
     path: RegularizationPath | None = None

@@ -5,7 +5,7 @@ Only the kinds that `schema.py` lists are ever built. Formats 1 and 2 lay a reco
 
 import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import is_dataclass, replace
 from typing import Any
 
@@ -79,7 +79,7 @@ def _encoded(value: Any, tensors: list[pb.Tensor]) -> Any:
         return {"$type": kind.tag, **fields}
     if is_dataclass(value):
         raise InternalError(f"The schema of a model file has no place for a {type(value).__name__}. Report this.")
-    if isinstance(value, dict):  # It is wrapped, since its keys may be users' text.
+    if isinstance(value, Mapping):  # It is wrapped, since its keys may be users' text.
         return {"$dict": {str(key): _encoded(item, tensors) for key, item in value.items()}}
     if isinstance(value, tuple | list | np.ndarray):
         items = [item if type(item) is str else _encoded(item, tensors) for item in value]

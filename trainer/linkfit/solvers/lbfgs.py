@@ -19,7 +19,7 @@ from linkfit.penalties.base import Penalty
 from linkfit.solvers.continuation import next_on_path
 from linkfit.solvers.preconditioner import Preconditioner
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
-from linkfit.solvers.trend import ROUNDING, Step
+from linkfit.solvers.trend import ROUNDING, Step, Trend
 
 _MOST_ITERATIONS = 10_000
 _MEMORY = 20  # steps
@@ -28,6 +28,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _VALUE_ROUNDING = 1e-14
 _LEAST_COSINE = 1e-10  # between a step and the change of the gradient, for the pair to show a curvature
 _PATIENCE = 30  # steps in a row that set no new record for shortness, after which tiny ones count as rounding
+_VANISHED = 1e-14  # the length of a step that no finite optimum calls for
 _STALE = 0.1  # the distance from the preconditioner's own point at which it is made again, as tolerances measure it
 
 
@@ -64,7 +65,7 @@ class _Memory:
         direction = solve(left)
         if curved:  # The latest step shows by how much the preconditioner is off in scale.
             _, y, sy = curved[-1]
-            direction *= sy / (y @ solve(y))
+            direction *= sy / (y @ solve(y) or sy)
         for (s, y, sy), weight in zip(curved, reversed(weights), strict=True):
             direction += (weight - y @ direction / sy) * s
         return -direction
@@ -126,6 +127,8 @@ class LBFGS:
             step = Step.of(direction, length, math.inf, False, penalty.is_unpenalized, stop)
             if step.is_last:
                 return Fit(point, iteration, Outcome.CONVERGED), memory
+            if _diverges(point, direction, step, stop):
+                return Fit(point, iteration, Outcome.DIVERGING, diverging=step.moving), memory
             since_shortest = 0 if length < shortest else since_shortest + 1
             shortest = min(shortest, length)
             if length < ROUNDING and since_shortest > _PATIENCE:
@@ -145,6 +148,13 @@ class LBFGS:
             point = trial
             if outcome:
                 return Fit(point, iteration, outcome), memory
+
+
+def _diverges(point: Point, direction: Vector, step: Step, stop: Stopping) -> bool:
+    """On the way to infinity, a step that gains nothing is still long in the coefficients."""
+    if stop.is_separating is None or not Trend().after(step, can_separate=True).may_diverge:
+        return False
+    return step.length < _VANISHED or stop.is_separating(point.coefficients, direction)
 
 
 def _free(penalty: Penalty, point: Point, violation: Vector) -> Array:

@@ -17,6 +17,7 @@ from linkfit.linalg.symmetric import Solve
 from linkfit.penalties.base import Penalty
 
 _LEAST_CURVATURE = 1e-12  # of a column, beside what it would have if every row had the mean weight
+_SAMPLE_RIDGE = 1e-5
 _SHIFT_FLOOR = 0.02  # of a column's curvature. Under a lasso, a shift of all classes soon meets a kink.
 
 
@@ -56,7 +57,7 @@ class ColumnRoles(NamedTuple):
 
     def table(self, vector: Array) -> Array:
         """Return (predictors, columns), with zeros where there is no coefficient."""
-        return np.append(vector, np.zeros(1, vector.dtype))[self.positions.T]
+        return np.append(vector, np.zeros(1, vector.dtype)).take(self.positions.T)
 
     def vector(self, table: Array) -> Vector:
         vector = np.zeros(self.positions.max() + 2)
@@ -76,22 +77,27 @@ class BlockSource:
         """Unless it is to be exact, the dense blocks may come from a sample."""
         roles = self.roles
         is_level = roles.factors != NO_FACTOR
-        has_dense_block = len(roles.dense_columns) > 1
-        sampled = self.loss.sampled() if has_dense_block and not is_exact and not is_level.any() else None
-        sums, dense_blocks = (sampled or self.loss).block_curvatures(coefficients, has_dense_block, bool(sampled))
         size = len(roles.dense_columns)
+        sampled = None if is_exact else self.loss.sampled()
+        sums = (sampled if sampled and not is_level.any() else self.loss).curvature_sums(coefficients)
+        weights = sums[:, self.loss.coefficient_map.layout.sparse_width]
+        if size == 1:
+            dense_blocks = weights[:, None, None]
+        elif sampled is None:
+            dense_blocks = self.loss.dense_grams(coefficients, single=False)[:, :size, :size]
+        else:  # The ridge makes up for float32, and for any rows that the sample lacks.
+            dense_blocks = sampled.dense_grams(coefficients, single=True)[:, :size, :size]
+            dense_blocks = dense_blocks + _SAMPLE_RIDGE * dense_blocks[:, :1, :1] * np.eye(size)
+            dense_blocks *= (weights * reciprocals(dense_blocks[:, 0, 0]))[:, None, None]
+
         blocks = []
-        for raw_sums, dense_block in zip(sums, dense_blocks, strict=True):
-            weight = float(raw_sums[self.loss.coefficient_map.layout.sparse_width])
+        for raw_sums, weight, dense_block in zip(sums, weights.tolist(), dense_blocks, strict=True):
             level_weights = self.raw_levels @ raw_sums
             typical = weight * roles.mean_squares
             diagonal = np.where(is_level, np.maximum(level_weights, _LEAST_CURVATURE * typical), typical)
             diagonal[roles.dense_columns] = 0.0
             means = np.where(is_level, level_weights / (weight or 1.0), roles.means)
-            block = dense_block[:size, :size] if has_dense_block else np.full((1, 1), weight)
-            if sampled:  # The sample may lack the few rows that tell a column from the intercept.
-                block = block + np.eye(size) * weight * size / sampled.shards.sum(len)
-            blocks.append(CentredBlocks(roles.dense_columns, block, diagonal, means, roles.factors, weight))
+            blocks.append(CentredBlocks(roles.dense_columns, dense_block, diagonal, means, roles.factors, weight))
         return ByClass(blocks, roles)
 
 

@@ -8,11 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from linkfit.data.chunk import LARGEST_EXACT_INTEGER, Cells, Chunk, Factor, ReadAs, Reader, Text, reader_of, spans
+from linkfit.data.chunk import (
+    LARGEST_EXACT_INTEGER,
+    SHARD_ROWS,
+    Cells,
+    Chunk,
+    Factor,
+    ReadAs,
+    Reader,
+    Text,
+    reader_of,
+    spans,
+)
 from linkfit.data.formats.base import Table
 from linkfit.data.formats.row_names import leftover_index, noted_index
 from linkfit.data.markers import Markers
 from linkfit.data.spelling import with_typed_suffix
+from linkfit.engine.executors.threads import in_order
 from linkfit.engine.shard import DenseRows, SparseRows
 from linkfit_scorer.errors import DataError
 from linkfit_scorer.model.columns import Coded
@@ -25,6 +37,7 @@ class ColumnTable(Table):
     """Named one-dimensional columns, and perhaps a matrix of more, which is SciPy's sparse one or a wide dense one."""
 
     in_memory = True
+    threads = 1  # that reading may use
 
     def __init__(
         self,
@@ -106,7 +119,7 @@ class ColumnTable(Table):
         return [self.sparse_names[j] for j in np.unique(matrix.indices[is_marker])]
 
     def readers(self, wanted: Mapping[str, ReadAs]) -> list[Reader]:
-        columns = {name: _cells(name, self.columns[name]) for name in wanted if name in self.columns}
+        columns = self._cells_of([name for name in wanted if name in self.columns])
         matrix = self._matrix_of(wanted)
         matrix_width = 0 if matrix is None else matrix.size // max(self.rows, 1)  # A sparse one's size is its entries.
         readers = []
@@ -115,6 +128,13 @@ class ColumnTable(Table):
             piece = partial(Chunk, dense, rows.stop - rows.start, _sparse_rows(matrix, rows))
             readers.append(reader_of(piece))
         return readers
+
+    def _cells_of(self, names: list[str]) -> dict[str, Cells]:
+        """Arrow finds the distinct values of long text without holding Python's lock, so threads share that work."""
+        texts = [name for name in names if _is_text(self.columns[name])] if self.rows > SHARD_ROWS else []
+        found = in_order(lambda name: _cells(name, self.columns[name]), texts, self.threads if texts else 1)
+        of_texts = dict(zip(texts, found, strict=True))
+        return {name: of_texts[name] if name in of_texts else _cells(name, self.columns[name]) for name in names}
 
     def _matrix_of(self, wanted: Mapping[str, ReadAs]) -> Any:
         """Return the wanted columns of the matrix as float64. The caller's own is neither copied nor changed."""
@@ -132,6 +152,10 @@ def _columns_of(frame: Any) -> list[Any]:
     """Take plain arrays where pandas will hand them over, since making a Series costs more than a small fit's pass."""
     arrays = frame._iter_column_arrays() if hasattr(frame, "_iter_column_arrays") else [None] * frame.shape[1]
     return [array if isinstance(array, np.ndarray) else frame.iloc[:, j] for j, array in enumerate(arrays)]
+
+
+def _is_text(column: Any) -> bool:
+    return getattr(getattr(column, "dtype", None), "storage", None) == "pyarrow"
 
 
 def _part(cells: Cells, rows: slice) -> Cells:

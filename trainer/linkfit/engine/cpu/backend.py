@@ -1,6 +1,7 @@
 """The CPU back end. Numba is imported only for data that needs it, since that takes longer than a small fit."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,6 +72,23 @@ def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     matrix = np.array(columns)
     gaps = matrix - matrix[:, :1]
     return np.column_stack([matrix[:, 0], gaps @ weights, (gaps * gaps) @ weights])
+
+
+def rows_of(shards: Sequence[Shard], rows: Sequence[Array]) -> Shard:
+    """Return some rows of each shard as one shard. Several shards must have no sparse input."""
+    stored = np.empty((len(shards[0].stored), sum(map(len, rows))))
+    first = 0
+    for shard, of_shard in zip(shards, rows, strict=True):
+        if _is_large(shard) and kernel_cache.are_ready.has_said_so:
+            from linkfit.engine.cpu import compiled
+
+            compiled.copy_stored(shard, of_shard, stored, first)
+        else:
+            for column, source in zip(stored, shard.stored, strict=True):
+                column[first : first + len(of_shard)] = source[of_shard]
+        first += len(of_shard)
+    others = [replace(shard, stored=()).take(of_shard) for shard, of_shard in zip(shards, rows, strict=True)]
+    return replace(Shard.joined(others) if len(others) > 1 else others[0], stored=tuple(stored))
 
 
 def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Array | None]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.kernels.dense import address, dense_times, dense_transposed, moments, pack
+from linkfit.engine.cpu.kernels.dense import address, copy_rows, dense_times, dense_transposed, moments, pack
 from linkfit.engine.cpu.kernels.sparse import (
     RowEntries,
     SparseColumns,
@@ -55,6 +55,10 @@ def shifted_sums(columns: Sequence[Array], weights: Array) -> Array:
     sums = np.empty((len(columns), 3))
     moments(addresses(columns), np.require(weights, requirements="W"), sums)
     return sums
+
+
+def copy_stored(shard: Shard, rows: Array, out: Array, first: int) -> None:
+    copy_rows(stored_addresses(shard), rows, out, first)
 
 
 def blocks(shard: Shard, stored: Array, vectors: int, rereads: bool = True) -> Iterator[Block]:

@@ -63,7 +63,7 @@ def sparse_columns(shard: Shard, raw_columns: Array) -> Any:
     if isinstance(shard.sparse, DenseRows) or not len(shard.sparse.starts):
         return total
     starts, columns, _ = shard.sparse
-    size = len(columns) + 1  # Only what is written takes memory.
+    size = len(columns)  # Only what is written takes memory.
     kept = np.empty(size), np.empty(size, np.int32), np.zeros(len(starts), np.int32)
     count = wanted_entries(shard.sparse, np.where(is_wanted, new_numbers, np.int32(-1)), kept)
     of_input = sparse.csr_array((kept[0][:count], kept[1][:count], kept[2]), shape, copy=False)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.loss_graph import ETA, Y, loss_graph
-from linkfit.engine.shard import RowLoss
+from linkfit.engine.loss_graph import ETA, RowFormula, Y, curvature_graph, formula_graph, loss_graph
+from linkfit.engine.shard import Pair, RowLoss
 from linkfit_scorer.errors import UnsupportedError
 from linkfit_scorer.expressions.graph import Graph, Node
 from linkfit_scorer.expressions.operations import Operation
 from linkfit_scorer.expressions.targets import Target, rewritten_for
 
+_MOST_PAIRED = 12  # linear predictors, for all of whose pairs a block holds a curvature at once
 _OPERANDS = 3  # of a step; one that needs fewer ignores the rest
 
 
@@ -53,22 +54,37 @@ class RegisterProgram(NamedTuple):
     constants: Array  # what each register holds at the start
     steps_of_y: Array  # rows of (opcode, target, operands...) that do not involve eta, and so serve every fit of a pass
     steps_of_eta: Array
-    loss: int  # its register
-    scores: Array  # the register of each linear predictor's score
+    results: Array  # their registers. Those of a loss are its value, and then each linear predictor's score.
 
 
 @lru_cache(maxsize=64)
 def program_of(loss: RowLoss) -> RegisterProgram | None:
     """Return the program of `loss.loss_and_score`, or None if NumPy has to run it."""
-    graph = loss_graph(loss)
+    return _translated(loss_graph(loss), loss.predictors)
+
+
+@lru_cache(maxsize=64)
+def curvature_program(loss: RowLoss, expected: bool) -> tuple[RegisterProgram, tuple[Pair, ...]] | None:
+    """Return the program of `loss.curvature`, and the pair of linear predictors of each result."""
+    recorded = curvature_graph(loss, expected) if loss.predictors <= _MOST_PAIRED else None
+    program = _translated(recorded and recorded.graph, loss.predictors)
+    return (program, recorded.pairs) if program and recorded else None
+
+
+@lru_cache(maxsize=64)
+def formula_program(formula: RowFormula) -> RegisterProgram | None:
+    return _translated(formula_graph(formula), 1)
+
+
+def _translated(graph: Graph | None, predictors: int) -> RegisterProgram | None:
     try:
-        return graph and translate(graph, loss.predictors)
+        return translate(graph, predictors) if graph else None
     except UnsupportedError:
         return None
 
 
 def translate(graph: Graph, predictors: int) -> RegisterProgram:
-    """The keys of the graph's inputs are their registers. Its outputs are the loss, and then the scores."""
+    """The keys of the graph's inputs are their registers."""
     constants = [0.0] * (ETA + predictors)
     involves_eta = set(range(ETA, ETA + predictors))
     steps_of_y: list[list[int]] = []
@@ -93,10 +109,8 @@ def translate(graph: Graph, predictors: int) -> RegisterProgram:
         return target
 
     inputs = {register: register for register in range(ETA + predictors)}
-    loss, *scores = rewritten_for(_TARGET, graph).translate(inputs, apply)
-    return RegisterProgram(
-        np.array(constants), _as_table(steps_of_y), _as_table(steps_of_eta), loss, np.array(scores, np.uint64)
-    )
+    results = np.array(rewritten_for(_TARGET, graph).translate(inputs, apply), np.uint64)
+    return RegisterProgram(np.array(constants), _as_table(steps_of_y), _as_table(steps_of_eta), results)
 
 
 def _as_table(steps: list[list[int]]) -> Array:

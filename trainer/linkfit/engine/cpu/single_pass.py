@@ -6,7 +6,6 @@ import numpy as np
 
 from linkfit.arrays import Array
 from linkfit.engine.cpu.compiled import sparse_columns, stored_addresses
-from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.kernels.dense import center, dense_times, dense_transposed
 from linkfit.engine.cpu.kernels.interleaved import (
     FEWEST_INTERLEAVED,
@@ -16,13 +15,13 @@ from linkfit.engine.cpu.kernels.interleaved import (
     interleaved_times,
     interleaved_transposed,
 )
+from linkfit.engine.cpu.kernels.registers import REGISTER_ROWS, new_registers, read_only, run_steps
 from linkfit.engine.cpu.kernels.sparse import SparseColumns, sparse_times, sparse_transposed
-from linkfit.engine.cpu.program import Opcode, RegisterProgram
+from linkfit.engine.cpu.program import RegisterProgram
 from linkfit.engine.loss_graph import ETA, Y
 from linkfit.engine.shard import Shard
 from linkfit.jit import kernel
 
-_LANE = 128  # rows that go through a program together, so that its registers stay in the first cache
 _FEWEST_PACKED = 4  # vectors from which a matrix product repays packing the columns
 _NO_TABLE = np.zeros((0, 0, 0))
 _TILE_VALUES = 100_000  # of the rows that are worked on together, so that they stay in the second cache
@@ -72,20 +71,21 @@ def loss_and_gradient(
     sums = _Sums(np.zeros(len(raw)), np.zeros(len(vectors)), np.zeros(vectors.shape), interleaved, wants_gradient)
     dense = _dense_columns(shard, stored, vectors)
     _add_rows(_observations(shard), dense, sparse_columns(shard), program, coefficients, sums)
-    add_deinterleaved(interleaved, sums.gradients[:, :sparse_width])
+    if sparse_width:
+        add_deinterleaved(interleaved, sums.gradients[:, :sparse_width])
     return sums.losses, sums.gradients.reshape(raw.shape)
 
 
 def _observations(shard: Shard) -> _Observations:
     if "observations" not in shard.scratch:
-        shard.scratch["observations"] = _Observations(*map(_read_only, (shard.y, shard.weights, shard.offset)))
+        shard.scratch["observations"] = _Observations(*map(read_only, (shard.y, shard.weights, shard.offset)))
     return shard.scratch["observations"]
 
 
 def _dense_columns(shard: Shard, stored: Array, vectors: Array) -> _DenseColumns:
     layout = shard.layout
     is_used = np.asarray(vectors[:, layout.sparse_width + 1 :].any(axis=0))
-    order = np.argsort(~is_used, kind="stable")
+    order = np.arange(len(stored)) if is_used.all() else np.argsort(~is_used, kind="stable")
     columns = stored[order]
     rows = min(max(_TILE_VALUES // (len(stored) + len(vectors)), _FEWEST_TILE_ROWS), _MOST_TILE_ROWS)
     return _DenseColumns(
@@ -96,13 +96,6 @@ def _dense_columns(shard: Shard, stored: Array, vectors: Array) -> _DenseColumns
         used=int(is_used.sum()),
         tile_rows=rows // 16 * 16 - 8,  # With an odd multiple of 8, packed rows fall in different cache sets.
     )
-
-
-def _read_only(column: Array | None) -> Array:
-    """Numba would compile once more for each mix of columns that can and cannot be written."""
-    view = np.ascontiguousarray(np.zeros(0) if column is None else column).view()
-    view.flags.writeable = False
-    return view
 
 
 @kernel
@@ -123,9 +116,7 @@ def _add_rows(
     for v in range(count):
         for j in range(used):
             slopes[v, j] = vectors[v, places[j]] * inverse_scales[j]
-    registers = np.empty((len(program.constants), _LANE))
-    for k in range(len(registers)):
-        registers[k] = program.constants[k]
+    registers = new_registers(program.constants)
     dense_sums = np.zeros((count, len(starts)))
     addresses = starts.copy()
     still_to_subtract = centers.copy()
@@ -174,14 +165,15 @@ def _to_scores(
     y, weights, offset = observations
     first_row, eta = tile
     loss_sums, score_sums, _, _, _ = sums
-    _, steps_of_y, steps_of_eta, _, score_registers = program
-    loss_register = np.uint64(program.loss)
+    _, steps_of_y, steps_of_eta, results = program
+    loss_register = results[0]
+    score_registers = results[1:]
     predictors = len(score_registers)
-    lane_weights = np.ones(_LANE)
-    lane_offset = np.zeros(_LANE)
-    for top in range(0, eta.shape[1], _LANE):
+    lane_weights = np.ones(REGISTER_ROWS)
+    lane_offset = np.zeros(REGISTER_ROWS)
+    for top in range(0, eta.shape[1], REGISTER_ROWS):
         # Unsigned indices spare the test for a negative one, which would prevent SIMD.
-        height = np.uint64(min(_LANE, eta.shape[1] - top))
+        height = np.uint64(min(REGISTER_ROWS, eta.shape[1] - top))
         in_tile = np.uint64(top)
         in_shard = np.uint64(first_row + top)
         for i in range(height):
@@ -190,14 +182,14 @@ def _to_scores(
             lane_weights[i] = weights[in_shard + i]
         for i in range(height if len(offset) else np.uint64(0)):
             lane_offset[i] = offset[in_shard + i]
-        _run(steps_of_y, registers)
+        run_steps(steps_of_y, registers)
         for fit in range(len(loss_sums)):
             for k in range(predictors):
                 v = fit * predictors + k
                 intercept = intercepts[v]
                 for i in range(height):
                     registers[ETA + k, i] = eta[v, in_tile + i] + intercept + lane_offset[i]
-            _run(steps_of_eta, registers)
+            run_steps(steps_of_eta, registers)
             for k in range(predictors):
                 v = fit * predictors + k
                 score_register = score_registers[k]
@@ -210,63 +202,3 @@ def _to_scores(
             for i in range(height):
                 loss_sum += lane_weights[i] * registers[loss_register, i]
             loss_sums[fit] += loss_sum
-
-
-@kernel
-def _run(steps: Array, r: Array) -> None:
-    """Run the steps on the registers r."""
-    for step in range(len(steps)):
-        opcode = steps[step, 0]
-        to = steps[step, 1]
-        a = steps[step, 2]
-        b = steps[step, 3]
-        if opcode == Opcode.ADD.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] + r[b, i]
-        elif opcode == Opcode.SUBTRACT.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] - r[b, i]
-        elif opcode == Opcode.MULTIPLY.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] * r[b, i]
-        elif opcode == Opcode.DIVIDE.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] / r[b, i]
-        elif opcode == Opcode.MINIMUM.value:
-            for i in range(_LANE):
-                r[to, i] = np.minimum(r[a, i], r[b, i])
-        elif opcode == Opcode.MAXIMUM.value:
-            for i in range(_LANE):
-                r[to, i] = np.maximum(r[a, i], r[b, i])
-        elif opcode == Opcode.EXP.value:
-            for i in range(_LANE):
-                r[to, i] = elementary.exp(r[a, i])
-        elif opcode == Opcode.LOG.value:
-            for i in range(_LANE):
-                r[to, i] = elementary.log(r[a, i])
-        elif opcode == Opcode.LOG1P.value:
-            for i in range(_LANE):
-                r[to, i] = elementary.log1p(r[a, i])
-        elif opcode == Opcode.SQRT.value:
-            for i in range(_LANE):
-                r[to, i] = np.sqrt(r[a, i])
-        elif opcode == Opcode.ABS.value:
-            for i in range(_LANE):
-                r[to, i] = abs(r[a, i])
-        elif opcode == Opcode.EQUAL.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] == r[b, i]
-        elif opcode == Opcode.LESS.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] < r[b, i]
-        elif opcode == Opcode.LESS_EQUAL.value:
-            for i in range(_LANE):
-                r[to, i] = r[a, i] <= r[b, i]
-        elif opcode == Opcode.WHERE.value:
-            c = steps[step, 4]
-            for i in range(_LANE):
-                chosen = r[b, i]
-                otherwise = r[c, i]
-                r[to, i] = chosen if r[a, i] else otherwise
-        else:
-            raise NotImplementedError("the kernel has no loop for an opcode")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array, Vector
+from linkfit.engine.cpu import formulas
 from linkfit.engine.shard import RowLoss
 from linkfit.linalg.blocks import BlockMatrix
 from linkfit.penalties.base import Penalty
@@ -23,6 +24,7 @@ _VALUE_ROUNDING = 1e-13
 _LEAST_VARIANCE = 1e-12  # beside the mean square, so that a column that is constant where it has weight stays put
 _REMAINDER_SHARE = 0.3  # of what a model misses in the rows' scores, that lies along the columns at most
 _EXTRAPOLATED_SWEEPS = 5  # from which Anderson's method combines its next point
+_FEW_MORE = 1.3  # times the active columns. If the candidates are no more, a direct solve takes them all.
 _ANDERSON_RIDGE = 1e-10
 
 # A direct solve for k columns costs about as much as reading so many entries in a sweep.
@@ -46,6 +48,15 @@ class Improved(NamedTuple):
     coefficients: Vector
     loss: float
     scores: Vector  # with the rows' weights
+
+
+@dataclass(frozen=True)
+class _LossAndScore:
+    loss: RowLoss
+
+    def __call__(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        losses, scores = self.loss.loss_and_score(y, eta[None, None])
+        return losses[0], scores[0, 0]
 
 
 @dataclass(eq=False)
@@ -91,9 +102,9 @@ class Descent:
     def _at(self, b: Vector, intercept: float, penalty: ColumnPenalty, eta: Vector | None = None) -> _Iterate:
         gathered = self.gathered
         eta = gathered.linear_predictor(b, intercept) if eta is None else eta
-        losses, scores = self.row_loss.loss_and_score(gathered.y, eta[None, None])
-        loss = float(gathered.weights @ losses[0])
-        return _Iterate(b, intercept, eta, gathered.weights * scores[0, 0], loss, loss + _value(penalty, b))
+        losses, scores = formulas.evaluated(_LossAndScore(self.row_loss), gathered.y, eta)
+        loss = float(gathered.weights @ losses)
+        return _Iterate(b, intercept, eta, gathered.weights * scores, loss, loss + _value(penalty, b))
 
     def _backtracked(self, current: _Iterate, b: Vector, intercept: float, penalty: ColumnPenalty) -> _Iterate | None:
         for _ in range(_MOST_HALVINGS):
@@ -113,7 +124,7 @@ class Descent:
         if known:
             weights = known.weights
         else:
-            weights = gathered.weights * next(self.row_loss.curvature(gathered.y, eta[None], False))[1]
+            weights = gathered.weights * dict(formulas.curvatures(self.row_loss, gathered.y, eta[None], False))[0, 0]
         if self.is_quadratic:
             chosen = np.arange(len(known.means) if known else 0, count)
         sums = np.zeros(count)
@@ -150,13 +161,13 @@ class _Model:
         sweeps_left = _MOST_SWEEPS
         while length > tolerance and sweeps_left > 0:
             is_active = self.b[chosen] != 0
-            sweeps, length = self._settle(chosen[is_active], length, tolerance, sweeps_left)
+            sweeps, length = self._settle(chosen[is_active], chosen, length, tolerance, sweeps_left)
             sweeps_left -= sweeps + 1
             if entered := self._sweep(chosen[~is_active]):
                 length = math.hypot(length, entered)
         return length
 
-    def _settle(self, active: Array, length: float, tolerance: float, most: int) -> tuple[int, float]:
+    def _settle(self, active: Array, chosen: Array, length: float, tolerance: float, most: int) -> tuple[int, float]:
         """Return how many sweeps that took, and the last one's length."""
         recent = [self.b[active]]
         for count in range(1, most + 1):
@@ -169,7 +180,7 @@ class _Model:
                 continue
             sweeps_to_go = math.log(tolerance / length) / math.log(min(length / before, 0.999))
             if sweeps_to_go > 2 * self._direct_cost(active):  # Extrapolation would about halve them.
-                self._solve_directly(active)
+                self._solve_directly(chosen if len(chosen) < _FEW_MORE * len(active) else active)
                 return count + 10 * _EXTRAPOLATED_SWEEPS, self._sweep(active)
             self._extrapolate(active, recent)
             recent = [self.b[active]]

@@ -12,6 +12,7 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Loss, Point, ShardedLoss
+from linkfit.linalg.dense import reciprocals
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.continuation import next_on_path
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
@@ -29,6 +30,7 @@ _CLOSE = 1e-4  # a distance within which few columns still enter, and which floa
 _MARGIN_PER_DISTANCE = 100  # the share of their thresholds by which gradients may still move
 _NEAR = 0.8  # the share of its threshold from which a predicted gradient makes a column a candidate
 _FEWEST_ADDED = 500  # candidates that may join the coefficients that are not 0. Otherwise those at most double.
+_SPARSE_GAIN = 4  # times as many, where the columns are sparse and so cheap
 _INNER_SHARE = 0.5  # of the tolerance, which leaves room for what the working set does not see
 _FORCING = 0.01  # While columns are missing, a fit is solved to this share of their violation.
 
@@ -55,7 +57,8 @@ class WorkingSets:
             idle = 0 if distance < nearest or distance > ROUNDING else idle + 1
             nearest = min(nearest, distance)
             share = max(_NEAR, 1 - _MARGIN_PER_DISTANCE * distance)
-            candidates = self._candidates(descent, penalty, point.coefficients, penalty.smooth_gradient(point), share)
+            candidates = self._candidates(penalty, point.coefficients, penalty.smooth_gradient(point), share)
+            self._gather(descent, candidates, penalty, penalty.smooth_gradient(point))
             of_zeros = self._distance(penalty, point, stop, among=point.coefficients == 0) if distance > _CLOSE else 0.0
             tolerance = max(_INNER_SHARE * stop.tolerance, _FORCING * of_zeros) * stop.unit
             improved = descent.improved(point.coefficients, penalty, candidates, tolerance, most_steps=1)
@@ -102,17 +105,19 @@ class WorkingSets:
         tolerance = _INNER_SHARE * stop.tolerance * stop.unit
         solved = {k: point.coefficients for k, point in points.items()}
         improved: dict[int, Improved] = {}
-        for k in sorted(points.keys() - passed):
-            candidates = self._candidates(descent, penalties[k], solved[k], penalties[k].smooth_gradient(points[k]))
-            improved[k] = descent.improved(solved[k], penalties[k], candidates, tolerance / 2, _MOST_STEPS)
-            solved[k] = improved[k].coefficients
+        failed = sorted(points.keys() - passed)
+        again = {k: self._candidates(penalties[k], solved[k], penalties[k].smooth_gradient(points[k])) for k in failed}
         latest = max(points)
-        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(improved), 1)
-        for k in range(latest + 1, min(latest + 1 + room, len(penalties))):
-            if k == latest + 1:
-                last = min(latest + room, len(penalties) - 1)
-                gradient = _predicted_gradient(points, penalties, last)
-                candidates = self._candidates(descent, penalties[last], solved[latest], gradient)
+        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(failed), 1)
+        new = range(latest + 1, min(latest + 1 + room, len(penalties)))
+        last = new[-1] if new else latest
+        gradient = _predicted_gradient(points, penalties, last)
+        candidates = self._candidates(penalties[last], solved[latest], gradient)
+        self._gather(descent, np.any([candidates, *again.values()], axis=0), penalties[last], gradient)
+        for k in failed:
+            improved[k] = descent.improved(solved[k], penalties[k], again[k], tolerance / 2, _MOST_STEPS)
+            solved[k] = improved[k].coefficients
+        for k in new:
             guess = next_on_path([solved[k - 2], solved[k - 1]], penalties[k - 2 : k + 1]) if k > 1 else solved[0]
             improved[k] = descent.improved(guess, penalties[k], candidates, tolerance, _MOST_STEPS)
             solved[k] = improved[k].coefficients
@@ -135,22 +140,31 @@ class WorkingSets:
         curvatures = self.curvatures[suspects] + penalty.quadratic.ridge[suspects]
         return math.sqrt(violation @ (violation / curvatures)) / stop.unit
 
-    def _candidates(
-        self, descent: Descent, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR
-    ) -> Array:
-        """Return a mask of the columns to work on, and gather them."""
+    def _candidates(self, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR) -> Array:
+        """Return a mask of the columns to work on. They are not 0, or their gradient has this share of its threshold."""
         l1, lower, upper = penalty.coordinatewise
         can_move = np.where(gradient < 0, upper > 0, lower < 0)
         near = np.flatnonzero((abs(gradient) >= share * l1) & can_move & (b == 0))
-        most = max(_FEWEST_ADDED, 2 * np.count_nonzero(b))
-        if len(near) > most:
-            excess = (abs(gradient[near]) - l1[near]) / np.sqrt(self.curvatures[near])
-            near = near[np.argpartition(-excess, most)[:most]]
-        candidates = (b != 0) | (l1 == 0) & (lower < upper)
-        candidates[near] = True
-        candidates[0] &= not descent.has_free_intercept
-        descent.gathered.add(candidates)
+        most = max(_FEWEST_ADDED, 2 * int(np.count_nonzero(b))) * (1 if self.is_dense.all() else _SPARSE_GAIN)
+        candidates = (b != 0) | ((l1 == 0) & (lower < upper))
+        excess = (abs(gradient[near]) - l1[near]) / np.sqrt(self.curvatures[near])
+        candidates[_largest(near, excess, most)] = True
         return candidates
+
+    def _gather(self, descent: Descent, candidates: Array, penalty: Penalty, gradient: Vector) -> None:
+        """Gathering a sparse column reads all the others too, so those that are next in line come along."""
+        wanted = candidates.copy()
+        wanted[0] &= not descent.has_free_intercept
+        is_absent = descent.gathered.numbers < 0
+        if (wanted & is_absent & ~self.is_dense).any():
+            others = np.flatnonzero(~wanted & is_absent & ~self.is_dense)
+            nearness = abs(gradient[others]) * reciprocals(penalty.coordinatewise.l1[others])
+            wanted[_largest(others, nearness, _FEWEST_ADDED)] = True
+        descent.gathered.add(wanted)
+
+
+def _largest(positions: Array, sizes: Vector, most: int) -> Array:
+    return positions if len(positions) <= most else positions[np.argpartition(-sizes, most)[:most]]
 
 
 def _with_gradients(descent: Descent, fits: list[Improved]) -> list[Point]:

@@ -109,7 +109,7 @@ def dense_times(addresses: Array, centers: Array, coefficients: Array, eta: Arra
                     coefficients[v, j + 2],
                     coefficients[v, j + 3],
                 )
-                for i in range(height):
+                for i in range(height if b0 or b1 or b2 or b3 else 0):
                     x0, x1, x2, x3 = _gaps(at, c, i)
                     eta[v, np.uint64(top + i)] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
     for j in range(whole, len(addresses)):
@@ -166,6 +166,16 @@ def dense_transposed(addresses: Array, centers: Array, values: Array, total: Arr
             for i in range(rows):
                 d0 += r[i] * _gap(x0[i], c0)
             total[v, j] += d0
+
+
+@kernel
+def copy_rows(addresses: Array, rows: Array, out: Array, first: int) -> None:
+    """out[j, first + i] = column j at rows[i]"""
+    for j in range(len(addresses)):
+        x = _pointer(addresses[j])
+        column = out[j, first:]
+        for i in range(len(rows)):
+            column[i] = x[rows[i]]
 
 
 @kernel

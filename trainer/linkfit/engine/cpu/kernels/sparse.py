@@ -365,16 +365,17 @@ def grouped(entries: RowEntries, residuals: Array, groups: Array, packed: Array,
 
 @kernel
 def wanted_entries(rows: Any, new_numbers: Array, kept: tuple[Array, Array, Array]) -> int:
-    """Copy the entries of compressed rows whose column has a new number, and count them. `kept` has a spare place."""
+    """Copy the entries of compressed rows whose column has a new number, and count them."""
     starts, columns, values = rows
     kept_values, kept_columns, kept_starts = kept
     count = np.uint64(0)
     for i in range(len(starts) - 1):
         for entry in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             number = new_numbers[columns[entry]]
-            kept_columns[count] = number
-            kept_values[count] = values[entry]
-            count += np.uint64(number >= 0)
+            if number >= 0:
+                kept_columns[count] = number
+                kept_values[count] = values[entry]
+                count += _ONE
         kept_starts[i + 1] = count
     return int(count)
 
