@@ -1,11 +1,4 @@
-"""Draws the chart of docs/performance.md: python chart.py OUT.png RESULTS.json..., from fitting.py --json."""
-
-import json
-import sys
-from pathlib import Path
-
-from fitting import EQUAL
-from workloads import WORKLOADS
+"""Draws the chart of docs/performance.md: python chart.py OUT.png RESULTS.json..., from fitting import fastest_peer
 
 from linkfit.report.canvas import BLUE, rows_canvas, styled
 
@@ -14,18 +7,14 @@ from linkfit.report.canvas import BLUE, rows_canvas, styled
 def chart(results):
     ratios, names = [], []
     for name, own in results.items():
-        ours = own.pop("linkfit")
-        reached = {
-            peer: one["seconds"]
-            for peer, one in own.items()
-            if one.get("objective") and one["objective"] / ours["objective"] - 1 < EQUAL
-        }
-        if reached and name != "small" and WORKLOADS[name].algorithm not in ("HGLM", "GAM"):
-            ratios.append(min(reached.values()) / ours["seconds"])
-            names.append(f"{name} ({min(reached, key=reached.get).split()[0]})")
+        if peer := fastest_peer(own):
+            ratios.append(own[peer]["seconds"] / own["linkfit"]["seconds"])
+            names.append(f"{name} ({peer.split()[0]})")
+    ratios, names = zip(*sorted(zip(ratios, names, strict=True), reverse=True), strict=True)
     figure, axes = rows_canvas("Times faster than the fastest peer", "", names)
-    axes.bar_label(axes.barh(range(len(names)), ratios, color=BLUE), [f"{ratio:.3g}" for ratio in ratios], padding=3)
-    axes.set(xscale="log", xlim=(1, 3 * max(ratios)))
+    bars = axes.barh(range(len(names)), [ratio - 1 for ratio in ratios], left=1, color=BLUE)
+    axes.bar_label(bars, [f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios], padding=3)
+    axes.set(xscale="log", xlim=(min(1, min(ratios) / 2), 3 * max(ratios)))
     axes.set_xticks([1, 10, 100], ["1", "10", "100"])
     return figure
 

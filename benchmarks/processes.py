@@ -54,7 +54,7 @@ def main(folder):
         "-o",
         folder / "small",
     ]
-    cache = {"env": os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}}
+    cache = {"env": os.environ | {"LINKFIT_CACHE_DIR": str(folder / "kernels")}}
     timed("linkfit --help", [LINKFIT, "--help"])
     timed("train on 400 rows, the first time", small, 1, **cache)
     timed("train on 400 rows", small, **cache)
@@ -73,7 +73,6 @@ def main(folder):
             folder / "m",
         ]
         timed(f"train on {rows.stat().st_size / 1e6:.0f} MB of CSV", train)
-        timed("the same, compiling the kernels", train, 1, **cache) if scale < 1 else None
         timed("predict it", [LINKFIT, "predict", folder / "m", rows, "-o", folder / "out.csv"], 1)
     timed(
         "H2O on the larger file",

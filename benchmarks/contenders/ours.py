@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 from harness import half_deviance, main, penalty
 
@@ -29,7 +31,9 @@ def linkfit(task, frame):
         sets = coefficients.values() if task.family == "multinomial" else [coefficients]
         return loss + penalty(task, np.array([list(one.values())[1:] for one in sets]))
 
-    fit()  # It loads the compiled kernels, which the peers have done on import.
+    if not hasattr(task, "is_first"):
+        os.environ["LINKFIT_KERNELS"] = "wait"
+        fit()  # It loads the compiled kernels, which the peers have done on import.
     return fit, objective
 
 

@@ -81,6 +81,11 @@ def mark_filled() -> None:
         (kept / _READY).touch()
 
 
+def mark_finished() -> None:
+    if kept := writable_folder():
+        (kept / _COMPILING).unlink(missing_ok=True)
+
+
 def policy() -> str:
     value = os.environ.get(POLICY_VARIABLE) or BACKGROUND
     if value not in (BACKGROUND, WAIT):

@@ -37,6 +37,7 @@ def compile_kernels() -> None:
         by_columns = GLM(**counts, **_PATH, solver=Method.NAIVE_DESCENT.value)
         by_columns.train(None, rows["y"], sparse.random_array((_ROWS, 400), density=0.2, format="csr", rng=random))
         by_columns.train(None, rows["y"][:1000], random.random((1000, 2100)))
+    kernel_cache.mark_finished()
 
 
 if __name__ == "__main__":

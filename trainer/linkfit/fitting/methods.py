@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
+from linkfit.arrays import Array
 from linkfit.families.base import ExponentialFamily
 from linkfit.families.binomial import Binomial
 from linkfit.families.classes import Ordinal
@@ -12,12 +15,14 @@ from linkfit.fitting.objective import Objective
 from linkfit.limits import check_memory
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
+from linkfit.terms.parametric.effects import MatrixEffect
 from linkfit.terms.parametric.steps import SteppedFactor
 from linkfit_scorer.errors import ParameterError, UnsupportedError
 from linkfit_scorer.names import quote
 
 _FEW_COEFFICIENTS = 100  # for which ADMM ends before coordinate descent has loaded its compiled loops
 _MOST_PIVOTED = 3000  # coefficients, whose Hessian is written out and inverted
+_MOST_FACTORED_ROWS = 4000
 _BYTES_PER_DENSE_VALUE = 8 * 10  # Such a fit writes its Hessian out, and holds about ten copies.
 
 # Typical numbers of passes, for one fit and for each further lambda of a path.
@@ -77,7 +82,7 @@ class MethodChoice:
         if self._ties_coefficients or gains_from_pivots(self.objective):
             return Method.IRLSM
         without_gram = self._best_without_gram()
-        if not cost.fits_gram or (cost.is_wide and without_gram is Method.NAIVE_DESCENT):
+        if not cost.fits_gram or (cost.is_wide and without_gram is Method.NAIVE_DESCENT) or self.suits_row_space:
             return without_gram
         is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not self.params.lambda_search
         with_gram = Method.IRLSM if self._is_quadratic or is_tiny else Method.COORDINATE_DESCENT
@@ -111,10 +116,21 @@ class MethodChoice:
             + of_factorizations
         )
 
+    @property
+    def suits_row_space(self) -> bool:
+        """Whether it is a ridge on more dense columns than rows, of which there are few enough to factor."""
+        cost = self.cost
+        if not (cost.is_wide and cost.rows <= _MOST_FACTORED_ROWS and cost.can_gather_rows and self._is_local):
+            return False
+        is_ridge = self.params.is_penalized and self._is_quadratic and not self.params.firth
+        return is_ridge and suits_working_sets(self.objective) and bool(has_dense_column(self.objective).all())
+
+    @property
+    def _is_local(self) -> bool:
+        return self.objective.data.shards.in_memory and self.objective.data.device == "cpu"
+
     def _best_without_gram(self) -> Method:
-        data = self.objective.data
-        is_local = data.shards.in_memory and data.device == "cpu"
-        if self._is_quadratic or not is_local:
+        if self._is_quadratic or not self._is_local:
             return Method.L_BFGS
         if suits_working_sets(self.objective):
             has_few_entries = self.cost.is_wide or self.cost.matrix_entries or self.cost.can_gather_rows
@@ -185,6 +201,13 @@ class MethodChoice:
 def gains_from_pivots(objective: Objective) -> bool:
     has_steps = any(isinstance(effect, SteppedFactor) for effect in objective.design.effects)
     return has_steps and objective.index.size <= _MOST_PIVOTED
+
+
+def has_dense_column(objective: Objective) -> Array:
+    """Return a mask of the coefficients whose columns have a value in every row."""
+    effects = objective.design.effects
+    are_dense = [effect.storage == "stored" or isinstance(effect, MatrixEffect) for effect in effects]
+    return np.repeat([True, *are_dense], [1, *(len(effect.names) for effect in effects)])[objective.index.columns]
 
 
 def suits_working_sets(objective: Objective) -> bool:

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from linkfit.engine.loss import Hessian, Loss, Point, QuadraticLoss
 from linkfit.engine.sample import Sample
 from linkfit.families.classes import OrdinalHinge
 from linkfit.fitting.cost import Cost
 from linkfit.fitting.data import Data
-from linkfit.fitting.methods import Method, MethodChoice, gains_from_pivots, suits_working_sets
+from linkfit.fitting.methods import Method, MethodChoice, gains_from_pivots, has_dense_column, suits_working_sets
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.preconditioning import preconditioner_source, typical_curvatures
 from linkfit.fitting.separation import crosses_pole, is_separating
@@ -26,7 +24,6 @@ from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
 from linkfit.solvers.path import Solver
 from linkfit.solvers.stopping import TIGHT, Fit, Outcome, Stopping
-from linkfit.terms.parametric.effects import MatrixEffect
 
 _SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
 _MOST_PRECONDITIONED = 600  # dense columns, whose Gram matrix L-BFGS keeps for each class
@@ -49,6 +46,7 @@ class Plan:
     shares_folds: bool  # whether the folds of a cross-validation gain from sharing their passes
     limits: Stopping  # the user's
     is_firth: bool = False
+    uses_row_space: bool = False  # as the preconditioner of L-BFGS
     steps_before_newton: int | None = None  # AUTO's other solvers give way to it once they have cost as much.
 
     def solve(
@@ -77,6 +75,10 @@ class Plan:
         return replace(fit, iterations=first.iterations + fit.iterations)
 
     def solver(self, objective: Objective) -> Solver:
+        if self.method is Method.L_BFGS and self.uses_row_space:
+            from linkfit.solvers.row_space import RowSpaceSource  # It loads Numba.
+
+            return LBFGS(RowSpaceSource(objective.loss), is_exact=True)
         if self.method is Method.L_BFGS:
             width = self.cost.dense_width
             has_dense_block = width <= min(_MOST_PRECONDITIONED, self.cost.rows)
@@ -131,11 +133,10 @@ class Plan:
 def _working_sets(objective: Objective) -> Solver:
     from linkfit.solvers.working_sets.solver import WorkingSets  # It loads Numba.
 
-    design = objective.design
-    are_dense = [effect.storage == "stored" or isinstance(effect, MatrixEffect) for effect in design.effects]
-    is_dense = np.repeat([True, *are_dense], [1, *(len(effect.names) for effect in design.effects)])
-    columns = objective.index.columns
-    return WorkingSets(objective.loss, is_dense[columns], typical_curvatures(objective).curvatures, columns[0] == 0)
+    has_intercept = objective.index.columns[0] == 0
+    return WorkingSets(
+        objective.loss, has_dense_column(objective), typical_curvatures(objective).curvatures, has_intercept
+    )
 
 
 def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:
@@ -180,5 +181,6 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
         shares_folds=method.uses_gram and not cost.is_small and not params.firth,
         limits=limits,
         is_firth=params.firth,
+        uses_row_space=choice.suits_row_space,
         steps_before_newton=math.ceil(choice.passes(Method.IRLSM)) if could_use_newton else None,
     )

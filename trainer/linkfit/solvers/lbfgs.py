@@ -51,7 +51,7 @@ class _Memory:
         self.preconditioner = source.at(at)
         self._factored: tuple[Penalty, Array, Solve] | None = None
 
-    def direction(self, penalty: Penalty, is_free: Array, gradient: Vector) -> Vector:
+    def direction(self, penalty: Penalty, is_free: Array, gradient: Vector, rescales: bool) -> Vector:
         """Return minus the inverse Hessian times the gradient, by the two loops of Nocedal (1980)."""
         solve = self._solver(penalty, is_free)
         secants = self.secants if is_free.all() else [_Secant(s * is_free, y * is_free) for s, y in self.secants]
@@ -63,7 +63,7 @@ class _Memory:
             weights.append(s @ left / sy)
             left -= weights[-1] * y
         direction = solve(left)
-        if curved:  # The latest step shows by how much the preconditioner is off in scale.
+        if curved and rescales:  # The latest step shows by how much the preconditioner is off in scale.
             _, y, sy = curved[-1]
             direction *= sy / (y @ solve(y) or sy)
         for (s, y, sy), weight in zip(curved, reversed(weights), strict=True):
@@ -80,6 +80,7 @@ class _Memory:
 class LBFGS:
     source: PreconditionerSource
     steps_per_refresh: int = 1  # the fewest, which is about what a preconditioner costs in passes
+    is_exact: bool = False  # Each penalty then gets a preconditioner of its own, and forgets the steps before.
 
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
@@ -94,6 +95,8 @@ class LBFGS:
             if k >= 2:
                 (guess,) = loss.at([next_on_path(solved[-2:], penalties[k - 2 : k + 1])])
                 start = min(guess, start, key=penalty.objective)
+            if self.is_exact:
+                memory = _Memory(self.source, start.coefficients)
             fit, memory = self._minimize(loss, penalty, start, stop, memory)
             start = fit.point
             solved = [*solved[-1:], fit.coefficients]
@@ -122,7 +125,7 @@ class LBFGS:
                     fresh.secants = memory.secants
                 memory = fresh
             violation = penalty.violation(point)
-            direction = memory.direction(penalty, _free(penalty, point, violation), violation)
+            direction = memory.direction(penalty, _free(penalty, point, violation), violation, not self.is_exact)
             length = math.sqrt(abs(violation @ direction)) / stop.unit
             step = Step.of(direction, length, math.inf, False, penalty.is_unpenalized, stop)
             if step.is_last:

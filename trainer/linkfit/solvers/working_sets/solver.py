@@ -141,7 +141,7 @@ class WorkingSets:
         return math.sqrt(violation @ (violation / curvatures)) / stop.unit
 
     def _candidates(self, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR) -> Array:
-        """Return a mask of the columns to work on. They are not 0, or their gradient has this share of its threshold."""
+        """Return a mask of the columns that are not 0, or whose gradient has this share of its threshold."""
         l1, lower, upper = penalty.coordinatewise
         can_move = np.where(gradient < 0, upper > 0, lower < 0)
         near = np.flatnonzero((abs(gradient) >= share * l1) & can_move & (b == 0))
