@@ -1,4 +1,10 @@
-"""Draws the chart of docs/performance.md: python chart.py OUT.png RESULTS.json..., from fitting import fastest_peer
+"""Draws the chart of docs/performance.md: python chart.py OUT.png RESULTS.json..., from fitting.py --json."""
+
+import json
+import sys
+from pathlib import Path
+
+from fitting import fastest_peer
 
 from linkfit.report.canvas import BLUE, rows_canvas, styled
 

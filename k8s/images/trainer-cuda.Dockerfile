@@ -14,8 +14,12 @@ RUN python3 -m venv /opt/linkfit \
 
 FROM base
 COPY --from=build /opt/linkfit /opt/linkfit
-ENV PATH=/opt/linkfit/bin:$PATH HOME=/tmp NUMBA_CACHE_DIR=/tmp/kernels CUPY_CACHE_DIR=/tmp/cuda-kernels
-RUN install -d -o 10001 -g 10001 /data /registry
+# The kernels are compiled here, for any processor with AVX2, so that no container has to. For others, pass "generic".
+ARG KERNEL_CPU=x86-64-v3
+ENV PATH=/opt/linkfit/bin:$PATH HOME=/tmp LINKFIT_CACHE_DIR=/opt/linkfit/kernels \
+    NUMBA_CPU_NAME=$KERNEL_CPU NUMBA_CPU_FEATURES="" CUPY_CACHE_DIR=/tmp/cuda-kernels
+RUN linkfit doctor --compile \
+    && install -d -o 10001 -g 10001 /data /registry
 USER 10001:10001
 EXPOSE 50052
 ENTRYPOINT ["linkfit", "trainer"]

@@ -20,9 +20,9 @@ from linkfit.engine.shard import Layout, Shard
 from linkfit.families.base import Shape
 from linkfit.families.binomial import BinomialShares
 from linkfit.families.catalog import FAMILIES
-from linkfit.families.classes import Multinomial, Ordinal, OrdinalHinge
+from linkfit.families.classes import Multinomial, OrdinalHinge
 from linkfit.families.counts import NegativeBinomial
-from linkfit.families.links import Log, Probit, power_link
+from linkfit.families.links import Log, power_link
 from linkfit.families.tweedie import Tweedie
 from linkfit_scorer.expressions.operations import Operation
 from tests.support.gpu import compiled_by_nvrtc, needs_cuda_tools, use_stand_in
@@ -139,11 +139,11 @@ def assert_same_grams(loss, shard, raw, expected):
         np.testing.assert_allclose(on_gpu[pair].dense, sums.dense, rtol=1e-12, atol=1e-11, equal_nan=False)
 
 
-def test_all_but_the_probit_and_the_ordinal_losses_are_sure_to_have_kernels():
+def test_every_family_and_link_has_kernels():
     for loss in LOSSES:
         if isinstance(loss, Unrecordable):
             assert formulas.loss_source(loss) is None and formulas.curvature_source(loss, False) is None
-        elif not isinstance(loss, Ordinal | OrdinalHinge) and getattr(loss, "link", None) != Probit():
+        elif not isinstance(loss, OrdinalHinge):
             assert formulas.loss_source(loss), loss
             assert formulas.curvature_source(loss, False) and formulas.curvature_source(loss, True), loss
 

@@ -123,9 +123,9 @@ def test_more_blocks_and_groups_add_no_transfer_and_no_wait(cost, monkeypatch):
     assert {cost(run[kind])[1:] for kind in ("modes", "Newton step", "gradient")} == {(2, 1, 0)}
 
 
-def test_the_pass_for_theta_waits_at_most_for_the_positive_counts(cost):
+def test_the_pass_for_theta_does_not_wait(cost):
     _, uploads, downloads, waits = cost(mixed_passes(NegativeBinomial(Log(), 0.4), 50)["theta"])
-    assert (uploads, downloads) == (2, 1) and waits <= 1
+    assert (uploads, downloads, waits) == (2, 1, 0)
 
 
 @pytest.mark.parametrize("family", [Binomial(Probit()), Ordinal(Probit(), 3), Multinomial(3)], ids=str)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numba
 import numpy as np
 import pytest
+from scipy import sparse, stats
 
 from linkfit.engine import passes
 from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.program import program_of
-from linkfit.engine.shard import Layout, Shard
-from linkfit.families.classes import Multinomial, OrdinalHinge
+from linkfit.engine.shard import Layout, Shard, SparseRows
+from linkfit.families.classes import Multinomial, Ordinal, OrdinalHinge
 from linkfit.families.counts import Poisson
-from linkfit.families.links import Identity
+from linkfit.families.links import Identity, Log
 from tests.support.tables import FAMILIES, fit, mixed
 
 IN_THE_KERNEL = [
@@ -29,6 +30,7 @@ IN_THE_KERNEL = [
     "cloglog",
     "gamma",
     "tweedie-root",
+    "probit",
 ]
 
 
@@ -55,6 +57,33 @@ def test_each_family_gets_numpys_loss_and_gradient(name):
         expected = passes.loss_and_gradient(replace(shard, backend=BlockByBlock()), record.family, raw, stored)
         np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-11, atol=1e-9)
+
+
+@pytest.mark.parametrize("link", Ordinal.links)
+def test_an_ordinal_loss_runs_in_the_kernel_and_needs_rising_thresholds(link):
+    random = np.random.default_rng(0)
+    x, y = random.normal(size=60_000), random.integers(4, size=60_000)
+    shard = Shard(Layout(stored=[(0.0, 1.0)]), CPU, y.astype(float), stored=(x,))
+    thresholds = np.array([[-1.0, 0.0, 1.0], [-1.0, 1.0, 0.5]])
+    raw = np.stack([thresholds, np.full((2, 3), 0.2)], axis=-1)
+    losses, _ = CPU.single_pass(shard, Ordinal(Ordinal.links[link], 4), raw, np.arange(1), True)
+    cdf = {"ologit": stats.logistic, "oprobit": stats.norm, "ologlog": stats.gumbel_l}[link].cdf
+    ends = np.array([-np.inf, *thresholds[0], np.inf])
+    expected = -np.log(cdf(ends[y + 1] + 0.2 * x) - cdf(ends[y] + 0.2 * x)).sum()
+    assert losses.tolist() == [pytest.approx(expected, rel=1e-12), np.inf]
+
+
+@pytest.mark.parametrize("vectors", [1, 4, 8, 11])
+def test_sparse_input_gets_the_gradient_of_its_dense_form(vectors):
+    random = np.random.default_rng(0)
+    matrix = sparse.random_array((3001, 70), density=0.1, format="csr", rng=random)
+    rows = SparseRows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32) + np.uint32(5), matrix.data)
+    codes = random.integers(5, size=(1, 3001), dtype=np.uint32)
+    shard = Shard(Layout(sparse_width=75), CPU, random.poisson(1, 3001).astype(float), codes=codes, sparse=rows)
+    raw = random.normal(0, 0.1, (vectors, 1, 76))
+    z = np.column_stack([np.eye(5)[codes[0]], matrix.toarray(), np.ones(3001)])
+    _, gradients = CPU.single_pass(shard, Poisson(Log()), raw, np.arange(0), True)
+    np.testing.assert_allclose(gradients[:, 0], (np.exp(raw[:, 0] @ z.T) - shard.y) @ z, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", [Multinomial, OrdinalHinge])

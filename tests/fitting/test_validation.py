@@ -6,7 +6,7 @@ import pytest
 
 import linkfit as lf
 from linkfit.fitting.validation import folds
-from tests.support.tables import X, fit, mixed, with_gaps
+from tests.support.tables import X, fit, mixed, numbers, with_gaps
 
 KEEP = {"keep_cross_validation_predictions": True, "keep_cross_validation_fold_assignment": True}
 
@@ -81,6 +81,53 @@ def test_folds_that_share_passes_equal_folds_that_do_not(penalty, monkeypatch):
     assert shared.cross_validation_models()[0].mse() == pytest.approx(
         apart.cross_validation_models()[0].mse(), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("penalty", [{"lambda_": 0}, {"lambda_": 0.01}, {"lambda_search": True, "nlambdas": 15}])
+@pytest.mark.parametrize(("y", "family"), [("count", "poisson"), ("grade", "multinomial")])
+def test_folds_share_passes_with_missing_values_and_interactions(penalty, y, family, monkeypatch):
+    rows = with_gaps(mixed(3000)).assign(
+        c=lambda rows: rows["w"] * np.cos(rows.index), d=lambda rows: np.sin(rows.index)
+    )
+    rows.loc[rows.index % 3 == 0, "a"] += 1  # The folds' means then differ clearly.
+    params = {"family": family, "nfolds": 3, "fold_assignment": "Modulo", "x": [*X, "c", "d"]} | penalty | KEEP
+    params["interaction_pairs"] = [("colour", "size"), ("c", "d"), ("c", "size")]
+    calls = []
+    share = folds.folds_sharing_passes
+    monkeypatch.setattr(folds, "folds_sharing_passes", lambda *arguments: (calls.append(1), share(*arguments))[1])
+    apart = fit(rows, y, **params)
+    monkeypatch.setattr("linkfit.fitting.cost.Cost.is_small", False)
+    monkeypatch.setattr("linkfit.fitting.plan._PATH_TOLERANCE", 1e-9)
+    monkeypatch.setattr("linkfit.solvers.path._PILOT_EVERY", 1)  # So only the sharing differs.
+    shared = fit(rows, y, solver="IRLSM", **params)
+    assert calls == [1]
+    of_both = [model.regularization_path()["deviance_xval"] for model in (shared, apart)]
+    np.testing.assert_allclose(*of_both, rtol=1e-7)
+    of_both = [numbers(model.cross_validation_holdout_predictions()) for model in (shared, apart)]
+    np.testing.assert_allclose(*of_both, atol=1e-6)
+    assert shared.cross_validation_models()[0].mse() == pytest.approx(
+        apart.cross_validation_models()[0].mse(), rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("change", ["lone cell", "other mode", "gaps in a product"])
+def test_folds_that_would_differ_are_fitted_apart(change, monkeypatch):
+    rows = mixed(600).assign(f=["u", "u", "v"] * 200, g="p")
+    rows.loc[300:, "g"] = "q"
+    rows.loc[2:20, "f"] = None if change == "other mode" else rows["f"]
+    rows.loc[[1, 301], "f"] = "v"
+    rows.loc[[0, 300], "f"] = "v"
+    pair = {"lone cell": ("f", "g"), "other mode": ("size", "g"), "gaps in a product": ("a", "g")}[change]
+    if change == "lone cell":
+        rows.loc[[3, 4, 303], "f"] = "w"
+    if change == "gaps in a product":
+        rows = rows.assign(f=rows["g"].iloc[::-1].to_numpy(), a=rows["a"].mask(rows.index < 9))
+    monkeypatch.setattr("linkfit.fitting.cost.Cost.is_small", False)
+    monkeypatch.setattr(folds, "folds_sharing_passes", None)
+    model = fit(
+        rows, x=["a", "f"], interaction_pairs=[pair], nfolds=3, fold_assignment="Modulo", solver="IRLSM", lambda_=0.01
+    )
+    assert len(model.cross_validation_models()) == 3
 
 
 def test_a_cartesian_grid_ranks_every_combination(rows):

@@ -13,14 +13,14 @@ from linkfit.estimators.glm import GLM
 from linkfit.families.counts import Poisson
 from linkfit.fitting.methods import Method
 
-_ROWS = 12_000  # enough that no model here is written out as a small matrix
+_ROWS = 70_000  # enough that these fits take the routes of large ones
 _PATH = {"lambda_search": True, "nlambdas": 10, "lambda_min_ratio": 0.2}
 
 
 def compile_kernels() -> None:
     os.environ[kernel_cache.POLICY_VARIABLE] = kernel_cache.WAIT
     random = np.random.default_rng(0)
-    numbers = {f"x{j}": random.random(_ROWS) for j in range(10)}
+    numbers = {f"x{j}": random.random(_ROWS) for j in range(25)}
     factors = {f"f{levels}": pd.Categorical(random.integers(levels, size=_ROWS)) for levels in (5, 30, 600)}
     rows = pd.DataFrame(numbers | factors | {"y": random.poisson(1 + numbers["x0"]), "w": 1 + numbers["x1"]})
     counts = {"family": Poisson.name}
@@ -33,9 +33,10 @@ def compile_kernels() -> None:
         kernel_cache.mark_filled()  # Most fits have all that they need now.
 
         fit(plain, rows, cluster_column="f30", **counts)
+        fit("y ~ x0 + (1 | f600)", rows, **counts)
         fit("y ~ x0 + (1 | f600) + (1 | f30)", rows, **counts)
         by_columns = GLM(**counts, **_PATH, solver=Method.NAIVE_DESCENT.value)
-        by_columns.train(None, rows["y"], sparse.random_array((_ROWS, 400), density=0.2, format="csr", rng=random))
+        by_columns.train(None, rows["y"], sparse.random_array((_ROWS, 400), density=0.02, format="csr", rng=random))
         by_columns.train(None, rows["y"][:1000], random.random((1000, 2100)))
     kernel_cache.mark_finished()
 

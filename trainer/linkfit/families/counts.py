@@ -179,5 +179,7 @@ def _digamma_excess(y: Array, size: float) -> Array:
 
 def _positive(y: Array, weights: Array) -> tuple[Array, Array]:
     """A count of 0 has probability 1 at mu = 0, so it adds nothing to the constant."""
+    if not isinstance(y, np.ndarray):  # To pick rows, a GPU would have to wait for their number.
+        return np.where(y > 0, y, 1.0), np.where(y > 0, weights, 0.0)
     rows = np.flatnonzero(y > 0)
     return y[rows], weights[rows]

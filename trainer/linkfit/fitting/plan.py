@@ -86,7 +86,7 @@ class Plan:
             return LBFGS(preconditioner_source(objective, has_dense_block), steps_per_refresh)
         if self.method.is_gradient_descent:
             return GradientDescent(typical_curvatures(objective).curvatures)
-        if self._uses_working_sets(objective):
+        if self.uses_working_sets(objective):
             return _working_sets(objective)
         inner = cholesky_or_admm if self.method is Method.IRLSM else coordinate_descent
         if self.method is Method.IRLSM and gains_from_pivots(objective):
@@ -98,7 +98,7 @@ class Plan:
 
     def loss(self, objective: Objective) -> Loss:
         """Return the loss with the kind of Hessian that the solver takes."""
-        if self.method is Method.NAIVE_DESCENT and not self._uses_working_sets(objective):
+        if self.method is Method.NAIVE_DESCENT and not self.uses_working_sets(objective):
             from linkfit.solvers.root_hessian import RootLoss  # It loads SciPy's sparse matrices.
 
             return RootLoss(objective.loss)
@@ -126,14 +126,14 @@ class Plan:
     def path_stopping(self, objective: Objective) -> Stopping:
         return replace(self.stopping(objective), tolerance=self.path_tolerance)
 
-    def _uses_working_sets(self, objective: Objective) -> bool:
+    def uses_working_sets(self, objective: Objective) -> bool:
         return self.method is Method.NAIVE_DESCENT and suits_working_sets(objective) and not self.is_firth
 
 
 def _working_sets(objective: Objective) -> Solver:
     from linkfit.solvers.working_sets.solver import WorkingSets  # It loads Numba.
 
-    has_intercept = objective.index.columns[0] == 0
+    has_intercept = bool(objective.index.columns[0] == 0)
     return WorkingSets(
         objective.loss, has_dense_column(objective), typical_curvatures(objective).curvatures, has_intercept
     )
@@ -164,7 +164,7 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
     method = choice.checked()
     is_cheap_to_solve = cost.is_small or (objective.family.is_least_squares and method.uses_gram)
     gains_from_sample = not is_cheap_to_solve and (method.uses_gram or method is Method.L_BFGS)
-    could_use_newton = params.solver == "AUTO" and cost.fits_gram and not method.uses_gram
+    could_use_newton = params.solver == "AUTO" and cost.fits_gram and not (method.uses_gram or cost.is_wide)
     limits = Stopping(
         max_iterations=params.max_iterations,
         deadline=objective.data.training.started + (params.max_runtime_secs or math.inf),

@@ -36,7 +36,7 @@ def fixed_part(record: Record) -> Record:
         model_id=f"{record.model_id}_fixed",
         design=design,
         metrics={},
-        tables={name: table for name, table in record.tables.items() if name in _OF_THE_DATA} | fixed.tables,
+        tables={name: table for name, table in record.tables.items() if name in _OF_THE_DATA} | dict(fixed.tables),
         facts=facts | {"is_fixed_part": True},
         stored_model=None,
     )

@@ -116,8 +116,8 @@ class ByClass:
         solvers = [block.plus(ridge).solver(keep) for block, ridge, keep in zip(self.blocks, ridges, free, strict=True)]
         if len(solvers) == 1:
             return lambda right: self.roles.vector(solvers[0](self.roles.table(right)[0]))
-        has_lasso = self.roles.table(penalty.nonsmooth.shrinks).any(axis=0)
-        solve_shifts = self._shifts(ridges, free, has_lasso).solver(free.any(axis=0))
+        has_lasso = np.asarray(self.roles.table(penalty.nonsmooth.shrinks).any(axis=0))
+        solve_shifts = self._shifts(ridges, free, has_lasso).solver(np.asarray(free.any(axis=0)))
 
         def solve(right: Vector) -> Vector:
             table = self.roles.table(right) * free

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from linkfit.arrays import Array
+from linkfit.arrays import Array, Vector
 from linkfit.engine.folds import FoldLosses
 from linkfit.engine.loss import Accuracy, Hessian, Point, extrapolated
 from linkfit.penalties.base import Penalty
@@ -18,7 +18,7 @@ from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 
 def refit_folds(
-    solver: Newton, folds: FoldLosses, whole: Sequence[Fit], penalties: Sequence[Sequence[Penalty]], stop: Stopping
+    solver: Newton, folds: FoldLosses, whole: Sequence[Vector], penalties: Sequence[Sequence[Penalty]], stop: Stopping
 ) -> list[list[Fit]]:
     """Return, for each fold, a fit near each of the `whole` fits to all rows. All of them share each pass.
 
@@ -26,10 +26,10 @@ def refit_folds(
     """
     fold_numbers = range(len(folds.parts))
     pilots = pilots_among(len(whole))
-    hessians = folds.hessians(whole[len(whole) // 2].coefficients, Accuracy.SINGLE)
+    hessians = folds.hessians(whole[len(whole) // 2], Accuracy.SINGLE)
     refreshes = [SharedRefresh(folds.holding_out(fold).hessian, stop) for fold in fold_numbers]
     pairs = [(fold, k) for fold in fold_numbers for k in range(len(whole))]
-    requests = [(fold, whole[k].coefficients) for fold, k in pairs]
+    requests = [(fold, whole[k]) for fold, k in pairs]
     starts = dict(zip(pairs, folds.at(requests, has_own_fills=False), strict=True))
 
     pilot_pairs = [(fold, k) for fold, k in pairs if k in pilots]
@@ -41,7 +41,7 @@ def refit_folds(
         ]
         exact_starts = dict(zip(pilot_pairs, folds.at(stepped), strict=True))
         if astray := [pair for pair, point in exact_starts.items() if not math.isfinite(point.value)]:
-            exact_starts |= zip(astray, folds.at([(fold, whole[k].coefficients) for fold, k in astray]), strict=True)
+            exact_starts |= zip(astray, folds.at([(fold, whole[k]) for fold, k in astray]), strict=True)
     tasks = [
         solver.steps(exact_starts[fold, k], hessians[fold], refreshes[fold], penalties[fold][k], stop)
         for fold, k in pilot_pairs

@@ -3,8 +3,10 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum
+
+import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Point
@@ -46,9 +48,27 @@ class Fit:
     def converged(self) -> bool:
         return self.outcome is Outcome.CONVERGED
 
-    def bare(self) -> "Fit":
-        """Return it without its derivatives, of which a long path would hold too many."""
-        return replace(self, point=self.point._replace(gradient=self.point.gradient[:0].copy()), hessian=None)
+    def bare(self) -> "BareFit":
+        positions = np.flatnonzero(self.coefficients)
+        values = self.coefficients[positions]
+        return BareFit(len(self.coefficients), positions, values, self.iterations, self.outcome)
+
+
+@dataclass(frozen=True, eq=False)
+class BareFit:
+    """A fit without its derivatives and its zeros, of which a long path would hold too many."""
+
+    size: int
+    positions: Array
+    values: Vector
+    iterations: int
+    outcome: Outcome
+
+    @property
+    def coefficients(self) -> Vector:
+        coefficients = np.zeros(self.size)
+        coefficients[self.positions] = self.values
+        return coefficients
 
 
 @dataclass(frozen=True)

@@ -169,8 +169,8 @@ def _sparse_rows(matrix: Any, rows: slice) -> SparseRows | DenseRows:
         return DenseRows(matrix[rows])
     starts = matrix.indptr[rows.start : rows.stop + 1].astype(np.int64)
     entries = slice(starts[0], starts[-1])
-    columns = np.require(matrix.indices[entries], np.int32, "CW").view(np.uint32)
-    return SparseRows(starts - starts[0], columns, np.require(matrix.data[entries], requirements="CW"))
+    columns = np.require(matrix.indices[entries], np.int32, ["C", "W"]).view(np.uint32)
+    return SparseRows(starts - starts[0], columns, np.require(matrix.data[entries], requirements=["C", "W"]))
 
 
 def _cells(name: str, column: Any) -> Cells:

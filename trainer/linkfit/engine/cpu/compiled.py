@@ -22,7 +22,7 @@ from linkfit.engine.cpu.kernels.sparse import (
     tensor_gram,
 )
 from linkfit.engine.cpu.kernels.tensors import TensorColumns
-from linkfit.engine.shard import LOCAL_SPLINES, Block, GramSums, Shard
+from linkfit.engine.shard import LOCAL_SPLINES, Block, GramSums, Shard, SparseRows
 
 _CACHE_VALUES = 600_000  # float64 values of a block's columns and temporaries: a core's share of the last cache
 _TEMPORARIES = 6  # arrays of a block's length that a family's formulas hold per linear predictor
@@ -47,7 +47,8 @@ def sparse_columns(shard: Shard) -> SparseColumns:
     if "sparse" not in shard.scratch:
         layout = shard.layout
         tensors = TensorColumns(shard.tensor_codes, shard.margins, layout.runs)
-        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, layout.bands, *shard.sparse, tensors)
+        of_input: SparseRows = shard.sparse
+        shard.scratch["sparse"] = SparseColumns(shard.codes, shard.positions, layout.bands, *of_input, tensors)
     return shard.scratch["sparse"]
 
 

@@ -1,5 +1,6 @@
 """What a working set needs of a shard that has no smooth: a few of its raw columns, and products with all."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,31 @@ from linkfit.arrays import Array
 from linkfit.engine.cpu import compiled
 from linkfit.engine.cpu.kernels.interleaved import (
     FEWEST_INTERLEAVED,
-    add_deinterleaved,
     empty_table,
     interleaved_transposed,
 )
+from linkfit.engine.cpu.kernels.lanes import LANES
 from linkfit.engine.cpu.kernels.sparse import wanted_entries
 from linkfit.engine.shard import DenseRows, Shard
 
 
-def transposed_products(shard: Shard, values: Array) -> Array:
-    """Return values (vectors, rows) times Z."""
+def transposed_products(shard: Shard, vectors: Sequence[Array]) -> Array:
+    """Return Z' times each of the vectors, as (columns, vectors)."""
     layout = shard.layout
-    total = np.zeros((len(values), layout.width))
-    is_dense = isinstance(shard.sparse, DenseRows)
-    if layout.sparse_width and not (is_dense or len(layout.bands)) and len(values) >= FEWEST_INTERLEAVED:
-        table = empty_table(len(values), layout.sparse_width)
-        interleaved_transposed(compiled.sparse_columns(shard), 0, np.ascontiguousarray(values), table)
-        add_deinterleaved(table, total[:, : layout.sparse_width])
-        total[:, layout.sparse_width :] = transposed_products(shard.without_sparse_columns(), values)
-        return total
-    for block in shard.backend.blocks(shard, np.arange(len(layout.centers)), len(values), True):
+    values = np.array(vectors)
+    can_interleave = layout.sparse_width and not (isinstance(shard.sparse, DenseRows) or len(layout.bands))
+    if can_interleave and FEWEST_INTERLEAVED <= len(values) <= LANES:
+        table = empty_table(len(values), layout.width)
+        interleaved_transposed(compiled.sparse_columns(shard), 0, values, table)
+        products = table[0, :, : len(values)]
+        products[layout.sparse_width :] = _by_blocks(shard.without_sparse_columns(), values).T
+        return products
+    return _by_blocks(shard, values).T
+
+
+def _by_blocks(shard: Shard, values: Array) -> Array:
+    total = np.zeros((len(values), shard.layout.width))
+    for block in shard.backend.blocks(shard, np.arange(len(shard.layout.centers)), len(values), True):
         block.add_transposed(values[:, block.rows], total)
     return total
 

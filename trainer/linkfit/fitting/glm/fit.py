@@ -22,7 +22,7 @@ from linkfit.fitting.validation.held_out import pooled_deviances, with_cross_val
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.results.record import Record
-from linkfit.solvers.stopping import Outcome
+from linkfit.solvers.stopping import Fit, Outcome
 
 
 def fit_glm(params: GLMParams, training: Training) -> Fitted:
@@ -35,10 +35,11 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
     folds = cross_validate(params, ready, points, fold_count) if fold_count else []
     cross_validated = pooled_deviances(folds) if folds else {}
     best = best_point(points, cross_validated.get("xval"))
-    if len(points) > 1:
+    if not isinstance(points[best].fit, Fit):
         points[best] = _solved_in_full(ready, points, best)
     chosen = points[best]
 
+    assert isinstance(chosen.fit, Fit)
     finished, fit = without_fixed(params, ready, chosen.fit)
     record = full_record(params, finished, fit, finished.objective.penalty(chosen.alpha, chosen.lambda_))
     _warn_of_active_predictors(params, record)

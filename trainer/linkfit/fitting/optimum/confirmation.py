@@ -30,7 +30,9 @@ def confirmed(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> F
 
 
 def _is_surely_finite(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> bool:
-    """Where AUTO found Hessians too dear, a fresh preconditioner shows the same at less cost."""
+    """Where Hessians are dear, a step from a fresh preconditioner shows the same at less cost."""
+    if plan.uses_working_sets(objective):  # They have looked for themselves.
+        return plan.cost.is_wide or plan.steps_before_newton is not None
     solver = plan.solver(objective)
     if not (plan.steps_before_newton and isinstance(solver, LBFGS) and isinstance(solver.source, BlockSource)):
         return False

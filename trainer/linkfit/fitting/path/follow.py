@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from linkfit.fitting.path.points import PathPoint
 from linkfit.fitting.plan import Plan
 from linkfit.fitting.training import HeldOut
 from linkfit.parameters import GLMParams
+from linkfit.penalties.sequence import PenaltySequence
 from linkfit.progress import report, warn
 from linkfit.solvers.path import path
 from linkfit.solvers.stopping import Outcome
@@ -42,7 +44,7 @@ class PathFollower:
     def follow(self, alpha: float, lambdas: Sequence[float], start: Point) -> list[PathPoint]:
         objective = self.objective
         plan = self.plan
-        penalties = [objective.penalty(alpha, lambda_) for lambda_ in lambdas]
+        penalties = PenaltySequence(partial(objective.penalty, alpha), lambdas)
         runs = path(plan.solver(objective), plan.path_loss(objective), penalties, start, plan.path_stopping(objective))
         points: list[PathPoint] = []
         is_slope = objective.index.columns > 0

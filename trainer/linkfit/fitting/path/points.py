@@ -6,14 +6,14 @@ import numpy as np
 
 from linkfit.arrays import Vector
 from linkfit.results.record import RegularizationPath, compressed
-from linkfit.solvers.stopping import Fit
+from linkfit.solvers.stopping import BareFit, Fit
 
 
 @dataclass(frozen=True, eq=False)
 class PathPoint:
     alpha: float
     lambda_: float
-    fit: Fit
+    fit: Fit | BareFit
     run: int  # Points that were solved together share it.
     # Deviances per unit of weight.
     training_deviance: float

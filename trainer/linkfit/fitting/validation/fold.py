@@ -1,6 +1,6 @@
 """One fold of a cross-validation: its fits to the rows that it holds in, and their deviances on the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from linkfit.fitting.plan import Plan
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.fitting.validation import assignment
 from linkfit.penalties.base import Penalty
-from linkfit.solvers.stopping import Fit, Stopping
+from linkfit.solvers.stopping import BareFit, Fit, Stopping
 from linkfit_scorer.errors import DataError
 
 
@@ -24,14 +24,14 @@ class Fold:
     plan: Plan
     loss: Loss  # of the rows that it holds in
     penalty_at: Callable[[PathPoint], Penalty]
-    fits: list[Fit]  # one for each point of the path
+    fits: Sequence[Fit | BareFit]  # one for each point of the path
     held_out_deviances: Vector  # per unit of weight
     held_out_weight: float
 
     def solved(self, points: list[PathPoint], best: int) -> Fit:
         """Solve the best point in full, since a path's points are solved only far enough to compare them."""
-        if len(points) == 1:
-            return self.fits[best]
+        if len(points) == 1 and isinstance(only := self.fits[best], Fit):
+            return only
         (start,) = self.loss.at([self.fits[best].coefficients])
         stop = trusting_divergence(self.plan.stopping(self.objective))
         return self.plan.solver(self.objective).minimize(self.loss, self.penalty_at(points[best]), start, stop)

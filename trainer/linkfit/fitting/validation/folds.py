@@ -20,9 +20,10 @@ from linkfit.fitting.validation.fold import Fold, held_out_rows
 from linkfit.fitting.validation.shared import can_share_passes, folds_sharing_passes, held_in_rows, is_encoded_alike
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
+from linkfit.penalties.sequence import PenaltySequence
 from linkfit.progress import listening, recorded_warnings, recording_warnings, relaying, warn
 from linkfit.solvers.path import path
-from linkfit.solvers.stopping import Fit, Outcome
+from linkfit.solvers.stopping import BareFit, Fit, Outcome
 from linkfit_scorer.errors import DataError
 
 _MOST_SHARED = 50  # folds; sharing passes takes a Hessian and a pass for each
@@ -79,7 +80,7 @@ def _held_in(training: Training, fold: int) -> Training:
     return replace(of_fold, specification=replace(of_fold.specification, is_fold=True), validation=None)
 
 
-def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit]:
+def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit] | list[BareFit]:
     objective = ready.objective
     plan = ready.plan
     if len(points) == 1:
@@ -89,8 +90,8 @@ def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit]:
     solver = plan.solver(objective)
     loss = plan.path_loss(objective)
     fits = []
-    for _, of_one_alpha in groupby(points, lambda point: point.alpha):
-        penalties = [_penalty_at(objective, point) for point in of_one_alpha]
+    for alpha, of_one_alpha in groupby(points, lambda point: point.alpha):
+        penalties = PenaltySequence(partial(objective.penalty, alpha), [point.lambda_ for point in of_one_alpha])
         for run in path(solver, loss, penalties, objective.start, plan.path_stopping(objective)):
             fits += [fit.bare() for fit in run]
     return fits

@@ -67,11 +67,12 @@ class SharedImputation:
 
     def of_fold(self, held_in: Summaries) -> Imputation:
         design = self.whole.design
+        of_all_rows = self.whole.data.training.rows.summaries.numeric
         differences = np.zeros(len(design.names))
         for effect, span in zip(design.effects, design.spans, strict=True):
             if effect in self.effects:
                 name = effect.columns[0]
-                differences[span] = (held_in.numeric[name].mean - design.inputs[name].fill) / effect.scales
+                differences[span] = (held_in.numeric[name].mean - of_all_rows[name].mean) / effect.scales
         return Imputation(self.positions, differences[self.whole.index.columns[self.positions]])
 
     def objective_of(self, held_in: Summaries) -> Objective:
@@ -81,8 +82,9 @@ class SharedImputation:
             return whole
         fills = {effect.columns[0]: held_in.numeric[effect.columns[0]].mean for effect in self.effects}
         columns = tuple(
-            replace(one, fill=fills[one.name]) if one.name in fills else one for one in whole.design.columns
-        )  # type: ignore[arg-type]
+            replace(column, fill=fills[column.name]) if isinstance(column, Numeric) and column.name in fills else column
+            for column in whole.design.columns
+        )
         shared_map = self.loss.coefficient_map
         matrix = shared_map.matrix @ self.of_fold(held_in).matrix(whole.index.size)
         loss = replace(self.loss, coefficient_map=replace(shared_map, matrix=matrix))

@@ -70,7 +70,7 @@ def held_in_rows(objective: Objective, held_out: list[Summaries]) -> list[HeldIn
                 rows, chunks=rows.chunks.map(partial(assignment.held_out, fold=fold)), summaries=summaries
             )
             survey = replace(survey, rows=of_fold).including([table for table in tables if len(table) > 1], products)
-        of_single_columns = {(name,): moments for name, moments in summaries.numeric.items()}
+        of_single_columns: dict[Names, Moments] = {(name,): moments for name, moments in summaries.numeric.items()}
         own.append(HeldIn(summaries, dict(survey.cell_weights), {**survey.product_moments, **of_single_columns}))
     return [reduce(combine, own[:fold] + own[fold + 1 :]) for fold in range(len(own))]
 
@@ -118,7 +118,7 @@ def folds_sharing_passes(
         report("Cross-validating", len(fits[0]) / len(points))
         run = list(grouped)
         penalties = [list(map(penalty_at, run)) for penalty_at in penalties_at]
-        refitted = refit_folds(solver, losses, [point.fit for point in run], penalties, stop)
+        refitted = refit_folds(solver, losses, [point.fit.coefficients for point in run], penalties, stop)
         for so_far, of_run in zip(fits, refitted, strict=True):
             so_far += of_run
 

@@ -1,7 +1,7 @@
 """Proximal Newton steps on the gathered columns, each found by coordinate descent (Friedman et al., 2010)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from linkfit.penalties.base import Penalty
 from linkfit.penalties.lasso import BoundedLasso
 from linkfit.penalties.quadratic import QuadraticPenalty
 from linkfit.solvers.inner import QuadraticModel, coordinate_descent
+from linkfit.solvers.pivoting import pivoted
 from linkfit.solvers.working_sets.gathered import GatheredColumns
 from linkfit.solvers.working_sets.kernels import ColumnPenalty, Curvatures, sweep, weighted_moments
 
@@ -24,11 +25,13 @@ _VALUE_ROUNDING = 1e-13
 _LEAST_VARIANCE = 1e-12  # beside the mean square, so that a column that is constant where it has weight stays put
 _REMAINDER_SHARE = 0.3  # of what a model misses in the rows' scores, that lies along the columns at most
 _EXTRAPOLATED_SWEEPS = 5  # from which Anderson's method combines its next point
-_FEW_MORE = 1.3  # times the active columns. If the candidates are no more, a direct solve takes them all.
+_FEW_MORE = 1.3  # times the active columns, that a direct solve takes
+_FEWEST_WAITING = 100  # further ones
+_FLAT = 1e-6
 _ANDERSON_RIDGE = 1e-10
 
 # A direct solve for k columns costs about as much as reading so many entries in a sweep.
-_MOST_SOLVED_DIRECTLY = 2500
+MOST_SOLVED_DIRECTLY = 2500
 _DIRECT_OVERHEAD = 3e6
 _PER_CUBED_COLUMN = 0.15
 _PER_DENSE_PRODUCT = 0.06
@@ -97,6 +100,23 @@ class Descent:
         coefficients[positions] = current.b
         coefficients[0] += current.intercept
         return Improved(coefficients, current.loss, current.scores)
+
+    def flat_part(self, coefficients: Vector, is_free: Array, typical: Vector) -> Vector:
+        """Return the part of the free coefficients along which the loss has lost its `typical` curvature."""
+        gathered = self.gathered
+        b = coefficients[gathered.positions]
+        chosen = np.flatnonzero(is_free[gathered.positions])
+        eta = gathered.linear_predictor(b, float(coefficients[0]) * self.has_free_intercept)
+        weights, total_weight, means, _ = self._curvatures(eta, chosen)
+        gram = gathered.gram(chosen, weights) - np.outer(total_weight * means[chosen], means[chosen])
+        units = np.sqrt(typical[gathered.positions[chosen]])
+        curvatures, directions = np.linalg.eigh(gram / np.outer(units, units))
+        flat = directions[:, curvatures < _FLAT]
+        slopes = flat @ (flat.T @ (units * b[chosen])) / units
+        part = np.zeros(len(coefficients))
+        part[gathered.positions[chosen]] = slopes
+        part[0] -= means[chosen] @ slopes
+        return part
 
     @np.errstate(all="ignore")
     def _at(self, b: Vector, intercept: float, penalty: ColumnPenalty, eta: Vector | None = None) -> _Iterate:
@@ -180,7 +200,7 @@ class _Model:
                 continue
             sweeps_to_go = math.log(tolerance / length) / math.log(min(length / before, 0.999))
             if sweeps_to_go > 2 * self._direct_cost(active):  # Extrapolation would about halve them.
-                self._solve_directly(chosen if len(chosen) < _FEW_MORE * len(active) else active)
+                self._solve_directly(chosen)
                 return count + 10 * _EXTRAPOLATED_SWEEPS, self._sweep(active)
             self._extrapolate(active, recent)
             recent = [self.b[active]]
@@ -206,18 +226,22 @@ class _Model:
         mixed = np.clip(np.where(is_past_kink, 0.0, mixed), self.penalty.lower[active], self.penalty.upper[active])
         self._move_if_lower(active, mixed)
 
-    def _solve_directly(self, active: Array) -> None:
-        """Correlated columns make sweeps crawl. A Gram matrix of just the active ones then finishes the job."""
+    def _solve_directly(self, chosen: Array) -> None:
+        """Correlated columns make sweeps crawl. A Gram matrix of the active ones and the next few finishes the job."""
+        products = np.zeros(len(self.b))
+        weighted_moments(self.gathered.columns, chosen, self.scores, products, np.zeros(len(self.b)))
+        is_active = self.b[chosen] != 0
+        urgency = np.where(is_active, np.inf, abs(products[chosen]) - self.penalty.l1[chosen])
+        count = _FEWEST_WAITING + round(_FEW_MORE * np.count_nonzero(is_active))
+        active = np.sort(chosen[np.argsort(-urgency)[:count]])
         weights, total_weight, means, _ = self.curvatures
         l1, lower, upper, ridge, linear = (values[active] for values in self.penalty)
         gram = self.gathered.gram(active, weights)
         gram -= np.outer(total_weight * means[active], means[active])
         gram.flat[:: len(active) + 1] += ridge
-        products = np.zeros(len(self.b))
-        weighted_moments(self.gathered.columns, active, self.scores, products, np.zeros(len(self.b)))
         gradient = products[active] + ridge * self.b[active] + linear
         penalty = Penalty(QuadraticPenalty.zero(len(active)), BoundedLasso(l1, lower, upper))
-        best = coordinate_descent(QuadraticModel(BlockMatrix.of(gram), self.b[active], gradient, penalty))
+        best = _optimum(QuadraticModel(BlockMatrix.of(gram), self.b[active], gradient, penalty))
         self._move_if_lower(active, best)
 
     def _move_if_lower(self, active: Array, target: Vector) -> None:
@@ -241,13 +265,28 @@ class _Model:
 
     def _direct_cost(self, active: Array) -> float:
         """Return it in sweeps."""
-        if len(active) > _MOST_SOLVED_DIRECTLY:
+        if len(active) > MOST_SOLVED_DIRECTLY:
             return math.inf
         entries = float(self.gathered.entry_counts()[active].sum())
         rows = len(self.scores)
         dense_entries = rows * np.count_nonzero(self.gathered.columns.dense_rows[active] >= 0)
         products = _PER_DENSE_PRODUCT * dense_entries**2 + _PER_SPARSE_PRODUCT * (entries - dense_entries) * entries
         return (_DIRECT_OVERHEAD + _PER_CUBED_COLUMN * len(active) ** 3 + products / rows) / (entries + rows)
+
+
+def _optimum(model: QuadraticModel) -> Vector:
+    """Pivots need independent columns to start from. If those that are not 0 are too many, they start from just one."""
+    matrix = model.matrix.dense()
+    lasso = model.penalty.nonsmooth
+    b = pivoted(matrix, model.start, model.gradient, lasso, model.tolerance)
+    if np.array_equal(b, model.start):
+        is_kept = ~lasso.shrinks
+        is_kept[(abs(b) * np.sqrt(model.diagonal)).argmax()] = True
+        fewest = model.penalty.project(b * is_kept)
+        b = min(b, pivoted(matrix, fewest, model.gradient_at(fewest), lasso, model.tolerance), key=model.value)
+    if model.violation(b) <= model.tolerance:
+        return b
+    return coordinate_descent(replace(model, start=b, gradient=model.gradient_at(b)))
 
 
 def _column_penalty(penalty: Penalty, positions: Array) -> ColumnPenalty:

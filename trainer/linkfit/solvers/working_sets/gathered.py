@@ -1,6 +1,7 @@
 """The columns of the model matrix that a working set has needed so far, copied into this process."""
 
-from functools import partial
+import operator
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from linkfit.solvers.working_sets.kernels import Columns, add_columns, copy_entr
 class GatheredColumns:
     """It only grows. `positions` has each column's place in the solver's vector."""
 
-    def __init__(self, loss: ShardedLoss, is_dense: Array, dense_type: type) -> None:
+    def __init__(self, loss: ShardedLoss, is_dense: Array, float_type: type) -> None:
         """`is_dense` is a mask of the coefficients whose columns have a value in every row.
 
-        Sweeps wait for memory, so float32 as `dense_type` halves their time.
+        Sweeps wait for memory, so float32 as `float_type` halves their time.
         """
         self._loss = loss
         self._is_dense = is_dense
@@ -28,8 +29,8 @@ class GatheredColumns:
         self.weights *= loss.multiplier
         self.positions = np.zeros(0, np.intp)
         self.numbers = np.full(len(is_dense), -1)  # of each coefficient's column here
-        no_entries = np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0)
-        self.columns = Columns(np.zeros(0, np.intp), np.zeros((0, len(self.y)), dense_type), *no_entries)
+        no_entries: tuple[Array, Array, Array] = np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, float_type)
+        self.columns = Columns(np.zeros(0, np.intp), np.zeros((0, len(self.y)), float_type), *no_entries)
         self._dense_count = 0
 
     def add(self, wanted: Array) -> None:
@@ -45,13 +46,14 @@ class GatheredColumns:
         add_columns(self.columns, b, eta)
         return eta
 
-    def gradients(self, scores: Array) -> Array:
-        """From the rows' scores (fits, rows) to the gradient by every coefficient, gathered or not."""
+    def gradients(self, scores: list[Vector]) -> list[Vector]:
+        """From each fit's scores to the gradient by every coefficient, gathered or not."""
         shards = self._loss.shards
         ends = np.cumsum(list(shards.each(len)))
-        with_scores = shards.map_with(lambda shard, part: (shard, part), np.split(scores, ends[:-1], axis=1))
-        raw = with_scores.sum(lambda pair: gathering.transposed_products(*pair))
-        return self._loss.coefficient_map.gradient(raw)
+        parts = list(zip(*(np.split(one, ends[:-1]) for one in scores), strict=True))
+        with_scores = shards.map_with(lambda shard, part: (shard, part), parts)
+        raw = reduce(operator.iadd, with_scores.each(lambda pair: gathering.transposed_products(*pair)))
+        return [self._loss.coefficient_map.gradient(column[None])[0] for column in raw.T]
 
     def entry_counts(self) -> Array:
         return np.where(self.columns.dense_rows >= 0, len(self.y), np.diff(self.columns.starts).astype(np.intp))
@@ -99,7 +101,13 @@ class GatheredColumns:
         places = (first + ends - counts).astype(np.uint64)
         top = 0
         for part in parts:
-            copy_entries((part.indptr, part.indices, part.data), top, places, rows, values)
+            copy_entries(
+                (part.indptr.astype(np.int64), part.indices.astype(np.int32, copy=False), part.data),
+                top,
+                places,
+                rows,
+                values,
+            )
             top += part.shape[0]
         self.columns = self.columns._replace(rows=rows, values=values)
         self._append(positions, np.full(len(positions), -1), ends)

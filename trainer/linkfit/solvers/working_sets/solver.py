@@ -6,7 +6,7 @@ On a path, one pass checks a run of lambdas. A fit that fails is solved again wi
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,13 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Loss, Point, ShardedLoss
 from linkfit.linalg.dense import reciprocals
 from linkfit.penalties.base import Penalty
+from linkfit.penalties.lasso import BoundedLasso
+from linkfit.penalties.sequence import PenaltySequence
 from linkfit.solvers.continuation import next_on_path
+from linkfit.solvers.newton import loosened
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
-from linkfit.solvers.trend import ROUNDING
-from linkfit.solvers.working_sets.descent import Descent, Improved
+from linkfit.solvers.trend import ROUNDING, Step
+from linkfit.solvers.working_sets.descent import MOST_SOLVED_DIRECTLY, Descent, Improved
 from linkfit.solvers.working_sets.gathered import GatheredColumns
 
 _MOST_ITERATIONS = 200
@@ -30,6 +33,9 @@ _CLOSE = 1e-4  # a distance within which few columns still enter, and which floa
 _MARGIN_PER_DISTANCE = 100  # the share of their thresholds by which gradients may still move
 _NEAR = 0.8  # the share of its threshold from which a predicted gradient makes a column a candidate
 _FEWEST_ADDED = 500  # candidates that may join the coefficients that are not 0. Otherwise those at most double.
+_FAR_BELOW = 4.0  # times its threshold, for the largest gradient at the start
+_APPROACH_RATIO = 1.25
+_LONGEST_APPROACH = 60
 _SPARSE_GAIN = 4  # times as many, where the columns are sparse and so cheap
 _INNER_SHARE = 0.5  # of the tolerance, which leaves room for what the working set does not see
 _FORCING = 0.01  # While columns are missing, a fit is solved to this share of their violation.
@@ -47,9 +53,50 @@ class WorkingSets:
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
     ) -> Fit:
-        """An iteration is one Newton step on the candidates, and a pass."""
         descent = self._descent(penalty, np.float64)
-        point = start
+        if len(start.coefficients) > len(descent.gathered.y):
+            start = self._approached(loss, penalty, start, stop)
+        fit = self._iterate(descent, penalty, start, stop)
+        return self._unless_diverging(descent, penalty, fit, stop) if fit.converged else fit
+
+    def _approached(self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping) -> Point:
+        """Return a start from a path down to this penalty, if that is far below the one that `start` is optimal for.
+
+        Otherwise more columns than rows would enter at once, and coordinate descent would take long to drop them.
+        """
+        l1, lower, upper = penalty.coordinatewise
+        b = start.coefficients
+        gradient = penalty.smooth_gradient(start)
+        excess = (abs(gradient) * reciprocals(l1))[(b == 0) & _can_move(penalty, gradient)].max(initial=0.0)
+        if excess < _FAR_BELOW:
+            return start
+        count = min(math.ceil(math.log(excess) / math.log(_APPROACH_RATIO)), _LONGEST_APPROACH)
+        multiples = np.geomspace(excess, 1.0, count + 1).tolist()
+        penalties = PenaltySequence(
+            lambda times: replace(penalty, nonsmooth=BoundedLasso(times * l1, lower, upper)), multiples
+        )
+        for fits in self.path(loss, penalties, start, loosened(stop, _CLOSE)):
+            last = fits[-1].coefficients
+            if stop.is_late:
+                break
+        return loss.at([last])[0]
+
+    def _unless_diverging(self, descent: Descent, penalty: Penalty, fit: Fit, stop: Stopping) -> Fit:
+        """The gradient also vanishes on the way to infinity. So does the curvature, which gives that away."""
+        _, lower, upper = penalty.coordinatewise
+        b = fit.coefficients
+        is_free = penalty.is_unpenalized & (lower < b) & (b < upper)
+        if not (stop.is_separating and 0 < np.count_nonzero(is_free[self.has_intercept :]) <= MOST_SOLVED_DIRECTLY):
+            return fit
+        self._gather(descent, is_free | (b != 0), penalty, fit.point.gradient)
+        direction = descent.flat_part(b, is_free, self.curvatures)
+        if direction.any() and stop.is_separating(b, direction / abs(direction).max()):
+            step = Step.of(direction, 0.0, math.inf, True, penalty.is_unpenalized, stop)
+            return replace(fit, outcome=Outcome.DIVERGING, diverging=step.moving)
+        return fit
+
+    def _iterate(self, descent: Descent, penalty: Penalty, point: Point, stop: Stopping) -> Fit:
+        """An iteration is one Newton step on the candidates, and a pass."""
         nearest = math.inf
         idle = 0
         iteration = 0
@@ -82,7 +129,8 @@ class WorkingSets:
             for k, point in self._next_run(descent, penalties, points, fits.keys(), stop).items():
                 attempts[k] += 1
                 if not math.isfinite(point.value) or attempts[k] > _MOST_ATTEMPTS:
-                    fits[k] = self.minimize(loss, penalties[k], min(start, point, key=penalties[k].objective), stop)
+                    better = min(start, point, key=penalties[k].objective)
+                    fits[k] = self._iterate(self._descent(penalties[k], np.float64), penalties[k], better, stop)
                 elif self._distance(penalties[k], point, stop) <= stop.tolerance:
                     fits[k] = Fit(point, attempts[k], Outcome.CONVERGED)
                 points[k] = fits[k].point if k in fits else point
@@ -108,7 +156,7 @@ class WorkingSets:
         failed = sorted(points.keys() - passed)
         again = {k: self._candidates(penalties[k], solved[k], penalties[k].smooth_gradient(points[k])) for k in failed}
         latest = max(points)
-        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(failed), 1)
+        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(failed), 0)
         new = range(latest + 1, min(latest + 1 + room, len(penalties)))
         last = new[-1] if new else latest
         gradient = _predicted_gradient(points, penalties, last)
@@ -123,10 +171,10 @@ class WorkingSets:
             solved[k] = improved[k].coefficients
         return dict(zip(improved, _with_gradients(descent, list(improved.values())), strict=True))
 
-    def _descent(self, penalty: Penalty, dense_type: type) -> Descent:
+    def _descent(self, penalty: Penalty, float_type: type) -> Descent:
         _, lower, upper = penalty.coordinatewise
         is_free = self.has_intercept and penalty.is_unpenalized[0] and lower[0] == -np.inf and upper[0] == np.inf
-        gathered = GatheredColumns(self.loss, self.is_dense, dense_type)
+        gathered = GatheredColumns(self.loss, self.is_dense, float_type)
         return Descent(gathered, self.loss.row_loss, self.loss.is_quadratic, bool(is_free))
 
     def _distance(self, penalty: Penalty, point: Point, stop: Stopping, among: Array | None = None) -> float:
@@ -143,8 +191,7 @@ class WorkingSets:
     def _candidates(self, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR) -> Array:
         """Return a mask of the columns that are not 0, or whose gradient has this share of its threshold."""
         l1, lower, upper = penalty.coordinatewise
-        can_move = np.where(gradient < 0, upper > 0, lower < 0)
-        near = np.flatnonzero((abs(gradient) >= share * l1) & can_move & (b == 0))
+        near = np.flatnonzero((abs(gradient) >= share * l1) & _can_move(penalty, gradient) & (b == 0))
         most = max(_FEWEST_ADDED, 2 * int(np.count_nonzero(b))) * (1 if self.is_dense.all() else _SPARSE_GAIN)
         candidates = (b != 0) | ((l1 == 0) & (lower < upper))
         excess = (abs(gradient[near]) - l1[near]) / np.sqrt(self.curvatures[near])
@@ -163,12 +210,18 @@ class WorkingSets:
         descent.gathered.add(wanted)
 
 
+def _can_move(penalty: Penalty, gradient: Vector) -> Array:
+    """Return a mask of the coefficients whose bounds let them leave 0 downhill."""
+    _, lower, upper = penalty.coordinatewise
+    return np.where(gradient < 0, upper > 0, lower < 0)
+
+
 def _largest(positions: Array, sizes: Vector, most: int) -> Array:
     return positions if len(positions) <= most else positions[np.argpartition(-sizes, most)[:most]]
 
 
 def _with_gradients(descent: Descent, fits: list[Improved]) -> list[Point]:
-    gradients = descent.gathered.gradients(np.array([fit.scores for fit in fits]))
+    gradients = descent.gathered.gradients([fit.scores for fit in fits])
     return [Point(fit.coefficients, fit.loss, gradient) for fit, gradient in zip(fits, gradients, strict=True)]
 
 
