@@ -66,6 +66,19 @@ def test_newton_takes_over_where_the_steps_would_cost_more(monkeypatch):
     assert model.converged and model.coef() == pytest.approx(alone.coef(), abs=1e-5)
 
 
+def test_newton_takes_over_a_path_too(monkeypatch):
+    monkeypatch.setattr("linkfit.fitting.methods._NEWTON_HESSIANS", (0.0, 0.0))
+    monkeypatch.setattr("linkfit.fitting.methods._LASSO_FACTORIZATIONS", 0.0)
+    monkeypatch.setattr("linkfit.fitting.methods._LBFGS_PASSES", (1, 0))
+    rows = with_factors(is_nested=True)
+    params = RIDGE | {"family": "poisson", "lambda_": np.geomspace(1e-3, 1e-5, 6)}
+    alone = lf.GLM(solver="L_BFGS", **params).train(None, "y", rows)
+    model = lf.GLM(**params).train(None, "y", rows)
+    assert model.actual_params["solver"] == "L_BFGS" and model.num_iterations() < alone.num_iterations() / 2
+    deviances = [one.regularization_path()["explained_deviance_train"] for one in (model, alone)]
+    np.testing.assert_allclose(*deviances, atol=1e-7)
+
+
 def test_a_level_that_lacks_one_of_many_classes_is_named():
     rows = with_classes(25)
     rows.loc[(rows["y"] == "7") & (rows["f"] == "c"), "f"] = "b"

@@ -44,9 +44,9 @@ def test_every_point_of_a_path_is_optimal(family, is_sparse, params):
 
 @pytest.mark.parametrize("params", [PATH, {"lambda_": 0.01, "standardize": False}])
 def test_the_check_finds_the_columns_that_screening_missed(params, monkeypatch):
-    monkeypatch.setattr("linkfit.solvers.working_sets.solver._FEWEST_ADDED", 1)
+    monkeypatch.setattr("linkfit.solvers.working_sets.screening._FEWEST_ADDED", 1)
     monkeypatch.setattr(
-        "linkfit.solvers.working_sets.solver._predicted_gradient", lambda points, *_: 0 * points[max(points)].gradient
+        "linkfit.solvers.working_sets.solver.predicted_gradient", lambda _, latest, wanted: 0 * latest[1].gradient
     )
     x, y = wide("binomial")
     assert worst_violation(x, y, lf.GLM(family="binomial", alpha=1, **params).train(None, y, x)) < 1e-7
@@ -57,6 +57,12 @@ def test_an_unpenalized_column_that_separates_is_named():
     x[:, 3] = y * (np.arange(len(y)) < 20)
     model = lf.GLM(family="binomial", lambda_=0.05, penalty_factors={"C4": 0}).train(None, y, x)
     assert not model.converged and warned(model, "C4", "separate")
+
+
+def test_max_iterations_holds_for_each_lambda():
+    x, y = wide("binomial")
+    model = lf.GLM(family="binomial", max_iterations=1, **PATH).train(None, y, x)
+    assert warned(model, "lambdas did not converge") and model.num_iterations() <= PATH["nlambdas"] + 1
 
 
 def test_nearly_equal_columns_converge():

@@ -194,7 +194,7 @@ class MethodChoice:
             rounded = float(f"{times:.1g}")
             warn(
                 f"Solver {quote(method.value)} may take about {rounded:,.0f} times as long on this data as "
-                f'{quote(best.value)}, which solver="AUTO" would use. They give the same model.'
+                f'{quote(best.value)}, which solver="AUTO" would use. For the same penalty they give the same model.'
             )
 
 

@@ -1,6 +1,7 @@
 """The third of a fit's three values: how the objective is minimized. `choose_plan` alone decides, from its cost."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,8 +23,9 @@ from linkfit.solvers.gradient_descent import GradientDescent
 from linkfit.solvers.inner import cholesky_or_admm, coordinate_descent, pivoting
 from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import CHEAP_HESSIAN, COSTLY_HESSIAN, Newton
-from linkfit.solvers.path import Solver
+from linkfit.solvers.path import Solver, path
 from linkfit.solvers.stopping import TIGHT, Fit, Outcome, Stopping
+from linkfit.solvers.working_sets.screening import Screening
 
 _SINGLE_WIDTH = 24  # dense columns from which float32 makes a Gram pass faster
 _MOST_PRECONDITIONED = 600  # dense columns, whose Gram matrix L-BFGS keeps for each class
@@ -70,9 +72,21 @@ class Plan:
         first = self.solver(objective).minimize(self.loss(objective), penalty, start, limited)
         if first.outcome not in (Outcome.ITERATIONS, Outcome.STALLED):
             return first
-        inner = cholesky_or_admm if penalty.is_quadratic else coordinate_descent
-        fit = Newton(inner, COSTLY_HESSIAN).minimize(objective.loss, penalty, first.point, stop)
+        fit = _successor(penalty).minimize(objective.loss, penalty, first.point, stop)
         return replace(fit, iterations=first.iterations + fit.iterations)
+
+    def path(self, objective: Objective, penalties: Sequence[Penalty], start: Point) -> Iterator[list[Fit]]:
+        """Yield runs of fits, in order. The caller may stop after any run."""
+        stop = self.path_stopping(objective)
+        done = 0
+        steps = 0
+        for fits in path(self.solver(objective), self.path_loss(objective), penalties, start, stop):
+            yield fits
+            done += len(fits)
+            steps += sum(fit.iterations for fit in fits)
+            if self.steps_before_newton and steps > self.steps_before_newton and done < len(penalties):
+                yield from path(_successor(penalties[done]), objective.loss, penalties[done:], fits[-1].point, stop)
+                return
 
     def solver(self, objective: Objective) -> Solver:
         if self.method is Method.L_BFGS and self.uses_row_space:
@@ -130,13 +144,15 @@ class Plan:
         return self.method is Method.NAIVE_DESCENT and suits_working_sets(objective) and not self.is_firth
 
 
+def _successor(penalty: Penalty) -> Newton:
+    return Newton(cholesky_or_admm if penalty.is_quadratic else coordinate_descent, COSTLY_HESSIAN)
+
+
 def _working_sets(objective: Objective) -> Solver:
     from linkfit.solvers.working_sets.solver import WorkingSets  # It loads Numba.
 
-    has_intercept = bool(objective.index.columns[0] == 0)
-    return WorkingSets(
-        objective.loss, has_dense_column(objective), typical_curvatures(objective).curvatures, has_intercept
-    )
+    screening = Screening(has_dense_column(objective), typical_curvatures(objective).curvatures)
+    return WorkingSets(objective.loss, screening, has_intercept=bool(objective.index.columns[0] == 0))
 
 
 def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:

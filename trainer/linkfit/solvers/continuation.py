@@ -1,11 +1,22 @@
-"""A guess at the next fit of a path, from those before it."""
+"""How a fit on a path starts from those before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from linkfit.arrays import Vector
+from linkfit.engine.loss import Point
 from linkfit.penalties.base import Penalty
+from linkfit.solvers.stopping import Fit
+
+
+def one_by_one(
+    minimize: Callable[[Penalty, Point], Fit], penalties: Sequence[Penalty], start: Point
+) -> Iterator[list[Fit]]:
+    for penalty in penalties:
+        fit = minimize(penalty, start)
+        start = fit.point
+        yield [fit]
 
 
 def next_on_path(last_two: Sequence[Vector], penalties: Sequence[Penalty]) -> Vector:

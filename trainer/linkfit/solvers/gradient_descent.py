@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Hessian, Loss, Point
 from linkfit.penalties.base import Penalty
+from linkfit.solvers.continuation import one_by_one
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 
 _MOST_ITERATIONS = 10_000
@@ -54,10 +56,7 @@ class GradientDescent:
     curvatures: Vector
 
     def path(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
-        for penalty in penalties:
-            fit = self.minimize(loss, penalty, start, stop)
-            start = fit.point
-            yield [fit]
+        return one_by_one(partial(self.minimize, loss, stop=stop), penalties, start)
 
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None

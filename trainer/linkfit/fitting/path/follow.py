@@ -15,7 +15,6 @@ from linkfit.fitting.training import HeldOut
 from linkfit.parameters import GLMParams
 from linkfit.penalties.sequence import PenaltySequence
 from linkfit.progress import report, warn
-from linkfit.solvers.path import path
 from linkfit.solvers.stopping import Outcome
 
 # Early stopping ends a path when so many lambdas in a row gain less than this share of the deviance.
@@ -45,7 +44,7 @@ class PathFollower:
         objective = self.objective
         plan = self.plan
         penalties = PenaltySequence(partial(objective.penalty, alpha), lambdas)
-        runs = path(plan.solver(objective), plan.path_loss(objective), penalties, start, plan.path_stopping(objective))
+        runs = plan.path(objective, penalties, start)
         points: list[PathPoint] = []
         is_slope = objective.index.columns > 0
         self.history.scores.clear()

@@ -22,7 +22,6 @@ from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.sequence import PenaltySequence
 from linkfit.progress import listening, recorded_warnings, recording_warnings, relaying, warn
-from linkfit.solvers.path import path
 from linkfit.solvers.stopping import BareFit, Fit, Outcome
 from linkfit_scorer.errors import DataError
 
@@ -87,12 +86,10 @@ def _fit_each_point(ready: Prefit, points: list[PathPoint]) -> list[Fit] | list[
         penalty = _penalty_at(objective, points[0])
         start = ready.start or warm_start(objective, plan, penalty)[0]
         return [best_of_starts(objective, plan, penalty, plan.solve(objective, penalty, start))]
-    solver = plan.solver(objective)
-    loss = plan.path_loss(objective)
     fits = []
     for alpha, of_one_alpha in groupby(points, lambda point: point.alpha):
         penalties = PenaltySequence(partial(objective.penalty, alpha), [point.lambda_ for point in of_one_alpha])
-        for run in path(solver, loss, penalties, objective.start, plan.path_stopping(objective)):
+        for run in plan.path(objective, penalties, objective.start):
             fits += [fit.bare() for fit in run]
     return fits
 

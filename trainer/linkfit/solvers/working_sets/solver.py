@@ -1,27 +1,27 @@
-"""Chooses the working set, and checks the optimality conditions on all columns.
+"""Solves for the candidates, and checks the optimality conditions on all columns.
 
-The candidates are the columns whose gradient is near its threshold, as in the strong rule (Tibshirani et al., 2012).
 On a path, one pass checks a run of lambdas. A fit that fails is solved again with its violators, in the next run.
 """
 
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import Hessian, Loss, Point, ShardedLoss
-from linkfit.linalg.dense import reciprocals
 from linkfit.penalties.base import Penalty
 from linkfit.penalties.lasso import BoundedLasso
 from linkfit.penalties.sequence import PenaltySequence
-from linkfit.solvers.continuation import next_on_path
+from linkfit.solvers.continuation import next_on_path, one_by_one
 from linkfit.solvers.newton import loosened
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 from linkfit.solvers.trend import ROUNDING, Step
 from linkfit.solvers.working_sets.descent import MOST_SOLVED_DIRECTLY, Descent, Improved
 from linkfit.solvers.working_sets.gathered import GatheredColumns
+from linkfit.solvers.working_sets.screening import NEAR, Screening, largest_excess, predicted_gradient
 
 _MOST_ITERATIONS = 200
 _MOST_IDLE_ITERATIONS = 5  # in a row, that come no nearer to the optimum
@@ -31,12 +31,9 @@ _RUN = 8  # lambdas that one pass checks
 _DENSE_RUN = 12  # A product with dense columns waits for memory, however many vectors it has.
 _CLOSE = 1e-4  # a distance within which few columns still enter, and which float32 can resolve
 _MARGIN_PER_DISTANCE = 100  # the share of their thresholds by which gradients may still move
-_NEAR = 0.8  # the share of its threshold from which a predicted gradient makes a column a candidate
-_FEWEST_ADDED = 500  # candidates that may join the coefficients that are not 0. Otherwise those at most double.
 _FAR_BELOW = 4.0  # times its threshold, for the largest gradient at the start
 _APPROACH_RATIO = 1.25
 _LONGEST_APPROACH = 60
-_SPARSE_GAIN = 4  # times as many, where the columns are sparse and so cheap
 _INNER_SHARE = 0.5  # of the tolerance, which leaves room for what the working set does not see
 _FORCING = 0.01  # While columns are missing, a fit is solved to this share of their violation.
 
@@ -46,8 +43,7 @@ class WorkingSets:
     """It needs one linear predictor, no smooth, and shards in this process."""
 
     loss: ShardedLoss
-    is_dense: Array  # a mask of the coefficients whose columns have a value in every row
-    curvatures: Vector  # a rough diagonal of the loss's Hessian
+    screening: Screening
     has_intercept: bool
 
     def minimize(
@@ -65,9 +61,7 @@ class WorkingSets:
         Otherwise more columns than rows would enter at once, and coordinate descent would take long to drop them.
         """
         l1, lower, upper = penalty.coordinatewise
-        b = start.coefficients
-        gradient = penalty.smooth_gradient(start)
-        excess = (abs(gradient) * reciprocals(l1))[(b == 0) & _can_move(penalty, gradient)].max(initial=0.0)
+        excess = largest_excess(penalty, start)
         if excess < _FAR_BELOW:
             return start
         count = min(math.ceil(math.log(excess) / math.log(_APPROACH_RATIO)), _LONGEST_APPROACH)
@@ -75,7 +69,7 @@ class WorkingSets:
         penalties = PenaltySequence(
             lambda times: replace(penalty, nonsmooth=BoundedLasso(times * l1, lower, upper)), multiples
         )
-        for fits in self.path(loss, penalties, start, loosened(stop, _CLOSE)):
+        for fits in self._in_runs(loss, penalties, start, loosened(stop, _CLOSE)):
             last = fits[-1].coefficients
             if stop.is_late:
                 break
@@ -89,7 +83,7 @@ class WorkingSets:
         if not (stop.is_separating and 0 < np.count_nonzero(is_free[self.has_intercept :]) <= MOST_SOLVED_DIRECTLY):
             return fit
         self._gather(descent, is_free | (b != 0), penalty, fit.point.gradient)
-        direction = descent.flat_part(b, is_free, self.curvatures)
+        direction = descent.flat_part(b, is_free, self.screening.curvatures)
         if direction.any() and stop.is_separating(b, direction / abs(direction).max()):
             step = Step.of(direction, 0.0, math.inf, True, penalty.is_unpenalized, stop)
             return replace(fit, outcome=Outcome.DIVERGING, diverging=step.moving)
@@ -103,8 +97,8 @@ class WorkingSets:
         while (distance := self._distance(penalty, point, stop)) > stop.tolerance:
             idle = 0 if distance < nearest or distance > ROUNDING else idle + 1
             nearest = min(nearest, distance)
-            share = max(_NEAR, 1 - _MARGIN_PER_DISTANCE * distance)
-            candidates = self._candidates(penalty, point.coefficients, penalty.smooth_gradient(point), share)
+            share = max(NEAR, 1 - _MARGIN_PER_DISTANCE * distance)
+            candidates = self.screening.candidates(penalty, point.coefficients, penalty.smooth_gradient(point), share)
             self._gather(descent, candidates, penalty, penalty.smooth_gradient(point))
             of_zeros = self._distance(penalty, point, stop, among=point.coefficients == 0) if distance > _CLOSE else 0.0
             tolerance = max(_INNER_SHARE * stop.tolerance, _FORCING * of_zeros) * stop.unit
@@ -119,6 +113,11 @@ class WorkingSets:
         return Fit(point, iteration, Outcome.CONVERGED)
 
     def path(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
+        if stop.max_iterations or stop.has_epsilons:  # The user's rules must see each step.
+            return one_by_one(partial(self.minimize, loss, stop=stop), penalties, start)
+        return self._in_runs(loss, penalties, start, stop)
+
+    def _in_runs(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
         fits = {0: self.minimize(loss, penalties[0], start, stop)}  # that have passed the check
         yield [fits[0]]
         descent = self._descent(penalties[0], np.float32 if stop.tolerance >= _CLOSE else np.float64)
@@ -154,13 +153,18 @@ class WorkingSets:
         solved = {k: point.coefficients for k, point in points.items()}
         improved: dict[int, Improved] = {}
         failed = sorted(points.keys() - passed)
-        again = {k: self._candidates(penalties[k], solved[k], penalties[k].smooth_gradient(points[k])) for k in failed}
+        again = {
+            k: self.screening.candidates(penalties[k], solved[k], penalties[k].smooth_gradient(points[k]))
+            for k in failed
+        }
         latest = max(points)
-        room = max((_DENSE_RUN if self.is_dense.all() else _RUN) - len(failed), 0)
+        room = max((_DENSE_RUN if self.screening.is_dense.all() else _RUN) - len(failed), 0)
         new = range(latest + 1, min(latest + 1 + room, len(penalties)))
         last = new[-1] if new else latest
-        gradient = _predicted_gradient(points, penalties, last)
-        candidates = self._candidates(penalties[last], solved[latest], gradient)
+        earlier = max(min(points), latest - _RUN // 2)
+        known = [(penalties[k], points[k]) for k in (earlier, latest)]
+        gradient = predicted_gradient(known[0], known[1], penalties[last])
+        candidates = self.screening.candidates(penalties[last], solved[latest], gradient)
         self._gather(descent, np.any([candidates, *again.values()], axis=0), penalties[last], gradient)
         for k in failed:
             improved[k] = descent.improved(solved[k], penalties[k], again[k], tolerance / 2, _MOST_STEPS)
@@ -174,65 +178,19 @@ class WorkingSets:
     def _descent(self, penalty: Penalty, float_type: type) -> Descent:
         _, lower, upper = penalty.coordinatewise
         is_free = self.has_intercept and penalty.is_unpenalized[0] and lower[0] == -np.inf and upper[0] == np.inf
-        gathered = GatheredColumns(self.loss, self.is_dense, float_type)
+        gathered = GatheredColumns(self.loss, self.screening.is_dense, float_type)
         return Descent(gathered, self.loss.row_loss, self.loss.is_quadratic, bool(is_free))
 
     def _distance(self, penalty: Penalty, point: Point, stop: Stopping, among: Array | None = None) -> float:
-        """Return the distance to the optimum, as `Stopping.tolerance` measures it, if the Hessian were diagonal."""
-        l1 = penalty.coordinatewise.l1
-        b = point.coefficients
-        gradient = penalty.smooth_gradient(point)
-        may_violate = (b != 0) | (abs(gradient) > l1)
-        suspects = np.flatnonzero(may_violate if among is None else may_violate & among)
-        violation = penalty.nonsmooth.take(suspects).least_subgradient(b[suspects], gradient[suspects])
-        curvatures = self.curvatures[suspects] + penalty.quadratic.ridge[suspects]
-        return math.sqrt(violation @ (violation / curvatures)) / stop.unit
-
-    def _candidates(self, penalty: Penalty, b: Vector, gradient: Vector, share: float = _NEAR) -> Array:
-        """Return a mask of the columns that are not 0, or whose gradient has this share of its threshold."""
-        l1, lower, upper = penalty.coordinatewise
-        near = np.flatnonzero((abs(gradient) >= share * l1) & _can_move(penalty, gradient) & (b == 0))
-        most = max(_FEWEST_ADDED, 2 * int(np.count_nonzero(b))) * (1 if self.is_dense.all() else _SPARSE_GAIN)
-        candidates = (b != 0) | ((l1 == 0) & (lower < upper))
-        excess = (abs(gradient[near]) - l1[near]) / np.sqrt(self.curvatures[near])
-        candidates[_largest(near, excess, most)] = True
-        return candidates
+        """It is measured as `Stopping.tolerance` is."""
+        return self.screening.violation(penalty, point, among) / stop.unit
 
     def _gather(self, descent: Descent, candidates: Array, penalty: Penalty, gradient: Vector) -> None:
-        """Gathering a sparse column reads all the others too, so those that are next in line come along."""
         wanted = candidates.copy()
         wanted[0] &= not descent.has_free_intercept
-        is_absent = descent.gathered.numbers < 0
-        if (wanted & is_absent & ~self.is_dense).any():
-            others = np.flatnonzero(~wanted & is_absent & ~self.is_dense)
-            nearness = abs(gradient[others]) * reciprocals(penalty.coordinatewise.l1[others])
-            wanted[_largest(others, nearness, _FEWEST_ADDED)] = True
-        descent.gathered.add(wanted)
-
-
-def _can_move(penalty: Penalty, gradient: Vector) -> Array:
-    """Return a mask of the coefficients whose bounds let them leave 0 downhill."""
-    _, lower, upper = penalty.coordinatewise
-    return np.where(gradient < 0, upper > 0, lower < 0)
-
-
-def _largest(positions: Array, sizes: Vector, most: int) -> Array:
-    return positions if len(positions) <= most else positions[np.argpartition(-sizes, most)[:most]]
+        descent.gathered.add(self.screening.with_next_in_line(wanted, descent.gathered.numbers < 0, penalty, gradient))
 
 
 def _with_gradients(descent: Descent, fits: list[Improved]) -> list[Point]:
     gradients = descent.gathered.gradients([fit.scores for fit in fits])
     return [Point(fit.coefficients, fit.loss, gradient) for fit, gradient in zip(fits, gradients, strict=True)]
-
-
-def _predicted_gradient(points: dict[int, Point], penalties: Sequence[Penalty], k: int) -> Vector:
-    """Continue the line through the gradients at the two latest lambdas, as far as the k-th."""
-    latest = max(points)
-    gradient = points[latest].gradient
-    earlier = max(min(points), latest - _RUN // 2)
-    first, second, third = (penalties[one].coordinatewise.l1.sum() for one in (earlier, latest, k))
-    if not first > second:
-        return gradient
-    predicted = gradient + (third - second) / (second - first) * (gradient - points[earlier].gradient)
-    in_proportion = gradient * third / second  # A column that is near its threshold now stays a candidate.
-    return np.where(abs(predicted) > abs(in_proportion), predicted, in_proportion)
