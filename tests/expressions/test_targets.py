@@ -10,7 +10,8 @@ import onnxruntime
 import pytest
 from onnx import TensorProto, helper
 
-from linkfit.engine.cpu import program, single_pass
+from linkfit.engine.cpu import program
+from linkfit.engine.cpu.kernels import registers
 from linkfit_exporters.onnx import OnnxWriter
 from linkfit_exporters.python_code import PythonWriter
 from linkfit_exporters.sql import SqlWriter
@@ -86,11 +87,7 @@ def in_python(graph):
 
 def in_the_kernel(graph):
     translated = program.translate(graph, predictors=1)
-    registers = np.repeat(translated.constants[:, None], single_pass._LANE, axis=1)
-    registers[KEY, : len(X)] = X
-    single_pass._run(translated.steps_of_y, registers)
-    single_pass._run(translated.steps_of_eta, registers)
-    return registers[translated.loss, : len(X)]
+    return registers.results_of(translated, X, X[None])[0]
 
 
 TARGETS = [in_numpy, in_onnx, in_sql, in_python, in_the_kernel]
