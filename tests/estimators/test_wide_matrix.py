@@ -56,6 +56,15 @@ def test_a_column_that_needs_care_takes_the_usual_route(column):
     assert not can_stay_whole(lf.GLM().params, x)
 
 
+@pytest.mark.parametrize("dtype", [float, int])
+def test_masked_cells_are_missing(dtype):
+    x, y = wide(60, 6)
+    x = (10 * x).astype(dtype)
+    x[::7, 0] = -999
+    masked = lf.GLM(lambda_=0).train(None, y, np.ma.masked_equal(x, -999))
+    assert masked.coef() == pytest.approx(lf.GLM(lambda_=0).train(None, y, np.where(x == -999, np.nan, x)).coef())
+
+
 def test_the_matrix_is_not_copied():
     x, y = wide(300, 8000)
     lf.GLM(lambda_=1, alpha=1).train(None, y, x)

@@ -51,6 +51,18 @@ def test_many_rows_keep_the_exact_best_of_every_criterion(signal, digits, weight
             assert np.nanmax(criterion(kept)) == pytest.approx(np.nanmax(criterion(every)[1:]), rel=1e-9), name
 
 
+@pytest.mark.parametrize("has_many_values", [False, True])
+def test_a_tweedie_likelihood_does_not_depend_on_the_shards(has_many_values, monkeypatch):
+    random = np.random.default_rng(0)
+    y = random.gamma(2.0, size=12_000) if has_many_values else np.append(random.poisson(2, 11_999), 1e-12)
+    rows = {"x": random.normal(size=len(y)), "y": y}
+    params = {"family": "tweedie", "tweedie_variance_power": 1.5 if has_many_values else 1.01, "tweedie_link_power": 0}
+    whole = lf.GLM(lambda_=0, **params).train(["x"], "y", rows).aic()
+    monkeypatch.setattr("linkfit.data.chunk._FEWEST_SHARD_ROWS", 3000)
+    monkeypatch.setattr("linkfit.data.chunk.SHARD_ROWS", 3000)
+    assert lf.GLM(lambda_=0, **params).train(["x"], "y", rows).aic() == pytest.approx(whole, rel=1e-9)
+
+
 def test_gains_and_lift(rows):
     model = fit(rows, "flag", family="binomial")
     ranked = rows["flag"][model.predict(rows)["p1"].sort_values(ascending=False).index]

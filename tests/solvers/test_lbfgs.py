@@ -68,7 +68,7 @@ def test_newton_takes_over_where_the_steps_would_cost_more(monkeypatch):
 
 def test_newton_takes_over_a_path_too(monkeypatch):
     monkeypatch.setattr("linkfit.fitting.methods._NEWTON_HESSIANS", (0.0, 0.0))
-    monkeypatch.setattr("linkfit.fitting.methods._LASSO_FACTORIZATIONS", 0.0)
+    monkeypatch.setattr("linkfit.fitting.methods._FACTORIZATIONS", (0, 0))
     monkeypatch.setattr("linkfit.fitting.methods._LBFGS_PASSES", (1, 0))
     rows = with_factors(is_nested=True)
     params = RIDGE | {"family": "poisson", "lambda_": np.geomspace(1e-3, 1e-5, 6)}

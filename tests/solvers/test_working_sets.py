@@ -63,6 +63,26 @@ def test_max_iterations_holds_for_each_lambda():
     x, y = wide("binomial")
     model = lf.GLM(family="binomial", max_iterations=1, **PATH).train(None, y, x)
     assert warned(model, "lambdas did not converge") and model.num_iterations() <= PATH["nlambdas"] + 1
+    single = {"family": "binomial", "alpha": 1, "lambda_": 0.003}
+    assert (
+        lf.GLM(max_iterations=1, **single).train(None, y, x).logloss()
+        > 2 * lf.GLM(**single).train(None, y, x).logloss()
+    )
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("params", [{"alpha": 1}, {"alpha": 0.5}])
+def test_a_multinomial_path_is_optimal(is_sparse, params):
+    x, signal = wide("gaussian", is_sparse=is_sparse)
+    y = np.digitize(signal, np.quantile(signal, [0.2, 0.5, 0.7]))
+    model = lf.GLM(family="multinomial", **PATH, **params).train(None, y, x)
+    assert model.actual_params["solver"] == "COORDINATE_DESCENT_NAIVE" and not model.warnings
+    b = np.array([[value for name, value in one.items() if name != "Intercept"] for one in model.coef().values()]).T
+    residuals = (model.predict(x).iloc[:, 1:].to_numpy() - np.eye(4)[y]) / len(y)
+    l1 = model.lambda_best() * params["alpha"]
+    gradient = x.T @ residuals + (model.lambda_best() - l1) * b
+    assert np.where(b != 0, abs(gradient + l1 * np.sign(b)), abs(gradient) - l1).max() < 1e-7
+    assert abs(residuals.sum(axis=0)).max() < 1e-8
 
 
 def test_nearly_equal_columns_converge():

@@ -1,6 +1,7 @@
 """Where compiled kernels are kept, and whether a pass should use them yet. This module does not load Numba.
 
-Compiling takes longer than most fits. So the first large fit runs on NumPy, and starts a process that fills the cache.
+Compiling takes longer than most fits. So the first large fit makes its passes in NumPy, and starts a process that
+fills the cache. The inner loops of a lasso and of crossed groups have no such form, and are compiled when needed.
 """
 
 import hashlib
@@ -96,21 +97,21 @@ def policy() -> str:
 class _Readiness:
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self.has_said_so = False
+        self.uses_kernels = False
         self._rows_without = 0
         self._has_asked = False
 
     def __call__(self, rows: int) -> bool:
-        """Whether to use the kernels for so many rows. If not, they are being compiled."""
-        if self.has_said_so:
+        """Whether to use the kernels. If not, count these rows as run on NumPy, and have the kernels compiled."""
+        if self.uses_kernels:
             return True
         with self._lock:
             self._rows_without += rows
-            self.has_said_so = policy() == WAIT or is_filled() or self._rows_without > _WORTH_COMPILING
-            if not (self.has_said_so or self._has_asked):
+            self.uses_kernels = policy() == WAIT or is_filled() or self._rows_without > _WORTH_COMPILING
+            if not (self.uses_kernels or self._has_asked):
                 self._has_asked = True
                 _compile_in_background()
-            return self.has_said_so
+            return self.uses_kernels
 
 
 are_ready = _Readiness()

@@ -218,7 +218,7 @@ class Categorical:
 
         Normalizing thousands of names takes long, so that is left until some row is spelled otherwise.
         """
-        if len(self.levels) < _MANY_LEVELS or "_codes" in vars(self) or not isinstance(given.levels, list | tuple):
+        if len(self.levels) < _MANY_LEVELS or not isinstance(given.levels, list | tuple):
             return self.codes(given.levels)
         codes = np.array(list(map(self._exact_codes.get, given.levels, repeat(UNSEEN))), np.intp)
         is_inexact = codes == UNSEEN

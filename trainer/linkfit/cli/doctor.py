@@ -78,7 +78,7 @@ def caches() -> Iterator[Finding]:
     elif kernel_cache.policy() == kernel_cache.WAIT:
         yield Finding("compiled", "not all, so a large fit may wait for them. `linkfit doctor --compile` does it now")
     else:
-        yield Finding("compiled", "not yet, so a large fit runs on NumPy. `linkfit doctor --compile` does it now")
+        yield Finding("compiled", "not yet, so a large fit is slower. `linkfit doctor --compile` does it now")
 
 
 def devices() -> Iterator[Finding]:

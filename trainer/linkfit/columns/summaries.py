@@ -145,5 +145,7 @@ def _sparse_sums(chunk: Chunk, weights: Array, width: int) -> Array:
     if isinstance(chunk.sparse, SparseRows) and not np.isfinite(sums).all():
         starts, _, values = chunk.sparse
         row = int(np.searchsorted(starts, (abs(values) < _LARGEST).argmin(), side="right")) - 1
-        raise DataError(f"The sparse matrix is missing or infinite in row {chunk.number_of(row)}. Fill the value in.")
+        raise DataError(
+            f"The sparse matrix is missing or infinite in row {chunk.number_of(row)}, or above 1e150. Correct it."
+        )
     return sums

@@ -16,6 +16,7 @@ SHARD_ROWS = 131_072
 _SHARD_VALUES = 4 << 20  # A wide table gets fewer rows in a shard, so that it holds about this many cells.
 _FEWEST_SHARD_ROWS = 4096  # The limit on a shard's rows stops falling here, since each shard has a fixed cost.
 _FEWEST_MATRIX_ROWS = 512  # That cost is for each separate column, so a matrix can be cut finer.
+_PER_MATRIX_VALUE = 2  # It counts as so many cells, since a sparse one also has its column's number.
 LARGEST_EXACT_INTEGER = 2**53  # Beyond this, float64 merges neighbouring whole numbers.
 
 Kind = Literal["numeric", "date", "categorical"]
@@ -92,7 +93,7 @@ def spans(rows: int, width: int, matrix_width: int = 0) -> Iterator[slice]:
     The runs depend only on the data's shape, so sums do not depend on the number of threads. `matrix_width` is the
     number of values that a row has in a matrix, beside its `width` separate columns.
     """
-    rows_that_fit = _SHARD_VALUES // max(width + 2 * matrix_width, 1)
+    rows_that_fit = _SHARD_VALUES // max(width + _PER_MATRIX_VALUE * matrix_width, 1)
     fewest_rows = _FEWEST_MATRIX_ROWS if matrix_width > width else _FEWEST_SHARD_ROWS
     most_rows = max(fewest_rows, min(SHARD_ROWS, rows_that_fit))
     fewest_runs = math.ceil(rows / most_rows)

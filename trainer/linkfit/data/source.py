@@ -222,9 +222,8 @@ class Source:
         ]
 
     def _raw_chunks(self, tables: list[Table], asked: dict[str, ReadAs], executor: Executor) -> Shards[Chunk]:
-        if isinstance(tables[0], ColumnTable) and isinstance(executor, LocalExecutor):
-            tables = [copy(tables[0]), *tables[1:]]
-            tables[0].threads = executor.threads  # type: ignore[attr-defined]
+        if isinstance(executor, LocalExecutor):
+            tables = [table.read_by(executor.threads) if isinstance(table, ColumnTable) else table for table in tables]
         if self._dask_frame is None:
             return executor.hold(readers_of(tables, asked), _read)
         if isinstance(executor, DaskExecutor):

@@ -37,6 +37,11 @@ class CoefficientIndex:
         """The design's column of each coefficient."""
         return self.vector(np.broadcast_to(np.arange(len(self.positions))[:, None], self.positions.shape))
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether some columns or linear predictors share a coefficient."""
+        return bool(np.count_nonzero(self.positions >= 0) > self.size)
+
     def table(self, vector: Vector, absent: float = 0.0) -> Array:
         """Spread the solver's vector over (columns, predictors)."""
         return np.append(vector, absent)[self.positions]

@@ -87,8 +87,7 @@ def _misjudged_columns(thinned: Shard) -> Array:
         return np.zeros(0, np.intp)
     _, means, mean_squares = shifted_sums(thinned.stored, np.full(len(thinned), 1 / len(thinned))).T
     variance_ratios = (mean_squares - means**2) / thinned.layout.scales**2
-    matrix = thinned.stored[0].base  # `rows_of` keeps them side by side.
-    ranges = (matrix.max(axis=1) - matrix.min(axis=1)) / thinned.layout.scales
+    ranges = np.array([np.ptp(column) for column in thinned.stored]) / thinned.layout.scales
     has_dominant_row = ranges**2 > _DOMINANT_SHARE * len(thinned)
     return np.flatnonzero(has_dominant_row | (abs(variance_ratios - 1) > _VARIANCE_MISMATCH))
 

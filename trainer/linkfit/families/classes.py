@@ -60,6 +60,9 @@ class Multinomial(Family):
                 yield (first, second), p[first] * p[second]
             yield (second, second), p[second] * (1 - p[second])
 
+    def probabilities(self, eta: Array) -> Array:
+        return _softmax(eta)
+
     def own_curvatures(self, y: Array, eta: Array) -> Array:
         """The diagonal of `curvature`, for eta (fits, predictors, rows). It spares the products of all pairs."""
         odds = np.exp(eta - eta.max(axis=1, keepdims=True))

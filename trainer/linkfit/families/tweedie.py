@@ -28,7 +28,7 @@ _PANEL_EDGES = np.geomspace(1e-12, 60, 24)  # of h - h(0), in the integral for p
 _QUADRATURE_POINTS = 12  # in each panel
 _BISECTIONS = 45  # which find a panel's edge to 1e-13
 _LEAST_GRID_WIDTH = 1e-6  # keeps the points of an interpolation apart
-_MOST_EVALUATIONS = 2048  # beyond this many distinct values, interpolate
+MOST_EVALUATIONS = 2048  # beyond this many distinct values, interpolate
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Tweedie(ExponentialFamily):
 
 def _at_each(log_xi: Array, p: float) -> Array:
     distinct, where = np.unique(log_xi, return_inverse=True)
-    if len(distinct) <= _MOST_EVALUATIONS:
+    if len(distinct) <= MOST_EVALUATIONS:
         return _log_unit_density(np.exp(distinct), p)[where]
     return _spline(distinct[0], distinct[-1], p)(log_xi)
 
@@ -160,7 +160,7 @@ def _at_each(log_xi: Array, p: float) -> Array:
 def _spline(least_log_xi: float, largest_log_xi: float, p: float) -> UnitDensity:
     from scipy.interpolate import CubicSpline
 
-    grid = np.linspace(least_log_xi, largest_log_xi + _LEAST_GRID_WIDTH, _MOST_EVALUATIONS)
+    grid = np.linspace(least_log_xi, largest_log_xi + _LEAST_GRID_WIDTH, MOST_EVALUATIONS)
     return CubicSpline(grid, _log_unit_density(np.exp(grid), p))
 
 

@@ -11,7 +11,15 @@ from linkfit.families.tweedie import Tweedie
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.training import HeldOut, Training
 from linkfit.metrics.metrics import Metrics
-from linkfit.metrics.sums import MOST_SORTED, Complexity, MetricSums, Sums, deviance_of, tweedie_constant
+from linkfit.metrics.sums import (
+    MOST_SORTED,
+    Complexity,
+    MetricSums,
+    Sums,
+    constant_of_shards,
+    deviance_of,
+    likelihood_constant,
+)
 from linkfit.parameters import GLMParams
 from linkfit.results.evaluation import held_out_sums
 from linkfit.results.record import Record
@@ -84,7 +92,10 @@ def training_metrics(params: GLMParams, objective: Objective, record: Record, he
     sums: Sums = observe(coefficients, metric_sums) | {"null_deviance": null_deviance}
     if isinstance(record.family, Tweedie) and sums["deviance"] > 0:
         dispersion = float(sums["deviance"]) / sums["response"].weight
-        sums["constant"] = tweedie_constant(record.family, dispersion, objective.loss.shards, held_out)
+        if held_out is None:
+            sums["constant"] = constant_of_shards(record.family, dispersion, objective.loss.shards)
+        else:
+            sums["constant"] = observe(coefficients, partial(likelihood_constant, record.family, dispersion))
     return metric_sums.metrics(sums, record.complexity)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,14 +26,24 @@ _MOST_PIVOTED = 3000  # coefficients, whose Hessian is written out and inverted
 _MOST_FACTORED_ROWS = 4000
 _BYTES_PER_DENSE_VALUE = 8 * 10  # Such a fit writes its Hessian out, and holds about ten copies.
 
-# Typical numbers of passes, for one fit and for each further lambda of a path.
-_NEWTON_PASSES = 8, 1.0
-_NEWTON_HESSIANS = 2.5, 0.15
-_LASSO_FACTORIZATIONS = 1.0  # that the inner solver adds for each lambda, at most
-_LBFGS_PASSES = 18, 6
-_LBFGS_LASSO_PASSES = 60, 15
-_DESCENT_PASSES = 60, 4
-_GRADIENT_DESCENT_PASSES = 300, 100
+
+class _Count(NamedTuple):
+    """A typical number for one fit, and for each further lambda of a path."""
+
+    first: float
+    further: float
+
+
+_NEWTON_PASSES = _Count(8, 1)
+_NEWTON_HESSIANS = _Count(2.5, 0.15)
+_FACTORIZATIONS = _Count(0, 1)  # besides those of new Hessians
+_LASSO_FACTORIZATIONS = 3  # that the first fit adds while it finds which coefficients are 0
+_LEAST_SQUARES_PASSES = 2
+_LBFGS_PASSES = _Count(18, 6)
+_LBFGS_LASSO_PASSES = _Count(60, 15)
+_DESCENT_PASSES = _Count(60, 4)
+_ROOT_HESSIAN_COST = 10  # times that, for each linear predictor, where working sets do not apply
+_GRADIENT_DESCENT_PASSES = _Count(300, 100)
 _USUAL_LAMBDAS = 100
 
 _FAR_LONGER = 5  # times AUTO's estimate
@@ -85,7 +96,7 @@ class MethodChoice:
         if not cost.fits_gram or (cost.is_wide and without_gram is Method.NAIVE_DESCENT) or self.suits_row_space:
             return without_gram
         is_tiny = cost.coefficients <= _FEW_COEFFICIENTS and cost.is_small and not self.params.lambda_search
-        with_gram = Method.IRLSM if self._is_quadratic or is_tiny else Method.COORDINATE_DESCENT
+        with_gram = Method.IRLSM if self._has_quadratic_penalty or is_tiny else Method.COORDINATE_DESCENT
         if is_tiny or self._needs_gram_anyway:
             return with_gram
         return min(with_gram, without_gram, key=self.passes)
@@ -101,15 +112,15 @@ class MethodChoice:
         if method.is_gradient_descent:
             return along_path(*_GRADIENT_DESCENT_PASSES)
         if method is Method.L_BFGS:
-            return along_path(*(_LBFGS_PASSES if self._is_quadratic else _LBFGS_LASSO_PASSES))
+            return along_path(*(_LBFGS_PASSES if self._has_quadratic_penalty else _LBFGS_LASSO_PASSES))
         if method is Method.NAIVE_DESCENT:
-            stacked_rows = 1 if suits_working_sets(self.objective) else 10 * self.cost.predictors
-            return along_path(*_DESCENT_PASSES) * stacked_rows
+            slowdown = 1 if suits_working_sets(self.objective) else _ROOT_HESSIAN_COST * self.cost.predictors
+            return along_path(*_DESCENT_PASSES) * slowdown
         is_least_squares = self.objective.family.is_least_squares
-        factorizations = along_path(0, _LASSO_FACTORIZATIONS) + 3 * (not self._is_quadratic)
+        factorizations = along_path(*_FACTORIZATIONS) + (0 if self._has_quadratic_penalty else _LASSO_FACTORIZATIONS)
         of_factorizations = factorizations * self.cost.factorization_in_passes
         if is_least_squares:
-            return 2 + self.cost.hessian_in_passes + of_factorizations
+            return _LEAST_SQUARES_PASSES + self.cost.hessian_in_passes + of_factorizations
         return (
             along_path(*_NEWTON_PASSES)
             + along_path(*_NEWTON_HESSIANS) * self.cost.hessian_in_passes
@@ -122,24 +133,31 @@ class MethodChoice:
         cost = self.cost
         if not (cost.is_wide and cost.rows <= _MOST_FACTORED_ROWS and cost.can_gather_rows and self._is_local):
             return False
-        is_ridge = self.params.is_penalized and self._is_quadratic and not self.params.firth
-        return is_ridge and suits_working_sets(self.objective) and bool(has_dense_column(self.objective).all())
+        is_ridge = self.params.is_penalized and self._has_quadratic_penalty and not self.params.firth
+        has_one_predictor = cost.predictors == 1
+        return (
+            is_ridge
+            and has_one_predictor
+            and suits_working_sets(self.objective)
+            and bool(has_dense_column(self.objective).all())
+        )
 
     @property
     def _is_local(self) -> bool:
         return self.objective.data.shards.in_memory and self.objective.data.device == "cpu"
 
     def _best_without_gram(self) -> Method:
-        if self._is_quadratic or not self._is_local:
+        if self._has_quadratic_penalty or not self._is_local:
             return Method.L_BFGS
         if suits_working_sets(self.objective):
-            has_few_entries = self.cost.is_wide or self.cost.matrix_entries or self.cost.can_gather_rows
+            # On many rows of dense columns, one matrix product for all classes beats a sweep for each.
+            is_one_in_memory = self.cost.predictors == 1 and self.cost.can_gather_rows
+            has_few_entries = self.cost.is_wide or self.cost.matrix_entries or is_one_in_memory
             return Method.NAIVE_DESCENT if has_few_entries else Method.L_BFGS
         return Method.NAIVE_DESCENT if self.objective.design.smooths and self.cost.can_gather_rows else Method.L_BFGS
 
     @property
-    def _is_quadratic(self) -> bool:
-        """Whether the penalty is."""
+    def _has_quadratic_penalty(self) -> bool:
         has_lasso = self.params.is_penalized and any(self.params.alphas)
         return self.objective.constraints.is_quadratic and not has_lasso
 
@@ -211,7 +229,10 @@ def has_dense_column(objective: Objective) -> Array:
 
 
 def suits_working_sets(objective: Objective) -> bool:
-    """Whether each coefficient has a plain column of one linear predictor."""
+    """Whether each coefficient has a plain column of one linear predictor. A multinomial must be penalized."""
     design = objective.design
-    is_tied = (objective.index.positions >= 0).sum() > objective.index.size
-    return objective.family.predictors == 1 and not (design.smooths or design.replaced_columns or is_tied)
+    index = objective.index
+    has_all_classes = objective.family.predictors == 1 or (
+        objective.family.has_slopes_by_class and (index.positions[1:, 0] >= 0).any()
+    )
+    return bool(has_all_classes) and not (design.smooths or design.replaced_columns or index.has_ties)

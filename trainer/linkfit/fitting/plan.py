@@ -92,7 +92,7 @@ class Plan:
         if self.method is Method.L_BFGS and self.uses_row_space:
             from linkfit.solvers.row_space import RowSpaceSource  # It loads Numba.
 
-            return LBFGS(RowSpaceSource(objective.loss), is_exact=True)
+            return LBFGS(RowSpaceSource(objective.loss), is_whole_hessian=True)
         if self.method is Method.L_BFGS:
             width = self.cost.dense_width
             has_dense_block = width <= min(_MOST_PRECONDITIONED, self.cost.rows)
@@ -152,7 +152,7 @@ def _working_sets(objective: Objective) -> Solver:
     from linkfit.solvers.working_sets.solver import WorkingSets  # It loads Numba.
 
     screening = Screening(has_dense_column(objective), typical_curvatures(objective).curvatures)
-    return WorkingSets(objective.loss, screening, has_intercept=bool(objective.index.columns[0] == 0))
+    return WorkingSets(objective.loss, screening, intercepts=objective.index.positions[0])
 
 
 def set_up(params: GLMParams, training: Training) -> tuple[Objective, Plan]:

@@ -17,8 +17,7 @@ def typical_curvatures(objective: Objective) -> Diagonal:
 def preconditioner_source(objective: Objective, has_dense_block: bool) -> BlockSource | Diagonal:
     design = objective.design
     positions = objective.index.positions
-    shares_coefficients = np.count_nonzero(positions >= 0) > objective.index.size
-    if shares_coefficients or design.replaced_columns:
+    if objective.index.has_ties or design.replaced_columns:
         return typical_curvatures(objective)
     factors = np.full(len(positions), NO_FACTOR)
     means = np.zeros(len(positions))

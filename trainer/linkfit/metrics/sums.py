@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from linkfit.engine.executors.base import Shards, combine
 from linkfit.engine.shard import Shard
 from linkfit.families.base import ExponentialFamily, Family, Totals
 from linkfit.families.classes import indicators
-from linkfit.families.tweedie import Tweedie
+from linkfit.families.tweedie import MOST_EVALUATIONS, Tweedie, UnitDensity
 from linkfit.metrics import ranking
 from linkfit.metrics.metrics import Metrics
 from linkfit_scorer.model.responses import Response
@@ -146,31 +145,25 @@ def deviance_of(family: Family, y: Array, weights: Array | None, eta: Array) -> 
     return 2 * (losses.sum() if weights is None else weights @ losses)
 
 
-def tweedie_constant(family: Tweedie, dispersion: float, shards: Shards[Any], held_out: int | None = None) -> float:
+def likelihood_constant(
+    family: Tweedie, dispersion: float, y: Array, weights: Array | None, eta: Array, spline: UnitDensity | None = None
+) -> float:
     """A Tweedie model's constant depends on the dispersion, and so needs a pass of its own."""
-    ranges = [ends for ends in shards.each(_positive_range) if ends] if len(shards) > 1 else []
-    spline = family.density_spline(np.min(ranges), np.max(ranges), dispersion) if ranges else None
-    return shards.sum(
-        partial(_sum_of_densities, partial(family.log_saturated, dispersion=dispersion, spline=spline), held_out)
-    )
+    densities = family.log_saturated(on_host(y), dispersion, spline)
+    return float(densities.sum() if weights is None else on_host(weights) @ densities)
 
 
-def _positive_range(shard: Shard) -> tuple[float, ...]:
+def constant_of_shards(family: Tweedie, dispersion: float, shards: Shards[Shard]) -> float:
+    """Where each shard has so many distinct responses that it would interpolate, one spline serves them all."""
+    ranges = list(shards.each(_range_to_interpolate)) if len(shards) > 1 else [()]
+    spline = family.density_spline(np.min(ranges), np.max(ranges), dispersion) if all(ranges) else None
+    return shards.sum(lambda shard: likelihood_constant(family, dispersion, shard.y, shard.weights, shard.y, spline))
+
+
+def _range_to_interpolate(shard: Shard) -> tuple[float, ...]:
     y = on_host(shard.y)
     positive = y[y > 0]
-    return (positive.min(), positive.max()) if len(positive) else ()
-
-
-def _sum_of_densities(log_density: Callable[[Array], Array], held_out: int | None, shard: Shard) -> float:
-    densities = log_density(on_host(shard.y))
-    if held_out is not None:
-        densities[on_host(shard.folds) == held_out] = 0.0
-    return float(densities.sum() if shard.weights is None else on_host(shard.weights) @ densities)
-
-
-def likelihood_constant(family: Tweedie, dispersion: float, y: Array, weights: Array | None, eta: Array) -> float:
-    densities = family.log_saturated(on_host(y), dispersion)
-    return float(densities.sum() if weights is None else on_host(weights) @ densities)
+    return (positive.min(), positive.max()) if len(np.unique(positive)) > MOST_EVALUATIONS else ()
 
 
 def _by_class(sums: Sums, count: int) -> tuple[dict[str, float], dict[str, dict[str, Array]]]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from linkfit.penalties.base import Penalty
 
-_KEPT = 14
+_KEPT = 14  # A run of a working set's path has up to 12, and looks back at two more.
 
 
 class PenaltySequence(Sequence[Penalty]):

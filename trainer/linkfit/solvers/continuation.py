@@ -6,7 +6,7 @@ import numpy as np
 
 from linkfit.arrays import Vector
 from linkfit.engine.loss import Point
-from linkfit.penalties.base import Penalty
+from linkfit.penalties.base import Coordinatewise, Penalty
 from linkfit.solvers.stopping import Fit
 
 
@@ -30,7 +30,12 @@ def next_on_path(last_two: Sequence[Vector], penalties: Sequence[Penalty]) -> Ve
     l1, lower, upper = penalties[-1].coordinatewise
     moving = np.flatnonzero((latest != 0) | (l1 == 0))
     moved = latest[moving] + share * (latest[moving] - earlier[moving])
-    is_past_kink = (l1[moving] > 0) & (moved * latest[moving] <= 0)
     guess = np.zeros(len(latest))
-    guess[moving] = np.clip(np.where(is_past_kink, 0.0, moved), lower[moving], upper[moving])
+    guess[moving] = short_of_kinks(latest[moving], moved, Coordinatewise(l1[moving], lower[moving], upper[moving]))
     return guess
+
+
+def short_of_kinks(start: Vector, target: Vector, penalty: Coordinatewise) -> Vector:
+    """Return the target, with each coefficient stopped at its bound, or at 0 if it would change its sign."""
+    is_past_kink = (penalty.l1 > 0) & (target * start <= 0)
+    return np.clip(np.where(is_past_kink, 0.0, target), penalty.lower, penalty.upper)

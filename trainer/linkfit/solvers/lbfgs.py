@@ -18,14 +18,13 @@ from linkfit.linalg.symmetric import Solve
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.continuation import next_on_path
 from linkfit.solvers.preconditioner import Preconditioner
-from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.solvers.stopping import VALUE_ROUNDING, Fit, Outcome, Stopping
 from linkfit.solvers.trend import ROUNDING, Step, Trend
 
 _MOST_ITERATIONS = 10_000
 _MEMORY = 20  # steps
 _MOST_SHORTENINGS = 60
 _SUFFICIENT_DECREASE = 1e-4
-_VALUE_ROUNDING = 1e-14
 _LEAST_COSINE = 1e-10  # between a step and the change of the gradient, for the pair to show a curvature
 _PATIENCE = 30  # steps in a row that set no new record for shortness, after which tiny ones count as rounding
 _VANISHED = 1e-14  # the length of a step that no finite optimum calls for
@@ -33,7 +32,7 @@ _STALE = 0.1  # the distance from the preconditioner's own point at which it is 
 
 
 class PreconditionerSource(Protocol):
-    def at(self, coefficients: Vector, is_exact: bool = False) -> Preconditioner: ...
+    def at(self, coefficients: Vector, from_all_rows: bool = False) -> Preconditioner: ...
 
 
 class _Secant(NamedTuple):
@@ -80,7 +79,7 @@ class _Memory:
 class LBFGS:
     source: PreconditionerSource
     steps_per_refresh: int = 1  # the fewest, which is about what a preconditioner costs in passes
-    is_exact: bool = False  # Each penalty then gets a preconditioner of its own, and forgets the steps before.
+    is_whole_hessian: bool = False  # The preconditioner is, so each penalty starts afresh from its own.
 
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
@@ -95,7 +94,7 @@ class LBFGS:
             if k >= 2:
                 (guess,) = loss.at([next_on_path(solved[-2:], penalties[k - 2 : k + 1])])
                 start = min(guess, start, key=penalty.objective)
-            if self.is_exact:
+            if self.is_whole_hessian:
                 memory = _Memory(self.source, start.coefficients)
             fit, memory = self._minimize(loss, penalty, start, stop, memory)
             start = fit.point
@@ -108,7 +107,7 @@ class LBFGS:
         On the way to infinity it is about 1, though the gradient has vanished.
         """
         violation = penalty.violation(point)
-        solve = self.source.at(point.coefficients, is_exact=True).solver(penalty, _free(penalty, point, violation))
+        solve = self.source.at(point.coefficients, from_all_rows=True).solver(penalty, _free(penalty, point, violation))
         return float(abs(solve(violation)).max(initial=0.0))
 
     def _minimize(
@@ -125,7 +124,9 @@ class LBFGS:
                     fresh.secants = memory.secants
                 memory = fresh
             violation = penalty.violation(point)
-            direction = memory.direction(penalty, _free(penalty, point, violation), violation, not self.is_exact)
+            direction = memory.direction(
+                penalty, _free(penalty, point, violation), violation, not self.is_whole_hessian
+            )
             length = math.sqrt(abs(violation @ direction)) / stop.unit
             step = Step.of(direction, length, math.inf, False, penalty.is_unpenalized, stop)
             if step.is_last:
@@ -190,7 +191,7 @@ def _line_search(loss: Loss, penalty: Penalty, point: Point, direction: Vector, 
             continue
         (trial,) = loss.at([target])
         gained = penalty.objective(trial) - before
-        if abs(gained) <= stop.noise + _VALUE_ROUNDING * abs(before):  # The slopes at both ends have more digits.
+        if abs(gained) <= stop.noise + VALUE_ROUNDING * abs(before):  # The slopes at both ends have more digits.
             gained = (promised + (penalty.smooth_gradient(trial) + signs * l1) @ step) / 2
         if gained <= _SUFFICIENT_DECREASE * promised:
             return trial

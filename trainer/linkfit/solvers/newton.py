@@ -15,13 +15,12 @@ from linkfit.engine.loss import Accuracy, Hessian, Loss, Point, extrapolated
 from linkfit.penalties.base import Penalty
 from linkfit.solvers.inner import InnerSolver, QuadraticModel
 from linkfit.solvers.lockstep import lockstep
-from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.solvers.stopping import VALUE_ROUNDING, Fit, Outcome, Stopping
 from linkfit.solvers.trend import ROUNDING, Step, Trend
 
 _MOST_ITERATIONS = 200
 _MOST_HALVINGS = 50
 _SUFFICIENT_DECREASE = 1e-4
-_VALUE_ROUNDING = 1e-14
 _NEAR = 0.02  # A Hessian from this close that still steers badly is too inaccurate, and not just stale.
 _SHORTEST_SECANT = ROUNDING / 100  # A shorter step changes the gradient by little more than its rounding.
 
@@ -124,7 +123,7 @@ def _backtrack(
     nonsmooth_change = 0.0 if penalty.is_zero else penalty.nonsmooth.value(target) - penalty.nonsmooth.value(start)
     promised = min(0.0, model.gradient @ (target - start) + nonsmooth_change)
     before = penalty.objective(point)
-    allowed = before + stop.noise + _VALUE_ROUNDING * abs(before)
+    allowed = before + stop.noise + VALUE_ROUNDING * abs(before)
     for halvings in range(_MOST_HALVINGS):
         share = 0.5**halvings
         if stop.crosses_pole and stop.crosses_pole(start, share * (target - start)):

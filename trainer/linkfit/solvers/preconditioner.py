@@ -17,7 +17,7 @@ from linkfit.linalg.symmetric import Solve
 from linkfit.penalties.base import Penalty
 
 _LEAST_CURVATURE = 1e-12  # of a column, beside what it would have if every row had the mean weight
-_SAMPLE_RIDGE = 1e-5
+_SAMPLE_RIDGE = 1e-5  # beside the intercept's curvature
 _SHIFT_FLOOR = 0.02  # of a column's curvature. Under a lasso, a shift of all classes soon meets a kink.
 
 
@@ -35,7 +35,7 @@ class Diagonal:
 
     curvatures: Vector
 
-    def at(self, coefficients: Vector, is_exact: bool = False) -> "Diagonal":
+    def at(self, coefficients: Vector, from_all_rows: bool = False) -> "Diagonal":
         return self
 
     def solver(self, penalty: Penalty, is_free: Array) -> Solve:
@@ -73,12 +73,12 @@ class BlockSource:
     roles: ColumnRoles
     raw_levels: Array  # (columns, raw columns), which adds up the raw columns of each level
 
-    def at(self, coefficients: Vector, is_exact: bool = False) -> "ByClass":
-        """Unless it is to be exact, the dense blocks may come from a sample."""
+    def at(self, coefficients: Vector, from_all_rows: bool = False) -> "ByClass":
+        """By default the dense blocks may come from a sample."""
         roles = self.roles
         is_level = roles.factors != NO_FACTOR
         size = len(roles.dense_columns)
-        sampled = None if is_exact else self.loss.sampled()
+        sampled = None if from_all_rows else self.loss.sampled()
         sums = (sampled if sampled and not is_level.any() else self.loss).curvature_sums(coefficients)
         weights = sums[:, self.loss.coefficient_map.layout.sparse_width]
         if size == 1:

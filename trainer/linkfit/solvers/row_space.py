@@ -40,7 +40,7 @@ class RowSpaceSource:
         return self._gathered.columns.dense[: self._loss.coefficient_map.size]
 
     @np.errstate(all="ignore")
-    def at(self, coefficients: Vector, is_exact: bool = False) -> "_RowSpace":
+    def at(self, coefficients: Vector, from_all_rows: bool = False) -> "_RowSpace":
         gathered = self._gathered
         eta = gathered.offset + coefficients @ self.columns
         _, curvatures = next(self._loss.row_loss.curvature(gathered.y, eta[None], False))

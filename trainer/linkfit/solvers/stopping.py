@@ -17,6 +17,7 @@ from linkfit.penalties.base import Penalty
 TIGHT = 1e-9
 NOISE = 1e-13  # of an objective's value, relative to the null model's
 
+VALUE_ROUNDING = 1e-14  # of an objective's value, relative to itself
 
 StepTest = Callable[[Vector, Vector], bool]  # of some coefficients, and a step from them
 
@@ -94,6 +95,11 @@ class Stopping:
     @property
     def has_epsilons(self) -> bool:
         return bool(self.objective_epsilon or self.beta_epsilon or self.gradient_epsilon)
+
+    @property
+    def has_rules_for_each_step(self) -> bool:
+        """A solver may then take no step that it does not count."""
+        return bool(self.max_iterations) or self.has_epsilons
 
     @property
     def is_late(self) -> bool:

@@ -26,7 +26,10 @@ class ParametricTerm:
 
 @dataclass(frozen=True)
 class SparseTerm:
-    """Numeric columns that stay in a sparse matrix, each with a slope."""
+    """Numeric columns that stay in their matrix, each with a slope.
+
+    A wide dense matrix travels in the place of a sparse one, under its names, from the table to the shards.
+    """
 
     columns: tuple[str, ...]
     is_dense: bool = False  # The matrix is a wide dense one, which is fitted as it lies.

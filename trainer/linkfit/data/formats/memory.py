@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,7 +38,6 @@ class ColumnTable(Table):
     """Named one-dimensional columns, and perhaps a matrix of more, which is SciPy's sparse one or a wide dense one."""
 
     in_memory = True
-    threads = 1  # that reading may use
 
     def __init__(
         self,
@@ -57,6 +57,7 @@ class ColumnTable(Table):
             if len(column) != rows:
                 raise DataError(f"Column {quote(name)} has {len(column)} values, but there are {rows} rows.")
         self.rows = rows or 0
+        self.threads = 1  # that reading may use
         self.cell_count = self.rows * len(self.columns)
         self.row_names = leftover_index(self.names)
 
@@ -83,6 +84,8 @@ class ColumnTable(Table):
         names = tuple([f"C{number}" for number in range(1, matrix.shape[1] + 1)])
         if stays_whole:
             return ColumnTable({}, len(matrix), matrix, names)
+        if isinstance(matrix, np.ma.MaskedArray):
+            return ColumnTable(dict(zip(names, matrix.T, strict=True)), matrix.shape[0])
         if hasattr(type(matrix), "tocsr"):
             return ColumnTable({}, matrix.shape[0], matrix.tocsr(), names)
         return ColumnTable(dict(zip(names, np.asarray(matrix).T, strict=True)), matrix.shape[0])
@@ -90,6 +93,11 @@ class ColumnTable(Table):
     def having(self, columns: Mapping[str, Any]) -> "ColumnTable":
         table = ColumnTable(self.columns | dict(columns), self.rows, self.matrix, self.sparse_names)
         table.row_names = self.row_names
+        return table
+
+    def read_by(self, threads: int) -> "ColumnTable":
+        table = copy(self)
+        table.threads = threads
         return table
 
     def densified(self, names: list[str]) -> "ColumnTable":
@@ -137,7 +145,7 @@ class ColumnTable(Table):
         return {name: of_texts[name] if name in of_texts else _cells(name, self.columns[name]) for name in names}
 
     def _matrix_of(self, wanted: Mapping[str, ReadAs]) -> Any:
-        """Return the wanted columns of the matrix as float64. The caller's own is neither copied nor changed."""
+        """Return the matrix's wanted columns as float64, with no needless copy. The caller's own never changes."""
         is_wanted = np.fromiter(map(wanted.__contains__, self.sparse_names), bool)
         if not is_wanted.any():
             return None
@@ -177,6 +185,8 @@ def _cells(name: str, column: Any) -> Cells:
     """Convert a list, a NumPy array or a pandas column. Plain numbers and dates are not copied."""
     if isinstance(column, Coded):
         return column
+    if isinstance(column, np.ma.MaskedArray):  # Its masked cells are missing.
+        column = np.ma.filled(column, np.nan) if column.dtype.kind == "f" else column.tolist()
     dtype = getattr(column, "dtype", None)
     if hasattr(dtype, "categories"):
         values = getattr(column, "array", column)

@@ -79,7 +79,7 @@ def rows_of(shards: Sequence[Shard], rows: Sequence[Array]) -> Shard:
     stored = np.empty((len(shards[0].stored), sum(map(len, rows))))
     first = 0
     for shard, of_shard in zip(shards, rows, strict=True):
-        if _is_large(shard) and kernel_cache.are_ready.has_said_so:
+        if _is_large(shard) and kernel_cache.are_ready.uses_kernels:
             from linkfit.engine.cpu import compiled
 
             compiled.copy_stored(shard, of_shard, stored, first)

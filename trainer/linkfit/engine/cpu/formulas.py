@@ -34,4 +34,4 @@ def evaluated(formula: RowFormula, y: Array, eta: Array) -> Sequence[Array]:
 
 def _gains_from_kernel(y: Array) -> bool:
     """It is never worth loading Numba for this alone."""
-    return isinstance(y, np.ndarray) and len(y) >= _FEWEST_ROWS and kernel_cache.are_ready.has_said_so
+    return isinstance(y, np.ndarray) and len(y) >= _FEWEST_ROWS and kernel_cache.are_ready.uses_kernels

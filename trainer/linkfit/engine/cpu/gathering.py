@@ -21,9 +21,11 @@ from linkfit.engine.shard import DenseRows, Shard
 def transposed_products(shard: Shard, vectors: Sequence[Array]) -> Array:
     """Return Z' times each of the vectors, as (columns, vectors)."""
     layout = shard.layout
-    values = np.array(vectors)
     can_interleave = layout.sparse_width and not (isinstance(shard.sparse, DenseRows) or len(layout.bands))
-    if can_interleave and FEWEST_INTERLEAVED <= len(values) <= LANES:
+    if can_interleave and len(vectors) > LANES:
+        return np.hstack([transposed_products(shard, vectors[k : k + LANES]) for k in range(0, len(vectors), LANES)])
+    values = np.array(vectors)
+    if can_interleave and len(values) >= FEWEST_INTERLEAVED:
         table = empty_table(len(values), layout.width)
         interleaved_transposed(compiled.sparse_columns(shard), 0, values, table)
         products = table[0, :, : len(values)]

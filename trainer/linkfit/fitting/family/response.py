@@ -94,7 +94,7 @@ def _family_and_classes(name: str, rows: UsableRows) -> tuple[type[Family], tupl
 def _few_values(chunk: Chunk, name: str) -> set[float]:
     """Return up to three of the distinct values."""
     values = as_floats(chunk.columns[name])
-    if len(values) and not np.count_nonzero(values * (1 - values)):
+    if len(values) and ((values == 0) | (values == 1)).all():
         return {float(values.min()), float(values.max())}
     distinct = set[float]()
     while len(values) and len(distinct) < 3:

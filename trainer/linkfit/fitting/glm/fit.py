@@ -22,7 +22,7 @@ from linkfit.fitting.validation.held_out import pooled_deviances, with_cross_val
 from linkfit.parameters import GLMParams
 from linkfit.progress import warn
 from linkfit.results.record import Record
-from linkfit.solvers.stopping import Fit, Outcome
+from linkfit.solvers.stopping import BareFit, Fit, Outcome
 
 
 def fit_glm(params: GLMParams, training: Training) -> Fitted:
@@ -35,7 +35,7 @@ def fit_glm(params: GLMParams, training: Training) -> Fitted:
     folds = cross_validate(params, ready, points, fold_count) if fold_count else []
     cross_validated = pooled_deviances(folds) if folds else {}
     best = best_point(points, cross_validated.get("xval"))
-    if not isinstance(points[best].fit, Fit):
+    if isinstance(points[best].fit, BareFit):  # It is a point of a path.
         points[best] = _solved_in_full(ready, points, best)
     chosen = points[best]
 

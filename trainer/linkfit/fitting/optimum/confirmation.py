@@ -12,6 +12,7 @@ from linkfit.solvers.lbfgs import LBFGS
 from linkfit.solvers.newton import CHEAP_HESSIAN, Newton, loosened
 from linkfit.solvers.preconditioner import BlockSource
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
+from linkfit.solvers.working_sets.screening import MOST_SOLVED_DIRECTLY
 
 _MOVED = 1e-5  # of a standardized coefficient
 _VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine digits from the others'
@@ -31,8 +32,10 @@ def confirmed(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> F
 
 def _is_surely_finite(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> bool:
     """Where Hessians are dear, a step from a fresh preconditioner shows the same at less cost."""
-    if plan.uses_working_sets(objective):  # They have looked for themselves.
-        return plan.cost.is_wide or plan.steps_before_newton is not None
+    if plan.uses_working_sets(objective):  # They look for themselves, unless too many columns are unpenalized.
+        is_hessian_dear = plan.cost.is_wide or plan.steps_before_newton is not None
+        has_one_predictor = objective.family.predictors == 1
+        return is_hessian_dear and has_one_predictor and int(penalty.is_unpenalized.sum()) <= MOST_SOLVED_DIRECTLY
     solver = plan.solver(objective)
     if not (plan.steps_before_newton and isinstance(solver, LBFGS) and isinstance(solver.source, BlockSource)):
         return False

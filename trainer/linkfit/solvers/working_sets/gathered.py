@@ -11,11 +11,13 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.cpu import gathering
 from linkfit.engine.loss import ShardedLoss
 from linkfit.engine.shard import Shard
-from linkfit.solvers.working_sets.kernels import Columns, add_columns, copy_entries
+from linkfit.solvers.working_sets.kernels import Columns, add_columns, copy_entries, weighted_moments
+
+_DENSE_SHARE = 0.08  # of entries that are not 0, from which BLAS beats a sparse product
 
 
 class GatheredColumns:
-    """It only grows. `positions` has each column's place in the solver's vector."""
+    """It only grows. `positions` has each column's place in the solver's vector, and `classes` its linear predictor."""
 
     def __init__(self, loss: ShardedLoss, is_dense: Array, float_type: type) -> None:
         """`is_dense` is a mask of the coefficients whose columns have a value in every row.
@@ -24,10 +26,14 @@ class GatheredColumns:
         """
         self._loss = loss
         self._is_dense = is_dense
-        self._to_raw = sparse.csc_array(loss.coefficient_map.matrix)
+        width = loss.coefficient_map.layout.width
+        stacked = sparse.csc_array(loss.coefficient_map.matrix)  # It has the raw columns once for each predictor.
+        self._to_raw = sparse.csc_array((stacked.data, stacked.indices % width, stacked.indptr), (width, len(is_dense)))
+        self._class_of = np.append(stacked.indices, 0)[stacked.indptr[:-1]] // width
         self.y, self.weights, self.offset = map(np.concatenate, zip(*loss.shards.each(_observations), strict=True))
         self.weights *= loss.multiplier
         self.positions = np.zeros(0, np.intp)
+        self.classes = np.zeros(0, np.intp)
         self.numbers = np.full(len(is_dense), -1)  # of each coefficient's column here
         no_entries: tuple[Array, Array, Array] = np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, float_type)
         self.columns = Columns(np.zeros(0, np.intp), np.zeros((0, len(self.y)), float_type), *no_entries)
@@ -41,41 +47,51 @@ class GatheredColumns:
         if len(others := np.flatnonzero(is_new & ~self._is_dense)):
             self._add_sparse(others)
 
-    def linear_predictor(self, b: Vector, intercept: float) -> Vector:
-        eta = self.offset + intercept
-        add_columns(self.columns, b, eta)
+    def by_class(self, chosen: Array) -> list[Array]:
+        classes = self.classes[chosen]
+        return [chosen[classes == k] for k in range(self._loss.coefficient_map.predictors)]
+
+    def times(self, b: Vector, intercepts: Vector) -> Array:
+        """Return the linear predictors without the offset, as (predictors, rows)."""
+        eta = np.repeat(intercepts[:, None], len(self.y), axis=1)
+        add_columns(self.columns, self.classes, b, eta)
         return eta
 
-    def gradients(self, scores: list[Vector]) -> list[Vector]:
+    def moments(self, chosen: Array, weights: Array) -> tuple[Vector, Vector]:
+        """Return sum(w x) and sum(w x^2) under each chosen column's own row of the weights. The others get 0."""
+        sums, squares = moments = np.zeros((2, len(self.positions)))
+        weighted_moments(self.columns, self.classes, chosen, weights, moments)
+        return sums, squares
+
+    def gradients(self, scores: list[Array]) -> list[Vector]:
         """From each fit's scores to the gradient by every coefficient, gathered or not."""
         shards = self._loss.shards
         ends = np.cumsum(list(shards.each(len)))
-        parts = list(zip(*(np.split(one, ends[:-1]) for one in scores), strict=True))
-        with_scores = shards.map_with(lambda shard, part: (shard, part), parts)
+        by_vector = [np.split(vector, ends[:-1]) for of_fit in scores for vector in of_fit]
+        with_scores = shards.map_with(lambda shard, part: (shard, part), list(zip(*by_vector, strict=True)))
         raw = reduce(operator.iadd, with_scores.each(lambda pair: gathering.transposed_products(*pair)))
-        return [self._loss.coefficient_map.gradient(column[None])[0] for column in raw.T]
+        return [self._loss.coefficient_map.gradient(of_fit[None])[0] for of_fit in np.split(raw.T, len(scores))]
 
     def entry_counts(self) -> Array:
         return np.where(self.columns.dense_rows >= 0, len(self.y), np.diff(self.columns.starts).astype(np.intp))
 
-    def gram(self, chosen: Array, weights: Vector) -> Array:
-        """Return X'WX for the chosen columns."""
+    def scaled(self, chosen: Array, multipliers: Array) -> Any:
+        """Return the chosen columns as the rows of a matrix, each times its own row of the multipliers."""
         dense_rows, dense, starts, rows, values = self.columns
         is_dense = dense_rows[chosen] >= 0
-        roots = np.sqrt(weights)
-        of_dense = dense[dense_rows[chosen[is_dense]]] * roots
+        classes = self.classes[chosen]
+        of_dense = dense[dense_rows[chosen[is_dense]]] * (
+            multipliers[classes[is_dense]] if len(multipliers) > 1 else multipliers
+        )
         if is_dense.all():
-            return of_dense @ of_dense.T
+            return of_dense
         size = int(starts[-1])
         parts = values[:size], rows[:size].view(np.int32), starts.astype(np.int64)
-        matrix = sparse.csr_array(parts, (len(self.positions), len(self.y)))
-        of_sparse = matrix[chosen[~is_dense]] @ sparse.diags_array(roots)
-        gram = np.empty((len(chosen), len(chosen)))
-        gram[np.ix_(is_dense, is_dense)] = of_dense @ of_dense.T
-        gram[np.ix_(~is_dense, ~is_dense)] = (of_sparse @ of_sparse.T).toarray()
-        gram[np.ix_(~is_dense, is_dense)] = cross = of_sparse @ of_dense.T
-        gram[np.ix_(is_dense, ~is_dense)] = cross.T
-        return gram
+        matrix = sparse.csr_array(parts, (len(self.positions), len(self.y)))[chosen]
+        matrix.data = matrix.data * multipliers[classes.repeat(np.diff(matrix.indptr)), matrix.indices]
+        if is_dense.any():
+            matrix = matrix + sparse.csr_array(np.eye(len(chosen))[:, is_dense]) @ sparse.csr_array(of_dense)
+        return matrix.toarray() if matrix.nnz > _DENSE_SHARE * len(chosen) * len(self.y) else matrix
 
     def _add_dense(self, positions: Array) -> None:
         raw_columns, to_raw = self._raw(positions)
@@ -121,6 +137,7 @@ class GatheredColumns:
     def _append(self, positions: Array, dense_rows: Array, ends: Array) -> None:
         self.numbers[positions] = len(self.positions) + np.arange(len(positions))
         self.positions = np.append(self.positions, positions)
+        self.classes = np.append(self.classes, self._class_of[positions])
         starts = np.append(self.columns.starts, self.columns.starts[-1] + ends)
         self.columns = self.columns._replace(dense_rows=np.append(self.columns.dense_rows, dense_rows), starts=starts)
 

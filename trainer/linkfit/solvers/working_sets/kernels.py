@@ -52,11 +52,12 @@ def copy_entries(part: tuple[Array, Array, Array], first_row: int, places: Array
 
 
 @kernel
-def add_columns(columns: Columns, b: Array, eta: Array) -> None:
-    """eta += X b"""
+def add_columns(columns: Columns, classes: Array, b: Array, all_eta: Array) -> None:
+    """Add each column times its coefficient to its own linear predictor."""
     dense_rows, dense, starts, rows, values = columns
     for j in range(len(b)):
         slope = b[j]
+        eta = all_eta[classes[j]]
         if slope and dense_rows[j] >= 0:
             column = dense[dense_rows[j]]
             for i in range(len(eta)):
@@ -67,10 +68,11 @@ def add_columns(columns: Columns, b: Array, eta: Array) -> None:
 
 
 @kernel
-def weighted_moments(columns: Columns, chosen: Array, weights: Array, sums: Array, squares: Array) -> None:
+def weighted_moments(columns: Columns, classes: Array, chosen: Array, all_weights: Array, out: Array) -> None:
     """Fill in sum(w x) and sum(w x^2) for the chosen columns."""
     dense_rows, dense, starts, rows, values = columns
     for j in chosen:
+        weights = all_weights[classes[j]]
         first = 0.0
         second = 0.0
         if dense_rows[j] >= 0:
@@ -83,8 +85,8 @@ def weighted_moments(columns: Columns, chosen: Array, weights: Array, sums: Arra
                 product = weights[rows[entry]] * values[entry]
                 first += product
                 second += product * values[entry]
-        sums[j] = first
-        squares[j] = second
+        out[0, j] = first
+        out[1, j] = second
 
 
 @kernel

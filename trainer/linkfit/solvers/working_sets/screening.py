@@ -11,6 +11,7 @@ from linkfit.linalg.dense import reciprocals
 from linkfit.penalties.base import Penalty
 
 NEAR = 0.8  # the share of its threshold from which a gradient makes a column a candidate
+MOST_SOLVED_DIRECTLY = 2500  # columns, whose Gram matrix is written out
 _FEWEST_ADDED = 500  # candidates that may join the coefficients that are not 0, or else twice as many as those
 _SPARSE_GAIN = 4  # times as many again, where the columns are sparse and so cheap
 

@@ -19,9 +19,15 @@ from linkfit.solvers.continuation import next_on_path, one_by_one
 from linkfit.solvers.newton import loosened
 from linkfit.solvers.stopping import Fit, Outcome, Stopping
 from linkfit.solvers.trend import ROUNDING, Step
-from linkfit.solvers.working_sets.descent import MOST_SOLVED_DIRECTLY, Descent, Improved
+from linkfit.solvers.working_sets.descent import Descent, Improved
 from linkfit.solvers.working_sets.gathered import GatheredColumns
-from linkfit.solvers.working_sets.screening import NEAR, Screening, largest_excess, predicted_gradient
+from linkfit.solvers.working_sets.screening import (
+    MOST_SOLVED_DIRECTLY,
+    NEAR,
+    Screening,
+    largest_excess,
+    predicted_gradient,
+)
 
 _MOST_ITERATIONS = 200
 _MOST_IDLE_ITERATIONS = 5  # in a row, that come no nearer to the optimum
@@ -40,17 +46,17 @@ _FORCING = 0.01  # While columns are missing, a fit is solved to this share of t
 
 @dataclass(frozen=True, eq=False)
 class WorkingSets:
-    """It needs one linear predictor, no smooth, and shards in this process."""
+    """It takes no smooth and no ordered classes. The columns that it works on come to this process."""
 
     loss: ShardedLoss
     screening: Screening
-    has_intercept: bool
+    intercepts: Array  # the position of each linear predictor's, or -1
 
     def minimize(
         self, loss: Loss, penalty: Penalty, start: Point, stop: Stopping, hessian: Hessian | None = None
     ) -> Fit:
         descent = self._descent(penalty, np.float64)
-        if len(start.coefficients) > len(descent.gathered.y):
+        if len(start.coefficients) > len(descent.gathered.y) and not stop.has_rules_for_each_step:
             start = self._approached(loss, penalty, start, stop)
         fit = self._iterate(descent, penalty, start, stop)
         return self._unless_diverging(descent, penalty, fit, stop) if fit.converged else fit
@@ -80,10 +86,11 @@ class WorkingSets:
         _, lower, upper = penalty.coordinatewise
         b = fit.coefficients
         is_free = penalty.is_unpenalized & (lower < b) & (b < upper)
-        if not (stop.is_separating and 0 < np.count_nonzero(is_free[self.has_intercept :]) <= MOST_SOLVED_DIRECTLY):
+        free_slopes = np.count_nonzero(np.delete(is_free, self._present_intercepts))
+        if not (stop.is_separating and len(self.intercepts) == 1 and 0 < free_slopes <= MOST_SOLVED_DIRECTLY):
             return fit
         self._gather(descent, is_free | (b != 0), penalty, fit.point.gradient)
-        direction = descent.flat_part(b, is_free, self.screening.curvatures)
+        direction = descent.flat_part(b, penalty, is_free, self.screening.curvatures)
         if direction.any() and stop.is_separating(b, direction / abs(direction).max()):
             step = Step.of(direction, 0.0, math.inf, True, penalty.is_unpenalized, stop)
             return replace(fit, outcome=Outcome.DIVERGING, diverging=step.moving)
@@ -94,7 +101,7 @@ class WorkingSets:
         nearest = math.inf
         idle = 0
         iteration = 0
-        while (distance := self._distance(penalty, point, stop)) > stop.tolerance:
+        while not (distance := self._distance(penalty, point, stop)) <= stop.tolerance:  # NaN does not pass.
             idle = 0 if distance < nearest or distance > ROUNDING else idle + 1
             nearest = min(nearest, distance)
             share = max(NEAR, 1 - _MARGIN_PER_DISTANCE * distance)
@@ -113,11 +120,12 @@ class WorkingSets:
         return Fit(point, iteration, Outcome.CONVERGED)
 
     def path(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
-        if stop.max_iterations or stop.has_epsilons:  # The user's rules must see each step.
+        if stop.has_rules_for_each_step:
             return one_by_one(partial(self.minimize, loss, stop=stop), penalties, start)
         return self._in_runs(loss, penalties, start, stop)
 
     def _in_runs(self, loss: Loss, penalties: Sequence[Penalty], start: Point, stop: Stopping) -> Iterator[list[Fit]]:
+        """`fits` and `points` are by the lambda's number. Both keep the last two that are done, for the next guess."""
         fits = {0: self.minimize(loss, penalties[0], start, stop)}  # that have passed the check
         yield [fits[0]]
         descent = self._descent(penalties[0], np.float32 if stop.tolerance >= _CLOSE else np.float64)
@@ -153,7 +161,7 @@ class WorkingSets:
         solved = {k: point.coefficients for k, point in points.items()}
         improved: dict[int, Improved] = {}
         failed = sorted(points.keys() - passed)
-        again = {
+        of_failed = {
             k: self.screening.candidates(penalties[k], solved[k], penalties[k].smooth_gradient(points[k]))
             for k in failed
         }
@@ -165,9 +173,9 @@ class WorkingSets:
         known = [(penalties[k], points[k]) for k in (earlier, latest)]
         gradient = predicted_gradient(known[0], known[1], penalties[last])
         candidates = self.screening.candidates(penalties[last], solved[latest], gradient)
-        self._gather(descent, np.any([candidates, *again.values()], axis=0), penalties[last], gradient)
+        self._gather(descent, np.any([candidates, *of_failed.values()], axis=0), penalties[last], gradient)
         for k in failed:
-            improved[k] = descent.improved(solved[k], penalties[k], again[k], tolerance / 2, _MOST_STEPS)
+            improved[k] = descent.improved(solved[k], penalties[k], of_failed[k], tolerance / 2, _MOST_STEPS)
             solved[k] = improved[k].coefficients
         for k in new:
             guess = next_on_path([solved[k - 2], solved[k - 1]], penalties[k - 2 : k + 1]) if k > 1 else solved[0]
@@ -177,9 +185,15 @@ class WorkingSets:
 
     def _descent(self, penalty: Penalty, float_type: type) -> Descent:
         _, lower, upper = penalty.coordinatewise
-        is_free = self.has_intercept and penalty.is_unpenalized[0] and lower[0] == -np.inf and upper[0] == np.inf
+        present = self._present_intercepts
+        is_unbounded = (lower[present] == -np.inf) & (upper[present] == np.inf)
+        are_free = len(present) > 0 and (is_unbounded & penalty.is_unpenalized[present]).all()
         gathered = GatheredColumns(self.loss, self.screening.is_dense, float_type)
-        return Descent(gathered, self.loss.row_loss, self.loss.is_quadratic, bool(is_free))
+        return Descent(gathered, self.loss.row_loss, self.loss.is_quadratic, self.intercepts if are_free else None)
+
+    @property
+    def _present_intercepts(self) -> Array:
+        return self.intercepts[self.intercepts >= 0]
 
     def _distance(self, penalty: Penalty, point: Point, stop: Stopping, among: Array | None = None) -> float:
         """It is measured as `Stopping.tolerance` is."""
@@ -187,7 +201,7 @@ class WorkingSets:
 
     def _gather(self, descent: Descent, candidates: Array, penalty: Penalty, gradient: Vector) -> None:
         wanted = candidates.copy()
-        wanted[0] &= not descent.has_free_intercept
+        wanted[self._present_intercepts] &= descent.free_intercepts is None
         descent.gathered.add(self.screening.with_next_in_line(wanted, descent.gathered.numbers < 0, penalty, gradient))
 
 
