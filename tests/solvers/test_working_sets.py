@@ -85,6 +85,14 @@ def test_a_multinomial_path_is_optimal(is_sparse, params):
     assert abs(residuals.sum(axis=0)).max() < 1e-8
 
 
+def test_conjugate_gradients_finish_where_the_columns_are_too_many_to_factor(monkeypatch):
+    monkeypatch.setattr("linkfit.solvers.working_sets.model.MOST_SOLVED_DIRECTLY", 0)
+    monkeypatch.setattr("linkfit.solvers.working_sets.model._MOST_SWEEPS", 60)
+    x, y = wide("poisson", correlation=0.99)
+    model = lf.GLM(family="poisson", alpha=0.02, lambda_=0.01, standardize=False).train(None, y, x)
+    assert model.converged and model.num_iterations() < 25 and worst_violation(x, y, model) < 1e-8
+
+
 def test_nearly_equal_columns_converge():
     x, y = wide("gaussian", correlation=0.999)
     model = lf.GLM(alpha=1, lambda_=1e-4, standardize=False).train(None, y, x)

@@ -14,7 +14,7 @@ from linkfit.fitting.data import Data
 from linkfit.fitting.methods import Method, MethodChoice, gains_from_pivots, has_dense_column, suits_working_sets
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.preconditioning import preconditioner_source, typical_curvatures
-from linkfit.fitting.separation import crosses_pole, is_separating
+from linkfit.fitting.separation import VAST, crosses_pole, is_separating
 from linkfit.fitting.training import Training
 from linkfit.parameters import GLMParams
 from linkfit.penalties.base import Penalty
@@ -34,6 +34,7 @@ _COLUMNS_PER_PASS = 25  # A Gram matrix of the dense columns costs another pass 
 # On large data the points of a path are solved to here, far inside their sampling error. The chosen one is then
 # solved in full.
 _PATH_TOLERANCE = 1e-4
+_MOST_SOLVED_TIGHTLY = 5000  # coefficients
 
 _FIRTH_RATIO = 0.9  # as `Newton.accepted_ratio`
 
@@ -72,7 +73,9 @@ class Plan:
         first = self.solver(objective).minimize(self.loss(objective), penalty, start, limited)
         if first.outcome not in (Outcome.ITERATIONS, Outcome.STALLED):
             return first
-        fit = _successor(penalty).minimize(objective.loss, penalty, first.point, stop)
+        # Far out on a way to infinity, rounding hides what Newton's steps would have shown.
+        has_run_off = (abs(first.coefficients) * penalty.is_unpenalized).max() > VAST
+        fit = _successor(penalty).minimize(objective.loss, penalty, start if has_run_off else first.point, stop)
         return replace(fit, iterations=first.iterations + fit.iterations)
 
     def path(self, objective: Objective, penalties: Sequence[Penalty], start: Point) -> Iterator[list[Fit]]:
@@ -178,7 +181,10 @@ def choose_plan(params: GLMParams, objective: Objective) -> Plan:
     cost = Cost.of(objective.loss, objective.data.count, storages.count("factor"), "sparse" in storages)
     choice = MethodChoice(params, objective, cost)
     method = choice.checked()
-    is_cheap_to_solve = cost.is_small or (objective.family.is_least_squares and method.uses_gram)
+    if method.uses_gram:
+        is_cheap_to_solve = cost.is_small or objective.family.is_least_squares
+    else:  # Each further digit costs these solvers as much as the first.
+        is_cheap_to_solve = cost.is_small and cost.coefficients <= _MOST_SOLVED_TIGHTLY
     gains_from_sample = not is_cheap_to_solve and (method.uses_gram or method is Method.L_BFGS)
     could_use_newton = params.solver == "AUTO" and cost.fits_gram and not (method.uses_gram or cost.is_wide)
     limits = Stopping(

@@ -8,6 +8,8 @@ from linkfit.arrays import Array, Vector
 from linkfit.engine.loss import ShardedLoss
 from linkfit.families.base import Family
 
+VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine digits from the others'
+
 # On the link scale. A Newton step towards infinity moves the separated rows by about 1, and the others by noise.
 _NO_MOVE = 1e-3
 _FAR = 40.0  # At this distance a probability is 0 or 1, to rounding.

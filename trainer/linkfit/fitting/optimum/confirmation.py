@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from linkfit.fitting.objective import Objective
 from linkfit.fitting.plan import Plan
+from linkfit.fitting.separation import VAST
 from linkfit.linalg.blocks import Cholesky
 from linkfit.linalg.dense import COLLINEAR
 from linkfit.penalties.base import Penalty
@@ -15,7 +16,6 @@ from linkfit.solvers.stopping import Fit, Outcome, Stopping
 from linkfit.solvers.working_sets.screening import MOST_SOLVED_DIRECTLY
 
 _MOVED = 1e-5  # of a standardized coefficient
-_VAST = 20.0  # a coefficient on the log scale that puts some rows' weights nine digits from the others'
 
 
 def confirmed(objective: Objective, plan: Plan, penalty: Penalty, fit: Fit) -> Fit:
@@ -39,7 +39,7 @@ def _is_surely_finite(objective: Objective, plan: Plan, penalty: Penalty, fit: F
     solver = plan.solver(objective)
     if not (plan.steps_before_newton and isinstance(solver, LBFGS) and isinstance(solver.source, BlockSource)):
         return False
-    return abs(fit.coefficients).max() < _VAST and solver.largest_fresh_step(penalty, fit.point) < _MOVED
+    return abs(fit.coefficients).max() < VAST and solver.largest_fresh_step(penalty, fit.point) < _MOVED
 
 
 def _by_newton(objective: Objective, penalty: Penalty, fit: Fit, stop: Stopping) -> Fit:
@@ -58,6 +58,6 @@ def _is_lost_in_rounding(objective: Objective, penalty: Penalty, fit: Fit) -> bo
     has_elastic_net = penalty is not objective.base_penalty
     if has_elastic_net or objective.smoothness or not penalty.is_quadratic:
         return False
-    if abs(fit.coefficients).max(initial=0.0) < _VAST:
+    if abs(fit.coefficients).max(initial=0.0) < VAST:
         return False
     return Cholesky(penalty.added_to(objective.loss.information(fit.coefficients))).least_pivot < COLLINEAR

@@ -11,6 +11,8 @@ import numpy as np
 
 from linkfit.arrays import Array, Vector
 from linkfit.linalg.blocks import BlockMatrix
+from linkfit.linalg.conjugate import conjugate_gradients
+from linkfit.linalg.dense import reciprocals
 from linkfit.penalties.base import Coordinatewise, Penalty
 from linkfit.penalties.lasso import BoundedLasso
 from linkfit.penalties.quadratic import QuadraticPenalty
@@ -29,6 +31,8 @@ _SLOWEST_RATE = 0.999  # at which sweeps are taken to shrink
 _FEW_MORE = 1.3  # times the active columns, that a direct solve takes
 _FEWEST_WAITING = 100  # further ones
 _SWEEPS_PER_DIRECT_SOLVE = 50  # that it counts as, towards the limit
+_MOST_CONJUGATE_STEPS = 150
+_MOST_HALVINGS = 20
 _SINGULAR = 1e-12  # beside the largest eigenvalue. A shift of all the intercepts changes no probability.
 
 # What the parts of a direct solve cost, in entries that a sweep reads.
@@ -95,6 +99,9 @@ class ColumnModel:
             sweeps_to_go = math.log(tolerance / length) / math.log(min(length / before, _SLOWEST_RATE))
             if sweeps_to_go > 2 * self._direct_cost(active):  # Extrapolation would about halve them.
                 self._solve_directly(chosen)
+                return count + _SWEEPS_PER_DIRECT_SOLVE, self._sweep(active)
+            if len(active) > MOST_SOLVED_DIRECTLY and sweeps_to_go > _MOST_CONJUGATE_STEPS:
+                self._solve_by_conjugate_gradients(active[self.b[active] != 0], tolerance)
                 return count + _SWEEPS_PER_DIRECT_SOLVE, self._sweep(active)
             self._extrapolate(active, np.array(recent))
             recent = [np.append(self.b[active], self.intercept_steps)]
@@ -165,6 +172,39 @@ class ColumnModel:
         best = _optimum(QuadraticModel(BlockMatrix.of(gram), self.b[taken], gradient, penalty))
         self._move_if_lower(taken, best, -inverse @ (intercept_gradients + (best - self.b[taken]) @ cross))
 
+    def _solve_by_conjugate_gradients(self, active: Array, tolerance: float) -> None:
+        """For too many columns to factor. They keep their signs, and the intercepts are further unknowns."""
+        gathered = self.gathered
+        l1, lower, upper, ridge, linear = (values[active] for values in self.penalty)
+        b = self.b[active]
+        means = self.hessians.means[active]
+        classes = gathered.classes[active]
+        totals = self.hessians.own.sum(axis=1)
+        is_free = np.append((lower < b) & (b < upper), np.full(len(totals), self.has_free_intercepts))
+        inverse_diagonal = is_free * reciprocals(np.append(self.hessians.diagonal[active] + ridge, totals))
+
+        def uncentred(step: Vector) -> tuple[Vector, Vector]:
+            slopes, centred_intercepts = np.split(step, [len(active)])
+            return slopes, centred_intercepts - np.bincount(classes, means * slopes, len(totals))
+
+        def centred_gradient(scores: Array, of_penalty: Vector) -> Vector:
+            sums = scores.sum(axis=1)
+            return np.append(gathered.moments(active, scores)[0][active] - means * sums[classes] + of_penalty, sums)
+
+        def hessian_times(step: Vector) -> Vector:
+            slopes, intercepts = uncentred(step)
+            eta_step = gathered.times(np.bincount(active, slopes, len(self.b)), intercepts)
+            return centred_gradient(self.hessians.times(eta_step, gathered.weights), ridge * slopes)
+
+        gradient = centred_gradient(self.scores, ridge * b + linear + l1 * np.sign(b))
+        step = conjugate_gradients(hessian_times, -gradient, inverse_diagonal, tolerance, _MOST_CONJUGATE_STEPS)
+        for halvings in range(_MOST_HALVINGS):
+            trial = step / 2**halvings
+            target = short_of_kinks(b, b + trial[: len(active)], Coordinatewise(l1, lower, upper))
+            _, intercepts = uncentred(np.append(target - b, trial[len(active) :]))
+            if self._move_if_lower(active, target, intercepts):
+                return
+
     def blocks(self, taken: Array) -> tuple[Array, Array, Array]:
         """Return the Hessian's blocks: of these columns, of them with the intercepts, and of the intercepts."""
         gathered = self.gathered
@@ -182,7 +222,7 @@ class ColumnModel:
             np.diag(of_intercepts.diagonal()) - between[2],
         )
 
-    def _move_if_lower(self, moved: Array, target: Vector, intercept_steps: Vector) -> None:
+    def _move_if_lower(self, moved: Array, target: Vector, intercept_steps: Vector) -> bool:
         b = self.b.copy()
         b[moved] = target
         step = b - self.b
@@ -195,6 +235,7 @@ class ColumnModel:
             self.b = b
             self.scores += score_step
             self.intercept_steps += intercept_steps
+        return bool(of_loss + of_penalty < 0)
 
     def _direct_cost(self, active: Array) -> float:
         """Return it in sweeps."""
