@@ -149,14 +149,11 @@ def contest(workload, peers, scale=1.0, cap=300, budget=6.0, device="cpu"):
 
 
 def fastest_peer(results):
-    """Return the name of the quickest peer that reached our objective, or None."""
+    """Return the name of the quickest peer that reached our objective, or else of the quickest that ended at all."""
     ours = results["linkfit"].get("objective")
-    reached = {
-        peer: one["seconds"]
-        for peer, one in results.items()
-        if peer != "linkfit" and one.get("objective") and (ours is None or one["objective"] / ours - 1 < EQUAL)
-    }
-    return min(reached, key=reached.get, default=None)
+    ended = {peer: one for peer, one in results.items() if peer != "linkfit" and one.get("objective")}
+    reached = {peer: one for peer, one in ended.items() if ours is None or one["objective"] / ours - 1 < EQUAL}
+    return min(reached or ended, key=lambda peer: ended[peer]["seconds"], default=None)
 
 
 def line(contender, result, ours):

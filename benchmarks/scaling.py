@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def fit(route, files):
 
 
 def main():
+    os.environ["LINKFIT_KERNELS"] = "wait"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--millions", type=int, default=50, help="of rows in the largest fit")
     most = parser.parse_args().millions

@@ -6,7 +6,10 @@ The workloads are shapes that were tuned for. This looks for a cliff between the
 import argparse
 import json
 import math
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from fitting import contest, fastest_peer
@@ -17,38 +20,57 @@ _FAMILIES = {"binomial": 0.4, "gaussian": 0.2, "poisson": 0.2, "multinomial": 0.
 _PENALTIES = ("none", "ridge", "elastic net", "lasso path", "ridge path")
 
 
-def drawn_shape(random):
-    """Return a description, a workload, and the peers that can fit it."""
+class Shape(NamedTuple):
+    rows: int
+    columns: int
+    levels: Sequence[int] = ()  # of each factor
+    words: int = 0  # in a row of a sparse matrix
 
-    def between(low, high):
-        return round(math.exp(random.uniform(math.log(low), math.log(high))))
 
-    family = str(random.choice(list(_FAMILIES), p=list(_FAMILIES.values())))
-    classes = between(3, 50) if family == "multinomial" else 1
-    correlation = float(random.choice([0, 0.5, 0.9, 0.99]))
-    form = random.choice(["frame", "factors", "dense matrix", "sparse matrix"])
+def _between(random, low, high):
+    """Draw a whole number, evenly on the log scale."""
+    return round(math.exp(random.uniform(math.log(low), math.log(high))))
+
+
+def _drawn_size(random, form, classes):
+    between = partial(_between, random)
     rows = between(300, 5000) if form == "dense matrix" else between(3000, 500_000 / math.sqrt(classes))
     most_columns = max(_MOST_VALUES / rows / classes, 3)
-    words = between(5, min(80, max(most_columns, 6))) if form == "sparse matrix" else 0
+    if form == "dense matrix":
+        return Shape(rows, between(min(200, most_columns), min(20_000, most_columns)))
     if form == "sparse matrix":
-        columns = between(500, 100_000 / classes)
-    else:
-        columns = between(min(200, most_columns), min(20_000, most_columns)) if form == "dense matrix" else 0
-        columns = columns or between(2, min(600 if form == "frame" else 30, most_columns, rows / 10))
-    levels = [between(3, rows / 10 / classes + 4) for _ in range(random.integers(1, 5))] if form == "factors" else []
+        words = between(5, min(80, max(most_columns, 6)))
+        return Shape(rows, between(500, 100_000 / classes), words=words)
+    if form == "frame":
+        return Shape(rows, between(2, min(600, most_columns, rows / 10)))
+    columns = between(2, min(30, most_columns, rows / 10))
+    return Shape(rows, columns, [between(3, rows / 10 / classes + 4) for _ in range(random.integers(1, 5))])
 
-    is_identified = 30 * classes * (columns + 5 * sum(levels)) < rows and not words
-    penalty = random.choice(_PENALTIES if is_identified else _PENALTIES[1:])
+
+def _drawn_params(random, family, penalty, shape, is_dense_matrix):
+    """A matrix of many dense columns needs the stronger penalties."""
     single = {"family": family, "standardize": False}
-    params = {
+    ridge = _between(random, 1, 30) * (shape.columns / 30 if is_dense_matrix else 1) / shape.rows
+    net = (1 if is_dense_matrix else 0.1) / math.sqrt(shape.rows)
+    return {
         "none": single | {"lambda_": 0},
-        "ridge": single
-        | {"alpha": 0, "lambda_": round(between(1, 30) * (columns if form == "dense matrix" else 30) / 30 / rows, 9)},
-        "elastic net": single
-        | {"alpha": 0.5, "lambda_": round((1 if form == "dense matrix" else 0.1) / math.sqrt(rows), 9)},
+        "ridge": single | {"alpha": 0, "lambda_": round(ridge, 9)},
+        "elastic net": single | {"alpha": 0.5, "lambda_": round(net, 9)},
         "lasso path": path_params(family, 1, 50, 0.01),
         "ridge path": path_params(family, 0, 30, 1e-4),
     }[penalty]
+
+
+def drawn_shape(random):
+    """Return a description, a workload, and the peers that can fit it."""
+    family = str(random.choice(list(_FAMILIES), p=list(_FAMILIES.values())))
+    classes = _between(random, 3, 50) if family == "multinomial" else 1
+    correlation = float(random.choice([0, 0.5, 0.9, 0.99]))
+    form = random.choice(["frame", "factors", "dense matrix", "sparse matrix"])
+    rows, columns, levels, words = shape = _drawn_size(random, form, classes)
+    is_identified = 30 * classes * (columns + 5 * sum(levels)) < rows and not words
+    penalty = random.choice(_PENALTIES if is_identified else _PENALTIES[1:])
+    params = _drawn_params(random, family, penalty, shape, form == "dense matrix")
 
     if form.endswith("matrix"):
         active = min(columns // 10 + 1, 2000 if words else 30)
