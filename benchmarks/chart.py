@@ -20,7 +20,7 @@ def chart(results):
     figure, axes = rows_canvas("Times faster than the fastest peer", "", names)
     bars = axes.barh(range(len(names)), [ratio - 1 for ratio in ratios], left=1, color=BLUE)
     axes.bar_label(bars, [f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios], padding=3)
-    axes.set(xscale="log", xlim=(min(1, min(ratios) / 2), 3 * max(ratios)))
+    axes.set(xscale="log", xlim=(min(1, min(ratios) / 3), 3 * max(ratios)))
     axes.set_xticks([1, 10, 100], ["1", "10", "100"])
     return figure
 
