@@ -24,8 +24,10 @@ def compile_kernels() -> None:
     factors = {f"f{levels}": pd.Categorical(random.integers(levels, size=_ROWS)) for levels in (5, 30, 600)}
     rows = pd.DataFrame(numbers | factors | {"y": random.poisson(1 + numbers["x0"]), "w": 1 + numbers["x1"]})
     counts = {"family": Poisson.name}
-    plain = f"y ~ {' + '.join(numbers)} + f5"
+    of_numbers = f"y ~ {' + '.join(numbers)}"
+    plain = f"{of_numbers} + f5"
     with warnings.catch_warnings(action="ignore"):
+        fit(of_numbers, rows, **counts)
         fit(plain, rows, **counts)
         fit(f"{plain} + f600", rows, weights_column="w", **counts)
         GLM(**counts, **_PATH).train(formula=plain, training_frame=rows)
@@ -36,7 +38,7 @@ def compile_kernels() -> None:
         fit("y ~ x0 + (1 | f600)", rows, **counts)
         fit("y ~ x0 + (1 | f600) + (1 | f30)", rows, **counts)
         by_columns = GLM(**counts, **_PATH, solver=Method.NAIVE_DESCENT.value)
-        by_columns.train(None, rows["y"], sparse.random_array((_ROWS, 400), density=0.02, format="csr", rng=random))
+        by_columns.train(None, rows["y"], sparse.random_array((_ROWS, 400), density=0.06, format="csr", rng=random))
         by_columns.train(None, rows["y"][:1000], random.random((1000, 2100)))
     kernel_cache.mark_finished()
 
