@@ -8,13 +8,14 @@ import pytest
 from scipy import sparse, stats
 
 from linkfit.engine import passes
-from linkfit.engine.cpu.backend import CPU, CpuBackend, sort_by_keys
+from linkfit.engine.cpu.backend import CPU, CpuBackend
 from linkfit.engine.cpu.kernels import elementary
 from linkfit.engine.cpu.program import program_of
 from linkfit.engine.shard import Layout, Shard, SparseRows
 from linkfit.families.classes import Multinomial, Ordinal, OrdinalHinge
 from linkfit.families.counts import Poisson
 from linkfit.families.links import Identity, Log
+from linkfit.metrics.ranking import sort_by_keys
 from tests.support.tables import FAMILIES, fit, mixed
 
 IN_THE_KERNEL = [

@@ -1,6 +1,7 @@
 """An evenly spread sample of the rows, so that sorted data gives as good a one as any.
 
-A few rows can hold most of a column's variance, as with a rare flag. All of those are kept, each with a smaller weight.
+A few rows can hold most of a column's variance, as with a rare flag. All of those are kept, each with a smaller weight,
+unless they outnumber the sample.
 """
 
 from collections.abc import Sequence

@@ -36,6 +36,7 @@ _COLUMNS_PER_PASS = 25  # A Gram matrix of the dense columns costs another pass 
 _PATH_TOLERANCE = 1e-4
 _MOST_SOLVED_TIGHTLY = 5000  # coefficients
 
+_PASSES_OF_A_COSTLY_HESSIAN = 2  # From here, an old Hessian is kept for longer.
 _FIRTH_RATIO = 0.9  # as `Newton.accepted_ratio`
 
 
@@ -110,7 +111,8 @@ class Plan:
             inner = pivoting
         if self.is_firth:  # A fresh Hessian would lose what the steps have shown of the penalty's curvature.
             return Newton(inner, accepted_ratio=_FIRTH_RATIO)
-        accepted_ratio = CHEAP_HESSIAN if self.cost.is_small and self.cost.hessian_in_passes < 2 else COSTLY_HESSIAN
+        is_hessian_cheap = self.cost.is_small and self.cost.hessian_in_passes < _PASSES_OF_A_COSTLY_HESSIAN
+        accepted_ratio = CHEAP_HESSIAN if is_hessian_cheap else COSTLY_HESSIAN
         return Newton(inner, accepted_ratio, objective.family.is_least_squares)
 
     def loss(self, objective: Objective) -> Loss:

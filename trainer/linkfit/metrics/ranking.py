@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from linkfit.arrays import Array
-from linkfit.engine.cpu.backend import sort_by_keys
 from linkfit.metrics.criteria import CRITERIA, Counts, best_points
 
 _BINS = 1 << 17
@@ -239,3 +238,12 @@ def _gains_table(curve: _Curve, weight_above: Array) -> dict[str, Array]:
         "gain": 100 * (lift - 1),
         "cumulative_gain": 100 * (cumulative_lift - 1),
     }
+
+
+def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
+    """Both arrays, which may be overwritten, sorted by the unsigned keys."""
+    if weights is None:
+        keys.sort()
+        return keys, None
+    order = keys.argsort()
+    return keys[order], weights[order]

@@ -138,7 +138,7 @@ class LBFGS:
             if length < ROUNDING and since_shortest > _PATIENCE:
                 return Fit(point, iteration, step.outcome_at_rest), memory
 
-            trial = _line_search(loss, penalty, point, direction, stop)
+            trial = _line_search(loss, penalty, point, violation, direction, stop)
             if trial is None and not memory.secants:
                 return Fit(point, iteration, step.outcome_at_rest), memory
             if trial is None:
@@ -170,10 +170,11 @@ def _free(penalty: Penalty, point: Point, violation: Vector) -> Array:
     return (violation != 0) | ((b > lower) & (b < upper) & ((b != 0) | (l1 == 0)))
 
 
-def _line_search(loss: Loss, penalty: Penalty, point: Point, direction: Vector, stop: Stopping) -> Point | None:
+def _line_search(
+    loss: Loss, penalty: Penalty, point: Point, violation: Vector, direction: Vector, stop: Stopping
+) -> Point | None:
     """Shorten the step until it gains a share of what the gradient promises. Return None if none does."""
     b = point.coefficients
-    violation = penalty.violation(point)
     l1, lower, upper = penalty.coordinatewise
     signs = np.where(b != 0, np.sign(b), -np.sign(violation)) * (l1 > 0)
     lower = np.where(signs > 0, np.maximum(lower, 0.0), lower)

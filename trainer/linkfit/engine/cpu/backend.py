@@ -89,12 +89,3 @@ def rows_of(shards: Sequence[Shard], rows: Sequence[Array]) -> Shard:
         first += len(of_shard)
     others = [replace(shard, stored=()).take(of_shard) for shard, of_shard in zip(shards, rows, strict=True)]
     return replace(Shard.joined(others) if len(others) > 1 else others[0], stored=tuple(stored))
-
-
-def sort_by_keys(keys: Array, weights: Array | None = None) -> tuple[Array, Array | None]:
-    """Both arrays, which may be overwritten, sorted by the unsigned keys."""
-    if weights is None:
-        keys.sort()
-        return keys, None
-    order = keys.argsort()
-    return keys[order], weights[order]
